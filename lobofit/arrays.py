@@ -12,6 +12,14 @@ def dot(a: Array, b: Array) -> Array:
     return np.einsum("...i,...i->...", a, b)
 
 
+def cross(a: Array, b: Array) -> Array:
+    """Several times as fast as numpy's, which copies both arguments."""
+    product = np.empty(np.broadcast_shapes(a.shape, b.shape))
+    for i, j, k in [(0, 1, 2), (1, 2, 0), (2, 0, 1)]:
+        np.subtract(a[..., j] * b[..., k], a[..., k] * b[..., j], out=product[..., i])
+    return product
+
+
 def norm(a: Array) -> Array:
     return np.sqrt(dot(a, a))
 
@@ -28,4 +36,4 @@ def apply(matrices: Array, vectors: Array) -> Array:
 
 def blend(values: Array, corners: Array, weights: Array) -> Array:
     """Interpolate (V, D) values at points given by (N, K) corners and their (N, K) weights."""
-    return np.einsum("nk,nkd->nd", weights, values[corners])
+    return np.einsum("nk,nkd->nd", weights, values.take(corners, axis=0))

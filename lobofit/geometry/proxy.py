@@ -4,19 +4,20 @@ Evenly spaced vertices of the garment are kept, and joined wherever their territ
 UVs and no manifold, and gives the even triangles that contact needs, where decimation gives slivers.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy import sparse
 from scipy.sparse.csgraph import dijkstra
 
-from lobofit.arrays import Array, apply, norm
+from lobofit.arrays import Array, apply, cross, norm
 from lobofit.geometry import topology
 from lobofit.geometry.sheet import Blur, Sheet
 from lobofit.jit import kernel
 
 
 @kernel("b1[::1](i8[::1], i8[::1], f8[::1], i8[::1], f8)")
-def _spread(starts: Array, neighbours: Array, lengths: Array, order: Array, spacing: float) -> Array:
+def spread(starts: Array, neighbours: Array, lengths: Array, order: Array, spacing: float) -> Array:
     """Keep each vertex in turn, unless a kept one is within `spacing` along the cloth."""
     count = len(order)
     kept, nearest, queue = np.zeros(count, np.bool_), np.full(count, spacing), np.empty(8 * count, np.int64)
@@ -43,6 +44,14 @@ class Proxy:
     owners: Array  # (V,) the coarse vertex nearest to each fine one
     blur: Blur  # over the fine mesh, about as wide as a coarse triangle
 
+    def at(self, vertices: Array) -> "Proxy":
+        return replace(self, fine=self.fine.at(vertices), coarse=self.coarse.at(vertices[self.kept]))
+
+    def gather(self, values: Array) -> Array:
+        """The mean of fine values over each coarse vertex's territory."""
+        shares = self.fine.areas / self.coarse.areas[self.owners]
+        return sparse.csr_array((shares, (self.owners, np.arange(len(self.fine))))) @ values
+
     def lift(self, moved: Array) -> tuple[Array, Array]:
         """The fine vertices and their (V, 3, 3) local maps, given where the coarse ones went."""
         maps = local_maps(self.coarse, moved)
@@ -57,7 +66,7 @@ def build_proxy(fine: Sheet, spacing: float) -> Proxy:
     order = np.lexsort((fine.vertices @ [0.13, 1, 0.07], inner))
     links = fine.distances
     kept = np.flatnonzero(
-        _spread(links.indptr.astype(np.int64), links.indices.astype(np.int64), links.data, order, spacing)
+        spread(links.indptr.astype(np.int64), links.indices.astype(np.int64), links.data, order, spacing)
     )
     owners = np.searchsorted(kept, dijkstra(links, indices=kept, min_only=True, return_predecessors=True)[2])
     faces = owners[fine.faces]
@@ -66,8 +75,9 @@ def build_proxy(fine: Sheet, spacing: float) -> Proxy:
     corners = fine.vertices[kept][faces]
     longest = norm(corners - np.roll(corners, 1, axis=1)).max(1, initial=0)
     faces = faces[topology.face_areas(fine.vertices[kept], faces) > 0.04 * longest**2]
-    pairs = np.unique(np.sort(owners[np.vstack([fine.edges, fine.links])]), axis=0)
-    meshed = np.sort(topology.edges(faces)) @ [len(kept), 1]
+    pairs = owners[np.vstack([fine.edges, fine.links])]
+    pairs = np.column_stack(np.divmod(np.unique(np.sort(pairs) @ [len(kept), 1]), len(kept)))
+    meshed = np.sort(topology.edges(topology.sides(faces))) @ [len(kept), 1]
     loose = pairs[(pairs[:, 0] != pairs[:, 1]) & ~np.isin(pairs @ [len(kept), 1], meshed)]
     coarse = Sheet(fine.vertices[kept], faces, np.bincount(owners, fine.areas), loose)
     return Proxy(fine, coarse, kept, owners, fine.blur(0.6 * spacing))
@@ -83,9 +93,9 @@ def local_maps(sheet: Sheet, moved: Array) -> Array:
     before = spans(sheet.vertices)
     u, v, n = before.transpose(2, 0, 1)
     # The inverse times the determinant, which is twice the area: the weight that the average needs.
-    weighted = spans(moved) @ np.stack([np.cross(v, n), np.cross(n, u), np.cross(u, v)], axis=1)
+    weighted = spans(moved) @ np.stack([cross(v, n), cross(n, u), cross(u, v)], axis=1)
     around = topology.incidence(sheet.faces, len(sheet))
-    sums = around @ np.column_stack([weighted.reshape(-1, 9), norm(np.cross(u, v))])
+    sums = around @ np.column_stack([weighted.reshape(-1, 9), norm(cross(u, v))])
     bare = sums[:, 9] == 0
     if bare.any():  # straps and buttons too small for a coarse triangle turn with their neighbours
         sums[bare] = sheet.blur(0.01, np.where(bare, 1e-4, 1))(sums)[bare]

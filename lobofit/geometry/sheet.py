@@ -1,6 +1,6 @@
 """A piece of cloth at rest, with everything that follows from its mesh alone."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -9,6 +9,8 @@ from scipy import sparse
 from lobofit.arrays import Array, norm
 from lobofit.geometry import topology
 from lobofit.geometry.factor import Factor
+
+_INTRINSIC = ("edges", "hinges", "border_edges", "border_corners", "distances", "laplacian", "diffusion")
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,20 +25,38 @@ class Sheet:
         areas = topology.vertex_areas(vertices, faces)
         return cls(vertices, faces, np.maximum(areas, 1e-3 * areas.mean()))
 
+    def at(self, vertices: Array) -> "Sheet":
+        """The same cloth in another frame. Cloth barely stretches, so all but its normals carry over."""
+        moved = replace(self, vertices=vertices)
+        vars(moved).update({name: getattr(self, name) for name in _INTRINSIC})
+        return moved
+
     def __len__(self) -> int:
         return len(self.vertices)
 
     @cached_property
+    def _sides(self) -> topology.Sides:
+        return topology.sides(self.faces)
+
+    @cached_property
     def edges(self) -> Array:
-        return topology.edges(self.faces)
+        return topology.edges(self._sides)
 
     @cached_property
     def hinges(self) -> Array:
-        return topology.hinges(self.faces)
+        return topology.hinges(self._sides)
 
     @cached_property
+    def border_edges(self) -> Array:
+        return topology.boundary_edges(self._sides)
+
+    @cached_property
+    def border_corners(self) -> Array:
+        return topology.boundary_corners(self.border_edges)
+
+    @property
     def border(self) -> Array:
-        return np.unique(topology.boundary_edges(self.faces))
+        return np.unique(self.border_edges)
 
     @cached_property
     def normals(self) -> Array:

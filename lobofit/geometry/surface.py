@@ -58,8 +58,10 @@ def barycentric(points: Array, triangles: Array) -> Array:
 class Solid:
     """A body as the union of its shells, which may be open or overlap."""
 
-    def __init__(self, vertices: Array, faces: Array) -> None:
+    def __init__(self, vertices: Array, faces: Array, showing: Array | None = None) -> None:
+        """`showing` gives the skin's faces, where they are known from another pose."""
         self.vertices, self.faces = np.ascontiguousarray(vertices, float), np.ascontiguousarray(faces, np.int64)
+        self._showing = showing
         self._winding = igl.FastWindingNumberBVH()
         self._winding.init(self.vertices, self.faces)
 
@@ -72,6 +74,8 @@ class Solid:
     @cached_property
     def skin(self) -> Surface:
         """The faces that show: not teeth, eyes or the buried ends of limbs."""
+        if self._showing is not None:
+            return Surface(self.vertices, self._showing)
         corners, lift = self.vertices[self.faces], face_normals(self.vertices, self.faces)
         lift = lift * 2e-4 * np.ptp(self.vertices, axis=0).max()
         buried = np.arange(len(self.faces))

@@ -1,5 +1,6 @@
 """Ties: which points of the cloth lie close to another part of it, and so must move with it."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -10,6 +11,9 @@ from lobofit.arrays import Array, blend, norm
 from lobofit.geometry import topology
 from lobofit.geometry.sheet import Sheet
 from lobofit.geometry.surface import Surface
+
+
+REACH = 0.012
 
 
 class Ties(NamedTuple):
@@ -42,14 +46,21 @@ def join(parts: list[Ties]) -> Ties:
     return Ties(*map(np.concatenate, zip(*parts, strict=True)))
 
 
+def tied(sheet: Sheet) -> tuple[Sheet, Ties]:
+    """The sheet with its separate pieces linked, and all of its ties."""
+    ties = find_ties(sheet, REACH)
+    pairs, piece = ties.pairs(), topology.components(sheet.edges, len(sheet))
+    return replace(sheet, links=pairs[piece[pairs[:, 0]] != piece[pairs[:, 1]]]), ties
+
+
 def find_ties(sheet: Sheet, reach: float) -> Ties:
     """Folds, linings and pockets by rays along the normals; seams and loose parts by distance."""
     surface, found = Surface(sheet.vertices, sheet.faces), []
     for directions in (sheet.normals, -sheet.normals):
         hits = surface.cast(sheet.vertices + 1e-3 * reach * directions, directions, reach)
-        tied = np.flatnonzero((hits.faces >= 0) & (sheet.faces[hits.faces] != np.arange(len(sheet))[:, None]).all(1))
-        hits = type(hits)(*(part[tied] for part in hits))
-        found.append(Ties(tied, sheet.faces[hits.faces], surface.shares(hits)))
+        held = np.flatnonzero((hits.faces >= 0) & (sheet.faces[hits.faces] != np.arange(len(sheet))[:, None]).all(1))
+        hits = type(hits)(*(part[held] for part in hits))
+        found.append(Ties(held, sheet.faces[hits.faces], surface.shares(hits)))
     found.append(between(_seams(sheet, reach / 3)))
     return join([*found, between(_strays(sheet, join(found), 3 * reach))])
 

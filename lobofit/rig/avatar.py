@@ -7,6 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from lobofit.arrays import Array, norm
+from lobofit.errors import InputError
 from lobofit.geometry.space import Placement, affine, along_segments, frame
 from lobofit.rig.roles import CHAINS, HUMAN_TRUNK, ROLES
 
@@ -17,6 +18,7 @@ class Skeleton:
     parents: Array  # (J,), -1 for a root
     transforms: Array  # (J, 4, 4) each joint's place in the world
     roles: Mapping[str, int] = field(default_factory=dict)  # which joint is Hips, LeftArm and so on
+    rest_size: float | None = None  # of a posed skeleton, whose bent spine would read as a smaller one
 
     @property
     def joints(self) -> Array:
@@ -33,12 +35,13 @@ class Skeleton:
         return line
 
     def moved(self, by: Placement) -> "Skeleton":
-        return replace(self, transforms=affine(by.rotation @ self.transforms[:, :3, :3], by(self.joints)))
+        transforms = affine(by.rotation @ self.transforms[:, :3, :3], by(self.joints))
+        return replace(self, transforms=transforms, rest_size=self.rest_size and self.rest_size * by.scale)
 
     @property
     def size(self) -> float:
         """How many times a human's size this is. The trunk tells: ears and long legs distort height."""
-        return float(norm(self.at("Neck") - self.at("Hips"))) / HUMAN_TRUNK
+        return self.rest_size or float(norm(self.at("Neck") - self.at("Hips"))) / HUMAN_TRUNK
 
     def standard(self) -> Placement:
         """Into the solvers' space: a human's size, hips at the origin, neck along Y, left along X."""
@@ -70,7 +73,28 @@ class Avatar:
     weights: sparse.csr_array  # (V, J), rows summing to one
     name: str = "avatar"
     placement: Placement = field(default_factory=Placement)
+    notes: tuple[str, ...] = ()
 
     def role_weights(self) -> Array:
         """(V, len(ROLES))."""
         return self.weights @ np.eye(len(ROLES), dtype=np.float32)[self.skeleton.owners()]
+
+
+def parents_first(parents: Array) -> tuple[Array, int]:
+    """An order of the joints in which each follows its parent, and the depth of the tree."""
+    depths, above = np.zeros(len(parents), int), parents.copy()
+    while (above >= 0).any():
+        depths += above >= 0
+        above = np.where(above >= 0, parents[above], -1)
+        if depths.max() > len(parents):
+            raise InputError("a joint is its own ancestor. Mend the skeleton's hierarchy.")
+    return np.argsort(depths, kind="stable"), int(depths.max(initial=0))
+
+
+def to_world(local: Array, parents: Array) -> Array:
+    """(J, 4, 4) world transforms from those relative to each joint's parent."""
+    world = local.copy()
+    for joint in parents_first(parents)[0]:
+        if parents[joint] >= 0:
+            world[joint] = world[parents[joint]] @ local[joint]
+    return world

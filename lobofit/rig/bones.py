@@ -7,7 +7,7 @@ import numpy as np
 from lobofit.arrays import Array, dot, norm, unit
 from lobofit.geometry.space import frame, swing
 from lobofit.rig.avatar import Skeleton
-from lobofit.rig.roles import ARMS, CHAINS, LEGS, ROLES, SIDES, SPINE, TRUNK
+from lobofit.rig.roles import ARMS, CHAINS, LEGS, SIDES, SPINE, TRUNK
 
 
 @dataclass(frozen=True, eq=False)
@@ -126,5 +126,4 @@ def parts() -> Array:
     """(len(ROLES), 6): sums weights by trunk, the two arms, the two legs and head."""
     part = [5 if role.startswith("Head") else 0 if role.endswith("Shoulder") else k
             for k, chain in enumerate(CHAINS) for role in chain]
-    assert len(part) == len(ROLES)
     return np.eye(6)[part]

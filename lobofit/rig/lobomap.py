@@ -2,8 +2,11 @@
 
 import numpy as np
 
-from lobofit.arrays import Array
+from lobofit.arrays import Array, apply, dot, norm
 from lobofit.rig.bones import Bones, frames, turns
+from lobofit.rig.roles import SIDES
+
+_ROOT_REACH = 0.15
 
 
 def to_local(points: Array, bones: Bones) -> Array:
@@ -23,10 +26,23 @@ def transfer(points: Array, weights: Array, source: Bones, target: Bones) -> Arr
 
 
 def carry(points: Array, weights: Array, source: Bones, target: Bones) -> Array:
-    """Like `transfer`, but stretching only along each bone: a short thigh is not a thin one."""
+    """Like `transfer`, but stretching only along each bone, since a short thigh is not a thin one.
+
+    Cloth on the trunk also follows the shoulders and hips near it, to wherever the target has them. Left
+    behind, an armhole would no longer be round its arm.
+    """
+    roots = [source.names.index(side + limb) for side in SIDES for limb in ("Arm", "UpLeg")]
+    trunk = [b for b, name in enumerate(source.names) if not name.endswith(("Arm", "Hand", "Leg", "Foot"))]
+    missed = target.heads[roots, None] - _by_each_bone(source.heads[roots], source, target)[:, trunk]
+    missed -= dot(missed, target.axes[0])[..., None] * target.axes[0]
+    near = np.exp(-((norm(points[:, None] - source.heads[roots]) / _ROOT_REACH) ** 2))
+    near /= np.maximum(near.sum(1, keepdims=True), 1)
+    following = np.einsum("nb,nr,rbd->nd", weights[:, trunk], near, missed, optimize=True)
+    return np.einsum("nb,nbd->nd", weights, _by_each_bone(points, source, target)) + following
+
+
+def _by_each_bone(points: Array, source: Bones, target: Bones) -> Array:
     offsets = points[:, None] - source.heads
-    along = np.einsum("nbi,bi->nb", offsets, source.axes)
     # Far past a bone's ends its stretch would be multiplied, so only the bone itself stretches.
-    growth = along.clip(0, source.lengths) * (target.lengths / source.lengths - 1)
-    turned = np.einsum("nbj,bij->ni", weights[..., None] * offsets, turns(source, target), optimize=True)
-    return weights @ target.heads + (weights * growth) @ target.axes + turned
+    growth = dot(offsets, source.axes).clip(0, source.lengths) * (target.lengths / source.lengths - 1)
+    return target.heads + apply(turns(source, target), offsets) + growth[..., None] * target.axes

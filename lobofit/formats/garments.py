@@ -1,0 +1,43 @@
+"""Reading a garment."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from pathlib import Path
+
+from lobofit.errors import InputError
+from lobofit.formats.files import reading
+from lobofit.formats.scenes import mesh_of, named, read_scene
+from lobofit.formats.seating import avatar_polygons, find_placement
+from lobofit.garment import Garment
+from lobofit.rig.avatar import Avatar
+from lobofit.rig.body import body_of
+
+
+def load_garment(
+    path: str | Path,
+    source: Avatar,
+    *,
+    units: str | float | None = None,
+    up: str | None = None,
+    facing: str | None = None,
+    include: Sequence[str] = (),
+    exclude: Sequence[str] = (),
+    allow_outside: bool = False,
+) -> Garment:
+    """Read a garment that was made for `source`. Its units and axes are those in which it sits there."""
+    with reading(path):
+        scene = read_scene(Path(path), allow_outside)
+        whole, body, notes = mesh_of(scene), body_of(source), list(scene.notes)
+        polygons = (named(whole, include, "include") | (not include)) & ~named(whole, exclude, "exclude")
+        to_file = find_placement(whole, polygons, body, units, up, facing)
+        if not include and (worn := avatar_polygons(whole, body, to_file) & polygons).any():
+            if (worn == polygons).all():
+                raise InputError(f"it is the avatar {source.name} itself. Give the garment, or name its part in `include`.")
+            notes.append(f"it holds the avatar as well: {worn.sum():,} faces are left out (see `include`)")
+            polygons &= ~worn
+        mesh, kept = whole, None
+        if not polygons.all():
+            mesh, kept = whole.only(polygons)
+            scene = replace(scene, mesh=mesh, text=None)
+        vertices = to_file.inverse()(mesh.vertices)
+        return Garment(vertices, mesh.faces, str(path), scene, to_file, kept, len(whole.vertices), tuple(notes))
