@@ -72,13 +72,12 @@ def working_copy(vertices: Array, faces: Array, orient: bool = True) -> WorkingC
 
 
 def outward_faces(vertices: Array, faces: Array) -> Array:
-    """A body's faces, each once, and all facing out."""
+    """A body's faces, welded, each once, and all facing out."""
     welded = weld(vertices, 1e-6 * np.ptp(vertices, axis=0).max())[faces]
     if not len(kept := sound_faces(welded)):
         raise InputError("all of its faces have no area. Export it again.")
-    flipped = wound_alike(welded[kept])
-    faces, welded = _flip(faces[kept], flipped), welded[kept]
-    shell = topology.shells(welded, len(vertices))[welded[:, 0]]
+    faces = _flip(welded[kept], wound_alike(welded[kept]))
+    shell = topology.shells(faces, len(vertices))[faces[:, 0]]
     a, b, c = vertices[faces.T]
     areas = norm(np.cross(b - a, c - a)) / 2 + 1e-30
     total = np.bincount(shell, areas)[shell]

@@ -1,4 +1,4 @@
-"""Nearest points and rays on a mesh, and the inside of a body."""
+"""Nearest points and rays on a mesh."""
 
 from functools import cached_property
 from typing import NamedTuple
@@ -6,7 +6,7 @@ from typing import NamedTuple
 import igl
 import numpy as np
 
-from lobofit.arrays import Array, blend, dot, unit
+from lobofit.arrays import Array, blend, cross, dot
 from lobofit.geometry.topology import face_normals
 
 
@@ -33,6 +33,8 @@ class Surface:
 
     def cast(self, origins: Array, directions: Array, reach: float = np.inf) -> Hits:
         """The first hit of each ray. Directions have length one."""
+        if not len(origins):
+            return Hits(np.zeros(0, int), origins, np.zeros(0))
         rays = np.ascontiguousarray(origins), np.ascontiguousarray(directions)
         faces, distances, _ = self._tree.intersect_ray_first(self.vertices, self.faces, *rays, reach)
         missed = (faces < 0) | ~(distances <= reach)
@@ -50,46 +52,8 @@ class Surface:
 def barycentric(points: Array, triangles: Array) -> Array:
     """Coordinates of (N, 3) points in (N, 3, 3) triangles, kept within them."""
     spokes = triangles - points[:, None]
-    parts = np.cross(np.roll(spokes, -1, 1), np.roll(spokes, -2, 1))
+    parts = cross(np.roll(spokes, -1, 1), np.roll(spokes, -2, 1))
     shares = dot(parts, parts.sum(1, keepdims=True)).clip(0) + 1e-30
     return shares / shares.sum(1, keepdims=True)
 
 
-class Solid:
-    """A body as the union of its shells, which may be open or overlap."""
-
-    def __init__(self, vertices: Array, faces: Array, showing: Array | None = None) -> None:
-        """`showing` gives the skin's faces, where they are known from another pose."""
-        self.vertices, self.faces = np.ascontiguousarray(vertices, float), np.ascontiguousarray(faces, np.int64)
-        self._showing = showing
-        self._winding = igl.FastWindingNumberBVH()
-        self._winding.init(self.vertices, self.faces)
-
-    def winding(self, points: Array) -> Array:
-        return self._winding.winding_number(np.ascontiguousarray(points))
-
-    def contains(self, points: Array) -> Array:
-        return self.winding(points) > 0.5
-
-    @cached_property
-    def skin(self) -> Surface:
-        """The faces that show: not teeth, eyes or the buried ends of limbs."""
-        if self._showing is not None:
-            return Surface(self.vertices, self._showing)
-        corners, lift = self.vertices[self.faces], face_normals(self.vertices, self.faces)
-        lift = lift * 2e-4 * np.ptp(self.vertices, axis=0).max()
-        buried = np.arange(len(self.faces))
-        for shares in [np.full(3, 1 / 3), *(0.85 * np.eye(3) + 0.05)]:
-            buried = buried[self.contains(shares @ corners[buried] + lift[buried])]
-        return Surface(self.vertices, np.delete(self.faces, buried, axis=0) if len(buried) < len(lift) else self.faces)
-
-    def gaps(self, points: Array) -> tuple[Array, Array, Hits]:
-        """Signed distance to the skin (negative inside), the way out, and the nearest points."""
-        hits = self.skin.nearest(points)
-        away, normals = unit(points - hits.points), self.skin.normals[hits.faces]
-        inside = self.contains(points)
-        # Inside one shell and just above a buried part of another, the way out is still outwards.
-        buried = inside & (dot(away, normals) > 0.9)
-        sign = np.where(inside, -1.0, 1.0)
-        ways = np.where(((hits.distances < 1e-7) | buried)[:, None], normals, sign[:, None] * away)
-        return sign * hits.distances, ways, hits

@@ -3,7 +3,7 @@
 from functools import cached_property, lru_cache
 
 from lobofit.arrays import Array
-from lobofit.geometry.surface import Solid
+from lobofit.geometry.solid import Solid
 from lobofit.rig.avatar import Avatar
 from lobofit.rig.bones import parts
 
@@ -11,15 +11,15 @@ from lobofit.rig.bones import parts
 class Body:
     """Each part is built when first asked for, and then serves any number of garments."""
 
-    def __init__(self, avatar: Avatar, rest: "Body | None" = None) -> None:
-        """`rest` is the same body before it was posed."""
-        self.avatar, self.rest = avatar, rest
+    def __init__(self, avatar: Avatar, rest: "Body | None" = None, rough: bool = False) -> None:
+        """`rest` is the same body before it was posed. A `rough` one is only to measure gaps on."""
+        self.avatar, self.rest, self._rough = avatar, rest, rough
         self.standard = avatar.skeleton.standard()
         self.skeleton = avatar.skeleton.moved(self.standard)
 
     @cached_property
     def solid(self) -> Solid:
-        return Solid(self.standard(self.avatar.vertices), self.avatar.faces, self.rest.solid.skin.faces if self.rest else None)
+        return Solid(self.standard(self.avatar.vertices), self.avatar.faces, self.rest.solid if self.rest and self._rough else None)
 
     @cached_property
     def weights(self) -> Array:

@@ -52,12 +52,17 @@ class Motion:
 
     @cached_property
     def floor(self) -> float:
+        """The ankles' lowest height."""
         frames = np.unique(np.linspace(0, len(self) - 1, 60).round())
         return min(_lowest(self.at(frame)) for frame in frames)
 
 
 def _lowest(skeleton: Skeleton) -> float:
-    return min(skeleton.at(role)[1] for leg in LEGS for role in leg[2:] if role in skeleton.roles)
+    return min(skeleton.at(leg[2])[1] for leg in LEGS)
+
+
+def _crotch(skeleton: Skeleton) -> Array:
+    return (skeleton.at("LeftUpLeg") + skeleton.at("RightUpLeg")) / 2
 
 
 def _leg_length(skeleton: Skeleton) -> float:
@@ -78,13 +83,14 @@ def posed(avatar: Avatar, skeleton: Skeleton) -> Avatar:
 
 
 def retarget(skeleton: Skeleton, motion: Motion, frame: float) -> Skeleton:
-    """Another rig's pose on this one. Travel scales with the legs, and the lower foot keeps its height likewise."""
+    """Another rig's pose on this one. Its travel and height scale with the legs, so the feet stay near the floor."""
     now, scale = motion.at(frame), _leg_length(skeleton) / _leg_length(motion.rest)
     upright = motion.rest.standard().rotation.T @ skeleton.standard().rotation
     copied = _copy_pose(skeleton, motion.rest, now, upright)
-    travel = scale * (now.at("Hips") - motion.rest.at("Hips"))
-    travel[1] = _lowest(skeleton) + scale * (_lowest(now) - motion.floor) - _lowest(copied)
-    return copied.moved(Placement(shift=travel))
+    # Planting the lower foot in each frame would jolt the body at every change of foot.
+    old, new = _crotch(motion.rest), _crotch(skeleton)
+    old[1], new[1] = motion.floor, _lowest(skeleton)
+    return copied.moved(Placement(shift=new + scale * (_crotch(now) - old) - _crotch(copied)))
 
 
 def match_pose(avatar: Avatar, model: Skeleton) -> Avatar:
