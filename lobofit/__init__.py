@@ -1,0 +1,48 @@
+"""LoBoFit: fit a garment made for one rigged avatar to another.
+
+Names load on first use, so that the command line can answer without importing torch.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from lobofit.api import match_pose, pose, refit, refit_layers
+    from lobofit.errors import InputError
+    from lobofit.formats.avatars import load_avatar, load_motion, make_avatar
+    from lobofit.formats.garments import load_garment
+    from lobofit.formats.results import save_garment
+    from lobofit.garment import Garment
+    from lobofit.metrics import Metrics
+    from lobofit.outfit import Result
+    from lobofit.rig.avatar import Avatar
+    from lobofit.settings import FastSettings, PaperSettings, Settings
+
+__version__ = "0.1.0"
+__all__ = [
+    "Avatar",
+    "FastSettings",
+    "Garment",
+    "InputError",
+    "Metrics",
+    "PaperSettings",
+    "Result",
+    "Settings",
+    "load_avatar",
+    "load_garment",
+    "load_motion",
+    "make_avatar",
+    "match_pose",
+    "pose",
+    "refit",
+    "refit_layers",
+    "save_garment",
+]
+_HOMES = ("errors", "settings", "garment", "formats.avatars", "formats.garments", "formats.results", "metrics", "api")
+
+
+def __getattr__(name: str) -> Any:
+    for home in _HOMES if name in __all__ else ():
+        if hasattr(module := import_module(f"lobofit.{home}"), name):
+            return getattr(module, name)
+    raise AttributeError(f"module 'lobofit' has no attribute {name!r}")

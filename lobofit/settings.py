@@ -18,16 +18,17 @@ class FastSettings:
     """Weights are of integrals over the cloth, relative to bending, so they hold for any mesh."""
 
     bending: float = 1.0
-    laplacian: float = 0.1
+    laplacian: float = 0.04
     shear: float = 60.0
     curvature: float = 0.1
     outline: float = 20.0
     ties: float = 2e6
     connection: float = 2e7
     attachment: float = 1e5
-    drift: float = 3e3
+    drift: float = 2e3
     separation: float = 3e7
     tightness: float = 1e7
+    ease: float = 3e5
     margin: float = 0.004
     thickness: float = 0.001
     tolerance: float = 2e-4

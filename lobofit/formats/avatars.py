@@ -81,18 +81,28 @@ def make_avatar(
 
 
 def _assemble(
-    scene: Scene, name: str, bones: Mapping[str, str] | None, units: str | float | None, up: str | None, facing: str | None
+    scene: Scene,
+    name: str,
+    bones: Mapping[str, str] | None,
+    units: str | float | None,
+    up: str | None,
+    facing: str | None,
 ) -> Avatar:
     mesh, rig, weights = mesh_of(scene), scene.skeleton, scene.weights
     assert rig is not None
     parents_first(rig.parents)
     if weights is not None and weights.shape != (len(mesh.vertices), len(rig.names)):
-        raise InputError(f"it has {weights.shape} weights for {len(mesh.vertices)} vertices and {len(rig.names)} joints.")
+        raise InputError(
+            f"it has {weights.shape} weights for {len(mesh.vertices)} vertices and {len(rig.names)} joints."
+        )
     skinned = None if weights is None else weights.sum(0) > 0
     rig = recognise(rig, skinned, mesh.vertices, bones, axis(facing, "facing") if facing else None)
     to_file = place_rig(rig, (scene.metres, scene.up), units, up, facing)
     rig, vertices = rig.moved(to_file.inverse()), to_file.inverse()(mesh.vertices)
-    if along_segments(vertices[:: len(vertices) // 500 + 1], rig.at("Hips")[None], rig.at("Neck")[None])[1].min() > rig.size:
+    if (
+        along_segments(vertices[:: len(vertices) // 500 + 1], rig.at("Hips")[None], rig.at("Neck")[None])[1].min()
+        > rig.size
+    ):
         raise InputError("its joints are far from its mesh. Give both in the same units and axes.")
     faces = outward_faces(vertices, mesh.faces)
     if weights is None or not np.isfinite(weights.data).all():

@@ -39,8 +39,13 @@ def upright(up: Array, facing: Array | None = None) -> Array:
     return np.column_stack([np.cross(up, facing), up, facing])
 
 
-def place_rig(skeleton: Skeleton, declared: tuple[float | None, str | None], units: str | float | None, up: str | None,
-              facing: str | None) -> Placement:
+def place_rig(
+    skeleton: Skeleton,
+    declared: tuple[float | None, str | None],
+    units: str | float | None,
+    up: str | None,
+    facing: str | None,
+) -> Placement:
     """From metres and Y up to the file. The user's word comes first, then the file's if the body bears it out."""
     at, (metres, declared_up) = skeleton.at, declared
     standing = unit(2 * at("Neck") - at("LeftFoot") - at("RightFoot"))

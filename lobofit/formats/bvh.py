@@ -68,4 +68,6 @@ def read_bvh(path: Path) -> Scene:
         return to_world(local, parents)
 
     rest = Skeleton(tuple(names), parents, to_world(affine(np.eye(3), offsets), parents))
-    return Scene(skeleton=rest, clips={"motion": lambda: baked(count, key_rate(np.array([0, float(motion[2])])), frame)})
+    return Scene(
+        skeleton=rest, clips={"motion": lambda: baked(count, key_rate(np.array([0, float(motion[2])])), frame)}
+    )

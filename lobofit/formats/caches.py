@@ -33,7 +33,9 @@ def read_frames(path: Path, points: int, allow_outside: bool = False) -> Frames:
         with reading(path):
             values = found.read(frame)
             if len(values) != points:
-                raise InputError(f"frame {frame} has {len(values):,} vertices, and the mesh has {points:,}. Export both again.")
+                raise InputError(
+                    f"frame {frame} has {len(values):,} vertices, and the mesh has {points:,}. Export both again."
+                )
             if not np.isfinite(values).all():
                 raise InputError(f"frame {frame} has NaN or infinite positions. Did the simulation blow up?")
             return values.astype(float)
@@ -68,7 +70,9 @@ def _raw(path: Path, start: int, count: int, points: int, dtype: str, fps: float
     within_limit(points, "vertices")
     if (held := (path.stat().st_size - start) // max(12 * points, 1)) < count:
         raise InputError(f"it promises {count:,} frames and holds {max(held, 0):,}. Is the file cut off?")
-    return Frames(count, lambda k: np.fromfile(path, dtype, 3 * points, offset=start + 12 * points * k).reshape(-1, 3), fps)
+    return Frames(
+        count, lambda k: np.fromfile(path, dtype, 3 * points, offset=start + 12 * points * k).reshape(-1, 3), fps
+    )
 
 
 def numbered_files(folder: Path) -> list[Path]:
@@ -76,7 +80,9 @@ def numbered_files(folder: Path) -> list[Path]:
     numbered = sorted((int(digits[-1]), file) for file in found if (digits := re.findall(r"\d+", file.stem)))
     for (before, one), (after, other) in zip(numbered, numbered[1:], strict=False):
         if after != before + 1:
-            cause = "share a number" if after == before else f"have a gap between them, from {before + 1} to {after - 1}"
+            cause = (
+                "share a number" if after == before else f"have a gap between them, from {before + 1} to {after - 1}"
+            )
             raise InputError(f"{one.name} and {other.name} {cause}. The folder needs one file for each frame.")
     return [file for _, file in numbered]
 

@@ -65,6 +65,8 @@ def _clip(path: Path, index: int) -> Clip:
 
     def frame(k: int) -> Array:
         shift, turn, scale = np.split(arrays["keys"][k].astype(float), [3, 7], axis=1)
-        return to_world(affine(Rotation.from_quat(turn).as_matrix() * scale[:, None], shift), np.array(about["parents"]))
+        return to_world(
+            affine(Rotation.from_quat(turn).as_matrix() * scale[:, None], shift), np.array(about["parents"])
+        )
 
     return baked(len(arrays["keys"]), about["fps"], frame)

@@ -47,7 +47,12 @@ def convert_mesh(node: Any, mesh: Any, arrays: dict[str, Any], key: str) -> dict
         for cluster in clusters
         for vertex, weight in zip(each(cluster, "vertices"), each(cluster, "weights"), strict=True)
     ]
-    found = {"vertices": vertices, "corners": corners[used], "sizes": faces[:, 1], "weights": np.reshape(weights, (-1, 3))}
+    found = {
+        "vertices": vertices,
+        "corners": corners[used],
+        "sizes": faces[:, 1],
+        "weights": np.reshape(weights, (-1, 3)),
+    }
     found["painted"] = np.array(each(mesh, "face_material") or [0] * len(faces), np.int64)
     if get(mesh, "vertex_uv").exists:
         found["uvs"] = np.array(each(mesh, "vertex_uv.values"))[np.array(each(mesh, "vertex_uv.indices"))[used]]
@@ -85,7 +90,9 @@ def convert(path: str, clip: str | None) -> dict[str, Any]:
         stack, fps = stacks[int(clip)], about["fps"]
         animation, count = get(stack, "anim"), round((stack.time_end - stack.time_begin) * fps) + 1
         if count * len(nodes) > _MOST_POSES:
-            raise ValueError(f"its clip has {count:,} frames of {len(nodes):,} joints, and the limit is {_MOST_POSES:,}")
+            raise ValueError(
+                f"its clip has {count:,} frames of {len(nodes):,} joints, and the limit is {_MOST_POSES:,}"
+            )
         arrays["keys"] = np.empty((count, len(nodes), 10), np.float32)
         for k in range(count):
             keys = (ufbx.evaluate_transform(animation, node, stack.time_begin + k / fps) for node in nodes)

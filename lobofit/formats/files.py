@@ -12,7 +12,19 @@ from pathlib import Path, PureWindowsPath
 from lobofit.errors import InputError
 
 LIMITS = {"vertices": 10_000_000, "joints": 4_096, "frames": 1_000_000, "levels of nesting": 256, "bytes": 2**31}
-_DAMAGE = (ArithmeticError, AttributeError, LookupError, RecursionError, TypeError, ValueError, EOFError, struct.error, zipfile.BadZipFile, zlib.error, NotImplementedError)
+_DAMAGE = (
+    ArithmeticError,
+    AttributeError,
+    LookupError,
+    RecursionError,
+    TypeError,
+    ValueError,
+    EOFError,
+    struct.error,
+    zipfile.BadZipFile,
+    zlib.error,
+    NotImplementedError,
+)
 
 
 def within_limit(count: float, of: str) -> None:

@@ -32,7 +32,9 @@ def load_garment(
         to_file = find_placement(whole, polygons, body, units, up, facing)
         if not include and (worn := avatar_polygons(whole, body, to_file) & polygons).any():
             if (worn == polygons).all():
-                raise InputError(f"it is the avatar {source.name} itself. Give the garment, or name its part in `include`.")
+                raise InputError(
+                    f"it is the avatar {source.name} itself. Give the garment, or name its part in `include`."
+                )
             notes.append(f"it holds the avatar as well: {worn.sum():,} faces are left out (see `include`)")
             polygons &= ~worn
         mesh, kept = whole, None

@@ -41,7 +41,9 @@ class _Builder:
         values = values.reshape(len(values), -1).astype(COMPONENTS[component])
         kind = next(name for name, width in WIDTHS.items() if width == values.shape[1])
         accessor = {"bufferView": self.view(values.tobytes(), target), "componentType": component, "count": len(values)}
-        return self.add("accessors", accessor | {"type": kind, "min": values.min(0).tolist(), "max": values.max(0).tolist()})
+        return self.add(
+            "accessors", accessor | {"type": kind, "min": values.min(0).tolist(), "max": values.max(0).tolist()}
+        )
 
     def material(self, material: Material, textured: bool) -> int:
         written: dict[str, Any] = copy.deepcopy({"pbrMetallicRoughness": {"metallicFactor": 0}, **material.gltf})
@@ -158,7 +160,10 @@ def _animate(glb: _Builder, name: str, fps: float, frames: Array, parents: Array
     shifts, turns, _ = (np.array(part) for part in zip(*(_poses(frame, parents) for frame in frames), strict=True))
     times, samplers, channels = glb.array(np.arange(len(frames)) / fps), [], []
     for joint in range(len(parents)):
-        for path, keys in [("translation", shifts[:, joint]), ("rotation", Rotation.from_matrix(turns[:, joint]).as_quat())]:
+        for path, keys in [
+            ("translation", shifts[:, joint]),
+            ("rotation", Rotation.from_matrix(turns[:, joint]).as_quat()),
+        ]:
             channels.append({"sampler": len(samplers), "target": {"node": joint, "path": path}})
             samplers.append({"input": times, "output": glb.array(keys)})
     glb.add("animations", {"name": name, "samplers": samplers, "channels": channels})

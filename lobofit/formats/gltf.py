@@ -130,7 +130,11 @@ def _material(document: Document, index: int) -> Material:
         used = (rest[section] if section else rest).pop(key, None)
         if used and "source" in (texture := document.item("textures", used["index"])):
             image = document.item("images", texture["source"])
-            if content := document.view(image["bufferView"]) if "bufferView" in image else document.resource(image["uri"]):
+            if (
+                content := document.view(image["bufferView"])
+                if "bufferView" in image
+                else document.resource(image["uri"])
+            ):
                 maps[role] = content
     colour = tuple(map(float, rest["pbrMetallicRoughness"].get("baseColorFactor", [1, 1, 1, 1])))
     return Material(str(source.get("name", f"material {index}")), colour, maps, rest)
@@ -141,7 +145,9 @@ def _vrm_roles(document: Json) -> dict[str, int]:
     bones = {bone["bone"]: bone for bone in extensions.get("VRM", {}).get("humanoid", {}).get("humanBones", [])}
     bones |= extensions.get("VRMC_vrm", {}).get("humanoid", {}).get("humanBones", {})
     known = range(len(document.get("nodes", [])))
-    return {VRM_ROLES[name]: bone["node"] for name, bone in bones.items() if name in VRM_ROLES and bone["node"] in known}
+    return {
+        VRM_ROLES[name]: bone["node"] for name, bone in bones.items() if name in VRM_ROLES and bone["node"] in known
+    }
 
 
 def _clip(document: Document, animation: Json, parents: Array) -> Clip:

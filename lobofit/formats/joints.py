@@ -42,7 +42,9 @@ def _from_lines(path: Path) -> Skeleton:
     if not len(bones):
         raise InputError("it has no bones. Join the joints with `l` lines.")
     parents = sparse.csgraph.breadth_first_order(graph(bones, len(joints)), 0)[1].clip(-1).astype(int)
-    names = tuple(_IFGR) if parents.tolist() == list(_IFGR.values()) else tuple(f"joint {k}" for k in range(len(joints)))
+    names = (
+        tuple(_IFGR) if parents.tolist() == list(_IFGR.values()) else tuple(f"joint {k}" for k in range(len(joints)))
+    )
     return Skeleton(names, parents, affine(np.eye(3), joints))
 
 
@@ -56,7 +58,9 @@ def _from_json(path: Path) -> Skeleton:
     parents = np.array([names.index(e["parent"]) if e.get("parent") else -1 for e in entries.values()], int)
     skeleton = Skeleton(names, parents, affine(np.eye(3), joints))
     if (parents < 0).all():  # no hierarchy was given, so the names must imply it
-        roles = by_name(skeleton, np.ones(len(names), bool)) | {role: names.index(role) for role in SPINE if role in names}
+        roles = by_name(skeleton, np.ones(len(names), bool)) | {
+            role: names.index(role) for role in SPINE if role in names
+        }
         trunk, *limbs = ([roles[role] for role in chain if role in roles] for chain in CHAINS)
         chest = [roles[role] for role in ("Hips", *SPINE) if role in roles][-1:]
         for chain, root in zip([trunk, *limbs], [[], chest, chest, trunk[:1], trunk[:1]], strict=True):

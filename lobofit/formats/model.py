@@ -83,7 +83,9 @@ class Mesh:
             None if values is None else values[chosen]
             for values, chosen in [(self.uvs, at), (self.painted, polygons), (self.colours, kept)]
         )
-        return Mesh(self.vertices[kept], corners, self.sizes[polygons], uvs, groups, self.materials, painted, colours), kept
+        return Mesh(
+            self.vertices[kept], corners, self.sizes[polygons], uvs, groups, self.materials, painted, colours
+        ), kept
 
 
 def merge(named: Sequence[tuple[str, Mesh]]) -> Mesh:
@@ -112,7 +114,9 @@ def merge(named: Sequence[tuple[str, Mesh]]) -> Mesh:
     if any(mesh.materials for mesh in meshes):
         whole = replace(whole, materials=tuple(materials), painted=np.concatenate(painted))
     if any(mesh.uvs is not None for mesh in meshes):
-        whole = replace(whole, uvs=np.vstack([np.zeros((len(m.corners), 2)) if m.uvs is None else m.uvs for m in meshes]))
+        whole = replace(
+            whole, uvs=np.vstack([np.zeros((len(m.corners), 2)) if m.uvs is None else m.uvs for m in meshes])
+        )
     if any(mesh.colours is not None for mesh in meshes):
         colours = [np.ones(m.vertices.shape) if m.colours is None else m.colours for m in meshes]
         whole = replace(whole, colours=np.vstack(colours))

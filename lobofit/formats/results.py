@@ -56,7 +56,9 @@ def save_garment(path: str | Path, garment: Garment, vertices: Array, target: Av
     path = Path(path)
     for role, name in [("garment", garment.name), ("target", target.name)]:
         if path.exists() and Path(name).exists() and path.samefile(name):
-            raise InputError(f"{path}: this is the {role}, and an input is never overwritten. Choose another name.", True)
+            raise InputError(
+                f"{path}: this is the {role}, and an input is never overwritten. Choose another name.", True
+            )
     with reading(path):
         for name, content in encode(path.name, garment, vertices, target).items():
             write_whole(path.with_name(name), content)

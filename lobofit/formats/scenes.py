@@ -49,7 +49,9 @@ def mesh_of(scene: Scene) -> Mesh:
 
 def named(mesh: Mesh, patterns: Sequence[str], setting: str) -> Array:
     """(P,) true for the polygons of the objects, groups or materials with these names. `*` stands for anything."""
-    parts = {material.name: np.flatnonzero(mesh.slots == k) for k, material in enumerate(mesh.materials)} | {**mesh.groups}
+    parts = {material.name: np.flatnonzero(mesh.slots == k) for k, material in enumerate(mesh.materials)} | {
+        **mesh.groups
+    }
     chosen = np.zeros(len(mesh.sizes), bool)
     for pattern in patterns:
         names = [name for name in parts if name == pattern or fnmatchcase(name.lower(), pattern.lower())]

@@ -38,7 +38,9 @@ def find_placement(
         )
     best = candidates[sits[0][1]]
     if sits[0][1] and len(sits) > 1 and sits[1][0] > 0.95 * sits[0][0]:
-        raise InputError(f"it could have {describe(best)}, or {describe(candidates[sits[1][1]])}. Set `units` and `up`.")
+        raise InputError(
+            f"it could have {describe(best)}, or {describe(candidates[sits[1][1]])}. Set `units` and `up`."
+        )
     return best
 
 

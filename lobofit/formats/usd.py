@@ -38,7 +38,12 @@ def _open(path: Path, allow_outside: bool) -> Any:
     stage = Usd.Stage.Open(str(vet(path)))
     for layer in stage.GetUsedLayers():
         used = Path(layer.realPath.partition("[")[0]).resolve()
-        if layer.realPath and not allow_outside and used != path.resolve() and not used.is_relative_to(path.parent.resolve()):
+        if (
+            layer.realPath
+            and not allow_outside
+            and used != path.resolve()
+            and not used.is_relative_to(path.parent.resolve())
+        ):
             raise InputError(f"it takes in {used}, which is outside its folder. Set `allow_outside`, or flatten it.")
     return stage
 
@@ -94,7 +99,9 @@ def _skin(surface: Any, skinning: Any, query: Any) -> tuple[Array, sparse.csr_ar
     points, order = surface.GetPointsAttr().Get(_FIRST), list(query.GetJointOrder())
     if not skinning.ComputeSkinnedPoints(query.ComputeSkinningTransforms(_FIRST), points, _FIRST):
         raise InputError(f"the skin of {surface.GetPath()} does not match its skeleton. Export it again.")
-    slots, shares = (np.array(a).reshape(len(points), -1) for a in skinning.ComputeVaryingJointInfluences(len(points), _FIRST))
+    slots, shares = (
+        np.array(a).reshape(len(points), -1) for a in skinning.ComputeVaryingJointInfluences(len(points), _FIRST)
+    )
     joints = np.array([order.index(joint) for joint in skinning.GetJointOrder() or order])
     place = np.array(query.GetSkeleton().ComputeLocalToWorldTransform(_FIRST)).T
     return transform(place, np.array(points, float)), skin_matrix(joints[slots], shares, len(order))
@@ -109,11 +116,17 @@ def _mesh(surface: Any, folder: Path, allow_outside: bool) -> Mesh:
     for primvar in UsdGeom.PrimvarsAPI(surface).GetPrimvarsWithValues():
         if primvar.GetTypeName() in (Sdf.ValueTypeNames.TexCoord2fArray, Sdf.ValueTypeNames.Float2Array):
             uvs = np.array(primvar.ComputeFlattened(_FIRST), float)
-            if len(uvs) == (len(corners) if (varying := primvar.GetInterpolation() == "faceVarying") else len(mesh.vertices)):
+            if len(uvs) == (
+                len(corners) if (varying := primvar.GetInterpolation() == "faceVarying") else len(mesh.vertices)
+            ):
                 mesh = replace(mesh, uvs=uvs if varying else uvs[corners])
                 break
-    subsets = [subset for subset in UsdGeom.Subset.GetAllGeomSubsets(surface) if subset.GetElementTypeAttr().Get() == "face"]
-    groups = {subset.GetPrim().GetName(): np.array(subset.GetIndicesAttr().Get(_FIRST) or [], int) for subset in subsets}
+    subsets = [
+        subset for subset in UsdGeom.Subset.GetAllGeomSubsets(surface) if subset.GetElementTypeAttr().Get() == "face"
+    ]
+    groups = {
+        subset.GetPrim().GetName(): np.array(subset.GetIndicesAttr().Get(_FIRST) or [], int) for subset in subsets
+    }
     materials, painted = [], np.zeros(len(sizes), int)
     for part, polygons in zip([surface, *subsets], [slice(None), *groups.values()], strict=True):
         painted[polygons] = len(materials)
@@ -191,7 +204,11 @@ def _write_material(stage: Any, path: str, material: Material) -> tuple[Any, dic
         made.CreateIdAttr(kind)
         return made
 
-    look, surface, types = UsdShade.Material.Define(stage, path), shader("Surface", "UsdPreviewSurface"), Sdf.ValueTypeNames
+    look, surface, types = (
+        UsdShade.Material.Define(stage, path),
+        shader("Surface", "UsdPreviewSurface"),
+        Sdf.ValueTypeNames,
+    )
     look.CreateSurfaceOutput().ConnectToSource(surface.ConnectableAPI(), "surface")
     colour = surface.CreateInput("diffuseColor", types.Color3f)
     colour.Set(tuple(material.colour[:3]))

@@ -25,9 +25,12 @@ def self_crossings(vertices: Array, faces: Array) -> Array:
 
 def crossings(vertices: Array, faces: Array, other_vertices: Array, other_faces: Array) -> Array:
     """(N, 2) a face of the first mesh, and one of the other that it crosses."""
-    if not len(faces) or not len(other_faces):
+    if not len(faces) or not len(near := faces_near(other_vertices, other_faces, vertices, faces)):
         return np.zeros((0, 2), np.int64)
-    return _ordered(igl.predicates.find_intersections(*_mesh(vertices, faces), *_mesh(other_vertices, other_faces))[1])
+    pairs = _ordered(
+        igl.predicates.find_intersections(*_mesh(vertices, faces), *_mesh(other_vertices, other_faces[near]))[1]
+    )
+    return np.column_stack([pairs[:, 0], near[pairs[:, 1]]])
 
 
 @kernel("void(f8[:,::1], i8[:,::1], f8[::1], f8, b1[:,:,::1], b1[::1], b1)")

@@ -81,7 +81,9 @@ def outward_faces(vertices: Array, faces: Array) -> Array:
     a, b, c = vertices[faces.T]
     areas = norm(np.cross(b - a, c - a)) / 2 + 1e-30
     total = np.bincount(shell, areas)[shell]
-    middle = np.column_stack([np.bincount(shell, areas * column)[shell] for column in (a + b + c).T / 3]) / total[:, None]
+    middle = (
+        np.column_stack([np.bincount(shell, areas * column)[shell] for column in (a + b + c).T / 3]) / total[:, None]
+    )
     slices = dot(a - middle, np.cross(b - a, c - a)) / 6
     volume = np.bincount(shell, slices)[shell]
     # A flat piece has no inside of its own, so it goes with the rest of the body.

@@ -55,5 +55,3 @@ def barycentric(points: Array, triangles: Array) -> Array:
     parts = cross(np.roll(spokes, -1, 1), np.roll(spokes, -2, 1))
     shares = dot(parts, parts.sum(1, keepdims=True)).clip(0) + 1e-30
     return shares / shares.sum(1, keepdims=True)
-
-

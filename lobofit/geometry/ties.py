@@ -12,7 +12,6 @@ from lobofit.geometry import topology
 from lobofit.geometry.sheet import Sheet
 from lobofit.geometry.surface import Surface
 
-
 REACH = 0.012
 
 

@@ -19,7 +19,11 @@ class Body:
 
     @cached_property
     def solid(self) -> Solid:
-        return Solid(self.standard(self.avatar.vertices), self.avatar.faces, self.rest.solid if self.rest and self._rough else None)
+        return Solid(
+            self.standard(self.avatar.vertices),
+            self.avatar.faces,
+            self.rest.solid if self.rest and self._rough else None,
+        )
 
     @cached_property
     def weights(self) -> Array:

@@ -38,8 +38,11 @@ class Bones:
             for role in chain:
                 carrier = role if role in self.names else carrier
                 missing_collar = role.endswith("Shoulder") and role not in self.names
-                carriers.append(self.parents[self.names.index(role.replace("Shoulder", "Rib"))] if missing_collar
-                                else self.names.index(carrier))
+                carriers.append(
+                    self.parents[self.names.index(role.replace("Shoulder", "Rib"))]
+                    if missing_collar
+                    else self.names.index(carrier)
+                )
         return np.eye(len(self.names))[carriers]
 
 
@@ -124,6 +127,9 @@ def turns(source: Bones, target: Bones) -> Array:
 
 def parts() -> Array:
     """(len(ROLES), 6): sums weights by trunk, the two arms, the two legs and head."""
-    part = [5 if role.startswith("Head") else 0 if role.endswith("Shoulder") else k
-            for k, chain in enumerate(CHAINS) for role in chain]
+    part = [
+        5 if role.startswith("Head") else 0 if role.endswith("Shoulder") else k
+        for k, chain in enumerate(CHAINS)
+        for role in chain
+    ]
     return np.eye(6)[part]

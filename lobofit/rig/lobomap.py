@@ -34,8 +34,8 @@ def carry(points: Array, weights: Array, source: Bones, target: Bones) -> Array:
     roots = [source.names.index(side + limb) for side in SIDES for limb in ("Arm", "UpLeg")]
     trunk = [b for b, name in enumerate(source.names) if not name.endswith(("Arm", "Hand", "Leg", "Foot"))]
     missed = target.heads[roots, None] - _by_each_bone(source.heads[roots], source, target)[:, trunk]
-    import os; my = float(os.environ.get('MY', 0.5))
-    missed -= dot(missed, target.axes[0])[..., None] * target.axes[0] * np.array([1 - my, 1, 1 - my, 1])[:, None, None]
+    # Along the trunk that would be a slide: none for hems, and half for shoulders, to keep a collar on top of them.
+    missed -= np.array([0.5, 1, 0.5, 1])[:, None, None] * dot(missed, target.axes[0])[..., None] * target.axes[0]
     near = np.exp(-((norm(points[:, None] - source.heads[roots]) / _ROOT_REACH) ** 2))
     near /= np.maximum(near.sum(1, keepdims=True), 1)
     following = np.einsum("nb,nr,rbd->nd", weights[:, trunk], near, missed, optimize=True)

@@ -18,7 +18,12 @@ _LIMB_WORDS = {
     "Foot": "ankle foot",
     "Toe": "toebase toes toe ball foot",
 }
-_TRUNK_WORDS = {"Hips": "hips hip pelvis", "Neck": "neck necklower lowerneck", "Head": "head", "HeadTop": "headtopend headleaf"}
+_TRUNK_WORDS = {
+    "Hips": "hips hip pelvis",
+    "Neck": "neck necklower lowerneck",
+    "Head": "head",
+    "HeadTop": "headtopend headleaf",
+}
 _WORDS = "|".join(sorted(set(" ".join(_LIMB_WORDS.values()).split()), key=len, reverse=True))
 _SIDED = [
     re.compile(rf"(?P<side>left|right|l|r)(?P<word>{_WORDS})\d*(?:jnt|joint|bind)?$"),

@@ -87,7 +87,9 @@ def _with_trunk(skeleton: Skeleton, roles: dict[str, int], skinned: Array) -> di
             roles["Neck"] = above[above.index(roles["Neck"]) - 1]
     line = skeleton.lineage(roles["Neck"])[:0:-1]
     if line and ("Hips" not in roles or norm(joints[roles["Hips"]] - crotch) > 0.6 * height):
-        roles["Hips"] = min(line, key=lambda joint: (round(norm(joints[joint] - crotch) / height, 3), not skinned[joint]))
+        roles["Hips"] = min(
+            line, key=lambda joint: (round(norm(joints[joint] - crotch) / height, 3), not skinned[joint])
+        )
     if "Hips" not in roles:
         return roles
     hips, neck_at = joints[roles["Hips"]], joints[roles["Neck"]]

@@ -33,7 +33,10 @@ def heat_weights(vertices: Array, faces: Array, skeleton: Skeleton) -> sparse.cs
     distances = np.where(dot(away, skin.normals[:, None]) > 0, distances, 3 * distances) + 1e-3
     weights = skin.blur(1.0, 4 / distances.min(1) ** 2)(np.eye(len(joints))[distances.argmin(1)])[copy.index]
     weights[weights < 0.01] = 0
-    return sparse.csr_array(weights / weights.sum(1, keepdims=True)) @ sparse.eye_array(len(skeleton.names)).tocsr()[joints]
+    return (
+        sparse.csr_array(weights / weights.sum(1, keepdims=True))
+        @ sparse.eye_array(len(skeleton.names)).tocsr()[joints]
+    )
 
 
 class Wearing(NamedTuple):

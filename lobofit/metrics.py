@@ -1,0 +1,65 @@
+"""How good a result is."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import igl
+import numpy as np
+
+from lobofit.arrays import Array
+from lobofit.geometry.crossings import crossings, self_crossings
+from lobofit.geometry.topology import dihedrals
+from lobofit.rig.body import Body
+from lobofit.solvers.contacts import TIGHT
+from lobofit.solvers.design import Design
+
+
+@dataclass(frozen=True)
+class Metrics:
+    """Ratios run from 0 to 1, with seams merged. Lengths are metres, and angles degrees."""
+
+    self_intersection_ratio: float  # triangles that cross another of this layer or of one under it
+    source_self_intersection_ratio: float  # the same, on the source
+    penetration_ratio: float  # vertices inside the body
+    crossing_ratio: float  # triangles that cross the body
+    wrinkle_error: float  # mean change of the signed dihedral angles
+    shear_error: float  # mean change of the triangles' corner angles
+    fit_error: float | None  # mean change of the gap, allowing for size, where the fit region was within 2 cm
+    cycle_error: float | None  # mean distance from the source after refitting back
+    runtime_s: float
+
+    @property
+    def clean(self) -> bool:
+        tangled = self.self_intersection_ratio > self.source_self_intersection_ratio
+        return not (tangled or self.penetration_ratio or self.crossing_ratio)
+
+
+def measure(design: Design, fits: list[Array], dressed: Array, target: Body) -> list[tuple[dict[str, Any], Array]]:
+    """Each layer's geometric metrics, and its faces that cross anything. `dressed` is the working copy in the target's standard space."""
+    solid, tangled, found = target.solid, self_crossings(dressed, design.copy.faces), []
+    for number, (layer, fit) in enumerate(zip(design.layers, fits, strict=True)):
+        sheet, cloth = layer.fine.sheet, dressed[layer.used]
+        through = np.unique(crossings(cloth, sheet.faces, solid.vertices, solid.faces)[:, 0])
+        bend = dihedrals(cloth, sheet.hinges) - dihedrals(sheet.vertices, sheet.hinges)
+        shear = igl.internal_angles(cloth, sheet.faces) - igl.internal_angles(sheet.vertices, sheet.faces)
+        tight = fit & (layer.fine.gaps < TIGHT)
+        gaps = solid.gaps(cloth)[0]
+        misfit = np.abs(gaps - layer.fine.gaps)[tight] if tight.any() else None
+        figures = {
+            "self_intersection_ratio": _share(tangled, design.face_layers, number),
+            "source_self_intersection_ratio": _share(design.crossings, design.face_layers, number),
+            "penetration_ratio": float((gaps < 0).mean()),
+            "crossing_ratio": len(through) / len(sheet.faces),
+            "wrinkle_error": float(np.degrees(np.abs((bend + np.pi) % (2 * np.pi) - np.pi).sum() / max(len(bend), 1))),
+            "shear_error": float(np.degrees(np.nanmean(np.abs(shear)))),
+            "fit_error": None if misfit is None else float(misfit.mean() * target.avatar.skeleton.size),
+        }
+        own = np.flatnonzero(design.face_layers == number)
+        found.append((figures, design.copy.face_origins[np.union1d(own[through], np.intersect1d(own, tangled))]))
+    return found
+
+
+def _share(pairs: Array, layers: Array, number: int) -> float:
+    """A crossing between two layers counts against the outer one."""
+    faces = np.unique(pairs[layers[pairs].max(1, initial=0) == number])
+    return float((layers[faces] == number).sum() / (layers == number).sum())

@@ -1,0 +1,73 @@
+"""One layer on its way to one target, and what holds it there."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+import torch
+
+from lobofit.arrays import Array, apply, blend, dot, norm, unit
+from lobofit.geometry.proxy import local_maps
+from lobofit.geometry.sheet import Sheet
+from lobofit.rig.body import Body
+from lobofit.settings import FastSettings
+from lobofit.solvers.contacts import TIGHT, Planes
+from lobofit.solvers.design import Design, Layer
+from lobofit.solvers.level import Level, closeness
+from lobofit.solvers.terms import Anchors, Contacts
+
+_BRIDGE = 0.002  # past this misfit tightness grows linearly, so cloth bridges a crease and does not dive in
+
+
+class Holds(NamedTuple):
+    separation: list[Contacts]
+    tightness: list[Contacts]
+    anchors: list[Anchors]
+
+
+@dataclass(frozen=True, eq=False)
+class Fitting:
+    design: Design
+    layer: Layer
+    fit: Array  # (V,) true in the fit region
+    target: Body
+    dressed: Array  # (W, 3) the outfit, with the layers under this one finished
+    settings: FastSettings
+    device: torch.device
+
+    def holds(self, level: Level, cloth: Array, planes: Planes, separation: float, tightness: float) -> Holds:
+        """Contacts with the body and with the layers under this one, at so many times their weights."""
+        settings, areas = self.settings, level.sheet.areas
+        chosen = self.layer.proxy.kept if level is self.layer.coarse else slice(None)
+        wanted = np.maximum(level.gaps, min(settings.thickness, settings.margin) / 2)
+        clear = separation * settings.separation * areas
+        tight = self.fit[chosen] * planes.worn * np.interp(level.gaps, [TIGHT, 1.25 * TIGHT], [1, 0])
+        tight *= tightness * settings.tightness * areas / (1 + np.abs(planes.gaps - wanted) / _BRIDGE)
+        holds = Holds(
+            [planes.at(cloth, np.minimum(wanted, settings.margin), clear * (planes.gaps < 0.05))],
+            [planes.at(cloth, wanted, tight)],
+            [],
+        )
+        if len(self.layer.under):
+            points, gaps, ties = (part[chosen] for part in self._followed)
+            under = Planes(dot(cloth - points + gaps, unit(gaps)), unit(gaps))
+            holds.separation.append(under.at(cloth, np.minimum(norm(gaps), settings.margin), clear * (ties > 0)))
+            holds.anchors.append(springs(points, separation * settings.connection * areas * ties))
+        return holds
+
+    @cached_property
+    def _followed(self) -> tuple[Array, Array, Array]:
+        """For each vertex: where the layers under it would take it, its offset from them, and how firmly."""
+        layer, rest, (vertices, corners, shares) = self.layer, self.design.vertices, self.layer.connections
+        maps = local_maps(Sheet.of(rest[: layer.under.max() + 1], layer.under), self.dressed)
+        offsets = layer.fine.sheet.vertices[vertices] - blend(rest, corners, shares)
+        points, gaps, ties = np.zeros((len(layer.used), 3)), np.zeros((len(layer.used), 3)), np.zeros(len(layer.used))
+        gaps[vertices] = apply(np.einsum("nk,nkij->nij", shares, maps[corners]), offsets)
+        points[vertices] = blend(self.dressed, corners, shares) + gaps[vertices]
+        ties[vertices] = closeness(norm(offsets)) ** 2 / closeness(np.zeros(1))
+        return points, gaps, ties
+
+
+def springs(points: Array, stiffness: Array) -> Anchors:
+    return Anchors(points, np.eye(3) * stiffness[:, None, None])

@@ -1,0 +1,87 @@
+"""The coarse stage: the garment finds its place and shape on the target."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from lobofit.arrays import Array, apply, norm, unit
+from lobofit.geometry.crossings import crossings, self_crossings
+from lobofit.geometry.proxy import local_maps
+from lobofit.solvers.contacts import nearest_planes, shadowed, shortfall
+from lobofit.solvers.fitting import Fitting
+from lobofit.solvers.objective import weighted
+from lobofit.solvers.parting import apart, off_body, over_the_top, within_reach
+from lobofit.solvers.placing import Carried, Guess
+from lobofit.solvers.relax import Pulls, relax
+from lobofit.solvers.terms import Anchors, Contacts
+
+_COLD, _WARM = 1 / 32, 1 / 4  # contact's firmness in the first round; it doubles in each one after
+_EASE = 0.03  # of the source's gap, the most that loose cloth tries to keep
+_YIELD = 0.02  # past this slide the pull along the bones stops growing: the body has overruled it there
+_PARTING = 3e4  # the stiffness of one face's way out of a tangle
+_REACH = 0.1  # and the furthest that it may lead
+_POKE = 0.002  # a coarse triangle may cut this deep into the body, as it does on the source
+_CLOSE = 0.04  # the coarse mesh is too rough to tell apart sheets that were nearer than this
+
+
+def settle(fitting: Fitting, carried: Carried, guess: Guess, warm: bool) -> tuple[Array, Array]:
+    """The coarse vertices, and which of them are propped up, as on a spike.
+
+    Contact starts soft and the cloth stiff, so that it finds its place before it can be held or folded.
+    """
+    layer, settings, target, level = fitting.layer, fitting.settings, fitting.target, fitting.layer.coarse
+    cloth = start = carried.points + guess.start
+    held: list[Contacts] = []
+    for number in range(settings.frame_rounds if warm else settings.coarse_rounds):
+        firmness = min(1, (_WARM if warm else _COLD) * 2**number)
+        outward = unit(layer.blur(level.outward(cloth)))
+        if number >= (1 if warm else 2):
+            found = _deep_tangles(fitting, cloth, outward, with_body=firmness >= _WARM)
+            held += [weighted(within_reach(contacts, start, _REACH), firmness * _PARTING) for contacts in found]
+        planes = nearest_planes(target, cloth, outward, layer.coarse_parts)
+        planes = shadowed(target, carried.origins[1], cloth, layer.coarse_parts, planes)
+        holds = fitting.holds(level, cloth, planes, firmness, firmness)
+        ease = planes.at(cloth, level.gaps.clip(0, _EASE), firmness * settings.ease * level.sheet.areas * planes.worn)
+        pulls = Pulls(
+            layer.blur(local_maps(level.sheet, cloth)),
+            [_attachment(fitting, carried, guess, cloth), *holds.anchors],
+            [*holds.separation, *held, *([ease] if settings.separation else [])],
+            holds.tightness,
+            carried.turns,
+        )
+        stiffened = replace(settings, laplacian=settings.laplacian / firmness, shear=settings.shear / firmness**0.5)
+        cloth, before = relax(level, cloth, pulls, stiffened, settings.coarse_steps, fitting.device), cloth
+        moves = norm(cloth - before)
+        if firmness == 1 and moves.mean() < settings.tolerance and moves.max() < 10 * settings.tolerance:
+            break
+    loads = np.zeros(len(cloth))
+    for contacts in held:
+        pushes = contacts.weights * shortfall(contacts, cloth).clip(0)
+        np.add.at(loads, contacts.corners, pushes[:, None] * np.abs(contacts.shares))
+    return cloth, loads > 1e-3 * _PARTING
+
+
+def _attachment(fitting: Fitting, carried: Carried, guess: Guess, cloth: Array) -> Anchors:
+    """Firmly along the bones to where they carried the cloth, and faintly across them to its seat."""
+    settings, axial = fitting.settings, carried.axial
+    share = settings.attachment / (settings.attachment + settings.drift)
+    points = carried.points + guess.seat - share * apply(axial, guess.seat)
+    yielding = 1 / np.hypot(1, norm(apply(axial, cloth - points)) / _YIELD)
+    metrics = settings.attachment * axial * yielding[:, None, None] + settings.drift * np.eye(3)
+    return Anchors(points, metrics * fitting.layer.coarse.sheet.areas[:, None, None])
+
+
+def _deep_tangles(fitting: Fitting, cloth: Array, outward: Array, with_body: bool) -> list[Contacts]:
+    """Crossings too deep to leave to the last stage: far parts of the cloth that meet, and spikes of the body."""
+    sheet, solid, found = fitting.layer.coarse.sheet, fitting.target.solid, []
+    first, second = sheet.faces[self_crossings(cloth, sheet.faces).T]
+    if (far := norm(sheet.vertices[first].mean(1) - sheet.vertices[second].mean(1)) > _CLOSE).any():
+        found.append(apart(cloth, sheet.vertices, first[far], second[far], 0.03, fitting.settings.margin))
+    if (
+        with_body
+        and fitting.settings.separation
+        and len(pairs := crossings(cloth, sheet.faces, solid.vertices, solid.faces))
+    ):
+        crossing = cloth, sheet.faces[pairs[:, 0]], fitting.target, pairs[:, 1]
+        found.append(off_body(*crossing, over_the_top(*crossing, outward, fitting.layer.coarse_parts, 0.02), -_POKE))
+    return found
