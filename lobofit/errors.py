@@ -1,4 +1,4 @@
-"""The one error that bad input raises."""
+"""The errors that users meet."""
 
 
 class InputError(ValueError):
@@ -7,3 +7,7 @@ class InputError(ValueError):
     def __init__(self, message: str, named: bool = False) -> None:
         super().__init__(message)
         self.named = named  # whether the message already says which file
+
+
+class StoppedError(RuntimeError):
+    """The run cannot usefully go on. What it has finished is kept."""

@@ -1,5 +1,6 @@
 """Pictures of meshes, drawn without a display."""
 
+import io
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -10,6 +11,7 @@ from scipy.spatial.transform import Rotation
 from lobofit.arrays import Array, unit
 from lobofit.geometry.topology import face_normals, vertex_normals
 from lobofit.jit import kernel
+from lobofit.rig.avatar import Avatar
 
 Colour = tuple[int, int, int]
 SKIN: Colour = (214, 200, 186)
@@ -86,6 +88,25 @@ def draw(
             _rasterise(screen, smooth @ rotation, flat @ rotation, faces, colours, _LIGHTS, depth, image)
         views.append(Image.fromarray(image).reduce(2))
     return sheet([views])
+
+
+def dressed(avatar: Avatar, layers: Sequence[tuple[Array, Array, Array | None]], height: int = 320) -> Image.Image:
+    """Each layer's vertices, faces and marked faces on a body, from its front, side and back."""
+    shapes = [Shape(v, faces, CLOTH[k % len(CLOTH)], marked) for k, (v, faces, marked) in enumerate(layers)]
+    left = avatar.skeleton.standard().rotation[0]
+    front = float(np.degrees(np.arctan2(-left[2], left[0])))
+    return draw([Shape(avatar.vertices, avatar.faces), *shapes], (front, front + 90, front + 180), height)
+
+
+def png(picture: Image.Image) -> bytes:
+    picture.save(content := io.BytesIO(), "PNG")
+    return content.getvalue()
+
+
+def gif(pictures: Sequence[Image.Image], fps: float) -> bytes:
+    first, *others = pictures
+    first.save(content := io.BytesIO(), "GIF", save_all=True, append_images=others, duration=max(20, 1000 / fps), loop=0)
+    return content.getvalue()
 
 
 def sheet(rows: Sequence[Sequence[Image.Image]]) -> Image.Image:

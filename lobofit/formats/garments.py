@@ -6,6 +6,7 @@ from pathlib import Path
 
 from lobofit.errors import InputError
 from lobofit.formats.files import reading
+from lobofit.formats.model import Scene
 from lobofit.formats.scenes import mesh_of, named, read_scene
 from lobofit.formats.seating import avatar_polygons, find_placement
 from lobofit.garment import Garment
@@ -26,7 +27,20 @@ def load_garment(
 ) -> Garment:
     """Read a garment that was made for `source`. Its units and axes are those in which it sits there."""
     with reading(path):
-        scene = read_scene(Path(path), allow_outside)
+        return seat_garment(read_scene(Path(path), allow_outside), str(path), source, units, up, facing, include, exclude)
+
+
+def seat_garment(
+    scene: Scene,
+    name: str,
+    source: Avatar,
+    units: str | float | None,
+    up: str | None,
+    facing: str | None,
+    include: Sequence[str],
+    exclude: Sequence[str],
+) -> Garment:
+    with reading(name):
         whole, body, notes = mesh_of(scene), body_of(source), list(scene.notes)
         polygons = (named(whole, include, "include") | (not include)) & ~named(whole, exclude, "exclude")
         to_file = find_placement(whole, polygons, body, units, up, facing)
@@ -42,4 +56,4 @@ def load_garment(
             mesh, kept = whole.only(polygons)
             scene = replace(scene, mesh=mesh, text=None)
         vertices = to_file.inverse()(mesh.vertices)
-        return Garment(vertices, mesh.faces, str(path), scene, to_file, kept, len(whole.vertices), tuple(notes))
+        return Garment(vertices, mesh.faces, name, scene, to_file, kept, len(whole.vertices), tuple(notes))

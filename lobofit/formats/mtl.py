@@ -11,7 +11,7 @@ from lobofit.formats.model import Material
 
 _MAPS = {b"map_kd": "colour", b"norm": "normal", b"map_bump": "normal", b"bump": "normal", b"map_ke": "emissive"}
 _OPTION = rb"-(?:imfchan|type|blend[uv]|cc|clamp)\s+\S+\s+|-[a-z]+(?:\s+[-+]?[\d.]+(?=\s))+\s+"
-_TEXTURE = re.compile(rb"\s*(map_\w+|bump|disp|decal|refl|norm)\s+((?:%s)*)(.*\S)" % _OPTION, re.IGNORECASE)
+TEXTURE = re.compile(rb"\s*(map_\w+|bump|disp|decal|refl|norm)\s+((?:%s)*)(.*\S)" % _OPTION, re.IGNORECASE)
 _SIGNATURES = {b"\x89PNG": ".png", b"\xff\xd8": ".jpg", b"RIFF": ".webp", b"BM": ".bmp"}
 
 
@@ -49,7 +49,7 @@ def read_libraries(
                 current = Material(decode(line.strip()[len(key) :].strip()))
             elif key == b"Kd" and len(numbers := re.findall(rb"\d*\.?\d+(?:[eE][-+]?\d+)?", line)) == 3:
                 current = replace(current, colour=(*(min(float(number), 1) for number in numbers), 1.0))
-            elif (texture := _TEXTURE.match(line)) and (image := find(decode(texture[3]), library.parent)):
+            elif (texture := TEXTURE.match(line)) and (image := find(decode(texture[3]), library.parent)):
                 if role := _MAPS.get(key.lower()):
                     current = replace(current, maps={**current.maps, role: image.read_bytes()})
             materials[current.name] = current
@@ -69,7 +69,7 @@ def copy_libraries(companions: Mapping[str, Path]) -> dict[str, bytes]:
     for library in (path for path in companions.values() if path.suffix.lower() == ".mtl"):
         name = name or library.name
         for line in _lines(library):
-            if (texture := _TEXTURE.match(line)) and (image := companions.get(decode(texture[3]))):
+            if (texture := TEXTURE.match(line)) and (image := companions.get(decode(texture[3]))):
                 content = image.read_bytes()
                 files[stored := stored_name(content, image.name)] = content
                 line = line[: texture.start(3)] + stored.encode()

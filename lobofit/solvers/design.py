@@ -19,7 +19,7 @@ from lobofit.rig.bones import parts
 from lobofit.rig.skinning import wearing
 from lobofit.solvers.level import Level
 
-_WEIGHT_BLUR = 0.025
+_BLUR = 0.025
 _LAYER_REACH = 0.06  # within which a layer follows the one under it
 
 
@@ -91,7 +91,7 @@ def _layer(copy: WorkingCopy, depths: Array, source: Body, spacing: float) -> La
     worn = wearing(sheet, source, lambda values: proxy.coarse.blur(0.1)(proxy.gather(values))[proxy.owners])
     inherited, trust = source.solid.skin.sample(source.weights, worn.nearest), proxy.gather(worn.trust)
     weights = proxy.gather(inherited * worn.trust[:, None]) / trust[:, None]
-    weights = proxy.coarse.blur(_WEIGHT_BLUR, trust)(weights).clip(0)
+    weights = proxy.coarse.blur(_BLUR, trust)(weights).clip(0)
     facing, pairs = proxy.blur(worn.facing * worn.trust), proxy.owners[ties.pairs()]
     pairs = np.unique(pairs[pairs[:, 0] != pairs[:, 1]], axis=0)
     coarse = Level(proxy.coarse, between(pairs), worn.gaps[proxy.kept], facing[proxy.kept])
@@ -102,5 +102,5 @@ def _layer(copy: WorkingCopy, depths: Array, source: Body, spacing: float) -> La
         hits = surface.nearest(sheet.vertices)
         connections = Ties(np.arange(len(sheet)), under[hits.faces], surface.shares(hits))
         connections = connections.where(hits.distances < _LAYER_REACH)
-    weights /= weights.sum(1, keepdims=True)
-    return Layer(used, under, proxy, coarse, fine, inherited, weights, proxy.coarse.blur(0.03), connections)
+    weights, smooth = weights / weights.sum(1, keepdims=True), proxy.coarse.blur(_BLUR)
+    return Layer(used, under, proxy, coarse, fine, inherited, weights, smooth, connections)

@@ -22,6 +22,8 @@ from lobofit.solvers.objective import Cost, objective, weighted
 from lobofit.solvers.terms import Shapes, Stitches
 
 _STITCH = 0.003  # layers nearer than this are joined
+# Tightness is printed as a plain sum, which would grow with the mesh. This total gives the authors' fit error.
+_TIGHT_TOTAL = 2.5
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,7 +57,7 @@ class Stage:
 def costs(stage: Stage, cloth: Array, planes: Planes, weights: PaperSettings) -> list[Cost]:
     """Every loss but the two on the residuals themselves, which `_descend` adds."""
     sheet, contact = stage.level.sheet, weights.contact
-    areas, tight = _shares(sheet.areas), _shares(1.0 * stage.tight)
+    areas, tight = _shares(sheet.areas), _TIGHT_TOTAL * _shares(1.0 * stage.tight)
     lengths = _shares(norm(np.subtract(*sheet.vertices[sheet.hinges[:, :2].T])))
     separation = terms.separation if weights.squared_separation else terms.linear_separation
     laplacian = terms.normalised_detail if weights.normalise_laplacian else terms.detail

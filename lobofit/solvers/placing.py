@@ -85,6 +85,7 @@ def _grow(layer: Layer, points: Array, carried: Carried, target: Body, steps: in
     idle = {side + "Rib" for side in SIDES} | {side + bone for side in sleeveless for bone in ARM[1:]}
     real = np.array([name not in idle for name in bones.names])
     heads, tails = bones.heads[real], bones.tails[real]
+    start = points
     for _ in range(steps):
         gaps, _, hits = target.solid.gaps(points)
         foreign = target.parts[skin.faces[hits.faces, 0]] @ (owned.max(0) < 0.1) > 0.9
@@ -98,4 +99,5 @@ def _grow(layer: Layer, points: Array, carried: Carried, target: Body, steps: in
             flow * np.minimum(1.05 * target.solid.skin.cast(points[buried], flow).distances + 0.002, 0.04)[:, None]
         )
         points = points + sheet.blur(0.02, np.where(buried, 1, 0.3))(moves)
+        points = start + layer.blur(points - start)  # where two flows meet, they would pinch a knot
     return points

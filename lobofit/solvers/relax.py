@@ -29,14 +29,15 @@ class Pulls(NamedTuple):
     separation: Sequence[Contacts]
     tightness: Sequence[Contacts] = ()
     turns: Array | None = None  # (V, 3, 3) how its bones are turned
+    ironing: bool = False  # whether the Laplacian also acts along the normal, which takes out knots
 
 
 def costs(level: Level, cloth: Array, pulls: Pulls, weights: FastSettings) -> list[Cost]:
     rest, areas = level.sheet.vertices, level.sheet.areas
     wrinkles = apply(pulls.maps, level.laplacian @ rest)
-    # Along the normal, the Laplacian would flatten a tube that has grown. That part is left to bending.
+    # Along the normal, the Laplacian would flatten a tube that has grown. Once ironed, that is bending's.
     normals = topology.vertex_normals(cloth, level.sheet.faces)
-    wrinkles += normals * dot(normals, level.laplacian @ cloth - wrinkles)[:, None]
+    wrinkles += (not pulls.ironing) * normals * dot(normals, level.laplacian @ cloth - wrinkles)[:, None]
     offsets = apply(pulls.maps[level.ties.vertices], level.tie_matrix @ rest)
     return [
         (terms.bending, weighted(level.hinges, weights.bending)),

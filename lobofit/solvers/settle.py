@@ -7,6 +7,7 @@ import numpy as np
 from lobofit.arrays import Array, apply, norm, unit
 from lobofit.geometry.crossings import crossings, self_crossings
 from lobofit.geometry.proxy import local_maps
+from lobofit.settings import FastSettings
 from lobofit.solvers.contacts import nearest_planes, shadowed, shortfall
 from lobofit.solvers.fitting import Fitting
 from lobofit.solvers.objective import weighted
@@ -48,9 +49,9 @@ def settle(fitting: Fitting, carried: Carried, guess: Guess, warm: bool) -> tupl
             [*holds.separation, *held, *([ease] if settings.separation else [])],
             holds.tightness,
             carried.turns,
+            ironing=firmness < _WARM,
         )
-        stiffened = replace(settings, laplacian=settings.laplacian / firmness, shear=settings.shear / firmness**0.5)
-        cloth, before = relax(level, cloth, pulls, stiffened, settings.coarse_steps, fitting.device), cloth
+        cloth, before = relax(level, cloth, pulls, _stiffened(settings, firmness), settings.coarse_steps, fitting.device), cloth
         moves = norm(cloth - before)
         if firmness == 1 and moves.mean() < settings.tolerance and moves.max() < 10 * settings.tolerance:
             break
@@ -59,6 +60,11 @@ def settle(fitting: Fitting, carried: Carried, guess: Guess, warm: bool) -> tupl
         pushes = contacts.weights * shortfall(contacts, cloth).clip(0)
         np.add.at(loads, contacts.corners, pushes[:, None] * np.abs(contacts.shares))
     return cloth, loads > 1e-3 * _PARTING
+
+
+def _stiffened(settings: FastSettings, firmness: float) -> FastSettings:
+    bending, shear = settings.bending / firmness ** (1 / 3), settings.shear / firmness**0.5
+    return replace(settings, bending=bending, shear=shear, laplacian=settings.laplacian / firmness)
 
 
 def _attachment(fitting: Fitting, carried: Carried, guess: Guess, cloth: Array) -> Anchors:

@@ -1,0 +1,31 @@
+"""Each metric over the nights: one small file a run, so that nothing is ever rewritten."""
+
+import json
+from typing import Any
+
+import pandas as pd
+
+from manifests import store
+from manifests.schema import METRICS, STATUSES
+from manifests.storage import Place
+
+FIGURES = (*METRICS, "runtime_s")
+
+
+def summarise(run: Place) -> dict[str, Any]:
+    """A run's time, its rows by status, and each metric's mean."""
+    rows = store.read(run, ["recorded_at", "status", *FIGURES]).to_pandas()
+    means = {name: None if pd.isna(mean := rows[name].mean()) else float(mean) for name in FIGURES}
+    counts = {status: int((rows["status"] == status).sum()) for status in STATUSES}
+    return {"time": rows["recorded_at"].max().isoformat() if len(rows) else "", **counts, **means}
+
+
+def record(history: Place, run: Place, verdict: str) -> None:
+    night = summarise(run) | {"verdict": verdict}
+    name = "".join(character for character in night["time"] if character.isdigit()) or "empty"
+    (history / f"{name}.json").write(json.dumps(night, indent=1).encode())
+
+
+def nights(history: Place) -> list[dict[str, Any]]:
+    """Oldest first."""
+    return [json.loads((history / name).read()) for name, _ in history.entries() if name.endswith(".json")]

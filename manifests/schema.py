@@ -1,0 +1,95 @@
+"""The manifest's columns. They are public: a later version may add to them, and must read every earlier one."""
+
+import hashlib
+import json
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import pyarrow as pa
+
+VERSION = 1
+ACCEPTED, REJECTED, FAILED = STATUSES = ("accepted", "rejected", "failed")
+KEY = ("garment", "layer", "avatar", "pose", "frame")
+# Lower is better in each.
+METRICS = (
+    "self_intersection_ratio",
+    "penetration_ratio",
+    "crossing_ratio",
+    "wrinkle_error",
+    "shear_error",
+    "fit_error",
+    "cycle_error",
+    "flicker",
+)
+FILES = ("mesh", "body", "preview", "source_preview")
+_VERSION_KEY = b"lobofit.manifest_version"
+
+SCHEMA = pa.schema(
+    [
+        ("id", pa.string()),
+        ("garment", pa.string()),
+        ("layer", pa.int32()),
+        ("avatar", pa.string()),
+        ("pose", pa.string()),
+        ("frame", pa.int32()),
+        ("status", pa.string()),
+        ("reason", pa.string()),
+        ("notes", pa.string()),
+        *((name, pa.string()) for name in (*FILES, "sequence", "sequence_preview")),
+        ("mesh_bytes", pa.int64()),
+        ("vertices", pa.int32()),
+        *((name, pa.float64()) for name in (*METRICS, "source_self_intersection_ratio", "source_flicker")),
+        ("runtime_s", pa.float64()),
+        ("pose_flagged", pa.bool_()),
+        ("pose_depth", pa.float64()),
+        ("fps", pa.float64()),
+        ("fit", pa.string()),
+        ("avatar_parameters", pa.string()),
+        ("solver", pa.string()),
+        ("solver_version", pa.int32()),
+        ("device", pa.string()),
+        ("machine", pa.string()),
+        *((name, pa.string()) for name in ("garment_hash", "avatar_hash", "input_hash", "fingerprint")),
+        ("recorded_at", pa.timestamp("us", tz="UTC")),
+    ],
+    metadata={_VERSION_KEY: str(VERSION).encode()},
+)
+
+Row = dict[str, Any]
+
+
+class ManifestError(ValueError):
+    """A run folder that cannot be used. The message says which, and why."""
+
+
+def digest(*parts: object) -> str:
+    """Sixteen hex digits that stand for some JSON values."""
+    return hashlib.blake2b(json.dumps(parts, sort_keys=True).encode(), digest_size=8).hexdigest()
+
+
+def row_id(garment: str, layer: int, avatar: str, pose: str, frame: int) -> str:
+    text = f"{garment}\0{layer}\0{avatar}\0{pose}\0{frame}"
+    return hashlib.blake2b(text.encode(errors="surrogateescape"), digest_size=8).hexdigest()
+
+
+def label(row: Mapping[str, Any]) -> str:
+    layer = f" layer {row['layer']}" if row["layer"] else ""
+    pose = "" if (row["pose"], row["frame"]) == ("rest", 0) else f", {row['pose']} {row['frame']}"
+    return f"{row['garment']}{layer} on {row['avatar']}{pose}"
+
+
+def to_table(rows: Sequence[Row]) -> pa.Table:
+    return pa.Table.from_pylist(rows, schema=SCHEMA)
+
+
+def upgraded(table: pa.Table, source: str) -> pa.Table:
+    """A stored table in today's schema. A column that it lacks is null."""
+    version = int((table.schema.metadata or {}).get(_VERSION_KEY, VERSION))
+    if version > VERSION:
+        raise ManifestError(f"{source}: its format is version {version}, and this LoBoFit reads {VERSION}. Upgrade.")
+    if missing := [name for name in (*KEY, "status") if name not in table.column_names]:
+        raise ManifestError(f"{source}: it is not a manifest, having no column {', '.join(missing)}.")
+    if "id" not in table.column_names:
+        table = table.append_column("id", [[row_id(**key) for key in table.select(KEY).to_pylist()]])
+    columns = [table[f.name].cast(f.type) if f.name in table.column_names else pa.nulls(len(table), f.type) for f in SCHEMA]
+    return pa.Table.from_arrays(columns, schema=SCHEMA)
