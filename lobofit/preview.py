@@ -75,7 +75,7 @@ def draw(
         rotation = Rotation.from_euler("y", -turn, degrees=True).as_matrix().T
         seen = frame @ rotation
         low, high = seen.min(0), seen.max(0)
-        zoom = 2 * height * 0.92 / max(high[1] - low[1], (high[0] - low[0]) / 2, 1e-9)  # drawn at twice the size
+        zoom = 2 * height * 0.92 / max(high[1] - low[1], (high[0] - low[0]) / 3, 1e-9)  # drawn at twice the size
         width = 2 * int((zoom * (high[0] - low[0]) + 0.16 * height) / 2 + 1)
         image = np.full((2 * height, width, 3), PAPER, np.uint8)
         depth = np.full(image.shape[:2], -np.inf, np.float32)
@@ -105,7 +105,9 @@ def png(picture: Image.Image) -> bytes:
 
 def gif(pictures: Sequence[Image.Image], fps: float) -> bytes:
     first, *others = pictures
-    first.save(content := io.BytesIO(), "GIF", save_all=True, append_images=others, duration=max(20, 1000 / fps), loop=0)
+    first.save(
+        content := io.BytesIO(), "GIF", save_all=True, append_images=others, duration=max(20, 1000 / fps), loop=0
+    )
     return content.getvalue()
 
 

@@ -85,7 +85,9 @@ class Simulation:
     @cached_property
     def _weights(self) -> dict[int, Array]:
         still = (number for number, cache in enumerate(self.caches) if cache is None)
-        return {k: cloth_weights(self.garments[k].vertices, self.garments[k].faces, self.performance.rest) for k in still}
+        return {
+            k: cloth_weights(self.garments[k].vertices, self.garments[k].faces, self.performance.rest) for k in still
+        }
 
     def timing_note(self, frames: range) -> str | None:
         """Says so if the cloth is less deep in the body one frame earlier or later."""

@@ -90,7 +90,10 @@ class Settings:
 
 
 def _numbers(settings: Any, prefix: str = "") -> Iterator[tuple[str, float]]:
-    for name, value in ((entry.name, getattr(settings, entry.name)) for entry in fields(Settings if isinstance(settings, Settings) else settings)):
+    for name, value in (
+        (entry.name, getattr(settings, entry.name))
+        for entry in fields(Settings if isinstance(settings, Settings) else settings)
+    ):
         if is_dataclass(value):
             yield from _numbers(value, f"{name}.")
         elif not isinstance(value, str):

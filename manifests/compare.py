@@ -88,7 +88,9 @@ def _judge(before: Row | None, after: Row | None, limits: Mapping[str, Limit]) -
         kind, cause = (NOT_COMPARABLE, "its inputs changed") if before else (NEW, "it is not in the baseline")
         return Verdict(kind, before, after, (cause,))
     broken.sort(reverse=True)
-    return Verdict(REGRESSED if broken else SAME, before, after, tuple(c for _, c in broken), broken[0][0] if broken else 0)
+    return Verdict(
+        REGRESSED if broken else SAME, before, after, tuple(c for _, c in broken), broken[0][0] if broken else 0
+    )
 
 
 def _worsened(before: Row, after: Row, limits: Mapping[str, Limit]) -> list[tuple[float, str]]:
@@ -113,7 +115,9 @@ def _judge_runtime(verdicts: list[Verdict], limit: Limit) -> Verdict:
     timed = [(a, b) for a, b in pairs if (a["runtime_s"] or 0) > 0 and (b["runtime_s"] or 0) > 0]
     times = pd.DataFrame([(a["runtime_s"], b["runtime_s"]) for a, b in timed if a["machine"] == b["machine"]])
     if len(times) < _FEWEST_TIMED:
-        cause = "the machines differ" if len(timed) >= _FEWEST_TIMED else f"under {_FEWEST_TIMED} rows were timed in both"
+        cause = (
+            "the machines differ" if len(timed) >= _FEWEST_TIMED else f"under {_FEWEST_TIMED} rows were timed in both"
+        )
         return Verdict(NOT_COMPARABLE, None, None, (cause,))
     logs = np.log(times[1] / times[0])
     ratio, spread = np.exp(logs.mean()), np.exp(stats.t.ppf(0.95, len(logs) - 1) * logs.sem())

@@ -33,7 +33,9 @@ def _held(place: Place) -> Iterator[threading.Event]:
         try:
             fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
         except BlockingIOError:
-            raise ManifestError(f"{place.parent.parent}: another run is writing here. Wait, or set another `out`.") from None
+            raise ManifestError(
+                f"{place.parent.parent}: another run is writing here. Wait, or set another `out`."
+            ) from None
         yield threading.Event()
 
 
@@ -63,7 +65,9 @@ def _leased(place: Place) -> Iterator[threading.Event]:
         time.sleep(LEASE_S / 90)  # of two that started together, the later write wins
         left = taken()
     if left:
-        raise ManifestError(f"{place.parent.parent}: another run is writing here. If it died, try again in {left:.0f} s.")
+        raise ManifestError(
+            f"{place.parent.parent}: another run is writing here. If it died, try again in {left:.0f} s."
+        )
     keeper = threading.Thread(target=keep, daemon=True)
     keeper.start()
     try:

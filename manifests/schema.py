@@ -91,5 +91,7 @@ def upgraded(table: pa.Table, source: str) -> pa.Table:
         raise ManifestError(f"{source}: it is not a manifest, having no column {', '.join(missing)}.")
     if "id" not in table.column_names:
         table = table.append_column("id", [[row_id(**key) for key in table.select(KEY).to_pylist()]])
-    columns = [table[f.name].cast(f.type) if f.name in table.column_names else pa.nulls(len(table), f.type) for f in SCHEMA]
+    columns = [
+        table[f.name].cast(f.type) if f.name in table.column_names else pa.nulls(len(table), f.type) for f in SCHEMA
+    ]
     return pa.Table.from_arrays(columns, schema=SCHEMA)

@@ -14,7 +14,7 @@ from functools import cache
 from pathlib import Path
 from typing import IO, TypeVar
 
-from pyarrow import fs
+from pyarrow import NativeFile, fs
 
 T = TypeVar("T")
 PAUSES = (0.2, 1.0, 3.0)  # seconds between tries
@@ -95,9 +95,11 @@ class Place:
         """Names relative to this folder, in order, with each file's size. A folder's size is None."""
         selector = fs.FileSelector(self.path, allow_not_found=True, recursive=recursive)
         found = patiently(lambda: self.system.get_file_info(selector))
-        yield from sorted((info.path[len(self.path) :].lstrip("/"), info.size if info.is_file else None) for info in found)
+        yield from sorted(
+            (info.path[len(self.path) :].lstrip("/"), info.size if info.is_file else None) for info in found
+        )
 
-    def open(self) -> IO[bytes]:
+    def open(self) -> NativeFile:
         return patiently(lambda: self.system.open_input_file(self.path))
 
     def read(self) -> bytes:

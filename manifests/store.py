@@ -32,7 +32,9 @@ def _tables(place: Place, columns: Sequence[str] | None = None) -> Iterator[pa.T
                 table = pa.Table.from_batches([batch])
                 yield upgraded(table, str(place)).select(columns or SCHEMA.names) if whole else table
     except (pa.ArrowInvalid, pa.ArrowNotImplementedError) as error:
-        raise ManifestError(f"{place}: it is damaged, or not a manifest ({error}). Move it away and run again.") from None
+        raise ManifestError(
+            f"{place}: it is damaged, or not a manifest ({error}). Move it away and run again."
+        ) from None
 
 
 def snapshot_of(run: Place) -> Place:
@@ -84,7 +86,9 @@ class Store:
                 self.add(table.to_pylist())
                 self.commit()
 
-    def versions(self, columns: Sequence[str], parts: Sequence[Place] | None = None) -> Iterator[tuple[pa.Table, NDArray[np.bool_]]]:
+    def versions(
+        self, columns: Sequence[str], parts: Sequence[Place] | None = None
+    ) -> Iterator[tuple[pa.Table, NDArray[np.bool_]]]:
         """Every stored row, and whether it is the newest of its id. Memory is a few numbers a row."""
         parts = self._parts() if parts is None else parts
         ids, times = [np.zeros(0, np.uint64)], [np.zeros(0, np.int64)]

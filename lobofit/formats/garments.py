@@ -27,7 +27,9 @@ def load_garment(
 ) -> Garment:
     """Read a garment that was made for `source`. Its units and axes are those in which it sits there."""
     with reading(path):
-        return seat_garment(read_scene(Path(path), allow_outside), str(path), source, units, up, facing, include, exclude)
+        return seat_garment(
+            read_scene(Path(path), allow_outside), str(path), source, units, up, facing, include, exclude
+        )
 
 
 def seat_garment(

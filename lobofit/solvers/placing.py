@@ -73,7 +73,7 @@ def _seat(layer: Layer, carried: Carried, source: Body, target: Body) -> Array:
     return smooth
 
 
-def _grow(layer: Layer, points: Array, carried: Carried, target: Body, steps: int = 6) -> Array:
+def _grow(layer: Layer, points: Array, carried: Carried, target: Body, steps: int = 8) -> Array:
     """Flow buried cloth out along a field that leaves every bone, as if the body grew from its skeleton.
 
     The field bends between an arm and the trunk, so an armpit slides out of its crease. The nearest way out
@@ -86,7 +86,7 @@ def _grow(layer: Layer, points: Array, carried: Carried, target: Body, steps: in
     real = np.array([name not in idle for name in bones.names])
     heads, tails = bones.heads[real], bones.tails[real]
     start = points
-    for _ in range(steps):
+    for step in range(steps):
         gaps, _, hits = target.solid.gaps(points)
         foreign = target.parts[skin.faces[hits.faces, 0]] @ (owned.max(0) < 0.1) > 0.9
         if not (buried := (gaps < 0) & ~(foreign & (gaps > -0.04))).any():
@@ -98,6 +98,7 @@ def _grow(layer: Layer, points: Array, carried: Carried, target: Body, steps: in
         moves[buried] = (
             flow * np.minimum(1.05 * target.solid.skin.cast(points[buried], flow).distances + 0.002, 0.04)[:, None]
         )
-        points = points + sheet.blur(0.02, np.where(buried, 1, 0.3))(moves)
-        points = start + layer.blur(points - start)  # where two flows meet, they would pinch a knot
+        points = points + sheet.blur(0.03, np.where(buried, 1, 0.3))(moves)
+        if step == steps - 3:  # where two flows meet, they have pinched a knot
+            points = start + layer.blur(points - start)
     return points

@@ -51,7 +51,10 @@ def settle(fitting: Fitting, carried: Carried, guess: Guess, warm: bool) -> tupl
             carried.turns,
             ironing=firmness < _WARM,
         )
-        cloth, before = relax(level, cloth, pulls, _stiffened(settings, firmness), settings.coarse_steps, fitting.device), cloth
+        cloth, before = (
+            relax(level, cloth, pulls, _stiffened(settings, firmness), settings.coarse_steps, fitting.device),
+            cloth,
+        )
         moves = norm(cloth - before)
         if firmness == 1 and moves.mean() < settings.tolerance and moves.max() < 10 * settings.tolerance:
             break

@@ -1,0 +1,54 @@
+PYTHON ?= python3
+VENV ?= .venv
+SHARED ?= ../shared
+BENCH ?= $(SHARED)/bench
+DEVICE ?= cpu
+NIGHTLY ?= runs/nightly
+BIN := $(VENV)/bin
+# The kernels compile once, at their first import.
+WARM := $(BIN)/python -c "import lobofit.api, lobofit.preview"
+
+.PHONY: demo test lint bench bench-scaling bench-pipeline bench-poses ablations nightly assets
+
+demo: $(VENV)/.base
+	$(BIN)/lobofit demo runs/demo
+
+test: $(VENV)/.dev
+	LOBOFIT_SHARED="$(abspath $(SHARED))" $(BIN)/python -m pytest $(TESTS)
+
+lint: $(VENV)/.dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+bench: $(VENV)/.base
+	$(BIN)/python -m benchmarks.cases "$(BENCH)" --device $(DEVICE)
+
+bench-scaling bench-pipeline bench-poses: bench-%: $(VENV)/.base
+	$(BIN)/python -m benchmarks.$* "$(BENCH)"
+
+assets: $(VENV)/.base
+	test -f runs/demo/assets/skirt_walk.pc2 || $(BIN)/lobofit demo runs/demo --assets-only
+
+ablations: assets
+	$(BIN)/lobofit run configs/ablations.yaml
+	$(BIN)/python -m benchmarks.ablations runs/ablations
+
+# Each night gets a folder of its own: in an old one, finished rows would not be redone.
+nightly: TONIGHT := $(NIGHTLY)/$(shell date -u +%Y%m%dT%H%M%S)
+nightly: assets
+	$(BIN)/lobofit run configs/nightly.yaml "out=$(TONIGHT)" || test $$? = 1
+	@test -f "$(NIGHTLY)/baseline/manifest.parquet" || { echo "There is no baseline yet. If this run looks right:"; \
+		echo "  $(BIN)/lobofit baseline $(TONIGHT) $(NIGHTLY)/baseline"; exit 2; }
+	$(BIN)/lobofit compare "$(NIGHTLY)/baseline" "$(TONIGHT)" --history "$(NIGHTLY)/history" \
+		--junit "$(TONIGHT)/compare.xml" --markdown "$(TONIGHT)/compare.md" --html "$(TONIGHT)/compare.html"
+
+$(VENV)/.base: pyproject.toml constraints.txt
+	test -x $(BIN)/pip || $(PYTHON) -m venv $(VENV)
+	$(BIN)/pip install --quiet -c constraints.txt -e .
+	$(WARM)
+	touch $@
+
+$(VENV)/.dev: $(VENV)/.base
+	$(BIN)/pip install --quiet -c constraints.txt -e ".[dev]"
+	touch $@

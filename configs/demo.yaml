@@ -1,0 +1,18 @@
+# `lobofit demo` makes these assets and runs this. The other examples use the same assets.
+out: ../runs/demo/out
+garments:
+  sweater: {mesh: ../runs/demo/assets/sweater.obj, source: ../runs/demo/assets/model.glb}
+  skirt: {mesh: ../runs/demo/assets/skirt.obj, source: ../runs/demo/assets/model.glb}
+  outfit:
+    layers: [../runs/demo/assets/skirt.obj, ../runs/demo/assets/sweater.obj]
+    source: ../runs/demo/assets/model.glb
+  walking-skirt:
+    mesh: ../runs/demo/assets/skirt.obj
+    cache: ../runs/demo/assets/skirt_walk.pc2
+    source: ../runs/demo/assets/model.glb
+    clip: walk
+    avatars: [round]
+avatars:
+  tall: ../runs/demo/assets/tall.glb
+  round: ../runs/demo/assets/round.glb
+  child: ../runs/demo/assets/child.glb

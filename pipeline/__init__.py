@@ -1,0 +1,1 @@
+"""Config, plan, Ray tasks, manifest, report; and the command line."""

@@ -1,0 +1,36 @@
+"""`lobofit compare`."""
+
+import math
+from argparse import Namespace
+
+from lobofit.errors import InputError
+from manifests import history, store
+from manifests.compare import COLUMNS, LIMITS, Limit, compare
+from manifests.storage import Place
+from pipeline.report import comparison
+
+
+def _limit(text: str) -> tuple[str, Limit]:
+    name, _, values = text.partition("=")
+    try:
+        relative, absolute = map(float, values.split(","))
+    except ValueError:
+        relative = absolute = math.nan
+    if name not in LIMITS or not (relative >= 0 and absolute >= 0):
+        raise InputError(f"--limit {text}: give METRIC=RELATIVE,ABSOLUTE for one of {', '.join(LIMITS)}.")
+    return name, Limit(relative, absolute)
+
+
+def main(arguments: Namespace) -> int:
+    limits, runs = LIMITS | dict(map(_limit, arguments.limit)), (Place(arguments.baseline), Place(arguments.run))
+    before, after = (store.read(run, COLUMNS).to_pylist() for run in runs)
+    result = compare(before, after, limits)
+    print(comparison.text(result))
+    for path, write in [(arguments.junit, comparison.junit), (arguments.markdown, comparison.markdown)]:
+        if path:
+            Place(path).write(write(result).encode())
+    if arguments.html:
+        Place(arguments.html).write(comparison.page(result, *(store.snapshot_of(run).parent for run in runs)).encode())
+    if arguments.history:
+        history.record(Place(arguments.history), runs[1], comparison.verdict(result))
+    return int(result.regressed)

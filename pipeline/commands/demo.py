@@ -1,0 +1,50 @@
+"""`lobofit demo`."""
+
+from argparse import Namespace
+from pathlib import Path
+
+import numpy as np
+
+from lobofit.errors import InputError
+from lobofit.formats.files import write_whole
+from lobofit.preview import CLOTH, SKIN, Shape, draw, png
+from lobofit.samples.assets import write_assets
+from manifests import store
+from manifests.storage import Place
+from pipeline.commands.run import execute
+from pipeline.config.load import load_config
+from pipeline.stored import stored_mesh
+
+
+def main(arguments: Namespace) -> int:
+    folder = Path(arguments.folder)
+    if not (folder / "demo.yaml").exists() and any((folder / name).exists() for name in ("assets", "out")):
+        raise InputError(f"{folder}: it has assets or results that the demo did not make. Name another folder.")
+    print(f"Making bodies and garments in {folder / 'assets'}", flush=True)
+    text = (Path(__file__).parents[1] / "demo.yaml").read_text()
+    write_whole(folder / "demo.yaml", text.replace("../runs/demo/", "").encode())
+    write_assets(folder / "assets")
+    if arguments.assets_only:
+        return 0
+    if code := execute(load_config(folder / "demo.yaml")):
+        return code
+    write_whole(folder / "demo.png", _line_up(Place(str(folder))))
+    print(f"Picture:  {folder / 'demo.png'}")
+    return 0
+
+
+def _line_up(folder: Place) -> bytes:
+    """The model in her outfit, and beside her each body in its refit."""
+    rows = [row for row in store.read(folder / "out").to_pylist() if row["garment"] == "outfit"]
+    figures = [[folder / "assets" / name for name in ("model.glb", "skirt.obj", "sweater.obj")]]
+    for avatar in ("tall", "round", "child"):
+        layers = sorted((row for row in rows if row["avatar"] == avatar), key=lambda row: row["layer"])
+        figures.append([folder / "out" / path for path in (layers[0]["body"], *(row["mesh"] for row in layers))])
+    shapes, left = [], 0.0
+    for meshes in ([stored_mesh(place) for place in figure] for figure in figures):
+        shift = np.array([left - meshes[0].vertices[:, 0].min(), 0, 0])
+        shapes += [
+            Shape(m.vertices + shift, m.faces, colour) for m, colour in zip(meshes, (SKIN, *CLOTH), strict=False)
+        ]
+        left += np.ptp(meshes[0].vertices[:, 0]) - 0.02
+    return png(draw(shapes, (12,), 760))

@@ -1,0 +1,129 @@
+"""What can be wrong with a config whose keys and types are right."""
+
+import re
+from collections.abc import Iterator
+from dataclasses import fields
+from typing import Any
+
+from lobofit.errors import InputError
+from lobofit.formats.axes import axis, metres_in
+from lobofit.rig.roles import ROLES
+from lobofit.settings import FIT_EXCEPT, FIT_REGIONS, RESULT_FORMATS
+from manifests.storage import Place
+from pipeline.config.schema import AvatarConfig, Config, GarmentConfig
+
+_CHOICES = {"format": RESULT_FORMATS, "body_format": RESULT_FORMATS, "sequence_formats": ("pc2", "npz", "usd")}
+
+
+def frame_range(text: str | None, count: int) -> range:
+    """`start:stop:step` as in Python, or one frame."""
+    if not (match := re.fullmatch(r"\s*(\d*)\s*(?:(:)\s*(\d*)\s*(?::\s*([1-9]\d*)?\s*)?)?", text or ":")):
+        raise InputError(f"{text!r} is not start:stop:step, such as 0:600:60")
+    start = int(match[1] or 0)
+    return range(count)[start : int(match[3] or count) if match[2] else start + 1 : int(match[4] or 1)]
+
+
+def shard_of(text: str | None) -> tuple[int, int]:
+    match = re.fullmatch(r"(\d+)/(\d+)", text or "0/1")
+    if not match or int(match[1]) >= int(match[2]):
+        raise InputError(f"{text!r} is not i/N with i from 0 to N - 1, such as 0/4")
+    return int(match[1]), int(match[2])
+
+
+def is_among(name: str, entries: list[str]) -> bool:
+    """A pattern's or a population's name stands for all of its members."""
+    return any(name == entry or name.startswith(f"{entry}/") for entry in entries)
+
+
+def faults(config: Config) -> Iterator[str]:
+    yield from config.faults()
+    yield from (f"{key}: it is missing or empty" for key in ("out", "garments", "avatars") if not getattr(config, key))
+    yield from _entry("", config)
+    for key, known in _CHOICES.items():
+        values = getattr(config, key)
+        wrong = [value for value in (values if isinstance(values, list) else [values]) if value not in known]
+        yield from (f"{key}: {value!r} is not one of {', '.join(known)}" for value in wrong)
+    if (gpus := config.resources.gpus) and gpus > 1 and gpus % 1:
+        yield "resources.gpus: Ray gives a fraction of one GPU, or whole ones"
+    if config.sample and config.triples:
+        yield "sample: it cannot be combined with triples"
+    yield from _entry("resources.", config.resources)
+    yield from _entry("limits.", config.limits)
+    for name, garment in config.garments.items():
+        yield from _garment(f"garments.{name}.", garment)
+        unknown = [only for only in garment.avatars if not any(is_among(known, [only]) for known in config.avatars)]
+        yield from (f"garments.{name}.avatars: there is no avatar named {only!r}" for only in unknown)
+    for name, avatar in config.avatars.items():
+        yield from _avatar(f"avatars.{name}.", avatar)
+    for name, pose in config.poses.items():
+        yield from _entry(f"poses.{name}.", pose)
+        if not pose.motion and name != "rest":
+            yield f"poses.{name}.motion: it is missing. Only the pose named rest has none"
+
+
+def _avatar(key: str, avatar: AvatarConfig) -> Iterator[str]:
+    yield from _entry(key, avatar)
+    if bool(avatar.mesh) == bool(avatar.population):
+        yield f"{key}mesh: give either a mesh or a population"
+
+
+def _garment(key: str, garment: GarmentConfig) -> Iterator[str]:
+    yield from _entry(key, garment)
+    if bool(garment.mesh) == bool(garment.layers):
+        yield f"{key}mesh: give either a mesh or layers"
+    if garment.layers and garment.cache:
+        yield f"{key}cache: give each of the layers its own"
+    for k, layer in enumerate(garment.layers):
+        yield from _entry(f"{key}layers[{k}].", layer)
+        yield from [] if layer.mesh else [f"{key}layers[{k}].mesh: it is missing"]
+    if not garment.source:
+        yield f"{key}source: it is missing. Name the avatar that the garment was made for"
+    else:
+        yield from _avatar(f"{key}source.", garment.source)
+    if bool(garment.source_cache) != bool(garment.source_joints):
+        yield f"{key}source_cache: it needs source_joints, and the other way round"
+    if not (garment.cache or garment.moving):
+        idle = [
+            name
+            for name in ("clip", "motion", "source_cache", "frames", "fps", "frame_offset")
+            if getattr(garment, name)
+        ]
+        yield from (f"{key}{name}: it needs a cache. To pose a still garment, use poses" for name in idle)
+    if garment.settings:
+        yield from (f"{key}settings.{fault}" for fault in garment.settings.faults())
+
+
+def _entry(key: str, entry: Any) -> Iterator[str]:
+    for name, is_path in ((f.name, f.metadata.get("path")) for f in fields(entry)):
+        try:
+            if (value := getattr(entry, name)) is not None:
+                _value(name, value, is_path)
+        except InputError as error:
+            yield f"{key}{name}: {error}"
+
+
+def _value(name: str, value: Any, is_path: bool) -> None:
+    if is_path and value not in FIT_REGIONS:
+        place = Place(value.removeprefix(FIT_EXCEPT))
+        if place.remote and "@" in place.path.partition("/")[0]:
+            raise InputError("credentials do not belong in a config, which the run records. Use AWS's variables")
+        if name == "out" and place.exists() and not place.is_dir():
+            raise InputError(f"{place} is a file. Name a folder")
+        if name != "out" and not place.exists():
+            raise InputError(
+                f"no such file: {place}" + f", nor is it one of {', '.join(FIT_REGIONS)}" * (name == "fit")
+            )
+    elif name == "units":
+        metres_in(value)
+    elif name in ("up", "facing"):
+        axis(value, name)
+    elif name == "frames":
+        frame_range(value, 0)
+    elif name == "shard":
+        shard_of(value)
+    elif name == "bones" and (unknown := sorted(set(value) - set(ROLES))):
+        raise InputError(f"{', '.join(unknown)} is not a role. The roles are: {', '.join(ROLES)}")
+    elif name in ("workers", "cpus", "sample", "population", "fps", "timeout_s") and value <= 0:
+        raise InputError(f"{value} must be above zero")
+    elif isinstance(value, int | float) and value < 0 and name not in ("frame_offset", "spacing"):
+        raise InputError(f"{value} must be zero or more")

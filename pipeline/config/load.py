@@ -1,0 +1,121 @@
+"""Reading a config."""
+
+import json
+import posixpath
+import re
+from collections.abc import Iterator, Sequence
+from dataclasses import asdict, replace
+from fnmatch import fnmatchcase
+from pathlib import Path
+from typing import Any
+
+from omegaconf import OmegaConf
+
+from lobofit.errors import InputError
+from lobofit.formats.files import reading
+from lobofit.settings import FIT_EXCEPT, Settings
+from manifests.storage import Place
+from pipeline.config import checks
+from pipeline.config.schema import Config, GarmentConfig, LayerConfig, Options, options
+from pipeline.config.text import decoded, overridden, read_tree
+from pipeline.config.typed import Builder
+
+
+def load_config(path: str | Path, overrides: Sequence[str] = ()) -> Config:
+    """A checked config in which patterns are expanded, and every garment has its layers and its own settings."""
+    path = Path(path).absolute()
+    tree = overridden(ifgr_scene(path), overrides) if is_ifgr_scene(path) else read_tree(path, overrides)
+    builder = Builder(str(path.parent))
+    config: Config = builder.build(Config, tree)
+    config = replace(
+        config, **{kind: dict(_expanded(config, kind, builder)) for kind in ("garments", "avatars", "poses")}
+    )
+    if faults := [*builder.faults, *checks.faults(config)]:
+        lines = "".join(f"\n  {fault}" for fault in dict.fromkeys(faults))
+        raise InputError(f"{path}:{lines}", named=True)
+    garments = {}
+    for name, garment in config.garments.items():
+        given = tree["garments"].get(name if name in tree["garments"] else name.rpartition("/")[0])
+        garments[name] = _completed(
+            garment, Settings(**options(config, Settings)), given.get("settings") or {}, builder
+        )
+    return replace(config, garments=garments)
+
+
+def load_options(overrides: Sequence[str]) -> tuple[Settings, Options]:
+    """What `--set` gives a single refit."""
+    builder = Builder(".")
+    given: Options = builder.build(Options, overridden({}, overrides))
+    if faults := [*builder.faults, *given.faults()]:
+        raise InputError("; ".join(faults), named=True)
+    return Settings(**options(given, Settings)), given
+
+
+def _completed(garment: GarmentConfig, run: Settings, given: dict[str, Any], builder: Builder) -> GarmentConfig:
+    own, plain = options(garment, LayerConfig), LayerConfig()
+    shared = {name: value for name, value in own.items() if value != getattr(plain, name)}
+    layers = [
+        replace(
+            layer, **{name: value for name, value in shared.items() if getattr(layer, name) == getattr(plain, name)}
+        )
+        for layer in garment.layers or [plain]
+    ]
+    merged = OmegaConf.to_container(OmegaConf.merge(asdict(run), _plain(given)))
+    return replace(garment, layers=layers, settings=builder.build(Settings, _plain(merged)))
+
+
+def _plain(tree: Any) -> Any:
+    return {key: _plain(value) for key, value in tree.items()} if isinstance(tree, dict) else str(tree)
+
+
+def _expanded(config: Config, kind: str, builder: Builder) -> Iterator[tuple[str, Any]]:
+    """An entry whose file is a pattern stands for each match, as `entry/stem`."""
+    key = "motion" if kind == "poses" else "mesh"
+    for name, entry in getattr(config, kind).items():
+        pattern = getattr(entry, key) or ""
+        if not re.search(r"[*?\[]", pattern) or Place(pattern).exists():
+            yield name, entry
+            continue
+        root, matches = _matches(pattern)
+        if not matches:
+            builder.faults.append(f"{kind}.{name}.{key}: no file matches {pattern}")
+        stems = [posixpath.splitext(match)[0] for match in matches]
+        for label, match in zip(stems if len(set(stems)) == len(stems) else matches, matches, strict=True):
+            yield f"{name}/{label}", replace(entry, **{key: str(root / match)})
+
+
+def _matches(pattern: str) -> tuple[Place, list[str]]:
+    root, parts = Place(pattern).parent, [Place(pattern).name]
+    while re.search(r"[*?\[]", root.uri) and not root.is_dir():
+        root, parts = root.parent, [root.name, *parts]
+
+    def fits(names: list[str], patterns: list[str]) -> bool:
+        if patterns[:1] == ["**"]:
+            return any(fits(names[k:], patterns[1:]) for k in range(len(names)))
+        if not names or not patterns:
+            return names == patterns
+        return fnmatchcase(names[0].lower(), patterns[0].lower()) and fits(names[1:], patterns[1:])
+
+    files = (name for name, size in root.entries(recursive=len(parts) > 1) if size is not None)
+    return root, [name for name in files if "/." not in f"/{name}" and fits(name.split("/"), parts)]
+
+
+def is_ifgr_scene(path: Path) -> bool:
+    return path.suffix.lower() == ".json" and path.is_file() and "garment_mesh_path" in decoded(path.read_bytes())
+
+
+def ifgr_scene(path: Path) -> dict[str, Any]:
+    """IFGR's setup.json as a config. Its source body is the cage beside the source's skeleton."""
+    with reading(path):
+        scene, name = json.loads(decoded(path.read_bytes())), path.absolute().parent.name
+        garment, joints, target = (scene[f"{key}_path"] for key in ("garment_mesh", "source_skeleton", "avatar_mesh"))
+        skin, loose = scene.get("avatar_skin_weights_path"), scene.get("no_fit_spec_path")
+        avatar = {"mesh": target, "joints": scene["target_skeleton_path"]}
+        avatar |= {"weights": skin} if skin and (path.parent / skin).is_file() else {}
+        source = {"mesh": posixpath.join(posixpath.dirname(joints), "cage.obj"), "joints": joints}
+        fit = FIT_EXCEPT + loose if loose and (path.parent / loose).is_file() else "all"
+        return {
+            "out": str(Path("runs", name).absolute()),
+            "garments": {Path(garment).parent.name or "garment": {"mesh": garment, "source": source, "fit": fit}},
+            "avatars": {Path(target).parent.name or "avatar": avatar},
+        }

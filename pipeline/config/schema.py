@@ -1,0 +1,147 @@
+"""Every config key, with its type and default. `docs/config.md` explains them."""
+
+from dataclasses import dataclass, field, fields
+from typing import Any
+
+from lobofit.settings import Settings
+
+
+def path(default: str | None = None) -> Any:
+    """A file, given relative to the config."""
+    return field(default=default, metadata={"path": True})
+
+
+@dataclass(frozen=True)
+class Credited:
+    licence: str | None = None
+    credit: str | None = None
+
+
+@dataclass(frozen=True)
+class Reading:
+    units: str | None = None
+    up: str | None = None
+    facing: str | None = None
+    include: list[str] = field(default_factory=list)
+    exclude: list[str] = field(default_factory=list)
+    allow_outside: bool = False
+
+
+@dataclass(frozen=True)
+class AvatarConfig(Credited, Reading):
+    mesh: str | None = path()
+    bones: dict[str, str] = field(default_factory=dict)
+    joints: str | None = path()
+    weights: str | None = path()
+    betas: list[float] = field(default_factory=list)
+    population: int | None = None  # so many sampled bodies, in place of a mesh
+    seed: int = 0
+    phenotype: dict[str, float] = field(default_factory=dict)  # what the population's bodies have in common
+
+
+@dataclass(frozen=True)
+class LayerConfig(Reading):
+    mesh: str | None = path()
+    fit: str | None = path()
+    cache: str | None = path()
+
+
+@dataclass(frozen=True)
+class GarmentConfig(Credited, LayerConfig):
+    source: AvatarConfig | None = None
+    layers: list[LayerConfig] = field(default_factory=list)
+    avatars: list[str] = field(default_factory=list)  # the only ones to wear it
+    clip: str | None = None
+    motion: str | None = path()  # where the source's clip is, if not in its own file
+    source_cache: str | None = path()
+    source_joints: str | None = path()
+    frames: str | None = None
+    fps: float | None = None
+    frame_offset: int = 0
+    settings: Settings | None = None  # over the run's own
+
+    @property
+    def moving(self) -> bool:
+        return any(layer.cache for layer in self.layers)
+
+
+@dataclass(frozen=True)
+class PoseConfig(Credited):
+    motion: str | None = path()
+    clip: str | None = None
+    frames: str | None = None
+    sample: int | None = None
+    seed: int = 0
+    fps: float | None = None
+    bones: dict[str, str] = field(default_factory=dict)
+    up: str | None = None
+
+
+@dataclass(frozen=True)
+class Limits:
+    """Past one of these a row is rejected. Null sets none."""
+
+    self_intersection_ratio: float | None = 0.0  # or the source's own, if that is more
+    penetration_ratio: float | None = 0.0
+    crossing_ratio: float | None = 0.0
+    wrinkle_error: float | None = None
+    shear_error: float | None = None
+    fit_error: float | None = None
+    cycle_error: float | None = None
+    pose_depth: float = 0.025  # past this a pose is flagged
+    reject_flagged_poses: bool = False
+
+
+@dataclass(frozen=True)
+class Cluster:
+    address: str | None = None
+    autoscale: bool = False
+
+
+@dataclass(frozen=True)
+class Resources:
+    """What one task asks Ray for."""
+
+    cpus: int = 1
+    memory_gb: float = 1.0
+    gpus: float | None = None  # null: half of one where the cluster has any
+    use_cpu_nodes: bool = True  # beside GPUs, let the CPUs that are left work too
+
+
+@dataclass(frozen=True)
+class Config(Settings):
+    out: str | None = path()
+    garments: dict[str, GarmentConfig] = field(default_factory=dict)
+    avatars: dict[str, AvatarConfig] = field(default_factory=dict)
+    poses: dict[str, PoseConfig] = field(default_factory=dict)
+    cycle: bool = True
+    limits: Limits = field(default_factory=Limits)
+    format: str = "obj"
+    body_format: str = "obj"
+    sequence_formats: list[str] = field(default_factory=lambda: ["pc2"])
+    previews: bool = True
+    report: bool = True
+    sample: int | None = None
+    seed: int = 0
+    triples: str | None = path()
+    shard: str | None = None
+    workers: int | None = None
+    cluster: Cluster = field(default_factory=Cluster)
+    resources: Resources = field(default_factory=Resources)
+    retries: int = 2
+    timeout_s: float = 1800.0
+    stop_after_failures: int = 20
+
+
+@dataclass(frozen=True)
+class Options(Settings):
+    """The keys of `--set`."""
+
+    garment: Reading = field(default_factory=Reading)
+    source: AvatarConfig = field(default_factory=AvatarConfig)
+    target: AvatarConfig = field(default_factory=AvatarConfig)
+
+
+def options(entry: Any, *of: type, leave: tuple[str, ...] = ()) -> dict[str, Any]:
+    """The values that an entry has for the fields of some classes."""
+    return {f.name: getattr(entry, f.name) for kind in of for f in fields(kind) if f.name not in leave}

@@ -1,0 +1,94 @@
+"""YAML in which every value stays as typed, until the schema says what it is.
+
+The usual loaders turn `no`, `0012` and `1.10` into other values, even when they are names.
+"""
+
+import re
+from collections.abc import Hashable, Sequence
+from pathlib import Path
+from typing import Any, ClassVar
+
+import yaml
+
+from lobofit.errors import InputError
+from lobofit.formats.files import plain_text, read_bytes, reading
+
+_MERGE = "tag:yaml.org,2002:merge"
+_MOST_VALUES = 2_000_000  # aliases of aliases can make a small file enormous
+
+
+class Typed(str):
+    """Text from the command line, where paths are relative to the working folder."""
+
+
+class _Loader(yaml.SafeLoader):
+    yaml_implicit_resolvers: ClassVar[dict[Any, Any]] = {}  # type: ignore[misc]
+
+    def construct_mapping(self, node: yaml.MappingNode, deep: bool = False) -> dict[Hashable, Any]:
+        seen = set()
+        for key in (key for key, _ in node.value if key.tag != _MERGE and isinstance(key, yaml.ScalarNode)):
+            if key.value in seen:
+                raise yaml.MarkedYAMLError(problem=f"{key.value!r} is given twice", problem_mark=key.start_mark)
+            seen.add(key.value)
+            key.tag = "tag:yaml.org,2002:str"
+        return super().construct_mapping(node, deep)
+
+
+_Loader.add_implicit_resolver("tag:yaml.org,2002:null", re.compile(r"^(?:~|null|Null|NULL|)$"), ["~", "n", "N", ""])
+_Loader.add_implicit_resolver(_MERGE, re.compile(r"^<<$"), ["<"])
+
+
+def _parse(text: str, kind: type[str] = str) -> Any:
+    budget = _MOST_VALUES
+
+    def copied(value: Any) -> Any:
+        nonlocal budget
+        if (budget := budget - 1) < 0:
+            raise InputError(f"it has over {_MOST_VALUES:,} values. Use patterns such as `bodies/*.glb`.")
+        if isinstance(value, dict):
+            return {str(key): copied(item) for key, item in value.items()}
+        return list(map(copied, value)) if isinstance(value, list) else None if value is None else kind(value)
+
+    try:
+        return copied(yaml.load(text, _Loader))
+    except yaml.MarkedYAMLError as error:
+        line = f"line {error.problem_mark.line + 1}: " if error.problem_mark else ""
+        raise InputError(f"{line}{error.problem}. Mend the YAML.") from None
+    except yaml.YAMLError as error:
+        raise InputError(f"it is not YAML ({' '.join(str(error).split())}).") from None
+
+
+def decoded(raw: bytes) -> str:
+    try:
+        return plain_text(raw).decode()
+    except UnicodeDecodeError:
+        return raw.decode("cp1252", errors="replace")
+
+
+def read_tree(path: Path, overrides: Sequence[str]) -> dict[str, Any]:
+    with reading(path):
+        text = re.sub(
+            r"(?m)^[\t \xa0]+", lambda indent: indent[0].replace("\xa0", " ").expandtabs(2), decoded(read_bytes(path))
+        )
+        if not isinstance(
+            tree := _parse(re.sub(r"(?m)(?<=:)[\t\xa0]+|[\t\xa0]+(?=#|\r?$)", " ", text.rstrip("\x1a"))), dict
+        ):
+            raise InputError("it is not a mapping of keys to values. See the examples in `configs/`.")
+    return overridden(tree, overrides)
+
+
+def overridden(tree: dict[str, Any], overrides: Sequence[str]) -> dict[str, Any]:
+    for override in overrides:
+        with reading(override):
+            key, equals, text = override.partition("=")
+            if not equals:
+                raise InputError("an override is key=value, such as workers=2.")
+            *parents, last = key.split(".")
+            here = tree
+            for depth, name in enumerate(parents):
+                if not isinstance(entry := here.get(name), dict):
+                    shorthand = "motion" if depth and parents[0] == "poses" else "mesh"
+                    here[name] = {} if entry is None else {shorthand: entry}
+                here = here[name]
+            here[last] = _parse(text, Typed) if text[:1] in "[{'\"" or text in ("null", "~") else Typed(text)
+    return tree

@@ -1,0 +1,1 @@
+"""Runs as training data: exporting them, and reading either form with torch."""

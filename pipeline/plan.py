@@ -1,0 +1,123 @@
+"""Which triples a run has, in an order that lets workers reuse what they prepare. Nothing here holds them all."""
+
+import random
+from collections.abc import Iterable, Iterator, Sequence
+from functools import cached_property
+from itertools import groupby, islice
+
+import numpy as np
+
+from lobofit.arrays import Array
+from lobofit.errors import InputError
+from manifests.schema import digest
+from pipeline.config.checks import frame_range, is_among, shard_of
+from pipeline.config.schema import Config, GarmentConfig, PoseConfig
+from pipeline.inputs import Input, Reader, avatars_of
+from pipeline.listed import listed_triples
+from pipeline.tasks import Job, Task, Triple
+from pipeline.work import reading
+
+TILE = 4  # garments that take turns on each posed avatar. Workers keep as many prepared.
+CHUNK = 8  # frames of a sequence in one task
+Moment = tuple[Input[PoseConfig] | None, int]
+
+
+class Plan:
+    def __init__(self, config: Config) -> None:
+        reader, self.config = Reader(), config
+        self.garments = [reader.input(name, entry) for name, entry in config.garments.items()]
+        self.avatars = [reader.input(name, entry) for name, entry in avatars_of(config)]
+        self.poses = {name: reader.input(name, entry) if entry.motion else None for name, entry in config.poses.items()}
+        self.moments: list[Moment] = [(pose, k) for pose in self.poses.values() for k in _frames(pose)] or [(None, 0)]
+        self.shard, self.shards = shard_of(config.shard)
+        formats = config.format, config.body_format, tuple(config.sequence_formats)
+        self.job = Job(str(config.out), *formats, config.cycle, config.previews, config.limits, config.resources.cpus)
+        self.frames = {g.name: _sequence_frames(g) for g in self.garments if g.entry.moving}
+        self._listed = listed_triples(self) if config.triples else None
+
+    @property
+    def shard_name(self) -> str:
+        return "all" if self.shards == 1 else f"{self.shard}-of-{self.shards}"
+
+    def __iter__(self) -> Iterator[Triple]:
+        still = [garment for garment in self.garments if not garment.entry.moving]
+        for tile in (still[k : k + TILE] for k in range(0, len(still), TILE)):
+            chosen = np.stack([self._chosen(garment).ravel() for garment in tile], axis=1)
+            for ordinal, which in zip(*(index.tolist() for index in np.nonzero(chosen)), strict=True):
+                avatar, moment = divmod(ordinal, len(self.moments))
+                yield Triple(tile[which], self.avatars[avatar], *self.moments[moment], ordinal)
+        for garment in (garment for garment in self.garments if garment.entry.moving):
+            yield from (triple for sequence in self.sequences(garment) for triple in sequence)
+
+    def sequences(self, garment: Input[GarmentConfig]) -> Iterator[list[Triple]]:
+        frames = self.frames[garment.name]
+        for k in np.flatnonzero(self._chosen(garment)).tolist():
+            yield [Triple(garment, self.avatars[k], None, frame, k * frames.stop + frame) for frame in frames]
+
+    def _keys(self, garment: Input[GarmentConfig]) -> Array:
+        """(avatars, moments) numbers that look random and follow from names alone. A sequence is one moment."""
+        moments = np.zeros(1, np.uint64) if garment.entry.moving else self._moment_keys
+        keys = self._avatar_keys[:, None] + moments + self._key("garment", garment.name)
+        for shift, factor in [(30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB)]:  # SplitMix64's finaliser
+            keys = (keys ^ (keys >> np.uint64(shift))) * np.uint64(factor)
+        return keys ^ (keys >> np.uint64(31))
+
+    def _key(self, *names: object) -> np.uint64:
+        return np.uint64(int(digest(self.config.seed, *names), 16))
+
+    @cached_property
+    def _avatar_keys(self) -> Array:
+        return np.array([self._key("avatar", avatar.name) for avatar in self.avatars])
+
+    @cached_property
+    def _moment_keys(self) -> Array:
+        return np.array([self._key("pose", pose.name if pose else "rest", frame) for pose, frame in self.moments])
+
+    @cached_property
+    def _largest_sampled(self) -> np.uint64:
+        """A sample is the triples with the smallest keys, so it barely changes when an avatar is added."""
+        smallest = np.zeros(0, np.uint64)
+        for garment in self.garments:
+            keys = self._keys(garment).ravel()
+            full = len(smallest) == self.config.sample
+            smallest = np.sort(np.append(smallest, keys[keys < smallest[-1]] if full else keys))[: self.config.sample]
+        return smallest[-1]
+
+    def _chosen(self, garment: Input[GarmentConfig]) -> Array:
+        keys = self._keys(garment)
+        chosen = keys % np.uint64(self.shards) == self.shard
+        if only := garment.entry.avatars:
+            chosen[[not is_among(avatar.name, only) for avatar in self.avatars]] = False
+        if self._listed is not None:
+            chosen &= np.isin(np.arange(keys.size), self._listed.get(garment.name, [])).reshape(keys.shape)
+        return chosen & (keys <= self._largest_sampled) if self.config.sample else chosen
+
+
+def _frames(pose: Input[PoseConfig] | None) -> Sequence[int]:
+    if pose is None:
+        return [0]
+    count = len(reading.motion(pose))
+    if not (frames := frame_range(pose.entry.frames, count)):
+        raise InputError(f"poses.{pose.name}.frames: {pose.entry.frames} has none of the {count} frames.", named=True)
+    if pose.entry.sample is None:
+        return frames
+    return sorted(random.Random(pose.entry.seed).sample(frames, min(pose.entry.sample, len(frames))))
+
+
+def _sequence_frames(garment: Input[GarmentConfig]) -> range:
+    try:
+        return reading.sequence_frames(garment)
+    except InputError:
+        return range(1)  # a worker meets the same fault, and the row says what it is
+
+
+def tasks(job: Job, triples: Iterable[Triple], most: int = CHUNK) -> Iterator[Task]:
+    """Neighbours that share a posed avatar, or frames of one sequence, go to one worker together."""
+
+    def shared(triple: Triple) -> tuple[object, ...]:
+        moving = triple.garment.entry.moving
+        return triple.avatar.name, *((triple.garment.name,) if moving else (triple.pose_name, triple.frame))
+
+    for _, group in groupby(triples, shared):
+        while items := tuple(islice(group, most)):
+            yield Task(job, items)

@@ -1,0 +1,1 @@
+"""Pages and texts for people: the report of a run, the comparison of two, and their history."""

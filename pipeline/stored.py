@@ -1,0 +1,18 @@
+"""Reading back a mesh that a run has written."""
+
+import tempfile
+from pathlib import Path
+
+from lobofit.formats.files import reading
+from lobofit.formats.model import Mesh
+from lobofit.formats.scenes import mesh_of, read_scene
+from manifests.storage import Place
+
+
+def stored_mesh(place: Place) -> Mesh:
+    with reading(place.uri):
+        if not place.remote:
+            return mesh_of(read_scene(Path(place.path)))
+        with tempfile.TemporaryDirectory() as folder:
+            (copy := Path(folder, place.name)).write_bytes(place.read())
+            return mesh_of(read_scene(copy))

@@ -1,0 +1,1 @@
+"""What a worker does with a task. Knows nothing of scheduling."""
