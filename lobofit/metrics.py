@@ -35,7 +35,7 @@ class Metrics:
 
 
 def measure(design: Design, fits: list[Array], dressed: Array, target: Body) -> list[tuple[dict[str, Any], Array]]:
-    """Each layer's geometric metrics, and its faces that cross anything. `dressed` is the working copy in the target's standard space."""
+    """Each layer's geometric metrics, and its faces that cross anything."""
     solid, tangled, found = target.solid, self_crossings(dressed, design.copy.faces), []
     for number, (layer, fit) in enumerate(zip(design.layers, fits, strict=True)):
         sheet, cloth = layer.fine.sheet, dressed[layer.used]

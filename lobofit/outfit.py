@@ -60,7 +60,8 @@ class Outfit:
         if faults := list(settings.faults()):
             raise InputError("; ".join(faults), named=True)
         self.garments, self.source, self.settings = list(garments), source, settings
-        self.device, self._earlier = choose_device(settings.device), None
+        self.device = choose_device(settings.device)
+        self._earlier: Design | None = None
         self._fits = [_resolved(fit, garment) for fit, garment in zip(fits, garments, strict=True)]
         self._starts = np.cumsum([0, *(len(garment.vertices) for garment in garments)])
 
@@ -69,7 +70,7 @@ class Outfit:
         frame = copy.copy(self)
         frame.garments = [replace(garment, vertices=v) for garment, v in zip(self.garments, vertices, strict=True)]
         frame.source, frame._earlier, frame.regions = source, self.design, self.regions
-        del frame.design
+        vars(frame).pop("design", None)
         return frame
 
     @cached_property

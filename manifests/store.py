@@ -121,7 +121,7 @@ class Store:
 
 def _batches(parts: Sequence[Place], columns: Sequence[str]) -> Iterator[pa.Table]:
     """Small parts are gathered, so that the snapshot has no tiny row groups."""
-    gathered, rows = [], 0
+    gathered, rows = list[pa.Table](), 0
     for part in parts:
         tables = patiently(lambda part=part: list(_tables(part, columns)))  # type: ignore[misc]
         gathered, rows = gathered + tables, rows + sum(map(len, tables))

@@ -109,5 +109,5 @@ def unmet(config: Config, nodes: list[dict[str, float]]) -> str:
     have = {f"{n.get('CPU', 0):g} CPUs, {n.get('GPU', 0):g} GPUs, {n.get('memory', 0) / 2**30:.1f} GB" for n in nodes}
     return (
         f"resources: no node can give a task {wanted.cpus} CPUs, {gpus:g} GPUs and {wanted.memory_gb:g} GB "
-        f"(nodes have {'; '.join(sorted(have)) or 'gone'}). Ask for less, or set cluster.autoscale if the cluster grows."
+        f"(nodes have {'; '.join(sorted(have)) or 'gone'}). Ask for less, or set cluster.autoscale if it grows."
     )

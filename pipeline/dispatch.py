@@ -50,16 +50,14 @@ class Dispatcher:
         """The rows of each item that has just ended. Gives an empty list now and then, so the caller can act."""
         try:
             while self._launch(tasks):
-                ready = (
-                    ray.wait(list(self._flights), timeout=0.2, fetch_local=False)[0]
-                    if self._flights
-                    else time.sleep(0.2)
-                )
+                if not self._flights:  # no node can take a task just now
+                    time.sleep(0.2)
+                ready = ray.wait(list(self._flights), timeout=0.2, fetch_local=False)[0]
                 if ready and len(self._flights) > 1:
                     ready = ray.wait(list(self._flights), num_returns=len(self._flights), timeout=0, fetch_local=False)[
                         0
                     ]
-                ended = [self._receive(stream) for stream in ready or []] + self._expire()
+                ended = [self._receive(stream) for stream in ready] + self._expire()
                 yield [rows for rows in ended if rows]
         finally:
             for stream in self._flights:

@@ -93,7 +93,8 @@ def garments(layers: list[Garment], source: Body, fits: Sequence[str | None]) ->
             *_mesh(garment.mesh, source.standard(garment.vertices)),
             describe(garment.placement),
             *garment.notes,
-            f"it sits on {source.avatar.name}: median gap {1e3 * np.median(gaps):.0f} mm, {(gaps < 0).mean():.2%} inside",
+            f"it sits on {source.avatar.name}: median gap {1e3 * np.median(gaps):.0f} mm",
+            f"inside that body: {(gaps < 0).mean():.2%} of its vertices",
             f"self-intersecting: {tangled.sum() / len(layer.fine.sheet.faces):.2%} of its triangles",
             f"fit region: {name}, {region.sum():,} vertices",
         ]

@@ -42,6 +42,7 @@ def records(place: Place) -> Iterator[tuple[int, dict[str, str]]]:
 def listed_triples(plan: "Plan") -> dict[str, list[int]]:
     """For each garment, the ordinals that are listed. A blank pose or frame stands for all of them."""
     avatars, listed = {avatar.name: k for k, avatar in enumerate(plan.avatars)}, dict[str, list[int]]()
+    garments = {garment.name: k for k, garment in enumerate(plan.garments)}
     moments: dict[tuple[str, str], list[int]] = {}
     for k, (pose, frame) in enumerate(plan.moments):
         name = pose.name if pose else "rest"
@@ -49,7 +50,7 @@ def listed_triples(plan: "Plan") -> dict[str, list[int]]:
             moments.setdefault(key, []).append(k)
     with reading(str(plan.config.triples)):
         for number, row in records(Place(str(plan.config.triples))):
-            for column, known in [("garment", plan.config.garments), ("avatar", avatars)]:
+            for column, known in [("garment", garments), ("avatar", avatars)]:
                 if row.get(column) not in known:
                     raise InputError(f"row {number}: the config has no {column} named {row.get(column, '')!r}.")
             garment, avatar = row["garment"], avatars[row["avatar"]]

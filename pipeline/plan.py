@@ -45,7 +45,8 @@ class Plan:
             chosen = np.stack([self._chosen(garment).ravel() for garment in tile], axis=1)
             for ordinal, which in zip(*(index.tolist() for index in np.nonzero(chosen)), strict=True):
                 avatar, moment = divmod(ordinal, len(self.moments))
-                yield Triple(tile[which], self.avatars[avatar], *self.moments[moment], ordinal)
+                pose, frame = self.moments[moment]
+                yield Triple(tile[which], self.avatars[avatar], pose, frame, ordinal)
         for garment in (garment for garment in self.garments if garment.entry.moving):
             yield from (triple for sequence in self.sequences(garment) for triple in sequence)
 

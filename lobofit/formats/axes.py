@@ -53,8 +53,8 @@ def place_rig(
         up = declared_up if declared_up and dot(axis(declared_up, "up"), standing) > 0.4 else nearest_axis(standing)
     above = axis(up, "up")
     across = at("LeftUpLeg") - at("RightUpLeg") + at("LeftArm") - at("RightArm")
-    ahead = np.cross(across, above)
-    ahead = axis(facing, "facing") if facing else AXES[nearest_axis(ahead)] if ahead.any() else None
+    forward = np.cross(across, above)
+    ahead = axis(facing, "facing") if facing else AXES[nearest_axis(forward)] if forward.any() else None
     if units is not None:
         metres = metres_in(units)
     elif metres is None or not 0.1 < metres * skeleton.size < 8:

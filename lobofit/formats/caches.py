@@ -4,6 +4,7 @@ import re
 import struct
 from collections.abc import Iterable
 from dataclasses import replace
+from itertools import pairwise
 from pathlib import Path
 from typing import IO
 
@@ -78,7 +79,7 @@ def _raw(path: Path, start: int, count: int, points: int, dtype: str, fps: float
 def numbered_files(folder: Path) -> list[Path]:
     found = [file for file in folder.iterdir() if file.suffix.lower() == ".obj" and not file.name.startswith(".")]
     numbered = sorted((int(digits[-1]), file) for file in found if (digits := re.findall(r"\d+", file.stem)))
-    for (before, one), (after, other) in zip(numbered, numbered[1:], strict=False):
+    for (before, one), (after, other) in pairwise(numbered):
         if after != before + 1:
             cause = (
                 "share a number" if after == before else f"have a gap between them, from {before + 1} to {after - 1}"

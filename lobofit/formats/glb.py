@@ -158,7 +158,7 @@ def _primitives(glb: _Builder, mesh: Mesh, weights: Array) -> list[Json]:
 
 def _animate(glb: _Builder, name: str, fps: float, frames: Array, parents: Array) -> None:
     shifts, turns, _ = (np.array(part) for part in zip(*(_poses(frame, parents) for frame in frames), strict=True))
-    times, samplers, channels = glb.array(np.arange(len(frames)) / fps), [], []
+    times, samplers, channels = glb.array(np.arange(len(frames)) / fps), list[Json](), []
     for joint in range(len(parents)):
         for path, keys in [
             ("translation", shifts[:, joint]),

@@ -51,7 +51,7 @@ def read_gltf(path: Path, allow_outside: bool = False) -> Scene:
             if primitive.get("mode", 4) < 4 or "POSITION" not in primitive["attributes"]:
                 continue
             attributes, indices = document.primitive(primitive)
-            morphs = zip(node.get("weights", source.get("weights", [])), primitive.get("targets", []), strict=False)
+            morphs = zip(node.get("weights") or source.get("weights") or [], primitive.get("targets", []), strict=False)
             for amount, morph in morphs:
                 if amount and "POSITION" in morph:
                     attributes["POSITION"] = attributes["POSITION"] + amount * document.array(morph["POSITION"])
@@ -183,5 +183,5 @@ def _sample(times: Array, keys: Array, interpolation: str, time: float, turning:
     if not turning:
         return a + t * (b - a)
     a, b = unit(a), unit(b) * (1 if dot(a, b) >= 0 else -1)
-    angle = np.arccos(min(dot(a, b), 1 - 1e-12))
+    angle = np.arccos(min(float(dot(a, b)), 1 - 1e-12))
     return np.sin((1 - t) * angle) * a + np.sin(t * angle) * b

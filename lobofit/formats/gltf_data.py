@@ -28,7 +28,7 @@ def split(raw: bytes) -> tuple[Json, bytes]:
         raise InputError(f"this is glTF {version}. Export it as glTF 2.0.")
     if length > len(raw):
         raise InputError(f"the file is cut off: {len(raw):,} bytes of {length:,}. Export or copy it again.")
-    chunks, at = {}, 12
+    chunks, at = dict[bytes, bytes](), 12
     while at + 8 <= length:
         size, kind = struct.unpack_from("<I4s", raw, at)
         chunks.setdefault(kind, raw[at + 8 : at + 8 + size])

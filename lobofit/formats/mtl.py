@@ -44,14 +44,14 @@ def read_libraries(
     for library in filter(None, map(find, spelled)):
         current = Material()
         for line in _lines(library):
-            key, *words = line.split() or [b""]
+            key = (line.split() or [b""])[0]
             if key == b"newmtl":
                 current = Material(decode(line.strip()[len(key) :].strip()))
             elif key == b"Kd" and len(numbers := re.findall(rb"\d*\.?\d+(?:[eE][-+]?\d+)?", line)) == 3:
                 current = replace(current, colour=(*(min(float(number), 1) for number in numbers), 1.0))
             elif (texture := TEXTURE.match(line)) and (image := find(decode(texture[3]), library.parent)):
-                if role := _MAPS.get(key.lower()):
-                    current = replace(current, maps={**current.maps, role: image.read_bytes()})
+                added = {_MAPS[key.lower()]: image.read_bytes()} if key.lower() in _MAPS else {}
+                current = replace(current, maps={**current.maps, **added})
             materials[current.name] = current
     return materials, files, tuple(notes)
 

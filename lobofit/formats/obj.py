@@ -93,7 +93,7 @@ def read_obj(path: Path, allow_outside: bool = False) -> Scene:
         groups.setdefault(name, []).append(polygons)
     libraries = [decode(name) for key, name, _ in found.names if key == b"mtllib"]
     known, companions, notes = mtl.read_libraries(path.parent, libraries, allow_outside)
-    slots, painted = {}, np.full(len(sizes), -1)
+    slots, painted = dict[str, int](), np.full(len(sizes), -1)
     for name, polygons in found.spans(b"usemtl"):
         painted[polygons] = slots.setdefault(name, len(slots))
     if slots and (painted < 0).any():
@@ -138,7 +138,9 @@ def rewrite_obj(text: bytes, mesh: Mesh, library: str | None) -> bytes:
         pulls = face_normals(mesh.vertices, mesh.faces) * face_areas(mesh.vertices, mesh.faces)[:, None]
         sums = np.zeros((len(normals) + 1, 3))
         np.add.at(sums, used.clip(-1, len(normals)), pulls[:, None])
-        text = _replaced(_NORMAL, text, _triples("vn", np.where(sums[:-1].any(1)[:, None], unit(sums[:-1]), normals)))
+        text = _replaced(
+            _NORMAL, text, _triples("vn", np.where(sums[:-1].any(1, keepdims=True), unit(sums[:-1]), normals))
+        )
     if library:
         text = _LIBRARY.sub(lambda _: b"mtllib " + library.encode(), text)
     return _replaced(_VERTEX, text, _triples("v", mesh.vertices))

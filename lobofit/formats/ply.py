@@ -49,7 +49,9 @@ def read_ply(path: Path, allow_outside: bool = False) -> Scene:
 
 def _elements(header: list[list[str]], encoding: str) -> list[tuple[str, int, list[Property]]]:
     def dtype(name: str) -> np.dtype:
-        return np.dtype("f8" if encoding == "ascii" else _OLD_TYPES.get(name, name)).newbyteorder(_ORDERS[encoding])
+        return np.dtype(
+            _ORDERS[encoding] + np.dtype("f8" if encoding == "ascii" else _OLD_TYPES.get(name, name)).str[1:]
+        )
 
     elements: list[tuple[str, int, list[Property]]] = []
     for key, *words in header:

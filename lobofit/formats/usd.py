@@ -127,8 +127,8 @@ def _mesh(surface: Any, folder: Path, allow_outside: bool) -> Mesh:
     groups = {
         subset.GetPrim().GetName(): np.array(subset.GetIndicesAttr().Get(_FIRST) or [], int) for subset in subsets
     }
-    materials, painted = [], np.zeros(len(sizes), int)
-    for part, polygons in zip([surface, *subsets], [slice(None), *groups.values()], strict=True):
+    materials, painted = list[Material](), np.zeros(len(sizes), int)
+    for part, polygons in zip([surface, *subsets], [np.arange(len(sizes)), *groups.values()], strict=True):
         painted[polygons] = len(materials)
         materials.append(_material(part.GetPrim(), folder, allow_outside))
     plain = all(material == Material() for material in materials)
@@ -168,7 +168,7 @@ def write_usd(
     mesh: Mesh, name: str, to_file: Placement, frames: Iterable[Array] = (), fps: float = 30
 ) -> dict[str, bytes]:
     """Textures, and last the stage. `frames` are time samples of the points."""
-    stage, files = Usd.Stage.CreateInMemory(), {}
+    stage, files = Usd.Stage.CreateInMemory(), dict[str, bytes]()
     UsdGeom.SetStageMetersPerUnit(stage, 1 / to_file.scale)
     UsdGeom.SetStageUpAxis(stage, "Z" if abs(to_file.rotation[2, 1]) > 0.5 else "Y")
     surface = UsdGeom.Mesh.Define(stage, "/Garment")

@@ -56,7 +56,8 @@ class Solid:
         unsure |= hidden & (votes < np.bincount(stretch[probes], minlength=len(edge)))[stretch]
         hidden[unsure] = buried(np.flatnonzero(unsure), middle)
         for shares in 0.85 * np.eye(3) + 0.05:
-            hidden[doubtful] = buried(doubtful := np.flatnonzero(hidden & cut), shares)
+            doubtful = np.flatnonzero(hidden & cut)
+            hidden[doubtful] = buried(doubtful, shares)
         hidden &= not hidden.all()
         return self.faces[~hidden], ~cut[~hidden]
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
+from itertools import pairwise
 
 import numpy as np
 from scipy import sparse
@@ -52,7 +53,7 @@ class Skeleton:
         """(J,) the index in ROLES that each joint moves with. Fingers and twist bones go to their limb."""
         role_of = {joint: ROLES.index(role) for role, joint in self.roles.items()}
         chains = [[role for role in chain if role in self.roles] for chain in CHAINS]
-        heads, tails = zip(*(pair for chain in chains for pair in zip(chain, chain[1:], strict=False)), strict=True)
+        heads, tails = zip(*(pair for chain in chains for pair in pairwise(chain)), strict=True)
         ends = (np.array([self.at(role) for role in roles]) for roles in (heads, tails))
         nearest = along_segments(self.joints, *ends)[1].argmin(1)
         return np.array(

@@ -91,7 +91,7 @@ def _matching_spine(model: dict[str, Array], joints: dict[str, Array]) -> dict[s
 
 def frames(bones: Bones) -> Array:
     """(B, 3, 3) the paper's frames, as columns x, y, z: z along the bone, and x handed down from the parent."""
-    axes, found = bones.axes, []
+    axes, found = bones.axes, list[Array]()
     across = axes[bones.names.index("RightCrotch")]
     if abs(dot(across, axes[0])) > 0.95:
         across = bones.head("RightUpLeg") - bones.head("LeftUpLeg")

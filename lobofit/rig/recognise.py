@@ -73,7 +73,7 @@ def _with_trunk(skeleton: Skeleton, roles: dict[str, int], skinned: Array) -> di
     chest = next((joint for joint in left if joint in right), None)
     if "Neck" not in roles and chest is not None:
         chains = longest_chains(skeleton, skinned)
-        necks = [chains[j] or [j] for j in np.flatnonzero(skeleton.parents == chest) if j not in left + right]
+        necks = [chains[j] or [int(j)] for j in np.flatnonzero(skeleton.parents == chest) if j not in left + right]
         if necks := [chain for chain in necks if dot(joints[chain[-1]] - joints[chest], shoulders - crotch) > 0]:
             neck = max(necks, key=lambda chain: length(skeleton, [chest, *chain]))
             roles = _overridden(roles, {"Neck": int(neck[0])})
@@ -88,12 +88,12 @@ def _with_trunk(skeleton: Skeleton, roles: dict[str, int], skinned: Array) -> di
     line = skeleton.lineage(roles["Neck"])[:0:-1]
     if line and ("Hips" not in roles or norm(joints[roles["Hips"]] - crotch) > 0.6 * height):
         roles["Hips"] = min(
-            line, key=lambda joint: (round(norm(joints[joint] - crotch) / height, 3), not skinned[joint])
+            line, key=lambda joint: (round(float(norm(joints[joint] - crotch) / height), 3), not skinned[joint])
         )
     if "Hips" not in roles:
         return roles
     hips, neck_at = joints[roles["Hips"]], joints[roles["Neck"]]
-    spine, reached = [], 0.03
+    spine, reached = list[int](), 0.03
     for joint in line:
         fraction = dot(joints[joint] - hips, neck_at - hips) / max(dot(neck_at - hips, neck_at - hips), 1e-30)
         if reached < fraction < 0.97:

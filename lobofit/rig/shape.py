@@ -42,7 +42,7 @@ def by_shape(skeleton: Skeleton, skinned: Array, vertices: Array | None, facing:
     (_, _, *legs), (_, chest, *arms) = sorted(sorted(pairs)[-2:], key=lambda pair: len(skeleton.lineage(pair[1])))
     found = [[_limb(skeleton, chain, roles) for chain in pair] for pair, roles in [(arms, ARM), (legs, ("", *LEG))]]
     leftward = _leftward(skeleton, found[1], chest, vertices, facing)
-    roles = {}
+    roles: dict[str, int] = {}
     for pair, root in zip(found, ("Arm", "UpLeg"), strict=True):
         pair.sort(key=lambda limb: -dot(skeleton.joints[limb[root]], leftward))
         roles |= {side + role: joint for side, limb in zip(SIDES, pair, strict=True) for role, joint in limb.items()}

@@ -64,7 +64,7 @@ def cloth_weights(vertices: Array, faces: Array, body: Body) -> Array:
     copy = working_copy(body.standard(vertices), faces)
     sheet = tied(Sheet.of(copy.vertices, copy.faces))[0]
     worn, skin = wearing(sheet, body, sheet.blur(0.1)), body.solid.skin
-    nearest = sum(
+    nearest: sparse.csr_array = sum(
         body.avatar.weights[corner] * share[:, None]
         for corner, share in zip(skin.faces[worn.nearest.faces].T, skin.shares(worn.nearest).T, strict=True)
     )

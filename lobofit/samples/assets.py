@@ -19,7 +19,7 @@ from lobofit.rig.skinning import cloth_weights
 from lobofit.samples.bodies import BUILDS, body
 from lobofit.samples.garments import skirt, sweater
 
-FRAMES, FPS = 12, 10
+FRAMES, FPS = 8, 8
 
 
 def walk(skeleton: Skeleton, frames: int = FRAMES) -> Array:
@@ -42,7 +42,7 @@ def walk(skeleton: Skeleton, frames: int = FRAMES) -> Array:
 def write_assets(folder: Path, coarseness: float = 1.0) -> None:
     """`coarseness` multiplies the length of every edge."""
     avatars = {name: body(build, 0.014 * coarseness**0.6) for name, build in BUILDS.items()}
-    model, garments = avatars["model"], {"sweater": sweater(0.0075 * coarseness), "skirt": skirt(0.0075 * coarseness)}
+    model, garments = avatars["model"], {"sweater": sweater(0.0085 * coarseness), "skirt": skirt(0.0085 * coarseness)}
     poses = walk(model.skeleton)
     for name, avatar in avatars.items():
         mesh, clips = Mesh.of(avatar.vertices, avatar.faces), {"walk": (FPS, poses)} if avatar is model else None

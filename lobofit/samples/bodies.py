@@ -35,9 +35,9 @@ class Build:
     def joints(self) -> dict[str, Array]:
         """The trunk's and the left side's, before `size`."""
         hips, angle = 0.12 + 0.82 * self.legs, np.radians(self.arm_angle)
-        heights = zip(_TRUNK, [0, 0.1, 0.22, 0.34, 0.53, 0.61], strict=True)
+        heights = zip(_TRUNK, [0, 0.1, 0.22, 0.34, 0.53, 0.58], strict=True)
         at = {name: np.array([0, hips + height, 0]) for name, height in heights}
-        down, arm = np.array([np.sin(angle), -np.cos(angle), 0]), np.array([0.165 * self.shoulders, hips + 0.45, 0])
+        down, arm = np.array([np.sin(angle), -np.cos(angle), 0]), np.array([0.165 * self.shoulders, hips + 0.435, 0])
         at |= {"Shoulder": np.array([0.03, hips + 0.47, 0]), "Arm": arm, "ForeArm": arm + 0.27 * self.arms * down}
         at["Hand"] = arm + self.arms * (0.51 * down + [0, 0, 0.03])
         wide = 0.088 * self.hips
@@ -56,7 +56,7 @@ class Build:
             limb(
                 at["Spine2"], at["Spine2"] + 0.035 * self.shoulders * side + 0.015 * up, (0.108 * self.chest,) * 2, 0.92
             ),
-            limb(at["Shoulder"] - 0.015 * up, at["Arm"] - 0.015 * side, (0.045, 0.04 * self.limbs)),
+            limb(at["Shoulder"] - 0.005 * up, at["Arm"] - 0.025 * side - 0.01 * up, (0.046, 0.03 * self.limbs)),
         )
 
     def arm(self) -> Field:
@@ -65,7 +65,7 @@ class Build:
             limb(at["Arm"], at["ForeArm"], (0.047 * k, 0.035 * k)),
             limb(at["ForeArm"], at["Hand"], (0.038 * k, 0.023 * k)),
         )
-        return melted(0.008, upper, lower)
+        return melted(0.003, upper, lower)
 
     def field(self) -> Field:
         at, k, h = self.joints, self.limbs, self.head
@@ -79,13 +79,13 @@ class Build:
             limb(at["Hand"] + 0.03 * reach, at["Hand"] + 0.08 * reach + [-0.012, 0, 0.058 * k], (0.015, 0.012)),
         )
         leg = melted(
-            0.012,
+            0.002,
             limb(at["UpLeg"], at["Leg"], (0.08 * self.hips, 0.048 * k)),
-            limb(at["Leg"], calf, (0.045 * k, 0.052 * k)),
+            limb(at["Leg"], calf, (0.048 * k, 0.05 * k)),
             limb(calf, at["Foot"], (0.05 * k, 0.029 * k)),
             limb(at["Foot"] - [0, 0.04, 0.01], at["Toe"] + [0, 0, 0.03], (0.038, 0.027)),
         )
-        head = limb(at["Head"] + [0, 0.03 * h, 0.025], at["Head"] + [0, 0.1 * h, 0.005], (0.058 * h, 0.08 * h), 1.12)
+        head = limb(at["Head"] + [0, 0.05 * h, 0.02], at["Head"] + [0, 0.1 * h, 0.005], (0.066 * h, 0.079 * h), 1.12)
         neck = limb(at["Neck"] - [0, 0.04, 0], at["Head"], (0.046 * k**0.5, 0.042 * k**0.5))
         return mirrored(melted(0.022, self.trunk(), melted(0.015, self.arm(), hand), leg, neck, head))
 

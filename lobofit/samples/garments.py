@@ -29,11 +29,11 @@ def _folds(phase: Array) -> Array:
     return (0.5 + 0.5 * np.sin(phase)) ** 1.6
 
 
-def sweater(cell: float = 0.0075) -> Mesh:
+def sweater(cell: float) -> Mesh:
     at = _MODEL.joints
     hem, cuff, down = at["Hips"][1] + 0.105, at["Hand"], unit(at["Hand"] - at["ForeArm"])
     trunk, arm = _MODEL.trunk(), _MODEL.arm()
-    hanging = limb(at["Spine"] + [0, 0.09, 0], at["Spine2"], (0.142, 0.148), 0.76)
+    hanging = limb(at["Spine"] + [0, 0.09, 0], at["Spine2"], (0.142, 0.138), 0.78)
     sleeve = limb(0.6 * at["Arm"] + 0.4 * at["ForeArm"], cuff - 0.12 * down, (0.054, 0.046))
     field = mirrored(melted(0.014, melted(0.02, lambda p: trunk(p) - 0.016, hanging), lambda p: arm(p) - 0.008, sleeve))
 
@@ -41,7 +41,7 @@ def sweater(cell: float = 0.0075) -> Mesh:
         return (cuff - 0.025 * down - np.abs(points) * [1, 1, 0] - points * [0, 0, 1]) @ down
 
     def keep(points: Array) -> Array:
-        neck = np.hypot(points[:, 0], points[:, 2] - 0.012) - 0.072 + (at["Neck"][1] - 0.1 - points[:, 1]).clip(0) * 2
+        neck = np.hypot(points[:, 0], points[:, 2] - 0.012) - 0.068 + (at["Neck"][1] - 0.12 - points[:, 1]).clip(0) * 2
         return np.minimum(np.where(np.abs(points[:, 0]) > 0.26, to_cuff(points), points[:, 1] - hem), neck)
 
     vertices, quads = quad_mesh(field, [-0.62, 0.76, -0.17], [0.62, 1.56, 0.17], cell, keep)
@@ -61,7 +61,7 @@ def sweater(cell: float = 0.0075) -> Mesh:
     return replace(mesh, vertices=wrinkled, materials=(Material("wool", (0.87, 0.66, 0.28, 1)),))
 
 
-def skirt(cell: float = 0.0075) -> Mesh:
+def skirt(cell: float) -> Mesh:
     top, length, field = _MODEL.joints["Hips"][1] + 0.135, 0.58, _MODEL.field()
     columns, rows = round(1.45 / cell), round(length / (1.4 * cell)) + 1
     angle, drop = np.meshgrid(np.arange(columns) * 2 * np.pi / columns, np.linspace(0, length, rows))
@@ -75,7 +75,7 @@ def skirt(cell: float = 0.0075) -> Mesh:
     gathers = _folds(34 * angle + 2.5 * _ripples(noise, 0.9, 5)) * _ramp(hang, 0, 0.06) * _ramp(hang, 0.55, 0.1)
     waves = 13 * angle + 2.2 * _ripples(noise, 1.5, 6)
     radius += 0.008 * gathers + 0.05 * hang * (0.5 + 0.5 * np.sin(waves)) * (1 + 0.25 * _ripples(noise, 1.1, 7))
-    swept = angle + 0.04 * hang * np.sin(2 * waves)  # folds are rounder than a sine
+    swept = angle + 0.018 * hang * np.sin(2 * waves)  # folds are rounder than a sine
     vertices = axis + radius[..., None] * np.stack([np.sin(swept), 0 * swept, np.cos(swept)], -1)
     row, column = (part.reshape(-1, 1) for part in np.mgrid[: rows - 1, :columns])
     row, column = row + np.array([0, 1, 1, 0]), column + np.array([0, 0, 1, 1])

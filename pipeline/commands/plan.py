@@ -34,9 +34,8 @@ def main(arguments: Namespace) -> int:
         / len(plan.avatars)
     )
     workers = config.workers or max(cores() // config.resources.cpus, 1)
-    print(
-        f"{len(plan.garments):,} garments, {len(plan.avatars):,} avatars, {len(plan.moments):,} poses: {states.total():,} triples"
-    )
+    sizes = f"{len(plan.garments):,} garments, {len(plan.avatars):,} avatars, {len(plan.moments):,} poses"
+    print(f"{sizes}: {states.total():,} triples")
     for state in (TO_DO, DONE, STALE, RETRY):
         print(f"  {state}: {states[state]:,}")
     basis = "this folder's timings" if timed else "typical timings"

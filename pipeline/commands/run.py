@@ -20,9 +20,8 @@ def main(arguments: Namespace) -> int:
 def execute(config: Config) -> int:
     outcome, out = run(config), Place(str(config.out))
     made = ", ".join(f"{outcome.made[status]:,} {status}" for status in STATUSES)
-    print(
-        f"{made} in {outcome.seconds:.0f} s; {outcome.planned[DONE]:,} of {outcome.planned.total():,} triples were already done"
-    )
+    before = f"{outcome.planned[DONE]:,} of {outcome.planned.total():,} triples were already done"
+    print(f"{made} in {outcome.seconds:.0f} s; {before}")
     for reason, count in outcome.reasons.most_common(5):
         print(f"  {count:,} failed: {reason}")
     if (out / SNAPSHOT).exists():

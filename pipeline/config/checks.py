@@ -94,7 +94,7 @@ def _garment(key: str, garment: GarmentConfig) -> Iterator[str]:
 
 
 def _entry(key: str, entry: Any) -> Iterator[str]:
-    for name, is_path in ((f.name, f.metadata.get("path")) for f in fields(entry)):
+    for name, is_path in ((f.name, "path" in f.metadata) for f in fields(entry)):
         try:
             if (value := getattr(entry, name)) is not None:
                 _value(name, value, is_path)

@@ -27,13 +27,11 @@ def load_config(path: str | Path, overrides: Sequence[str] = ()) -> Config:
     tree = overridden(ifgr_scene(path), overrides) if is_ifgr_scene(path) else read_tree(path, overrides)
     builder = Builder(str(path.parent))
     config: Config = builder.build(Config, tree)
-    config = replace(
-        config, **{kind: dict(_expanded(config, kind, builder)) for kind in ("garments", "avatars", "poses")}
-    )
+    garments, avatars, poses = (dict(_expanded(config, kind, builder)) for kind in ("garments", "avatars", "poses"))
+    config = replace(config, garments=garments, avatars=avatars, poses=poses)
     if faults := [*builder.faults, *checks.faults(config)]:
         lines = "".join(f"\n  {fault}" for fault in dict.fromkeys(faults))
         raise InputError(f"{path}:{lines}", named=True)
-    garments = {}
     for name, garment in config.garments.items():
         given = tree["garments"].get(name if name in tree["garments"] else name.rpartition("/")[0])
         garments[name] = _completed(

@@ -45,8 +45,8 @@ def _write_layer(bundle: Bundle, job: Job, layer: int, spool: Path) -> list[Row]
     wardrobe, avatar = reading.wardrobe(bundle.triple.garment), reading.avatar(bundle.triple.avatar).avatar
     simulation, garment, count = wardrobe.simulation, wardrobe.garments[layer], rows[0]["vertices"]
     assert simulation
-    with spool.open("wb") as file:
-        write_pc2(file, len(rows), count, (stored_mesh(out / row["mesh"]).vertices[:count] for row in rows))
+    with spool.open("wb") as spooled:
+        write_pc2(spooled, len(rows), count, (stored_mesh(out / row["mesh"]).vertices[:count] for row in rows))
     cache, performance = read_frames(spool, count), simulation.performance
     fps = performance.motion.fps / (rows[1]["frame"] - rows[0]["frame"] if len(rows) > 1 else 1)
 

@@ -1,0 +1,1 @@
+"""Speed, memory and quality on real data. `docs/figures.md` has the results."""

@@ -1,0 +1,11 @@
+# For a cluster with GPU and CPU nodes, and no shared disk. Put in your own bucket.
+out: s3://my-bucket/runs/spring
+garments:
+  spring: {mesh: "s3://my-bucket/garments/*.obj", source: s3://my-bucket/model.glb}
+avatars:
+  crowd: "s3://my-bucket/bodies/*.glb"
+cluster: {address: auto, autoscale: true}
+resources: {cpus: 1, memory_gb: 2, gpus: 0.25}
+workers: 200
+format: npz
+body_format: npz
