@@ -17,6 +17,8 @@ from lobofit.rig.bones import shared_bones, turns
 from lobofit.rig.motion import Clip, Motion, posed, skin
 from lobofit.rig.skinning import cloth_weights
 
+_SNUG = 0.004
+
 
 @dataclass(frozen=True, eq=False)
 class Performance:
@@ -90,7 +92,7 @@ class Simulation:
         }
 
     def timing_note(self, frames: range) -> str | None:
-        """Says so if the cloth is less deep in the body one frame earlier or later."""
+        """Says so if the cloth presses less into the body one frame earlier or later."""
         performance = self.performance
         usable = [k for k in frames if 0 < k + performance.offset < len(performance.motion) - 1]
         depths = dict.fromkeys((-1, 0, 1), 0.0)
@@ -99,9 +101,9 @@ class Simulation:
             for shift in depths:
                 body = performance.body(frame + shift)
                 gaps = body.solid.gaps(body.standard(points[:: len(points) // 3000 + 1]))[0]
-                depths[shift] += float((-gaps).clip(0).mean())
+                depths[shift] += float(np.square((_SNUG - gaps).clip(0)).mean())
         best = min(depths, key=lambda shift: depths[shift])
-        if depths[0] < 2e-5 or depths[best] > 0.6 * depths[0]:
+        if depths[best] >= 0.8 * depths[0]:
             return None
         when = "later" if best > 0 else "earlier"
         return f"the cache fits its body better one frame {when}: try frame_offset: {performance.offset + best}"

@@ -15,9 +15,9 @@ RESULT_FORMATS = ("obj", "ply", "npz", "glb", "usd", "usda", "usdc")
 
 @dataclass(frozen=True)
 class FastSettings:
-    """Weights are of integrals over the cloth, relative to bending, so they hold for any mesh."""
+    """Weights are of integrals over the cloth, so they hold for any mesh."""
 
-    bending: float = 1.0
+    bending: float = 0.85
     laplacian: float = 0.04
     shear: float = 60.0
     curvature: float = 0.1
@@ -28,16 +28,16 @@ class FastSettings:
     drift: float = 2e3
     separation: float = 3e7
     tightness: float = 1e7
-    ease: float = 3e5
+    ease: float = 4e5
     margin: float = 0.004
     thickness: float = 0.001
     tolerance: float = 2e-4
     bone_rays: bool = True
     coarse_rounds: int = 10
-    coarse_steps: int = 25
-    frame_rounds: int = 4
+    coarse_steps: int = 20
+    frame_rounds: int = 3
     fine_rounds: int = 2
-    fine_steps: int = 20
+    fine_steps: int = 14
     untangle_rounds: int = 30
     untangle_steps: int = 15
 

@@ -1,9 +1,14 @@
 """The command line. It imports nothing heavy until it knows which command to run."""
 
 import argparse
+import atexit
+import gc
+import os
 import sys
 from collections.abc import Sequence
+from contextlib import suppress
 from importlib import import_module
+from typing import NoReturn
 
 from lobofit import __version__
 from lobofit.errors import InputError
@@ -111,3 +116,14 @@ def main(argv: Sequence[str] | None = None) -> int:
     except KeyboardInterrupt:
         print("Interrupted.", file=sys.stderr)
         return 130
+
+
+def script(argv: Sequence[str] | None = None) -> NoReturn:
+    """`main`, as a whole process. Collecting torch's objects, now and then and at the end, would cost a second."""
+    gc.set_threshold(200_000)
+    code = main(argv)
+    atexit._run_exitfuncs()
+    with suppress(OSError):
+        sys.stdout.flush()
+    sys.stderr.flush()
+    os._exit(code)

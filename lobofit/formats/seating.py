@@ -74,7 +74,11 @@ def sitting(triangles: Array, to_file: Placement, body: Body) -> tuple[float, st
     corners, size = body.standard(to_file.inverse()(triangles.reshape(-1, 3))), body.avatar.skeleton.size
     if not 0.06 < (extent := np.ptp(corners, axis=0).max()) < 4 * np.ptp(body.solid.vertices, axis=0).max():
         return 0, f"it is {extent * size:.3g} m across"
-    gaps, ways, _ = body.solid.gaps(corners[::3])
+    hits = body.solid.shells.nearest(corners[::3])  # finding the skin is slow, and is the refit's own work
+    gaps, ways = (
+        np.where(body.solid.contains(corners[::3]), -1, 1) * hits.distances,
+        body.solid.shells.normals[hits.faces],
+    )
     if np.quantile(gaps, 0.02) > 0.08 or np.median(gaps) > 0.5:
         return 0, f"it is far from it, {np.median(gaps) * size:.3g} m on average"
     if (buried := (gaps < -0.015).mean()) > 0.12:

@@ -11,11 +11,14 @@ from lobofit.geometry import topology
 from lobofit.geometry.crossings import self_crossings
 from lobofit.geometry.surface import Hits, Surface
 
+_ACCURACY = 1.4  # twice as fast as libigl's default, and still far from mistaking 0 for 1
+
 
 class Solid:
     def __init__(self, vertices: Array, faces: Array, like: "Solid | None" = None) -> None:
-        """`like` is the same body in another pose. Borrowing its skin is quicker, but blind to limbs that meet."""
+        """`like` is the same body in another pose. Its skin and normals are then trusted: quick, but rough."""
         self.vertices, self.faces = np.ascontiguousarray(vertices, float), np.ascontiguousarray(faces, np.int64)
+        self._rough = like is not None
         if like is not None:
             self._showing = like._showing
 
@@ -28,7 +31,7 @@ class Solid:
     def contains(self, points: Array) -> Array:
         if not len(points):
             return np.zeros(0, bool)
-        return self._winding.winding_number(np.ascontiguousarray(points)) > 0.5
+        return self._winding.winding_number(np.ascontiguousarray(points), _ACCURACY) > 0.5
 
     @cached_property
     def _showing(self) -> tuple[Array, Array]:
@@ -63,7 +66,13 @@ class Solid:
 
     @cached_property
     def skin(self) -> Surface:
-        return Surface(self.vertices, self._showing[0])
+        whole = len(self._showing[0]) == len(self.faces)
+        return self.shells if whole else Surface(self.vertices, self._showing[0])
+
+    @cached_property
+    def shells(self) -> Surface:
+        """Every face, showing or not."""
+        return Surface(self.vertices, self.faces)
 
     def gaps(self, points: Array) -> tuple[Array, Array, Hits]:
         """Signed distance to the skin (negative inside), the way out, and the nearest points."""
@@ -72,7 +81,8 @@ class Solid:
         above = dot(away, normals)
         # Squarely over a face that shows whole, its normal tells the side.
         inside, unsure = above < 0, (np.abs(above) < 0.95) | ~self._showing[1][hits.faces]
-        inside[unsure] = self.contains(points[unsure])
+        if not self._rough:
+            inside[unsure] = self.contains(points[unsure])
         sign = np.where(inside, -1.0, 1.0)
         # Inside one shell and just above the buried part of another's face, the way out is still outwards.
         by_normal = (hits.distances < 1e-7) | (inside & (above > 0.9))

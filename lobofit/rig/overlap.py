@@ -3,11 +3,11 @@
 import numpy as np
 
 from lobofit.arrays import dot
-from lobofit.geometry.surface import Surface
 from lobofit.geometry.topology import face_areas, face_normals
 from lobofit.rig.body import Body
 
 _SAMPLES = 3000
+_LIFT = 0.002
 _STRAY = 3  # the deepest few may be a fingertip
 
 
@@ -21,15 +21,15 @@ def pose_depth(body: Body) -> float:
     skin, solid = body.rest.solid.skin, body.solid
     areas = np.cumsum(face_areas(skin.vertices, skin.faces))
     faces = skin.faces[np.searchsorted(areas, (np.arange(_SAMPLES) + 0.5) / _SAMPLES * areas[-1])]
-    points, inward = solid.vertices[faces].mean(1), -face_normals(solid.vertices, faces)
-    buried = (body.rest.solid.gaps(skin.vertices[faces].mean(1) + 2e-3 * face_normals(skin.vertices, faces))[0] > 0) & (
-        solid.gaps(points - 2e-3 * inward)[0] < 0
+    (before, up), (points, normals) = (
+        (v[faces].mean(1), face_normals(v, faces)) for v in (skin.vertices, solid.vertices)
     )
-    points, inward, parts = points[buried], inward[buried], body.parts[faces[buried]].mean(1)
+    depths = -solid.gaps(points + _LIFT * normals)[0]
+    buried = np.flatnonzero(depths > 0)
+    buried = buried[body.rest.solid.gaps(before[buried] + _LIFT * up[buried])[0] > 0]
     # Behind buried skin lies the face through which the other limb came in.
-    everything = Surface(solid.vertices, solid.faces)
-    hits = everything.cast(points + 1e-4 * inward, inward)
-    foreign = dot(body.parts[solid.faces[hits.faces]].mean(1), parts) < 0.1
-    entering = dot(everything.normals[hits.faces], inward) > 0
-    depths = np.sort(hits.distances[(hits.faces >= 0) & foreign & entering])
-    return float(depths[-_STRAY - 1]) if len(depths) > _STRAY else 0.0
+    hits = solid.shells.cast(points[buried] - 1e-4 * normals[buried], -normals[buried])
+    foreign = dot(body.parts[solid.faces[hits.faces]].mean(1), body.parts[faces[buried]].mean(1)) < 0.1
+    entered = (hits.faces >= 0) & foreign & (dot(solid.shells.normals[hits.faces], normals[buried]) < 0)
+    deepest = np.sort(np.minimum(depths[buried], hits.distances)[entered])
+    return float(deepest[-_STRAY - 1]) if len(deepest) > _STRAY else 0.0

@@ -16,6 +16,8 @@ from lobofit.rig.avatar import Skeleton
 from lobofit.rig.body import Body
 from lobofit.rig.roles import CHAINS
 
+WIDELY = 0.3
+
 
 def heat_weights(vertices: Array, faces: Array, skeleton: Skeleton) -> sparse.csr_array:
     """(V, J) by bone heat (Baran and Popović, 2007): each vertex takes its nearest bone, and that spreads."""
@@ -49,7 +51,7 @@ class Wearing(NamedTuple):
 
 
 def wearing(sheet: Sheet, body: Body, widely: Callable[[Array], Array]) -> Wearing:
-    """`widely` averages values over a stretch of the cloth that is larger than a hand."""
+    """`widely` averages values over a stretch of the cloth that is larger than an arm lying on it."""
     gaps, ways, hits = body.solid.gaps(sheet.vertices)
     facing = dot(ways, sheet.normals)
     trust = np.where(facing * widely(facing) > -0.05, 1, 1e-3)
@@ -63,7 +65,7 @@ def cloth_weights(vertices: Array, faces: Array, body: Body) -> Array:
     """
     copy = working_copy(body.standard(vertices), faces)
     sheet = tied(Sheet.of(copy.vertices, copy.faces))[0]
-    worn, skin = wearing(sheet, body, sheet.blur(0.1)), body.solid.skin
+    worn, skin = wearing(sheet, body, sheet.blur(WIDELY)), body.solid.skin
     nearest: sparse.csr_array = sum(
         body.avatar.weights[corner] * share[:, None]
         for corner, share in zip(skin.faces[worn.nearest.faces].T, skin.shares(worn.nearest).T, strict=True)

@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from lobofit.arrays import Array
+from lobofit.arrays import Array, dot
 from lobofit.geometry import topology
 from lobofit.geometry.crossings import self_crossings
 from lobofit.geometry.proxy import Proxy, build_proxy
@@ -14,9 +14,10 @@ from lobofit.geometry.repair import WorkingCopy, working_copy
 from lobofit.geometry.sheet import Blur, Sheet
 from lobofit.geometry.surface import Surface
 from lobofit.geometry.ties import Ties, between, tied
+from lobofit.geometry.trims import find_trims
 from lobofit.rig.body import Body
 from lobofit.rig.bones import parts
-from lobofit.rig.skinning import wearing
+from lobofit.rig.skinning import WIDELY, wearing
 from lobofit.solvers.level import Level
 
 _BLUR = 0.025
@@ -34,6 +35,7 @@ class Layer:
     weights: Array  # (C, len(ROLES)) the same, smoothed, on the coarse mesh
     blur: Blur  # over the coarse mesh
     connections: Ties  # from this layer's vertices to points of the outfit under it
+    trims: list[Array]
 
     @cached_property
     def coarse_parts(self) -> Array:
@@ -43,6 +45,11 @@ class Layer:
     @cached_property
     def parts(self) -> Array:
         return self.coarse_parts[self.proxy.owners]
+
+    @cached_property
+    def worn(self) -> Array:
+        """(V,) false where the nearest skin was another limb's, so that the gap to it is no fit to keep."""
+        return dot(self.inherited @ parts(), self.parts) > 0.1
 
     def at(self, outfit: Array, source: Body) -> "Layer":
         proxy = self.proxy.at(outfit[self.used])
@@ -88,10 +95,13 @@ def _layer(copy: WorkingCopy, depths: Array, source: Body, spacing: float) -> La
     used, faces = topology.submesh(copy.faces[depths == 0])
     sheet, ties = tied(Sheet.of(copy.vertices[used], faces))
     proxy = build_proxy(sheet, spacing)
-    worn = wearing(sheet, source, lambda values: proxy.coarse.blur(0.1)(proxy.gather(values))[proxy.owners])
+    worn = wearing(sheet, source, lambda values: proxy.coarse.blur(WIDELY)(proxy.gather(values))[proxy.owners])
     inherited, trust = source.solid.skin.sample(source.weights, worn.nearest), proxy.gather(worn.trust)
     weights = proxy.gather(inherited * worn.trust[:, None]) / trust[:, None]
     weights = proxy.coarse.blur(_BLUR, trust)(weights).clip(0)
+    # A sleeve that happens to lie on the trunk is not part of it, and must be free to leave.
+    limbs = (weights @ parts())[proxy.owners[ties.pairs()]]
+    ties = ties.where(dot(limbs[:, 0], limbs[:, 1]) > 0.3)
     facing, pairs = proxy.blur(worn.facing * worn.trust), proxy.owners[ties.pairs()]
     pairs = np.unique(pairs[pairs[:, 0] != pairs[:, 1]], axis=0)
     coarse = Level(proxy.coarse, between(pairs), worn.gaps[proxy.kept], facing[proxy.kept])
@@ -103,4 +113,4 @@ def _layer(copy: WorkingCopy, depths: Array, source: Body, spacing: float) -> La
         connections = Ties(np.arange(len(sheet)), under[hits.faces], surface.shares(hits))
         connections = connections.where(hits.distances < _LAYER_REACH)
     weights, smooth = weights / weights.sum(1, keepdims=True), proxy.coarse.blur(_BLUR)
-    return Layer(used, under, proxy, coarse, fine, inherited, weights, smooth, connections)
+    return Layer(used, under, proxy, coarse, fine, inherited, weights, smooth, connections, find_trims(sheet, ties))

@@ -3,10 +3,11 @@
 import numpy as np
 
 from lobofit.arrays import Array, norm
+from lobofit.geometry.trims import made_rigid
 from lobofit.solvers.contacts import nearest_planes
 from lobofit.solvers.fitting import Fitting, springs
 from lobofit.solvers.placing import Guess, carry_layer, first_guess, next_guess
-from lobofit.solvers.relax import Pulls, relax
+from lobofit.solvers.relax import Pulls, prepare, relax
 from lobofit.solvers.settle import settle
 from lobofit.solvers.untangle import untangle
 
@@ -28,6 +29,7 @@ def solve(fitting: Fitting, earlier: Guess | None = None) -> tuple[Array, Guess]
     coarse, propped = settle(fitting, carried, guess, warm=earlier is not None)
     rounds = fitting.settings.fine_rounds
     fine = _refine(fitting, coarse, propped, rounds if earlier is None else min(rounds, 1))
+    fine = made_rigid(fine, layer.fine.sheet.vertices, layer.trims)
     return untangle(fitting, fine), guess._replace(start=coarse - carried.points)
 
 
@@ -38,10 +40,12 @@ def _refine(fitting: Fitting, coarse: Array, propped: Array, rounds: int) -> Arr
     keep = springs(
         cloth, proxy.blur(np.where(propped, _KEEP_PROPPED, _KEEP)[proxy.owners]).clip(_KEEP) * level.sheet.areas
     )
+    precondition = None  # the contacts change too little between rounds to be worth another factor
     for _ in range(rounds):
         holds = fitting.holds(level, cloth, nearest_planes(fitting.target, cloth), _SEPARATION, _TIGHTNESS)
         pulls = Pulls(maps, [keep, *holds.anchors], holds.separation, holds.tightness)
-        cloth, before = relax(level, cloth, pulls, settings, settings.fine_steps, fitting.device), cloth
+        precondition = precondition or prepare(level, cloth, pulls, settings, fitting.device)
+        cloth, before = relax(level, cloth, pulls, settings, settings.fine_steps, fitting.device, precondition), cloth
         if norm(cloth - before).mean() < settings.tolerance:
             break
     return cloth

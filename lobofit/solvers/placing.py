@@ -13,6 +13,8 @@ from lobofit.rig.roles import ARM, SIDES
 from lobofit.solvers.contacts import bone_rays
 from lobofit.solvers.design import Layer
 
+_SHALLOW = 0.008  # cloth no deeper than this finds its own way out
+
 
 class Carried(NamedTuple):
     """The coarse mesh as the bones alone would have it."""
@@ -89,7 +91,8 @@ def _grow(layer: Layer, points: Array, carried: Carried, target: Body, steps: in
     for step in range(steps):
         gaps, _, hits = target.solid.gaps(points)
         foreign = target.parts[skin.faces[hits.faces, 0]] @ (owned.max(0) < 0.1) > 0.9
-        if not (buried := (gaps < 0) & ~(foreign & (gaps > -0.04))).any():
+        buried = (gaps < 0) & ~(foreign & (gaps > -0.04))
+        if not (gaps[buried] < -_SHALLOW).any():
             break
         fractions, distances = along_segments(points[buried], heads, tails)
         away = points[buried, None] - heads - fractions.clip(0, 1)[..., None] * (tails - heads)

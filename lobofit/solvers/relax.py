@@ -15,7 +15,7 @@ from lobofit.solvers.contacts import shortfall
 from lobofit.solvers.lbfgs import minimise
 from lobofit.solvers.level import Level, differences
 from lobofit.solvers.objective import Cost, objective, weighted
-from lobofit.solvers.preconditioner import preconditioner
+from lobofit.solvers.preconditioner import Linear, preconditioner
 from lobofit.solvers.terms import Anchors, Contacts, Differences
 
 _STRIDE = 0.03
@@ -76,6 +76,13 @@ def _stiffness(level: Level, cloth: Array, pulls: Pulls, weights: FastSettings) 
     return level.sheet.laplacian + sparse.diags_array(np.sqrt(springs * areas)) + ties.T @ tying @ ties
 
 
+def prepare(
+    level: Level, cloth: Array, pulls: Pulls, weights: FastSettings, device: torch.device, free: Array | None = None
+) -> Linear:
+    """A preconditioner for a round. With it, only `free` vertices move."""
+    return preconditioner(_stiffness(level, cloth, pulls, weights), level.sheet.areas, free, device)
+
+
 def relax(
     level: Level,
     cloth: Array,
@@ -83,9 +90,9 @@ def relax(
     weights: FastSettings,
     steps: int,
     device: torch.device,
-    free: Array | None = None,
+    precondition: Linear | None = None,
 ) -> Array:
     """All steps of a round run on the device. The cloth comes back to the host once, for the next contacts."""
-    precondition = preconditioner(_stiffness(level, cloth, pulls, weights), level.sheet.areas, free, device)
+    precondition = precondition or prepare(level, cloth, pulls, weights, device)
     total = objective(costs(level, cloth, pulls, weights), device)
     return minimise(total, precondition, torch.from_numpy(cloth).to(device), steps, _STRIDE).cpu().numpy()

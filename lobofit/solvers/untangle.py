@@ -19,7 +19,7 @@ from lobofit.solvers.contacts import nearest_planes
 from lobofit.solvers.fitting import Fitting, springs
 from lobofit.solvers.level import Level
 from lobofit.solvers.objective import weighted
-from lobofit.solvers.relax import Pulls, relax
+from lobofit.solvers.relax import Pulls, prepare, relax
 from lobofit.solvers.terms import Contacts
 
 _STIFFNESS = 3e5  # of one face's contacts: enough to bend cloth at the scale of an edge
@@ -131,7 +131,8 @@ def _push(
     clear = planes.at(cloth, planes.gaps.clip(settings.thickness / 2, settings.margin), firmly)
     stay = springs(cloth, patch.sheet.areas / (0.4 * radius) ** 4)
     pulls = Pulls(np.broadcast_to(np.eye(3), (len(used), 3, 3)), [stay], [*pushes, clear])
-    return relax(patch, cloth, pulls, _SMOOTH, settings.untangle_steps, fitting.device, free)
+    precondition = prepare(patch, cloth, pulls, _SMOOTH, fitting.device, free)
+    return relax(patch, cloth, pulls, _SMOOTH, settings.untangle_steps, fitting.device, precondition)
 
 
 def _within(contacts: Contacts, used: Array, cloth: Array) -> Contacts:

@@ -88,7 +88,7 @@ class Limits:
     shear_error: float | None = None
     fit_error: float | None = None
     cycle_error: float | None = None
-    pose_depth: float = 0.025  # past this a pose is flagged
+    pose_depth: float = 0.03  # past this a pose is flagged
     reject_flagged_poses: bool = False
 
 

@@ -1,5 +1,6 @@
 """The worker's side of a task. The driver imports this too, so torch is imported only when there is work."""
 
+import gc
 import os
 from typing import Any
 
@@ -13,6 +14,7 @@ from pipeline.tasks import Bundle, Job, Triple
 def prepare(job: Job) -> None:
     """Import, and on a new machine compile, before any item's clock starts."""
     use_threads(job.threads)
+    gc.set_threshold(50_000)  # reading a mesh makes many small objects, and each full collection visits all of torch
     import pipeline.work.refit  # noqa: F401
 
 

@@ -1,0 +1,182 @@
+from dataclasses import replace
+
+import numpy as np
+import pytest
+import torch
+from scipy.spatial.transform import Rotation
+
+import lobofit
+from lobofit import FastSettings, Garment, InputError, PaperSettings, Settings, jit, refit, refit_layers
+from lobofit.geometry.crossings import self_crossings
+from lobofit.geometry.space import Placement
+from lobofit.geometry.topology import vertex_normals
+from lobofit.outfit import Outfit
+from lobofit.rig.body import body_of
+from lobofit.solvers import objective, preconditioner
+from tests.support import grid, mean_distance
+
+BRIEF = Settings(solver="paper", spacing=0.04, paper=PaperSettings(coarse_steps=240, fine_steps=120, refresh=60))
+
+
+def test_a_refit_is_clean_and_keeps_wrinkles_and_fit(sweater, model, stout):
+    result = refit(sweater, model, stout, cycle=True)
+    figures = result.metrics
+    assert figures.clean and figures.wrinkle_error < 2 and figures.fit_error < 0.002 and 0 < figures.cycle_error < 0.012
+    assert result.fit == "upper-trunk+waist" and mean_distance(result.vertices, sweater.vertices) > 0.05
+    back = refit(Garment(result.vertices, sweater.faces), stout, model, fit="all")
+    assert mean_distance(back.vertices, sweater.vertices) == pytest.approx(figures.cycle_error)
+
+
+def test_onto_its_own_source_nothing_moves(skirt, model):
+    assert np.abs(refit(skirt, model, model).vertices - skirt.vertices).max() < 1e-3
+
+
+def test_the_result_follows_a_moved_turned_and_scaled_target(skirt, model, stout, fitted_skirt):
+    move = Placement(2.5, Rotation.from_rotvec([0.4, 2, -1]).as_matrix(), np.array([3.0, -7, 1]))
+    moved = replace(stout, vertices=move(stout.vertices), skeleton=stout.skeleton.moved(move))
+    assert mean_distance(move.inverse()(refit(skirt, model, moved).vertices), fitted_skirt.vertices) < 2e-4
+
+
+def test_threads_do_not_change_the_bytes(skirt, model, stout, fitted_skirt, monkeypatch):
+    monkeypatch.setattr(jit, "_threads", 2)
+    assert refit(skirt, model, stout).vertices.tobytes() == fitted_skirt.vertices.tobytes()
+
+
+def test_the_code_for_gpus_agrees_with_the_cpus(skirt, model, stout, fitted_skirt, monkeypatch):
+    monkeypatch.setattr(objective, "fused", lambda costs: objective.differentiated(costs, torch.device("cpu")))
+    monkeypatch.setattr(
+        preconditioner, "direct", lambda matrix: preconditioner.multilevel(matrix.tocsr(), torch.device("cpu"), 400)
+    )
+    result = refit(skirt, model, stout)
+    assert result.metrics.clean and mean_distance(result.vertices, fitted_skirt.vertices) < 0.002
+
+
+@pytest.mark.skipif(not torch.cuda.is_available(), reason="there is no CUDA device")
+@pytest.mark.parametrize("settings", [Settings(), BRIEF])
+def test_cuda_agrees_with_the_cpu(skirt, model, stout, settings):
+    cpu, cuda = (refit(skirt, model, stout, settings=replace(settings, device=device)) for device in ("cpu", "cuda"))
+    assert cuda.device == "cuda" and mean_distance(cpu.vertices, cuda.vertices) < 0.002
+
+
+def test_metrics_see_a_result_that_is_not_clean(skirt, model, stout):
+    loose = Settings(fast=FastSettings(separation=0, bone_rays=False))
+    result = refit(skirt, model, stout, fit="none", settings=loose)
+    assert not result.metrics.clean and result.metrics.penetration_ratio > 0.05 and result.metrics.fit_error is None
+    assert len(result.crossed) == round(result.metrics.crossing_ratio * len(skirt.faces)) > 0
+
+
+def test_fit_regions(sweater, skirt, model, tmp_path):
+    (tmp_path / "fit.txt").write_text("# the band\r\n0, 1\r\n5\r\n")
+    fits = ["waist", "upper-trunk", "all", "none", tmp_path / "fit.txt", f"except:{tmp_path / 'fit.txt'}", [3, 4]]
+    waist, trunk, *others = (Outfit([sweater], body_of(model), [fit], Settings()).regions[0][1] for fit in fits)
+    count = len(sweater.vertices)
+    assert [region.sum() for region in others] == [count, 0, 3, count - 3, 2]
+    assert waist.sum() < trunk.sum() and np.abs(sweater.vertices[trunk, 0]).max() < 0.3
+    name, band = Outfit([skirt], body_of(model), [None], Settings()).regions[0]
+    assert name == "waist" and band[skirt.vertices[:, 1].argmax()] and not band[skirt.vertices[:, 1].argmin()]
+    (tmp_path / "fit.txt").write_text(str(count))
+    with pytest.raises(InputError, match=r"fit\.txt.*count from 0"):
+        refit(sweater, model, model, fit=tmp_path / "fit.txt")
+
+
+def test_a_messy_mesh_gives_the_clean_ones_result(skirt, model, stout, fitted_skirt):
+    rng, count = np.random.default_rng(0), skirt.faces.size
+    vertices = np.vstack([skirt.vertices[skirt.faces.ravel()], [[0, 5, 0], [0.1, 0.7, 0.3]]])
+    faces = np.arange(count).reshape(-1, 3)
+    faces = np.where(rng.random((len(faces), 1)) < 0.2, faces[:, ::-1], faces)
+    result = refit(Garment(vertices, np.vstack([faces, faces[:9], [[0, 0, 1], [3000, 3001, count + 1]]])), model, stout)
+    assert mean_distance(result.vertices[:count], fitted_skirt.vertices[skirt.faces.ravel()]) < 0.002
+    assert len(np.unique(result.vertices[:count], axis=0)) == len(skirt.vertices)
+
+
+def test_a_thick_shell_keeps_its_thickness(skirt, model, stout):
+    outer, count = skirt.vertices + 0.003 * vertex_normals(skirt.vertices, skirt.faces), len(skirt.vertices)
+    shell = Garment(np.vstack([skirt.vertices, outer]), np.vstack([skirt.faces[:, ::-1], skirt.faces + count]))
+    result = refit(shell, model, stout)
+    thickness = np.linalg.norm(result.vertices[:count] - result.vertices[count:], axis=1) / stout.skeleton.size
+    assert result.metrics.clean and np.abs(thickness - 0.003).mean() < 5e-4
+
+
+def test_a_button_stays_rigid_and_attached(sweater, model, stout):
+    import trimesh
+
+    button, count = trimesh.creation.icosphere(1, 0.008), len(sweater.vertices)
+    site = np.linalg.norm(sweater.vertices - [0, 1.12, 0.2], axis=1).argmin()
+    points = button.vertices + sweater.vertices[site] + [0, 0, 0.0105]
+    result = refit(
+        Garment(np.vstack([sweater.vertices, points]), np.vstack([sweater.faces, button.faces + count])), model, stout
+    )
+    moved = result.vertices[count:] / stout.skeleton.size
+    assert result.metrics.clean and np.linalg.norm(moved - moved.mean(0), axis=1) == pytest.approx(0.008, rel=0.03)
+    assert np.linalg.norm(moved.mean(0) - result.vertices[site] / stout.skeleton.size) == pytest.approx(
+        0.0105, abs=0.003
+    )
+
+
+def test_a_source_that_crosses_itself_gains_no_crossings(skirt, model, stout):
+    patch, faces = grid(5, 0.06)
+    patch = (
+        patch[:, [2, 1, 0]]
+        + skirt.vertices[np.linalg.norm(skirt.vertices - [0, 0.7, 0.25], axis=1).argmin()]
+        - [0.003, 0, 0.02]
+    )
+    pierced = Garment(np.vstack([skirt.vertices, patch]), np.vstack([skirt.faces, faces + len(skirt.vertices)]))
+    result = refit(pierced, model, stout)
+    assert 0 < result.metrics.self_intersection_ratio <= result.metrics.source_self_intersection_ratio
+    before, after = (set(self_crossings(v, pierced.faces).ravel()) for v in (pierced.vertices, result.vertices))
+    assert after <= before
+
+
+def frill(skirt):
+    """A second skirt, stitched just over the first one's hips."""
+    faces = skirt.faces[(np.abs(skirt.vertices[skirt.faces, 1] - 0.82) < 0.13).all(1)]
+    used, faces = np.unique(faces, return_inverse=True)
+    drop = (top := skirt.vertices[used, 1].max()) - skirt.vertices[used, 1]
+    points = skirt.vertices[used] * (1 + (0.008 + 0.8 * drop)[:, None] * [1, 0, 1])
+    return Garment(points, faces.reshape(-1, 3)), used, skirt.vertices[used, 1] == top
+
+
+def test_layers_go_inner_to_outer_and_stay_stitched(skirt, model, stout, fitted_skirt):
+    outer, used, seam = frill(skirt)
+    inner, result = refit_layers([skirt, outer], model, stout, fits=[None, "none"])
+    assert mean_distance(inner.vertices, fitted_skirt.vertices) < 1e-6 and result.metrics.clean
+    assert np.linalg.norm(result.vertices[seam] - inner.vertices[used[seam]], axis=1).max() < 0.005
+
+
+def test_the_paper_solver_fits_and_its_connection_loss_holds_a_seam(skirt, model, stout):
+    outer, used, seam = frill(skirt)
+    gaps = []
+    for connection in (100, 0):
+        settings = replace(BRIEF, paper=replace(BRIEF.paper, connection=connection))
+        inner, result = refit_layers([skirt, outer], model, stout, fits=[None, "none"], settings=settings)
+        gaps.append(mean_distance(result.vertices[seam], inner.vertices[used[seam]]))
+    assert (
+        inner.metrics.penetration_ratio < 0.01 and inner.metrics.fit_error < 0.008 and inner.metrics.wrinkle_error < 6
+    )
+    assert gaps[0] < 0.8 * gaps[1]
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        {"bone_local": False},
+        {"coarse_steps": 0},
+        {"normalise_laplacian": False},
+        {"bone_rays": False},
+        {"squared_separation": True},
+    ],
+)
+def test_each_ablation_changes_the_result(skirt, model, stout, change):
+    paper = PaperSettings(coarse_steps=15, fine_steps=5)
+    plain, changed = (
+        refit(skirt, model, stout, settings=replace(BRIEF, paper=p)) for p in (paper, replace(paper, **change))
+    )
+    assert 1e-6 < mean_distance(plain.vertices, changed.vertices) < 0.2
+
+
+def test_bad_arrays_and_settings_are_named(skirt, model):
+    with pytest.raises(InputError, match=r"coat.*NaN"):
+        refit(Garment(skirt.vertices * np.nan, skirt.faces, "coat"), model, model)
+    with pytest.raises(InputError, match=r"fast\.margin"):
+        refit(skirt, model, model, settings=Settings(fast=FastSettings(margin=-1)))
+    assert all(getattr(lobofit, name) for name in lobofit.__all__)

@@ -1,0 +1,83 @@
+import contextlib
+import socket
+import subprocess
+import sys
+import time
+
+import pytest
+
+from pipeline.cli import main
+from pipeline.cluster import loopback_ray
+from tests.support import write_config
+
+
+@pytest.fixture(scope="session")
+def cluster():
+    """Real nodes on loopback, one of them with a logical GPU. This process stays connected."""
+    ray = loopback_ray()
+    from ray.cluster_utils import Cluster
+
+    nodes = Cluster(
+        initialize_head=True,
+        head_node_args={"num_cpus": 1, "include_dashboard": False, "object_store_memory": 80 << 20},
+    )
+    nodes.add_node(num_cpus=1, num_gpus=1, object_store_memory=80 << 20)
+    ray.init(address=nodes.address, log_to_driver=False)
+    yield nodes
+    ray.shutdown()
+    nodes.shutdown()
+
+
+@pytest.fixture(scope="session")
+def finished(cluster, assets, tmp_path_factory):
+    """A real run, with a sequence, layers, and an avatar that cannot be read."""
+    folder = tmp_path_factory.mktemp("run")
+    (folder / "broken.glb").write_bytes((assets / "tall.glb").read_bytes()[:999])
+    source, skirt = assets / "model.glb", assets / "skirt.obj"
+    garments = {
+        "<b>skirt</b>": {"mesh": skirt, "source": source, "licence": "CC0-1.0", "credit": "The | samples"},
+        "outfit": {"layers": [skirt, assets / "sweater.obj"], "source": source, "avatars": ["round"]},
+        "sway": {
+            "mesh": skirt,
+            "cache": assets / "skirt_walk.pc2",
+            "source": source,
+            "clip": "walk",
+            "avatars": ["round"],
+        },
+    }
+    avatars = {"round": assets / "round.glb", "child": assets / "child.glb", "broken": "broken.glb"}
+    config = write_config(
+        folder, assets, own_garments=garments, own_avatars=avatars, sequence_formats=["pc2", "npz", "usd"]
+    )
+    assert main(["run", str(config)]) == 1
+    return folder
+
+
+@pytest.fixture(scope="session")
+def s3():
+    """The variables for a local S3 server that has a bucket named `bucket`."""
+    pytest.importorskip("moto")
+    import urllib.request
+
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        port = probe.getsockname()[1]
+    server = subprocess.Popen(
+        [sys.executable, "-m", "moto.server", "-H", "127.0.0.1", "-p", str(port)], stderr=subprocess.DEVNULL
+    )
+    endpoint, opener = f"http://127.0.0.1:{port}", urllib.request.build_opener(urllib.request.ProxyHandler({}))
+    for _ in range(300):
+        with contextlib.suppress(OSError):
+            opener.open(urllib.request.Request(f"{endpoint}/bucket", method="PUT"))
+            break
+        time.sleep(0.1)
+    keys = {
+        "AWS_ACCESS_KEY_ID": "test-key",
+        "AWS_SECRET_ACCESS_KEY": "test-secret",
+        "AWS_EC2_METADATA_DISABLED": "true",
+    }
+    with pytest.MonkeyPatch.context() as patch:
+        for name, value in (keys | {"AWS_ENDPOINT_URL": endpoint}).items():
+            patch.setenv(name, value)
+        yield endpoint
+    server.kill()

@@ -1,0 +1,130 @@
+import json
+import re
+import subprocess
+import sys
+from dataclasses import fields
+
+import pytest
+
+import lobofit
+from lobofit.formats.scenes import read_scene
+from manifests.schema import SCHEMA
+from pipeline.cli import main
+from pipeline.config import schema
+from tests.support import ROOT, write_config
+
+
+def refit(assets, *arguments):
+    return main(
+        [
+            "refit",
+            *map(str, arguments),
+            "--source",
+            str(assets / "model.glb"),
+            "--target",
+            str(assets / "round.glb"),
+            "--threads",
+            "1",
+        ]
+    )
+
+
+def test_help_imports_neither_torch_nor_ray():
+    done = subprocess.run(
+        [sys.executable, "-X", "importtime", "-m", "pipeline", "--help"], capture_output=True, text=True, check=True
+    )
+    assert "refit" in done.stdout and not re.search(r"\| +(torch|ray|numpy)$", done.stderr, re.MULTILINE)
+
+
+def test_refit_prints_one_object_and_writes_the_result(assets, fitted_skirt, tmp_path, capsys):
+    assert (
+        refit(
+            assets,
+            assets / "skirt.obj",
+            "--out",
+            tmp_path / "a.obj",
+            "--json",
+            "--cycle",
+            "--preview",
+            tmp_path / "a.png",
+        )
+        == 0
+    )
+    row = json.loads(capsys.readouterr().out)
+    assert row["status"] == "accepted" and row["cycle_error"] > 0 and set(row) <= set(SCHEMA.names)
+    assert (
+        read_scene(tmp_path / "a.obj").mesh.vertices == pytest.approx(fitted_skirt.vertices)
+        and (tmp_path / "a.png").exists()
+    )
+
+
+def test_layers_keep_their_names(assets, tmp_path, capsys):
+    layers = assets / "skirt.obj", assets / "sweater.obj"
+    assert refit(assets, *layers, "--out", tmp_path, "--fit", "waist", "--fit", "none", "--match-pose", "--json") == 0
+    assert [layer["fit"] for layer in json.loads(capsys.readouterr().out)["layers"]] == ["waist", "none"]
+    assert sorted(path.name for path in tmp_path.glob("*.obj")) == ["skirt.obj", "sweater.obj"]
+
+
+@pytest.mark.parametrize(
+    ("garment", "more", "cause"),
+    [
+        ("gone.obj", [], "gone.obj: no such file"),
+        ("skirt.obj", ["--fit", "wiast"], "neither a file nor"),
+        ("skirt.obj", ["--device", "cuda:99"], "no such GPU"),
+        ("skirt.obj", ["--set", "fast.margn=1"], "Did you mean margin"),
+        ("skirt.obj", ["--set", "garment.units=mm"], "does not sit"),
+        ("model.glb", [], "avatar"),
+    ],
+)
+def test_bad_input_exits_2_and_writes_nothing(assets, tmp_path, capsys, garment, more, cause):
+    assert refit(assets, assets / garment, "--out", tmp_path / "a.obj", *more) == 2
+    assert cause in capsys.readouterr().err and not list(tmp_path.iterdir())
+
+
+def test_an_input_is_never_overwritten(assets, capsys):
+    assert (
+        refit(assets, assets / "skirt.obj", "--out", assets / "model.glb") == 2
+        and "never overwritten" in capsys.readouterr().err
+    )
+
+
+def test_check_explains_files_and_configs_and_goes_on_after_a_fault(assets, tmp_path, capsys):
+    (tmp_path / "empty.obj").touch()
+    files = [tmp_path / "empty.obj", assets / "model.glb", assets / "skirt.obj", write_config(tmp_path, assets)]
+    assert main(["check", *map(str, files), "--picture", str(tmp_path / "a.png")]) == 2
+    out, err = capsys.readouterr()
+    assert all(
+        part in out for part in ("units m, up +y", "LeftForeArm", "fit region: waist", "defects: none", "1 triples")
+    )
+    assert "empty.obj" in err and (tmp_path / "a.png").exists() and not (tmp_path / "out").exists()
+
+
+def test_the_manuals_examples_run(assets, finished, tmp_path, monkeypatch):
+    (tmp_path / "runs/demo").mkdir(parents=True)
+    (tmp_path / "runs/demo/assets").symlink_to(assets)
+    (tmp_path / "runs/demo/out").symlink_to(finished / "out")
+    monkeypatch.chdir(tmp_path)
+    examples = re.findall(
+        r"```python\n(.*?)```", "".join(p.read_text() for p in sorted(ROOT.glob("docs/*.md"))), re.DOTALL
+    )
+    names = {}
+    for example in examples:
+        exec(example, names)
+    assert len(examples) >= 3 and (tmp_path / "sweater_on_round.glb").exists()
+
+
+def test_the_reference_names_every_key_column_and_function():
+    def missing(page, names):
+        return [name for name in names if not re.search(rf"[`.]{name}[`(]", (ROOT / "docs" / page).read_text())]
+
+    classes = [
+        schema.Config,
+        schema.GarmentConfig,
+        schema.AvatarConfig,
+        schema.PoseConfig,
+        schema.Limits,
+        schema.Resources,
+    ]
+    classes += [schema.Cluster, lobofit.FastSettings, lobofit.PaperSettings]
+    assert not missing("config.md", [field.name for kind in classes for field in fields(kind)])
+    assert not missing("manifest.md", SCHEMA.names) and not missing("api.md", lobofit.__all__)

@@ -1,0 +1,122 @@
+import pandas as pd
+import pytest
+
+from lobofit import InputError
+from pipeline.cluster import Lane, lanes
+from pipeline.config.load import load_config
+from pipeline.config.schema import Cluster, Config, Resources
+from pipeline.plan import Plan, tasks
+from tests.support import ROOT, write_config
+
+
+def test_every_fault_is_reported_at_once_and_by_name(assets, tmp_path):
+    avatars = {"a": {"mesh": "gone.glb", "up": "w"}, "b": "*.fbx"}
+    path = write_config(
+        tmp_path, assets, own_avatars=avatars, wrokers=2, cycle="maybe", fast={"margin": ".nan"}, shard="2/2"
+    )
+    with pytest.raises(InputError) as raised:
+        load_config(path, ["limits.fit_error=[1]"])
+    for part in (
+        "Did you mean workers",
+        "cycle: 'maybe'",
+        "fast.margin",
+        "a.mesh: no such file",
+        "a.up",
+        "b.mesh: no file",
+        "shard",
+        "limits.fit_error",
+    ):
+        assert part in str(raised.value)
+
+
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "cp1252"])
+def test_names_stay_as_typed(assets, tmp_path, encoding):
+    names = ["no", "0012", "1.10", "${x}", "null", "é", "???"]
+    lines = "".join(f"\t{name}: {assets}/tall.glb\r\n" for name in names)
+    garment = (
+        f"garments:\r\n\tg: {{mesh: {assets}/skirt.obj, source: {assets}/model.glb, credit: '${{oc.env:HOME}}'}}\r\n"
+    )
+    (tmp_path / "c.yaml").write_bytes(f"out: 1.10\r\ncycle: no\r\n{garment}avatars:\r\n{lines}".encode(encoding))
+    config = load_config(tmp_path / "c.yaml")
+    assert list(config.avatars) == names and config.out == str(tmp_path / "1.10") and config.cycle is False
+    assert config.garments["g"].credit == "${oc.env:HOME}"
+
+
+def test_a_name_given_twice_is_an_error(tmp_path):
+    (tmp_path / "c.yaml").write_text("avatars:\n  a: x.glb\n  a: y.glb\n")
+    with pytest.raises(InputError, match="line 3: 'a' is given twice"):
+        load_config(tmp_path / "c.yaml")
+
+
+def test_overrides_and_a_garments_own_settings(assets, tmp_path, monkeypatch):
+    monkeypatch.chdir(assets)
+    overrides = ["out=here", "fast.margin=0.002", "garments.skirt.settings.fast.shear=7", "avatars.round.units=m"]
+    config = load_config(write_config(tmp_path, assets), overrides)
+    own = config.garments["skirt"].settings.fast
+    assert (config.out, own.margin, own.shear, config.fast.shear) == (str(assets / "here"), 0.002, 7, 60)
+
+
+@pytest.mark.parametrize("name", ["demo", "ablations", "nightly", "dataset", "poses", "sequence"])
+def test_the_examples_plan(assets, tmp_path, name):
+    text = (ROOT / "configs" / f"{name}.yaml").read_text().replace("../runs/demo/assets", str(assets))
+    (tmp_path / "c.yaml").write_text(text)
+    assert len({ids for triple in Plan(load_config(tmp_path / "c.yaml")) for ids in triple.ids()}) >= 5
+
+
+def planned(path, *overrides):
+    return [(t.garment.name, t.avatar.name, t.frame) for t in Plan(load_config(path, overrides))]
+
+
+@pytest.fixture
+def crowd(assets, tmp_path):
+    poses = {"walk": {"motion": assets / "model.glb", "frames": "1:7:2"}}
+    return write_config(tmp_path, assets, ("skirt", "sweater"), own_avatars={"p": {"population": 30}}, poses=poses)
+
+
+def test_shards_partition_and_a_sample_is_stable_as_the_run_grows(crowd):
+    whole = planned(crowd)
+    assert len(whole) == 180 and {frame for *_, frame in whole} == {1, 3, 5}
+    assert sorted(triple for k in range(3) for triple in planned(crowd, f"shard={k}/3")) == sorted(whole)
+    sample = set(planned(crowd, "sample=40"))
+    assert len(sample) == 40 and sample != set(planned(crowd, "sample=40", "seed=1"))
+    assert all(name == "p/0030" for _, name, _ in set(planned(crowd, "sample=40", "avatars.p.population=31")) - sample)
+
+
+def test_garments_take_turns_on_each_posed_avatar(crowd):
+    plan = Plan(load_config(crowd))
+    assert {tuple(triple.garment.name for triple in task.items) for task in tasks(plan.job, plan)} == {
+        ("skirt", "sweater")
+    }
+
+
+def test_a_list_of_triples(crowd, tmp_path):
+    (tmp_path / "t.csv").write_bytes(
+        b"\xef\xbb\xbfMy list\r\nAvatar;Garment;frame\r\np/0002;skirt;3\r\n\r\np/0001;sweater;\r\n"
+    )
+    pd.DataFrame({"garment": ["skirt", "sweater"], "avatar": ["p/0002", "p/0001"], "frame": [3, None]}).to_parquet(
+        tmp_path / "t.parquet"
+    )
+    for name in ("t.csv", "t.parquet"):
+        assert planned(crowd, f"triples={tmp_path / name}") == [
+            *(("sweater", "p/0001", k) for k in (1, 3, 5)),
+            ("skirt", "p/0002", 3),
+        ]
+    (tmp_path / "t.csv").write_text("garment,avatar\nskirt,nobody\n")
+    with pytest.raises(InputError, match=r"t\.csv: row 2.*'nobody'"):
+        planned(crowd, f"triples={tmp_path / 't.csv'}")
+
+
+@pytest.mark.parametrize(
+    ("config", "wanted"),
+    [
+        (Config(), [Lane(0.5, 2), Lane(0, 6)]),
+        (Config(workers=3), [Lane(0.5, 2), Lane(0, 1)]),
+        (Config(device="cpu", resources=Resources(cpus=2)), [Lane(0, 4)]),
+        (Config(resources=Resources(gpus=0.25, use_cpu_nodes=False)), [Lane(0.25, 4)]),
+        (Config(resources=Resources(gpus=2)), []),
+        (Config(resources=Resources(memory_gb=9)), []),
+        (Config(resources=Resources(gpus=2), cluster=Cluster(autoscale=True), workers=5), [Lane(2, 5)]),
+    ],
+)
+def test_lanes(config, wanted):
+    assert lanes(config, [{"CPU": 4, "GPU": 1, "memory": 8 << 30}, {"CPU": 4, "memory": 8 << 30}]) == wanted

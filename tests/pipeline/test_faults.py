@@ -1,0 +1,212 @@
+"""Nothing is lost, whatever dies. The processes and the nodes are real."""
+
+import ctypes
+import errno
+import json
+import os
+import random
+import re
+import shutil
+import signal
+import subprocess
+import time
+from pathlib import Path
+
+import pytest
+
+from manifests import lock, store
+from manifests.schema import ManifestError
+from manifests.storage import Place
+from pipeline.config.load import load_config
+from pipeline.run import run
+from pipeline.tasks import Worker
+from tests.support import COMMAND, manifest, write_config
+
+
+def misbehaving(folder, faults):
+    """A worker that does no refit, and does `faults[garment]` first, given how often it has tried."""
+
+    def work(triple, job, gpus):
+        with open(log := folder / f"{triple.garment.name}.{triple.ordinal}.tries", "a") as file:
+            file.write(".")
+        faults.get(triple.garment.name, lambda tries: None)(log.stat().st_size)
+        return [row | {"status": "accepted", "device": f"gpu {len(gpus)}"} for row in triple.rows(job)]
+
+    return Worker(work)
+
+
+def many(folder, assets, names, bodies=1, **more):
+    garments = {name: {"mesh": assets / "skirt.obj", "source": assets / "model.glb"} for name in names}
+    return load_config(
+        write_config(folder, assets, own_garments=garments, own_avatars={"p": {"population": bodies}}, **more)
+    )
+
+
+def test_a_triple_that_kills_its_worker_fails_alone_and_passing_faults_pass(cluster, assets, tmp_path):
+    def fail(error):
+        raise error
+
+    faults = {
+        "crashes": lambda tries: ctypes.string_at(0),
+        "hangs": lambda tries: time.sleep(600),
+        "killed once": lambda tries: tries == 1 and os.kill(os.getpid(), signal.SIGKILL),
+        "storage once": lambda tries: tries == 1 and fail(OSError("503 Slow Down")),
+        "too big": lambda tries: bytearray(1 << 60),
+    }
+    names = ["a", "crashes", "b", "hangs", "c", "killed once", "storage once", "too big", *"defghijk"]
+    outcome = run(many(tmp_path, assets, names, retries=1, timeout_s=2), misbehaving(tmp_path, faults))
+    rows = manifest(tmp_path / "out").set_index("garment")
+    reasons = rows["reason"].dropna().to_dict()
+    assert outcome.made == {"accepted": 13, "failed": 3} and set(reasons) == {"crashes", "hangs", "too big"}
+    assert "crashed" in reasons["crashes"] and "timeout_s" in reasons["hangs"] and "MemoryError" in reasons["too big"]
+    assert (tmp_path / "crashes.0.tries").read_text() == ".." and set(rows["device"].dropna()) == {"gpu 0", "gpu 1"}
+    assert run(many(tmp_path, assets, names), misbehaving(tmp_path, {})).made == {"accepted": 3}
+
+
+def test_a_node_that_is_taken_away_loses_no_row(cluster, assets, tmp_path):
+    import threading
+
+    import ray
+
+    node = cluster.add_node(num_cpus=1, object_store_memory=80 << 20)
+    doomed, busy = node.node_id, tmp_path / "busy"
+
+    def stall(tries):
+        time.sleep(0.3)
+        if ray.get_runtime_context().get_node_id() == doomed:
+            busy.touch()
+            time.sleep(600)
+
+    def take_away():
+        for _ in range(600):
+            if busy.exists():
+                break
+            time.sleep(0.1)
+        cluster.remove_node(node)
+
+    (thief := threading.Thread(target=take_away)).start()
+    outcome = run(many(tmp_path, assets, ["a"], 8, timeout_s=60), misbehaving(tmp_path, {"a": stall}))
+    thief.join()
+    assert busy.exists() and outcome.made == {"accepted": 8}
+
+
+def test_a_full_disk_stops_the_run_early_but_one_bad_garment_does_not(cluster, assets, tmp_path):
+    def full(tries):
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+    config = many(tmp_path, assets, "abc", 40, retries=0, stop_after_failures=10)
+    outcome = run(config, misbehaving(tmp_path, dict.fromkeys("abc", full)))
+    assert "No space left" in outcome.stopped and outcome.made.total() < 20
+    outcome = run(config, misbehaving(tmp_path, {"a": lambda tries: 1 / 0}))
+    assert not outcome.stopped and outcome.made == {"accepted": 80, "failed": 40}
+
+
+def test_a_run_in_which_everything_fails_stops_and_says_why(cluster, assets, tmp_path):
+    outcome = run(
+        many(tmp_path, assets, "ab", 50, retries=0), misbehaving(tmp_path, dict.fromkeys("ab", lambda tries: 1 / 0))
+    )
+    assert "division by zero" in outcome.stopped and outcome.made.total() < 30
+
+
+def started(config, *overrides):
+    return subprocess.Popen(
+        [*COMMAND, "run", config, *overrides],
+        stdout=subprocess.PIPE,
+        stderr=subprocess.STDOUT,
+        text=True,
+        start_new_session=True,
+    )
+
+
+def wait_for_rows(process, out, more_than=0):
+    while process.poll() is None:
+        if (out / "manifest.parquet").exists() and len(store.read(out)) > more_than:
+            return
+        time.sleep(0.05)
+
+
+def meshes(out):
+    return {row["id"]: (out / row["mesh"]).read() for row in store.read(out).to_pylist()}
+
+
+@pytest.fixture(scope="module")
+def undisturbed(cluster, assets, tmp_path_factory):
+    poses = {"walk": {"motion": assets / "model.glb"}}
+    config = write_config(
+        tmp_path_factory.mktemp("calm"), assets, poses=poses, cycle=False, previews=False, report=False
+    )
+    run(load_config(config))
+    return config, meshes(Place(str(config.parent / "out")))
+
+
+def test_a_driver_killed_at_random_moments_resumes_to_the_same_bytes(cluster, undisturbed, tmp_path):
+    (config, wanted), out, rng, rows = undisturbed, Place(str(tmp_path)), random.Random(0), 0
+    for _ in range(2):
+        process = started(config, f"out={out}", f"cluster.address={cluster.address}", "workers=1")
+        wait_for_rows(process, out, rows)
+        time.sleep(rng.uniform(0, 0.6))
+        process.kill()
+        process.wait()
+        rows = len(so_far := meshes(out))
+        assert so_far.items() < wanted.items()
+    outcome = run(load_config(config, [f"out={out}"]))
+    assert outcome.planned["done"] >= rows > 0 and meshes(out) == wanted
+
+
+@pytest.mark.skipif(not Path("/proc/self/stat").exists(), reason="it lists processes through /proc")
+def test_an_embedded_run_stays_on_loopback_and_ctrl_c_keeps_rows_and_leaves_no_process(undisturbed, tmp_path):
+    (config, wanted), out, log = undisturbed, Place(str(tmp_path / "out")), tmp_path / "trace"
+    tracer = ["strace", "-fqq", "--seccomp-bpf", "-I4", "-e", "trace=connect,sendto", "-e", "signal=none", "-o", log]
+    tracer = tracer if shutil.which("strace") else []
+    command = [*tracer, *COMMAND, "run", config, f"out={out}", "workers=1"]
+    process = subprocess.Popen(
+        command, stdout=subprocess.DEVNULL, start_new_session=True, env=os.environ | {"MARK": str(tmp_path)}
+    )
+    wait_for_rows(process, out)
+    with pytest.raises(ManifestError, match="another run"), lock.locked(out, "all"):
+        pass
+    os.killpg(process.pid, signal.SIGINT)
+    assert process.wait(60) == 130 and {}.items() < meshes(out).items() < wanted.items()
+
+    def alive(stat):
+        try:
+            state, _, _, session = stat.read_text().rpartition(")")[2].split()[:4]
+        except OSError:
+            return False
+        return state != "Z" and int(session) == process.pid
+
+    for _ in range(50):
+        time.sleep(0.1 * any(left := [alive(stat) for stat in Path("/proc").glob("[0-9]*/stat")]))
+    assert not any(left)
+    if tracer:
+        addresses = set(re.findall(r'inet_(?:addr\(|pton\(AF_INET6, )"([^"]+)"', log.read_text()))
+        assert addresses and addresses <= {"127.0.0.1", "::1", "::ffff:127.0.0.1"}
+
+
+def test_on_s3_sigterm_and_a_resume_give_the_same_bytes_and_record_no_credentials(s3, assets, undisturbed):
+    (config, wanted), bucket = undisturbed, Place("s3://bucket/a b#c")
+    for file in assets.iterdir():
+        (bucket / file.name).write(file.read_bytes())
+    (remote := config.with_name("s3.yaml")).write_text(config.read_text().replace(str(assets), bucket.uri))
+    process = started(remote, f"out={bucket}/out", "workers=1")
+    wait_for_rows(process, bucket / "out")
+    process.terminate()
+    assert process.wait(60) == 143, process.stdout.read()
+    process = started(remote, f"out={bucket}/out", "report=true")
+    assert process.wait(120) == 0, process.stdout.read()
+    assert meshes(bucket / "out") == wanted and (bucket / "out/report.html").exists()
+    assert not any(
+        b"test-secret" in (bucket / "out/records" / name).read() for name, _ in (bucket / "out/records").entries()
+    )
+
+
+def test_a_lease_refuses_a_second_run_and_ends_after_its_holder_dies(s3, monkeypatch):
+    monkeypatch.setattr(lock, "LEASE_S", 2.0)
+    out = Place("s3://bucket/leased")
+    (out / "locks/all.lock").write(json.dumps({"owner": "killed", "until": time.time() + 1.5}).encode())
+    with pytest.raises(ManifestError, match="try again in"), lock.locked(out, "all"):
+        pass
+    time.sleep(1.5)
+    with lock.locked(out, "all") as lost:
+        (out / "locks/all.lock").write(json.dumps({"owner": "another", "until": time.time() + 60}).encode())
+        assert lost.wait(10)

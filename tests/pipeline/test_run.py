@@ -1,0 +1,139 @@
+import json
+import shutil
+
+import numpy as np
+import pytest
+
+from lobofit import InputError
+from lobofit.formats.caches import read_frames, write_pc2
+from lobofit.formats.scenes import read_scene
+from lobofit.rig.motion import posed
+from pipeline.cli import main
+from pipeline.config.load import load_config
+from pipeline.plan import Plan
+from pipeline.run import run
+from pipeline.work import reading
+from pipeline.work.entry import work
+from tests.support import manifest, mean_distance, write_config
+
+
+def test_each_triple_has_a_row_and_a_bad_avatar_fails_only_its_own(finished, fitted_skirt):
+    rows = manifest(finished / "out")
+    failed, made = rows[rows["status"] == "failed"], rows[rows["status"] != "failed"]
+    assert (
+        len(rows) == 13
+        and failed["avatar"].tolist() == ["broken"]
+        and "broken.glb: the file is cut off" in failed["reason"].item()
+    )
+    assert (made["status"] == "accepted").all() and (made["cycle_error"] > 0).all() and (made["device"] == "cpu").all()
+    assert all(
+        (finished / "out" / path).is_file()
+        for name in ("mesh", "body", "preview", "source_preview")
+        for path in made[name]
+    )
+    first = made[made["avatar"] == "round"].iloc[0]
+    assert read_scene(finished / "out" / first["mesh"]).mesh.vertices == pytest.approx(fitted_skirt.vertices)
+    assert made[(made["avatar"] == "round") & (made["pose"] == "rest")]["body"].nunique() == 1
+    record = json.loads(min((finished / "out/records").iterdir()).read_text())
+    assert record["outcome"]["made"] == {"accepted": 12, "failed": 1} and "torch" in record["versions"]
+
+
+def test_a_sequence_is_written_whole_and_does_not_flicker(finished):
+    rows = manifest(finished / "out").query("garment == 'sway'")
+    frames = np.array([read_scene(finished / "out" / path).mesh.vertices for path in rows["mesh"]])
+    for kind in (".pc2", ".npz", ".usd"):
+        cache = read_frames((finished / "out" / rows["sequence"].iloc[0]).with_suffix(kind), frames.shape[1])
+        assert np.array([cache.read(k) for k in range(cache.count)]) == pytest.approx(frames, abs=1e-6)
+    assert rows["flicker"].iloc[1:-1].tolist() == pytest.approx(
+        np.linalg.norm(np.diff(frames, 2, 0), axis=2).mean(1), abs=1e-6
+    )
+    assert rows["flicker"].mean() < 1.25 * rows["source_flicker"].mean() and not rows["pose_flagged"].any()
+
+
+def test_a_frame_does_not_depend_on_which_others_a_worker_did(finished, tmp_path):
+    plan = Plan(load_config(finished / "config.yaml", [f"out={tmp_path}"]))
+    (row,) = work(next(triple for triple in plan if triple.frame == 6), plan.job, [])
+    assert (tmp_path / row["mesh"]).read_bytes() == (finished / "out" / row["mesh"]).read_bytes()
+
+
+def test_only_what_changed_or_went_missing_is_redone(cluster, assets, tmp_path, capsys):
+    shutil.copytree(assets, own := tmp_path / "assets")
+    path, out = write_config(tmp_path, own, avatars=("round", "child"), cycle=False, previews=False), tmp_path / "out"
+
+    def redone(*overrides):
+        return run(load_config(path, overrides)).made.total()
+
+    assert [redone(), redone(), redone("workers=1", "garments.skirt.credit=x", f"avatars.tall={own}/tall.glb")] == [
+        2,
+        0,
+        1,
+    ]
+    (mine := out / "results" / "notes.txt").write_text("mine")
+    (cut := out / manifest(out)["mesh"][0]).write_bytes((whole := cut.read_bytes())[:99])
+    shutil.copy(own / "tall.glb", own / "round.glb")
+    assert main(["plan", str(path)]) == 0 and "stale: 2" in capsys.readouterr().out
+    assert redone() == 2 and cut.read_bytes() == whole
+    assert redone("limits.wrinkle_error=1e-9") == 2 and mine.exists() and len(list(out.glob("results/**/*.obj"))) == 3
+    assert (
+        manifest(out)["status"].tolist() == ["rejected", "rejected", "accepted"]
+        and "wrinkle_error" in manifest(out)["reason"][0]
+    )
+
+
+def test_poses_give_a_clean_row_a_frame_on_the_posed_body(cluster, assets, tmp_path):
+    poses = {"walk": {"motion": assets / "model.glb", "clip": "walk", "frames": "2:7:4"}}
+    assert (
+        main(
+            [
+                "run",
+                str(
+                    write_config(
+                        tmp_path, assets, ["sweater"], ["tall"], poses=poses, cycle=False, format="glb", report=False
+                    )
+                ),
+            ]
+        )
+        == 0
+    )
+    rows = manifest(tmp_path / "out")
+    assert (
+        rows["frame"].tolist() == [2, 6] and (rows["status"] == "accepted").all() and (rows["wrinkle_error"] < 3).all()
+    )
+    for name in ("mesh", "body"):
+        assert mean_distance(*(read_scene(tmp_path / "out" / path).mesh.vertices for path in rows[name])) > 0.03
+
+
+def sequence(assets, folder, frames=None, **more):
+    entry = {"mesh": assets / "skirt.obj", "source": assets / "model.glb", "cache": assets / "skirt_walk.pc2"}
+    if frames is not None:
+        with (entry.update(cache=folder / "c.pc2") or entry["cache"]).open("wb") as file:
+            write_pc2(file, len(frames), len(frames[0]), frames)
+    return Plan(
+        load_config(write_config(folder, assets, own_garments={"g": entry | more}, cycle=False, previews=False))
+    )
+
+
+def test_a_cache_of_the_wrong_length_or_timing_says_so(assets, skirt, tmp_path):
+    cache = read_frames(assets / "skirt_walk.pc2", len(skirt.vertices))
+    frames = [cache.read(k) for k in range(8)]
+    with pytest.raises(InputError, match=r"c\.pc2: it has 5 frames, and the source's motion has 8"):
+        reading.wardrobe(sequence(assets, tmp_path, frames[:5]).garments[0])
+    assert reading.wardrobe(sequence(assets, tmp_path).garments[0]).simulation.timing_note(range(8)) is None
+    late = reading.wardrobe(sequence(assets, tmp_path, frames[1:] + frames[:1]).garments[0])
+    assert "try frame_offset: 1" in late.simulation.timing_note(range(8))
+
+
+def test_identical_frames_with_the_sources_own_meshes_come_out_identical(assets, model, skirt, tmp_path):
+    simulation = reading.wardrobe(sequence(assets, tmp_path).garments[0]).simulation
+    body = posed(model, simulation.performance.motion.at(2))
+    np.savez(tmp_path / "body.npz", vertices=[body.vertices] * 3)
+    np.savez(tmp_path / "joints.npz", joints=[body.skeleton.joints] * 3)
+    plan = sequence(assets, tmp_path, simulation.vertices(2) * 3, source_cache="body.npz", source_joints="joints.npz")
+    rows = [row for triple in plan for row in work(triple, plan.job, [])]
+    assert [row["status"] for row in rows] == ["accepted"] * 3
+    assert len({(tmp_path / "out" / row["mesh"]).read_bytes() for row in rows}) == 1
+
+
+def test_a_request_that_no_node_can_meet_is_an_error_at_the_start(cluster, assets, tmp_path, capsys):
+    assert main(["run", str(write_config(tmp_path, assets, resources={"cpus": 64}))]) == 2
+    assert "no node can give a task 64 CPUs" in capsys.readouterr().err

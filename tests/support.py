@@ -1,0 +1,89 @@
+import json
+import struct
+import sys
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from lobofit.formats.gltf_data import split
+
+ROOT = Path(__file__).parents[1]
+COMMAND = [sys.executable, "-m", "pipeline"]
+
+
+def grid(count=6, size=1.0):
+    """A flat square in the XY plane."""
+    x, y = np.meshgrid(np.linspace(0, size, count), np.linspace(0, size, count))
+    a = (np.arange(count - 1)[:, None] * count + np.arange(count - 1)).ravel()
+    faces = np.vstack([np.column_stack([a, a + 1, a + count + 1]), np.column_stack([a, a + count + 1, a + count])])
+    return np.column_stack([x.ravel(), y.ravel(), 0 * x.ravel()]), faces
+
+
+def mean_distance(a, b):
+    return np.linalg.norm(a - b, axis=1).mean()
+
+
+class Glb:
+    """A GLB to edit."""
+
+    def __init__(self, path):
+        self.json, binary = split(Path(path).read_bytes())
+        self.binary = bytearray(binary)
+        self.primitive = self.json["meshes"][0]["primitives"][0]
+
+    def view(self, content, **more):
+        self.json["bufferViews"].append(
+            {"buffer": 0, "byteOffset": len(self.binary), "byteLength": len(content)} | more
+        )
+        self.binary += content + bytes(-len(content) % 4)
+        return len(self.json["bufferViews"]) - 1
+
+    def accessor(self, values, **more):
+        component = {"int16": 5122, "uint16": 5123, "uint32": 5125, "float32": 5126}[values.dtype.name]
+        kind = "SCALAR" if values.ndim == 1 else f"VEC{values.shape[1]}"
+        entry = {
+            "bufferView": self.view(values.tobytes()),
+            "componentType": component,
+            "count": len(values),
+            "type": kind,
+        }
+        self.json["accessors"].append(entry | more)
+        return len(self.json["accessors"]) - 1
+
+    def save(self, path):
+        text = json.dumps(self.json).encode()
+        chunks = (
+            struct.pack("<I4s", len(text), b"JSON")
+            + text
+            + struct.pack("<I4s", len(self.binary), b"BIN\0")
+            + self.binary
+        )
+        path.write_bytes(struct.pack("<4sII", b"glTF", 2, 12 + len(chunks)) + chunks)
+        return path
+
+
+def write_config(folder, assets, garments=("skirt",), avatars=("round",), **more):
+    config = {
+        "out": "out",
+        "garments": {name: {"mesh": assets / f"{name}.obj", "source": assets / "model.glb"} for name in garments},
+        "avatars": {name: assets / f"{name}.glb" for name in avatars},
+    }
+    folder.mkdir(parents=True, exist_ok=True)
+    for key, value in more.items():
+        config[key.removeprefix("own_")] = value
+    (folder / "config.yaml").write_text(json.dumps(config, default=str))
+    return folder / "config.yaml"
+
+
+def manifest(out):
+    rows = pd.read_parquet(Path(out) / "manifest.parquet")
+    return rows.sort_values(["garment", "avatar", "pose", "frame", "layer"], ignore_index=True)
+
+
+def made_row(garment="g", avatar="a", **more):
+    from manifests.schema import METRICS, row_id
+
+    key = {"garment": garment, "layer": 0, "avatar": avatar, "pose": "rest", "frame": 0}
+    known = {"status": "accepted", "reason": None, "runtime_s": 2.0, "machine": "m", "input_hash": "0" * 16}
+    return key | {"id": row_id(**key)} | dict.fromkeys(METRICS, 0.0) | {"wrinkle_error": 1.0} | known | more
