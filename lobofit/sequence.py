@@ -96,7 +96,7 @@ class Simulation:
         performance = self.performance
         usable = [k for k in frames if 0 < k + performance.offset < len(performance.motion) - 1]
         depths = dict.fromkeys((-1, 0, 1), 0.0)
-        for frame in usable[len(usable) // 8 :: len(usable) // 4 + 1]:
+        for frame in usable[len(usable) // 16 :: len(usable) // 8 + 1]:
             points = np.vstack(self.vertices(frame))
             for shift in depths:
                 body = performance.body(frame + shift)

@@ -4,10 +4,12 @@ import shutil
 import numpy as np
 import pytest
 
-from lobofit import InputError
+from lobofit import InputError, load_motion
 from lobofit.formats.caches import read_frames, write_pc2
 from lobofit.formats.scenes import read_scene
-from lobofit.rig.motion import posed
+from lobofit.rig.body import body_of
+from lobofit.rig.motion import posed, skin
+from lobofit.rig.skinning import cloth_weights
 from pipeline.cli import main
 from pipeline.config.load import load_config
 from pipeline.plan import Plan
@@ -113,14 +115,18 @@ def sequence(assets, folder, frames=None, **more):
     )
 
 
-def test_a_cache_of_the_wrong_length_or_timing_says_so(assets, skirt, tmp_path):
-    cache = read_frames(assets / "skirt_walk.pc2", len(skirt.vertices))
-    frames = [cache.read(k) for k in range(8)]
+def test_a_cache_of_the_wrong_length_or_timing_says_so(assets, model, sweater, tmp_path):
+    walk, weights = load_motion(assets / "model.glb"), cloth_weights(sweater.vertices, sweater.faces, body_of(model))
+    moves = [walk.at(k).transforms @ np.linalg.inv(model.skeleton.transforms) for k in range(8)]
+    frames = [skin(sweater.vertices, weights, move) for move in moves]
+
+    def note(cached):
+        plan = sequence(assets, tmp_path, cached, mesh=assets / "sweater.obj")
+        return reading.wardrobe(plan.garments[0]).simulation.timing_note(range(8))
+
+    assert note(frames) is None and "try frame_offset: 1" in note(frames[1:] + frames[:1])
     with pytest.raises(InputError, match=r"c\.pc2: it has 5 frames, and the source's motion has 8"):
-        reading.wardrobe(sequence(assets, tmp_path, frames[:5]).garments[0])
-    assert reading.wardrobe(sequence(assets, tmp_path).garments[0]).simulation.timing_note(range(8)) is None
-    late = reading.wardrobe(sequence(assets, tmp_path, frames[1:] + frames[:1]).garments[0])
-    assert "try frame_offset: 1" in late.simulation.timing_note(range(8))
+        note(frames[:5])
 
 
 def test_identical_frames_with_the_sources_own_meshes_come_out_identical(assets, model, skirt, tmp_path):
