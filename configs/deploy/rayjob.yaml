@@ -1,0 +1,34 @@
+# An example for KubeRay, which has not been run. It expects the image from the Dockerfile beside it,
+# and a secret named `s3` that holds AWS_ACCESS_KEY_ID, AWS_SECRET_ACCESS_KEY and AWS_REGION.
+apiVersion: ray.io/v1
+kind: RayJob
+metadata:
+  name: lobofit
+spec:
+  entrypoint: lobofit run /app/configs/cluster.yaml
+  shutdownAfterJobFinishes: true
+  backoffLimit: 3 # a new attempt resumes
+  rayClusterSpec:
+    enableInTreeAutoscaling: true
+    headGroupSpec:
+      rayStartParams: {num-cpus: "0"}
+      template:
+        spec:
+          containers:
+            - name: head
+              image: lobofit
+              envFrom: [{secretRef: {name: s3}}]
+              resources: {limits: {cpu: "2", memory: 8Gi}}
+    workerGroupSpecs:
+      - groupName: gpu
+        replicas: 1
+        minReplicas: 0
+        maxReplicas: 50
+        rayStartParams: {}
+        template:
+          spec:
+            containers:
+              - name: worker
+                image: lobofit
+                envFrom: [{secretRef: {name: s3}}]
+                resources: {limits: {cpu: "8", memory: 32Gi, nvidia.com/gpu: "1"}}
