@@ -42,7 +42,9 @@ class Fitting:
         chosen = self.layer.proxy.kept if level is self.layer.coarse else slice(None)
         wanted = np.maximum(level.gaps, min(settings.thickness, settings.margin) / 2)
         clear = separation * settings.separation * areas
-        tight = (self.fit & self.layer.worn)[chosen] * planes.worn * np.interp(level.gaps, [TIGHT, 1.25 * TIGHT], [1, 0])
+        tight = (
+            (self.fit & self.layer.worn)[chosen] * planes.worn * np.interp(level.gaps, [TIGHT, 1.25 * TIGHT], [1, 0])
+        )
         tight *= tightness * settings.tightness * areas / (1 + np.abs(planes.gaps - wanted) / _BRIDGE)
         holds = Holds(
             [planes.at(cloth, np.minimum(wanted, settings.margin), clear * (planes.gaps < 0.05))],

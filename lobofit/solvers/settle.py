@@ -22,7 +22,7 @@ _YIELD = 0.02  # past this slide the pull along the bones stops growing: the bod
 _PARTING = 3e4  # the stiffness of one face's way out of a tangle
 _REACH = 0.1  # and the furthest that it may lead
 _POKE = 0.002  # a coarse triangle may cut this deep into the body, as it does on the source
-_DEEP = 0.005  # a pose with tangles this deep gets more rounds than a frame usually does
+_DEEP = 0.005  # a pose with tangles this deep gets up to two more rounds
 _CLOSE = 0.04  # the coarse mesh is too rough to tell apart sheets that were nearer than this
 
 
@@ -34,7 +34,7 @@ def settle(fitting: Fitting, carried: Carried, guess: Guess, warm: bool) -> tupl
     layer, settings, target, level = fitting.layer, fitting.settings, fitting.target, fitting.layer.coarse
     cloth = start = carried.points + guess.start
     held: list[Contacts] = []
-    for number in range(max(settings.coarse_rounds, warm * settings.frame_rounds)):
+    for number in range(settings.frame_rounds + 2 if warm else settings.coarse_rounds):
         firmness = min(1, (_WARM if warm else _COLD) * 2**number)
         outward = unit(layer.blur(level.outward(cloth)))
         found = []

@@ -101,6 +101,12 @@ def untangle(fitting: Fitting, own: Array) -> Array:
         near = dijkstra(links, indices=tangles.corners, min_only=True, limit=radius) < np.inf
         moved = np.flatnonzero(near[level.sheet.faces].any(1))
         used, patch = _patch(level, cloth, moved)
+        if stalled == 2 and len(tangles.cloth) > _FEW:
+            knotted = np.intersect1d(knot.faces[tangles.cloth], tangles.corners)
+            core = (dijkstra(links, indices=knotted, min_only=True, limit=radius / 2) < np.inf) & loose
+            cloth[used] = _drawn_flat(patch.sheet, core[used], radius)
+            held.clear()
+            continue
         outward = np.zeros((count, 3))
         outward[used] = unit(patch.sheet.blur(radius / 2)(patch.outward(cloth[used])))
         held.append(
@@ -120,6 +126,11 @@ def _patch(level: Level, cloth: Array, moved: Array) -> tuple[Array, Level]:
     ties = level.ties.where(np.isin(level.ties.vertices, used) & np.isin(level.ties.corners, used).all(1))
     ties = Ties(np.searchsorted(used, ties.vertices), np.searchsorted(used, ties.corners), ties.shares)
     return used, Level(Sheet.of(cloth[used], faces), ties, level.gaps[used], level.facing[used])
+
+
+def _drawn_flat(patch: Sheet, core: Array, radius: float) -> Array:
+    """A pocket that has turned inside out, as in a bent elbow, only grows when pushed. It has to be smoothed away."""
+    return np.where(core[:, None], patch.blur(radius, np.where(core, 0.1, 1e4))(patch.vertices), patch.vertices)
 
 
 def _push(
