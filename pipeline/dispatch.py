@@ -21,7 +21,8 @@ _NO_NODES_S = 120.0
 
 # Retries are the driver's, since Ray's own have no limit for a task killed for memory.
 # And without max_calls=0 a GPU task gets a new process, and so empty caches, every time.
-@ray.remote(max_retries=0, max_calls=0)
+# A million tasks' events would only load the cluster's head.
+@ray.remote(max_retries=0, max_calls=0, enable_task_events=False)
 def _perform(worker: Worker, task: Task) -> Iterator[list[Row] | None]:
     worker.prepare(task.job)
     yield None  # started: time in a queue does not count against the limit
