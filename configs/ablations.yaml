@@ -1,6 +1,8 @@
 # The paper's ablations, on the demo's assets: `make ablations`.
 out: ../runs/ablations
 solver: paper
+# A quarter of the published steps, so that it ends in minutes. Take this line out for the full schedule.
+paper: {coarse_steps: 1500, fine_steps: 1000, refresh: 500}
 cycle: false
 garments:
   published: &sweater {mesh: ../runs/demo/assets/sweater.obj, source: ../runs/demo/assets/model.glb}
@@ -20,4 +22,4 @@ garments:
     source: ../runs/demo/assets/model.glb
   layers-no-connection: {<<: *layers, settings: {paper: {connection: 0}}}
 avatars:
-  round: ../runs/demo/assets/round.glb
+  tall: ../runs/demo/assets/tall.glb

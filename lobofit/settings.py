@@ -83,8 +83,10 @@ class Settings:
             yield f"solver: {self.solver!r} is not one of {', '.join(SOLVERS)}"
         if not re.fullmatch(r"auto|cpu|lazy|cuda(:\d+)?", self.device):
             yield f"device: {self.device!r} is not auto, cpu, cuda or cuda:N"
+        if not 0.002 <= self.spacing <= 0.1:
+            yield f"spacing: {self.spacing} is not between 0.002 and 0.1 metres"
         for key, value in _numbers(self):
-            positive = key in ("spacing", "paper.refresh", "fast.drift")
+            positive = key in ("paper.refresh", "fast.drift")
             if not math.isfinite(value) or value < 0 or (positive and value == 0):
                 yield f"{key}: {value} must be {'above zero' if positive else 'zero or more'}"
 

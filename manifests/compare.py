@@ -11,7 +11,7 @@ from scipy import stats
 from manifests.schema import FAILED, KEY, METRICS, STATUSES, Row, label
 
 REGRESSED, NOT_COMPARABLE, NEW, SAME = "regressed", "not comparable", "new", "no worse"
-COLUMNS = ("id", *KEY, "status", "reason", "preview", *METRICS, "runtime_s", "machine", "input_hash")
+COLUMNS = ("id", *KEY, "status", "reason", "preview", *METRICS, "runtime_s", "fit", "machine", "input_hash")
 _FEWEST_TIMED = 3
 
 
@@ -82,6 +82,8 @@ def _judge(before: Row | None, after: Row | None, limits: Mapping[str, Limit]) -
         broken.append((1e9, f"it is new, and failed: {after['reason']}"))
     elif before and after["status"] == FAILED and before["status"] != FAILED:
         broken.append((1e10, f"it was {before['status']}, and now fails: {after['reason']}"))
+    elif before and after["status"] == FAILED:
+        return Verdict(NOT_COMPARABLE, before, after, (f"it failed in the baseline too: {after['reason']}",))
     elif before and before["input_hash"] == after["input_hash"]:
         broken += _worsened(before, after, limits)
     elif not broken:
@@ -97,13 +99,13 @@ def _worsened(before: Row, after: Row, limits: Mapping[str, Limit]) -> list[tupl
     found = []
     if STATUSES.index(after["status"]) > STATUSES.index(before["status"]):
         found.append((1.0, f"it was {before['status']}, and is now {after['status']}: {after['reason']}"))
-    for name in METRICS if after["status"] != FAILED else ():
+    for name in METRICS:
         old, new, limit = before[name], after[name], limits[name]
         if old is None or not math.isfinite(old):
             continue
         if new is None:
-            # Cycle error can be turned off, and a fit region emptied. Any other gap is a lost measurement.
-            found += [] if name in ("cycle_error", "fit_error") else [(1e8, f"{name} is no longer measured")]
+            turned_off = name == "cycle_error" or (name == "fit_error" and before.get("fit") != after.get("fit"))
+            found += [] if turned_off else [(1e8, f"{name} is no longer measured")]
         elif new - old > (allowed := max(limit.relative * old, limit.absolute)):
             found.append(((new - old) / max(allowed, 1e-12), f"{name} rose from {old:.4g} to {new:.4g}"))
     return found

@@ -1,6 +1,7 @@
 """Each metric over the nights: one small file a run, so that nothing is ever rewritten."""
 
 import json
+import re
 from typing import Any
 
 import pandas as pd
@@ -22,10 +23,12 @@ def summarise(run: Place) -> dict[str, Any]:
 
 def record(history: Place, run: Place, verdict: str) -> None:
     night = summarise(run) | {"verdict": verdict}
-    name = "".join(character for character in night["time"] if character.isdigit()) or "empty"
-    (history / f"{name}.json").write(json.dumps(night, indent=1).encode())
+    name = "".join(character for character in night["time"] if character.isdigit())
+    (history / f"night-{name}.json").write(json.dumps(night, indent=1).encode())
 
 
 def nights(history: Place) -> list[dict[str, Any]]:
     """Oldest first."""
-    return [json.loads((history / name).read()) for name, _ in history.entries() if name.endswith(".json")]
+    return [
+        json.loads((history / name).read()) for name, _ in history.entries() if re.fullmatch(r"night-\d*\.json", name)
+    ]

@@ -38,7 +38,7 @@ def _tables(place: Place, columns: Sequence[str] | None = None) -> Iterator[pa.T
 
 
 def snapshot_of(run: Place) -> Place:
-    place = run if run.uri.endswith(".parquet") else run / SNAPSHOT
+    place = run if run.uri.endswith(".parquet") and not run.is_dir() else run / SNAPSHOT
     if not place.exists():
         raise ManifestError(f"{place}: no such manifest. Give the `out` folder of a run.")
     return place

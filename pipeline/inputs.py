@@ -16,10 +16,9 @@ from lobofit.formats.references import references
 from lobofit.settings import FIT_EXCEPT, FIT_REGIONS
 from manifests.schema import digest
 from manifests.storage import Place
-from pipeline.config.schema import AvatarConfig, Config, GarmentConfig, PoseConfig
+from pipeline.config.schema import PHENOTYPES, AvatarConfig, Config, GarmentConfig, PoseConfig
 
 Entry = TypeVar("Entry", GarmentConfig, AvatarConfig, PoseConfig)
-PHENOTYPES = ("gender", "age", "muscle", "weight", "height", "proportions")
 # Keys that say what to do with the data, or about it, and not what the data is.
 _NOT_DATA = ("licence", "credit", "settings", "fit", "frames", "sample", "seed", "avatars")
 
@@ -69,31 +68,36 @@ class Reader:
     """Hashes each file once, however many inputs share it."""
 
     def __init__(self) -> None:
-        self._seen: dict[tuple[str, bool], dict[str, tuple[str, int]]] = {}
+        self._seen: dict[tuple[str, bool, bool], dict[str, tuple[str, int]]] = {}
 
-    def closure(self, uri: str, rigged: bool = False) -> dict[str, tuple[str, int]]:
+    def closure(self, uri: str, rigged: bool = False, outside: bool = False) -> dict[str, tuple[str, int]]:
         """The hash and size of a file, then of those that it names, or of a folder's files."""
-        if (uri, rigged) not in self._seen:
-            self._seen[uri, rigged] = found = {}
+        if (uri, rigged, outside) not in self._seen:
+            self._seen[uri, rigged, outside] = found = {}
             place = Place(uri)
             try:
                 if place.is_dir():
                     others = [place / name for name, size in place.entries() if size is not None]
                 else:
-                    found[uri], others = _hashed(place), self._named_by(place, rigged)
+                    found[uri], others = _hashed(place), self._named_by(place, rigged, outside)
             except OSError as error:  # its rows fail, with the reader's own reason
                 found[uri], others = (str(error), 0), []
             for other in others:
-                found |= self.closure(other.uri)
-        return self._seen[uri, rigged]
+                found |= self.closure(other.uri, False, outside)
+        return self._seen[uri, rigged, outside]
 
-    def _named_by(self, place: Place, rigged: bool) -> list[Place]:
-        names = [name for name in references(place.name, place.read, rigged) if not name.startswith(("/", "../"))]
-        found = [other for name in names if len(name) < 250 and (other := place.parent / name).exists()]
+    def _named_by(self, place: Place, rigged: bool, outside: bool) -> list[Place]:
+        names = [name for name in references(place.name, place.read, rigged) if len(name) < 250 and "\0" not in name]
+        if place.remote or not outside:
+            names = [name for name in names if not name.startswith(("/", "../"))]
+        found = [other for name in names if (other := Place(os.path.join(place.parent.uri, name))).exists()]
         return [other for other in found if not other.is_dir()]
 
     def input(self, name: str, entry: Entry) -> Input[Entry]:
-        paths = [(key, uri, self.closure(uri, isinstance(of, AvatarConfig))) for of, key, uri in _each_path(entry)]
+        paths = [
+            (key, uri, self.closure(uri, isinstance(of, AvatarConfig), getattr(of, "allow_outside", False)))
+            for of, key, uri in _each_path(entry)
+        ]
         closures = {uri: closure for _, uri, closure in paths}
         # With hashes in place of paths, a project that has moved is still up to date.
         hashed = asdict(_with_paths(entry, lambda uri: digest([sha for sha, _ in closures[uri].values()])))

@@ -7,6 +7,7 @@ import numpy as np
 from PIL.Image import Image
 
 from lobofit.formats.axes import describe
+from lobofit.formats.caches import open_frames
 from lobofit.formats.files import reading
 from lobofit.formats.model import Mesh
 from lobofit.formats.scenes import mesh_of, read_scene
@@ -54,6 +55,12 @@ def avatar(body: Avatar, path: Path | None = None) -> Findings:
 def motion(clip: Motion) -> Findings:
     roles = ", ".join(f"{role}={clip.rest.names[joint]}" for role, joint in clip.rest.roles.items())
     return [f"motion of {len(clip):,} frames at {clip.fps:g} a second", describe(clip.from_file.inverse()), roles], None
+
+
+def cache(path: Path) -> Findings:
+    with reading(path):
+        frames = open_frames(path)
+        return [f"a point cache of {frames.count:,} frames and {len(frames.read(0)):,} vertices"], None
 
 
 def _listed(title: str, names: Sequence[str]) -> list[str]:

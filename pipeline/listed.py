@@ -61,4 +61,6 @@ def listed_triples(plan: "Plan") -> dict[str, list[int]]:
                 listed.setdefault(garment, []).extend(avatar * len(plan.moments) + k for k in moments[key])
             else:
                 raise InputError(f"row {number}: the config's poses select no pose {key[0]!r} with frame {key[1]!r}.")
+        if not listed:
+            raise InputError("it lists no triples.")
     return listed

@@ -79,16 +79,23 @@ class Plan:
         """A sample is the triples with the smallest keys, so it barely changes when an avatar is added."""
         smallest = np.zeros(0, np.uint64)
         for garment in self.garments:
-            keys = self._keys(garment).ravel()
+            keys = self._keys(garment)[self._wearers(garment)].ravel()
             full = len(smallest) == self.config.sample
             smallest = np.sort(np.append(smallest, keys[keys < smallest[-1]] if full else keys))[: self.config.sample]
         return smallest[-1]
 
+    def _wearers(self, garment: Input[GarmentConfig]) -> Array:
+        only = garment.entry.avatars
+        return (
+            np.array([is_among(avatar.name, only) for avatar in self.avatars])
+            if only
+            else np.ones(len(self.avatars), bool)
+        )
+
     def _chosen(self, garment: Input[GarmentConfig]) -> Array:
         keys = self._keys(garment)
         chosen = keys % np.uint64(self.shards) == self.shard
-        if only := garment.entry.avatars:
-            chosen[[not is_among(avatar.name, only) for avatar in self.avatars]] = False
+        chosen[~self._wearers(garment)] = False
         if self._listed is not None:
             chosen &= np.isin(np.arange(keys.size), self._listed.get(garment.name, [])).reshape(keys.shape)
         return chosen & (keys <= self._largest_sampled) if self.config.sample else chosen

@@ -9,6 +9,7 @@ from importlib.metadata import version
 from typing import TYPE_CHECKING, Any
 
 import lobofit
+from lobofit.formats.files import reading
 from lobofit.settings import SOLVER_VERSION
 from manifests.storage import Place
 from pipeline.machine import cores, processor
@@ -37,5 +38,8 @@ def write_record(plan: "Plan", started: float, outcome: dict[str, Any]) -> None:
 
 def records(run: Place) -> list[dict[str, Any]]:
     """Oldest first."""
-    folder = run / "records"
-    return [json.loads((folder / name).read()) for name, _ in folder.entries() if re.fullmatch(r"\d+T.*\.json", name)]
+    found = []
+    for name in (name for name, _ in (run / "records").entries() if re.fullmatch(r"\d+T.*\.json", name)):
+        with reading(str(place := run / "records" / name)):
+            found.append(json.loads(place.read()))
+    return found

@@ -25,7 +25,7 @@ USD_SUFFIXES = (".usd", ".usda", ".usdc", ".usdz")
 def read_frames(path: Path, points: int, allow_outside: bool = False) -> Frames:
     """A cache whose every frame must have so many points."""
     with reading(path):
-        found = _open(path, allow_outside)
+        found = open_frames(path, allow_outside)
         within_limit(found.count, "frames")
         if not found.count:
             raise InputError("it has no frames. Export it again.")
@@ -44,7 +44,7 @@ def read_frames(path: Path, points: int, allow_outside: bool = False) -> Frames:
     return replace(found, read=read)
 
 
-def _open(path: Path, allow_outside: bool) -> Frames:
+def open_frames(path: Path, allow_outside: bool = False) -> Frames:
     suffix = path.suffix.lower()
     if path.is_dir():
         return _folder(path)

@@ -4,6 +4,8 @@ from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 
+import numpy as np
+
 from lobofit.errors import InputError
 from lobofit.formats.files import reading
 from lobofit.formats.model import Scene
@@ -53,6 +55,8 @@ def seat_garment(
                 )
             notes.append(f"it holds the avatar as well: {worn.sum():,} faces are left out (see `include`)")
             polygons &= ~worn
+        if (unused := 1 - len(np.unique(whole.corners)) / len(whole.vertices)) > 0.05 and scene.text is not None:
+            notes.append(f"{unused:.0%} of its vertices are in no face. Is the file cut off?")
         mesh, kept = whole, None
         if not polygons.all():
             mesh, kept = whole.only(polygons)

@@ -58,7 +58,10 @@ def read_libraries(
 
 def stored_name(content: bytes, like: str = "") -> str:
     """A name that holds a hash, so that garments sharing a folder never overwrite each other's files."""
-    stem, suffix = re.sub(r"[^\w-]+", "_", Path(like).stem, flags=re.ASCII)[:40] or "texture", Path(like).suffix
+    stem, suffix = (
+        re.sub(r"[^\w-]+", "_", re.sub(r"-[0-9a-f]{8}$", "", Path(like).stem), flags=re.ASCII)[:40] or "texture",
+        Path(like).suffix,
+    )
     suffix = suffix or next((ending for start, ending in _SIGNATURES.items() if content.startswith(start)), ".png")
     return f"{stem}-{hashlib.sha256(content).hexdigest()[:8]}{suffix}"
 

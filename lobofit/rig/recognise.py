@@ -94,7 +94,7 @@ def _with_trunk(skeleton: Skeleton, roles: dict[str, int], skinned: Array) -> di
         return roles
     hips, neck_at = joints[roles["Hips"]], joints[roles["Neck"]]
     spine, reached = list[int](), 0.03
-    for joint in line:
+    for joint in (joint for joint in line if joint not in skeleton.lineage(roles["Hips"])):
         fraction = dot(joints[joint] - hips, neck_at - hips) / max(dot(neck_at - hips, neck_at - hips), 1e-30)
         if reached < fraction < 0.97:
             spine, reached = [*spine, joint], fraction + 0.03
@@ -107,12 +107,12 @@ def _require_biped(skeleton: Skeleton, trusted: bool) -> None:
     trunk, across = at("Neck") - at("Hips"), at("LeftUpLeg") - at("RightUpLeg")
     if not norm(np.cross(trunk, across)) > 1e-3 * dot(trunk, trunk):
         raise InputError(f"its hips, legs and neck lie on one line, so the joints found are wrong. {_WAY_OUT}")
-    hips, shoulders, ankles = (at("Left" + role) + at("Right" + role) for role in ("UpLeg", "Arm", "Foot"))
-    down = unit(ankles - hips)
-    front, hind = (
-        max(dot(tip, down) for j, tip in enumerate(skeleton.joints) if skeleton.roles[root] in skeleton.lineage(j))
+    arm, leg = (
+        skeleton.joints[[j for j in range(len(skeleton.names)) if skeleton.roles[root] in skeleton.lineage(j)]]
         for root in ("LeftArm", "LeftUpLeg")
     )
-    level = abs(dot(unit(shoulders - hips), down)) < 0.65
-    if not trusted and level and hind - front < 0.15 * (hind - dot(hips / 2, down)):
+    arm, leg = arm - at("LeftUpLeg"), leg - at("LeftUpLeg")
+    down = unit(leg[norm(leg).argmax()])
+    level = abs(dot(unit(at("Neck") - at("LeftUpLeg")), down)) < 0.65
+    if not trusted and level and (arm @ down).max() > 0.7 * (leg @ down).max():
         raise InputError("it stands on four legs, and only bipeds can be dressed. If it is one, name its `bones`.")

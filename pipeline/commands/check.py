@@ -7,6 +7,7 @@ from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
+import numpy as np
 from PIL.Image import Image
 
 from lobofit.errors import InputError
@@ -17,6 +18,7 @@ from lobofit.formats.joints import beside
 from lobofit.formats.scenes import read_scene
 from lobofit.preview import png, sheet
 from lobofit.rig.body import body_of
+from lobofit.rig.names import by_name
 from pipeline import inspection
 from pipeline.config.load import is_ifgr_scene, load_config, load_options
 from pipeline.config.schema import Reading, options
@@ -57,6 +59,8 @@ class _Checker:
 def _kind(path: str, overrides: list[str]) -> str:
     if Path(path).suffix.lower() in (".yaml", ".yml") or is_ifgr_scene(Path(path)):
         return "config"
+    if Path(path).suffix.lower() in (".pc2", ".mdd") or Path(path).is_dir():
+        return "cache"
     try:
         with reading(path):
             scene = read_scene(Path(path), any("allow_outside" in override for override in overrides))
@@ -65,6 +69,11 @@ def _kind(path: str, overrides: list[str]) -> str:
     if scene.mesh is None:
         return "motion" if scene.clips else "garment"
     skinned = scene.weights is not None and (scene.props is None or not scene.props.all())
+    if skinned and scene.skeleton and scene.weights is not None:  # a skinned garment covers only part of its rig
+        moved = scene.skeleton.joints[scene.weights.sum(0) > 0]
+        named = [*by_name(scene.skeleton, scene.weights.sum(0) > 0).values()]
+        reach = np.ptp(scene.skeleton.joints[named] if named else moved, axis=0)
+        skinned = bool((np.ptp(scene.mesh.vertices, axis=0) > 0.85 * reach)[reach > 0.5 * reach.max()].all())
     named_as_body = Path(path).stem in ("avatar", "cage") or Path(path).with_suffix(".joints.json").is_file()
     return "avatar" if skinned or (named_as_body and beside(Path(path))[0]) else "garment"
 
@@ -77,6 +86,8 @@ def main(arguments: Namespace) -> int:
     def look(path: str, kind: str) -> inspection.Findings:
         if kind == "config":
             return checker.config(path, arguments.set)
+        if kind == "cache":
+            return inspection.cache(Path(path))
         if kind == "motion":
             return inspection.motion(load_motion(path, next(iter(read_scene(Path(path)).clips))))
         if kind == "avatar" and (path == source or not arguments.source):

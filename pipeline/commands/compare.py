@@ -33,4 +33,8 @@ def main(arguments: Namespace) -> int:
         Place(arguments.html).write(comparison.page(result, *(store.snapshot_of(run).parent for run in runs)).encode())
     if arguments.history:
         history.record(Place(arguments.history), runs[1], comparison.verdict(result))
+    if not result.compared:
+        raise InputError(
+            f"{arguments.baseline}: no row could be compared. If that is as it should be, run `lobofit baseline`."
+        )
     return int(result.regressed)

@@ -50,6 +50,8 @@ def main(arguments: Namespace) -> int:
     _protect([*outs, *extras], [Path(path) for path in inputs if path])
     for path in [*outs, *filter(None, [arguments.body])]:
         result_format(path)
+    if arguments.preview and not arguments.preview.lower().endswith(".png"):
+        raise InputError(f"{arguments.preview}: the preview is a PNG. Change the extension.")
     use_threads(arguments.threads or min(cores(), 4))
     source, target = map(read_avatar, rigs)
     garments = [load_garment(path, source, **options(given.garment, Reading)) for path in paths]
@@ -89,7 +91,11 @@ def _destinations(paths: list[str], out: Path) -> list[Path]:
 
 
 def _protect(outputs: list[Path], inputs: list[Path]) -> None:
+    if len({out.resolve() for out in outputs}) < len(outputs):
+        raise InputError("--out, --body and --preview name the same file. Give each its own.")
     for out in outputs:
+        if not (folder := next(parent for parent in out.absolute().parents if parent.exists())).is_dir():
+            raise InputError(f"{out}: {folder} is a file, so nothing can be written in it. Choose another place.")
         if out.exists() and any(path.exists() and out.samefile(path) for path in inputs):
             raise InputError(f"{out}: this is an input, and an input is never overwritten. Choose another --out.")
 

@@ -10,7 +10,7 @@ from lobofit.formats.axes import axis, metres_in
 from lobofit.rig.roles import ROLES
 from lobofit.settings import FIT_EXCEPT, FIT_REGIONS, RESULT_FORMATS
 from manifests.storage import Place
-from pipeline.config.schema import AvatarConfig, Config, GarmentConfig
+from pipeline.config.schema import PHENOTYPES, AvatarConfig, Config, GarmentConfig
 
 _CHOICES = {"format": RESULT_FORMATS, "body_format": RESULT_FORMATS, "sequence_formats": ("pc2", "npz", "usd")}
 
@@ -36,7 +36,7 @@ def is_among(name: str, entries: list[str]) -> bool:
 
 
 def faults(config: Config) -> Iterator[str]:
-    yield from config.faults()
+    yield from (own := list(config.faults()))
     yield from (f"{key}: it is missing or empty" for key in ("out", "garments", "avatars") if not getattr(config, key))
     yield from _entry("", config)
     for key, known in _CHOICES.items():
@@ -50,8 +50,12 @@ def faults(config: Config) -> Iterator[str]:
     yield from _entry("resources.", config.resources)
     yield from _entry("limits.", config.limits)
     for name, garment in config.garments.items():
-        yield from _garment(f"garments.{name}.", garment)
-        unknown = [only for only in garment.avatars if not any(is_among(known, [only]) for known in config.avatars)]
+        yield from _garment(f"garments.{name}.", garment, own)
+        unknown = [
+            only
+            for only in garment.avatars
+            if not any(is_among(k, [only]) or is_among(only, [k]) for k in config.avatars)
+        ]
         yield from (f"garments.{name}.avatars: there is no avatar named {only!r}" for only in unknown)
     for name, avatar in config.avatars.items():
         yield from _avatar(f"avatars.{name}.", avatar)
@@ -67,7 +71,7 @@ def _avatar(key: str, avatar: AvatarConfig) -> Iterator[str]:
         yield f"{key}mesh: give either a mesh or a population"
 
 
-def _garment(key: str, garment: GarmentConfig) -> Iterator[str]:
+def _garment(key: str, garment: GarmentConfig, known: list[str]) -> Iterator[str]:
     yield from _entry(key, garment)
     if bool(garment.mesh) == bool(garment.layers):
         yield f"{key}mesh: give either a mesh or layers"
@@ -90,7 +94,7 @@ def _garment(key: str, garment: GarmentConfig) -> Iterator[str]:
         ]
         yield from (f"{key}{name}: it needs a cache. To pose a still garment, use poses" for name in idle)
     if garment.settings:
-        yield from (f"{key}settings.{fault}" for fault in garment.settings.faults())
+        yield from (f"{key}settings.{fault}" for fault in garment.settings.faults() if fault not in known)
 
 
 def _entry(key: str, entry: Any) -> Iterator[str]:
@@ -119,6 +123,8 @@ def _value(name: str, value: Any, is_path: bool) -> None:
         axis(value, name)
     elif name == "frames":
         frame_range(value, 0)
+    elif name == "phenotype" and not all(key in PHENOTYPES and 0 <= share <= 1 for key, share in value.items()):
+        raise InputError(f"give any of {', '.join(PHENOTYPES)}, each from 0 to 1")
     elif name == "shard":
         shard_of(value)
     elif name == "bones" and (unknown := sorted(set(value) - set(ROLES))):

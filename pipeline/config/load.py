@@ -4,12 +4,10 @@ import json
 import posixpath
 import re
 from collections.abc import Iterator, Sequence
-from dataclasses import asdict, replace
+from dataclasses import fields, is_dataclass, replace
 from fnmatch import fnmatchcase
 from pathlib import Path
 from typing import Any
-
-from omegaconf import OmegaConf
 
 from lobofit.errors import InputError
 from lobofit.formats.files import reading
@@ -27,17 +25,18 @@ def load_config(path: str | Path, overrides: Sequence[str] = ()) -> Config:
     tree = overridden(ifgr_scene(path), overrides) if is_ifgr_scene(path) else read_tree(path, overrides)
     builder = Builder(str(path.parent))
     config: Config = builder.build(Config, tree)
-    garments, avatars, poses = (dict(_expanded(config, kind, builder)) for kind in ("garments", "avatars", "poses"))
-    config = replace(config, garments=garments, avatars=avatars, poses=poses)
+    run, given = Settings(**options(config, Settings)), tree.get("garments") or {}
+    settled = {name: _settled(garment, run, given[name]) for name, garment in config.garments.items()}
+    config = _with_matches(replace(config, garments=settled), builder)
     if faults := [*builder.faults, *checks.faults(config)]:
         lines = "".join(f"\n  {fault}" for fault in dict.fromkeys(faults))
         raise InputError(f"{path}:{lines}", named=True)
-    for name, garment in config.garments.items():
-        given = tree["garments"].get(name if name in tree["garments"] else name.rpartition("/")[0])
-        garments[name] = _completed(
-            garment, Settings(**options(config, Settings)), given.get("settings") or {}, builder
-        )
-    return replace(config, garments=garments)
+    return replace(config, garments={name: _layered(garment) for name, garment in config.garments.items()})
+
+
+def _with_matches(config: Config, builder: Builder) -> Config:
+    garments, avatars, poses = (dict(_expanded(config, kind, builder)) for kind in ("garments", "avatars", "poses"))
+    return replace(config, garments=garments, avatars=avatars, poses=poses)
 
 
 def load_options(overrides: Sequence[str]) -> tuple[Settings, Options]:
@@ -49,7 +48,19 @@ def load_options(overrides: Sequence[str]) -> tuple[Settings, Options]:
     return Settings(**options(given, Settings)), given
 
 
-def _completed(garment: GarmentConfig, run: Settings, given: dict[str, Any], builder: Builder) -> GarmentConfig:
+def _settled(garment: GarmentConfig, run: Settings, given: Any) -> GarmentConfig:
+    """With the run's settings, and over them the keys that the garment gave."""
+
+    def over(base: Any, own: Any, keys: Any) -> Any:
+        if not is_dataclass(base) or isinstance(base, type):
+            return own
+        named = [f.name for f in fields(base) if isinstance(keys, dict) and f.name in keys]
+        return replace(base, **{key: over(getattr(base, key), getattr(own, key), keys[key]) for key in named})
+
+    return replace(garment, settings=over(run, garment.settings, given["settings"]) if garment.settings else run)
+
+
+def _layered(garment: GarmentConfig) -> GarmentConfig:
     own, plain = options(garment, LayerConfig), LayerConfig()
     shared = {name: value for name, value in own.items() if value != getattr(plain, name)}
     layers = [
@@ -58,12 +69,7 @@ def _completed(garment: GarmentConfig, run: Settings, given: dict[str, Any], bui
         )
         for layer in garment.layers or [plain]
     ]
-    merged = OmegaConf.to_container(OmegaConf.merge(asdict(run), _plain(given)))
-    return replace(garment, layers=layers, settings=builder.build(Settings, _plain(merged)))
-
-
-def _plain(tree: Any) -> Any:
-    return {key: _plain(value) for key, value in tree.items()} if isinstance(tree, dict) else str(tree)
+    return replace(garment, layers=layers)
 
 
 def _expanded(config: Config, kind: str, builder: Builder) -> Iterator[tuple[str, Any]]:

@@ -5,6 +5,8 @@ from typing import Any
 
 from lobofit.settings import Settings
 
+PHENOTYPES = ("gender", "age", "muscle", "weight", "height", "proportions")
+
 
 def path(default: str | None = None) -> Any:
     """A file, given relative to the config."""

@@ -14,6 +14,7 @@ import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
 from lobofit.errors import InputError
+from lobofit.formats.files import reading
 from manifests import store
 from manifests.schema import ACCEPTED, SCHEMA, Row, digest
 from manifests.splits import SPLITS, split_of
@@ -42,7 +43,8 @@ class Options:
 def export(run: Place, out: Place, options: Options) -> dict[str, int]:
     """The index is written last. Exporting again replaces the shards that it lists."""
     run, tables = store.snapshot_of(run).parent, store.scan(run)
-    earlier = json.loads((out / INDEX).read())["shards"] if (out / INDEX).exists() else []
+    with reading(str(out / INDEX)):
+        earlier = json.loads((out / INDEX).read())["shards"] if (out / INDEX).exists() else []
     if not (out / INDEX).exists() and any((out / name).exists() for name in ("README.md", store.SNAPSHOT)):
         raise InputError(f"{out}: it holds something other than an export. Name a new folder.")
     pending: dict[str, list[Row]] = {split: [] for split in SPLITS}

@@ -48,3 +48,8 @@ def test_noise_raises_no_alarm_and_twice_as_slow_does():
     assert [compare(night(), night()).runtime.kind for _ in range(20)] == [SAME] * 20
     assert all(compare(night(), night(2)).regressed for _ in range(20))
     assert compare(night(), night(2, "another")).runtime.kind == NOT_COMPARABLE
+
+
+def test_a_row_that_always_failed_is_no_pass_and_a_lost_fit_error_regresses():
+    assert not compare([made_row(status="failed")], [made_row(status="failed")]).compared
+    assert compare([made_row()], [made_row(fit_error=None)]).regressed

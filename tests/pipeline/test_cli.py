@@ -74,6 +74,8 @@ def test_layers_keep_their_names(assets, tmp_path, capsys):
         ("skirt.obj", ["--set", "fast.margn=1"], "Did you mean margin"),
         ("skirt.obj", ["--set", "garment.units=mm"], "does not sit"),
         ("model.glb", [], "avatar"),
+        ("skirt.obj", ["--set", "spacing=18"], "metres"),
+        ("skirt.obj", ["--body", "b.png", "--preview", "b.png"], "same file"),
     ],
 )
 def test_bad_input_exits_2_and_writes_nothing(assets, tmp_path, capsys, garment, more, cause):
@@ -97,6 +99,12 @@ def test_check_explains_files_and_configs_and_goes_on_after_a_fault(assets, tmp_
         part in out for part in ("units m, up +y", "LeftForeArm", "fit region: waist", "defects: none", "1 triples")
     )
     assert "empty.obj" in err and (tmp_path / "a.png").exists() and not (tmp_path / "out").exists()
+
+
+def test_check_knows_a_skinned_garment_and_a_cache(assets, model, skirt, tmp_path, capsys):
+    lobofit.save_garment(tmp_path / "s.glb", skirt, skirt.vertices, model)
+    assert main(["check", *map(str, [tmp_path / "s.glb", assets / "model.glb", assets / "skirt_walk.pc2"])]) == 0
+    assert re.search(r"fit region: waist.*an avatar.*cache of 8 frames", capsys.readouterr().out, re.DOTALL)
 
 
 def test_the_manuals_examples_run(assets, finished, tmp_path, monkeypatch):

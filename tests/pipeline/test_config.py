@@ -120,3 +120,22 @@ def test_a_list_of_triples(crowd, tmp_path):
 )
 def test_lanes(config, wanted):
     assert lanes(config, [{"CPU": 4, "GPU": 1, "memory": 8 << 30}, {"CPU": 4, "memory": 8 << 30}]) == wanted
+
+
+def test_a_sample_counts_only_those_who_wear_the_garment(crowd):
+    only = ["garments.skirt.avatars=[p/0003]", "garments.sweater.avatars=[p/0004]"]
+    with pytest.raises(InputError, match="no avatar named 'q'"):
+        planned(crowd, "garments.skirt.avatars=[q]")
+    assert len(planned(crowd, *only, "sample=4")) == 4
+
+
+def test_patterns_may_span_folders_and_outside_files_count_as_inputs(assets, tmp_path):
+    (folder := tmp_path / "g/a/b").mkdir(parents=True)
+    (folder / "x.obj").write_text("mtllib ../m.mtl\n")
+    overrides = [f"garments.skirt.mesh={tmp_path}/g/**/*.obj", "garments.skirt.allow_outside=true"]
+    contents = set()
+    for text in ("newmtl a", "newmtl b"):
+        (folder.parent / "m.mtl").write_text(text)
+        (garment,) = Plan(load_config(write_config(tmp_path, assets), overrides)).garments
+        contents.add(garment.content)
+    assert garment.name == "skirt/a/b/x" and len(contents) == 2

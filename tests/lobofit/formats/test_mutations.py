@@ -70,7 +70,8 @@ def mutated(raw, rng):
 @pytest.mark.parametrize("name", ["a.obj", "a.mtl", "a.ply", "a.glb", "a.bvh", "a.json", "a.txt", "a.yaml", *CACHES])
 def test_mutations(name, model, assets, tmp_path):
     (tmp_path / "b.obj").write_bytes(write_obj(MESH, "a.mtl"))
-    config = f"out: o\ngarments:\n  g: {{layers: [b.obj], source: {assets}/model.glb}}\navatars: {{a: b.obj}}\nfast: {{margin: 0.1}}\nshard: 0/2\n"
+    config = f"out: o\ngarments:\n  g: {{layers: [b.obj], source: {assets}/model.glb}}\n"
+    config += "avatars: {a: b.obj}\nfast: {margin: 0.1}\nshard: 0/2\n"
     raw, read = {
         "a.obj": (write_obj(MESH) + b"vt 0 1\nusemtl m\ng a\nf -1/1 -2/1 -3/1\n", scene),
         "a.mtl": (b"newmtl m\nKd 1 0.5 0\nmap_Kd -s 1 1 b.obj\n", lambda path: scene(tmp_path / "b.obj")),

@@ -17,14 +17,42 @@ from lobofit.rig.skinning import cloth_weights
 
 # Trunk names, limb names, and the two sides, in the order of the sample rig's joints.
 RIGS = {
-    "mixamo": ("mixamorig:Hips Spine Spine1 Spine2 Neck Head", "{}Shoulder {}Arm {}ForeArm {}Hand {}UpLeg {}Leg {}Foot {}ToeBase", "rig_Left rig_Right"),
-    "unreal": ("pelvis spine_01 spine_02 spine_03 neck_01 head", "clavicle_{} upperarm_{} lowerarm_{} hand_{} thigh_{} calf_{} foot_{} ball_{}", "l r"),
-    "rigify": ("DEF-spine DEF-spine.001 DEF-spine.002 DEF-spine.003 DEF-spine.004 DEF-spine.006", "DEF-shoulder.{} DEF-upper_arm.{} DEF-forearm.{} DEF-hand.{} DEF-thigh.{} DEF-shin.{} DEF-foot.{} DEF-toe.{}", "L R"),
-    "vrm": ("J_Bip_C_Hips a b c J_Bip_C_Neck J_Bip_C_Head", "{}Shoulder {}UpperArm {}LowerArm {}Hand {}UpperLeg {}LowerLeg {}Foot {}ToeBase", "J_Bip_L_ J_Bip_R_"),
-    "smpl": ("pelvis spine1 spine2 spine3 neck head", "{}_collar {}_shoulder {}_elbow {}_wrist {}_hip {}_knee {}_ankle {}_foot", "left right"),
-    "daz": ("hip abdomenLower abdomenUpper chestUpper neckLower head", "{}Collar {}ShldrBend {}ForearmBend {}Hand {}ThighBend {}Shin {}Foot {}Toe", "l r"),
-    "cmu": ("root lowerback upperback thorax lowerneck head", "{}clavicle {}humerus {}radius {}wrist {}femur {}tibia {}foot {}toes", "l r"),
-}  # fmt: skip
+    "mixamo": (
+        "mixamorig:Hips Spine Spine1 Spine2 Neck Head",
+        "{}Shoulder {}Arm {}ForeArm {}Hand {}UpLeg {}Leg {}Foot {}ToeBase",
+        "rig_Left rig_Right",
+    ),
+    "unreal": (
+        "pelvis spine_01 spine_02 spine_03 neck_01 head",
+        "clavicle_{} upperarm_{} lowerarm_{} hand_{} thigh_{} calf_{} foot_{} ball_{}",
+        "l r",
+    ),
+    "rigify": (
+        "DEF-spine DEF-spine.001 DEF-spine.002 DEF-spine.003 DEF-spine.004 DEF-spine.006",
+        "DEF-shoulder.{} DEF-upper_arm.{} DEF-forearm.{} DEF-hand.{} DEF-thigh.{} DEF-shin.{} DEF-foot.{} DEF-toe.{}",
+        "L R",
+    ),
+    "vrm": (
+        "J_Bip_C_Hips a b c J_Bip_C_Neck J_Bip_C_Head",
+        "{}Shoulder {}UpperArm {}LowerArm {}Hand {}UpperLeg {}LowerLeg {}Foot {}ToeBase",
+        "J_Bip_L_ J_Bip_R_",
+    ),
+    "smpl": (
+        "pelvis spine1 spine2 spine3 neck head",
+        "{}_collar {}_shoulder {}_elbow {}_wrist {}_hip {}_knee {}_ankle {}_foot",
+        "left right",
+    ),
+    "daz": (
+        "hip abdomenLower abdomenUpper chestUpper neckLower head",
+        "{}Collar {}ShldrBend {}ForearmBend {}Hand {}ThighBend {}Shin {}Foot {}Toe",
+        "l r",
+    ),
+    "cmu": (
+        "root lowerback upperback thorax lowerneck head",
+        "{}clavicle {}humerus {}radius {}wrist {}femur {}tibia {}foot {}toes",
+        "l r",
+    ),
+}
 
 
 @pytest.mark.parametrize("case", [str, str.upper])
