@@ -21,8 +21,7 @@ _NO_NODES_S = 120.0
 
 # Retries are the driver's, since Ray's own have no limit for a task killed for memory.
 # And without max_calls=0 a GPU task gets a new process, and so empty caches, every time.
-# A million tasks' events would only load the cluster's head.
-@ray.remote(max_retries=0, max_calls=0, enable_task_events=False)
+@ray.remote(max_retries=0, max_calls=0)
 def _perform(worker: Worker, task: Task) -> Iterator[list[Row] | None]:
     worker.prepare(task.job)
     yield None  # started: time in a queue does not count against the limit
@@ -76,7 +75,9 @@ class Dispatcher:
         busy = Counter(flight.gpus for flight in self._flights.values())
         for lane in self._lanes:
             if lane.gpus not in self._remotes:
-                self._remotes[lane.gpus] = _perform.options(**cluster.request(self.config, lane.gpus))
+                # A million tasks' events would only load the cluster's head.
+                request = cluster.request(self.config, lane.gpus) | {"enable_task_events": False}
+                self._remotes[lane.gpus] = _perform.options(**request)
             for _ in range(lane.slots - busy[lane.gpus]):
                 if (task := self._again.popleft() if self._again else next(tasks, None)) is None:
                     return bool(self._flights)
