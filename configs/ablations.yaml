@@ -1,8 +1,8 @@
 # The paper's ablations, on the demo's assets: `make ablations`.
 out: ../runs/ablations
 solver: paper
-# A quarter of the published steps, so that it ends in minutes. Take this line out for the full schedule.
-paper: {coarse_steps: 1500, fine_steps: 1000, refresh: 500}
+# An eighth of the published steps, so that it ends in minutes. The sweater's hem counts as stitched to the skirt.
+paper: {coarse_steps: 750, fine_steps: 500, refresh: 250, stitch: 0.02}
 cycle: false
 garments:
   published: &sweater {mesh: ../runs/demo/assets/sweater.obj, source: ../runs/demo/assets/model.glb}

@@ -58,6 +58,7 @@ class PaperSettings:
     weight_range: float = 0.1
     margin: float = 0.008
     last_margin: float = 0.003
+    stitch: float = 0.003  # layers nearer than this are connected
     squared_separation: bool = False
     normalise_laplacian: bool = True
     bone_local: bool = True

@@ -97,8 +97,9 @@ def frames(bones: Bones) -> Array:
         across = bones.head("RightUpLeg") - bones.head("LeftUpLeg")
     for axis, parent in zip(axes, bones.parents, strict=True):
         x = across if parent < 0 else found[parent][:, 0]
-        if parent >= 0 and norm(np.cross(x, axis)) < 1e-6:
-            x = axes[parent] * (1 if dot(x, axis) <= 0 else -1)
+        # The paper falls back only within a millionth. But anywhere near its parent's x, a bone's frame spins.
+        if parent >= 0 and norm(np.cross(x, axis)) < 0.35:
+            x = swing(axes[parent], axis) @ x
         found.append(frame(axis, x))
     return np.array(found)
 

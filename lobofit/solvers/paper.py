@@ -21,7 +21,6 @@ from lobofit.solvers.level import Level, differences
 from lobofit.solvers.objective import Cost, objective, weighted
 from lobofit.solvers.terms import Shapes, Stitches
 
-_STITCH = 0.003  # layers nearer than this are joined
 # Tightness is printed as a plain sum, which would grow with the mesh. This total gives the authors' fit error.
 _TIGHT_TOTAL = 2.5
 
@@ -101,7 +100,7 @@ def solve(
     lengths = norm(layer.fine.sheet.vertices[vertices] - blend(design.vertices, corners, shares))
 
     def stage(level: Level, chosen: Array) -> Stage:
-        joined = (lengths < _STITCH) & np.isin(vertices, chosen)
+        joined = (lengths < settings.stitch) & np.isin(vertices, chosen)
         ends = np.searchsorted(chosen, vertices[joined]), blend(dressed, corners, shares)[joined]
         stitches = Stitches(*ends, lengths[joined], _shares(np.ones(joined.sum())))
         return Stage(level, layer.inherited[chosen], gaps[chosen], (fit & (gaps < TIGHT))[chosen], stitches)

@@ -144,3 +144,8 @@ def test_a_skirts_weights_do_not_tear_it_between_the_legs(model, skirt):
         and np.abs(weights[skirt.faces[:, 0]] - weights[skirt.faces[:, 1]]).max() < 0.25
     )
     assert weights[skirt.vertices[:, 0].argmax(), model.skeleton.roles["LeftUpLeg"]] > 0.4
+
+
+def test_the_papers_frames_do_not_spin_between_like_builds(model, stout):
+    source, target = map(frames, shared_bones(model.skeleton, stout.skeleton))
+    assert np.einsum("bi,bi->b", source[..., 0], target[..., 0]).min() > 0.9
