@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 import torch
+from scipy.spatial import cKDTree
 
 from lobofit.arrays import Array, apply, blend, dot, norm, unit
 from lobofit.geometry.proxy import local_maps
@@ -17,6 +18,7 @@ from lobofit.solvers.design import Design, Layer
 from lobofit.solvers.level import Level, closeness
 from lobofit.solvers.terms import Anchors, Contacts
 
+_SEWN, _PLAY = 0.0027, 0.0045  # layers this close are sewn together, and may part to this
 _BRIDGE = 0.002  # past this misfit tightness grows linearly, so cloth bridges a crease and does not dive in
 
 
@@ -57,6 +59,26 @@ class Fitting:
             holds.separation.append(under.at(cloth, np.minimum(norm(gaps), settings.margin), clear * (ties > 0)))
             holds.anchors.append(springs(points, separation * settings.connection * areas * ties))
         return holds
+
+    def sewn_on(self, cloth: Array) -> Array:
+        """The cloth, with whatever is sewn to a layer under it drawn back to within the seam's play."""
+        if not len(self.layer.under):
+            return cloth
+        cloth, (ours, theirs) = cloth.copy(), self._stitches
+        for _ in range(8):  # a vertex may have several stitches
+            offsets = cloth[ours] - self.dressed[theirs]
+            excess = (norm(offsets) - _PLAY).clip(0)
+            counts = np.bincount(ours, excess > 0, len(cloth)).clip(1)
+            np.subtract.at(cloth, ours, unit(offsets) * (excess / counts[ours])[:, None])
+        return cloth
+
+    @cached_property
+    def _stitches(self) -> tuple[Array, Array]:
+        """This layer's vertices, and those under it that they nearly touch in the source."""
+        under = np.unique(self.layer.under)
+        ours, theirs = cKDTree(self.layer.fine.sheet.vertices), cKDTree(self.design.vertices[under])
+        pairs = ours.sparse_distance_matrix(theirs, _SEWN, output_type="ndarray")
+        return pairs["i"], under[pairs["j"]]
 
     @cached_property
     def _followed(self) -> tuple[Array, Array, Array]:

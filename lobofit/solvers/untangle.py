@@ -26,7 +26,7 @@ _STIFFNESS = 3e5  # of one face's contacts: enough to bend cloth at the scale of
 _RADIUS = 0.03  # of the first patches; they widen to three times that
 _REACH = 0.04  # the furthest that a contact may lead
 _FEW = 50  # vertices: so few are worth more patience and slower searches
-_SMOOTH = replace(FastSettings(), laplacian=0.5)
+_SMOOTH = replace(FastSettings(), laplacian=0.5, ties=3e8)  # firm ties, or a push would open an unsewn seam
 
 
 class Tangles(NamedTuple):
@@ -57,6 +57,12 @@ class Knot:
         corners = np.union1d(faces[np.concatenate([body[:, 0], pairs.ravel()])], buried)
         return Tangles(body, pairs, corners[corners < len(self.fitting.layer.used)])
 
+    def pockets(self, tangles: Tangles) -> Array:
+        """The vertices where far parts of this layer cross. Seams and linings must not be smoothed apart."""
+        corners = self.faces[tangles.cloth]
+        far = norm(np.subtract(*self.rest[corners].mean(2).transpose(1, 0, 2))) > _RADIUS / 2
+        return np.unique(corners[far & (corners < len(self.fitting.layer.used)).all((1, 2))])
+
     def ways_out(self, cloth: Array, tangles: Tangles, outward: Array, radius: float, stalled: int) -> list[Contacts]:
         fitting, margin, found = self.fitting, self.fitting.settings.thickness, []
         if len(tangles.body):
@@ -84,7 +90,7 @@ def untangle(fitting: Fitting, own: Array) -> Array:
     number[order] = np.arange(len(order))
     knot = Knot(fitting, fitting.design.vertices[order], np.vstack([level.sheet.faces, number[layer.under]]))
     start, loose = fitting.dressed[order], ~np.isin(layer.used, layer.under)  # stitches stay on the inner layer
-    start[:count][loose] = own[loose]
+    start[:count][loose] = fitting.sewn_on(own)[loose]
     links = level.sheet.distances + topology.graph(level.ties.pairs(), count, np.full(len(level.ties.vertices), 0.005))
     cloth, moved = start.copy(), np.arange(len(level.sheet.faces))
     held: deque[list[Contacts]] = deque(maxlen=4)  # without the last rounds' contacts, cloth would swing back
@@ -101,8 +107,7 @@ def untangle(fitting: Fitting, own: Array) -> Array:
         near = dijkstra(links, indices=tangles.corners, min_only=True, limit=radius) < np.inf
         moved = np.flatnonzero(near[level.sheet.faces].any(1))
         used, patch = _patch(level, cloth, moved)
-        if stalled == 2 and len(tangles.cloth) > _FEW:
-            knotted = np.intersect1d(knot.faces[tangles.cloth], tangles.corners)
+        if stalled == 2 and len(knotted := knot.pockets(tangles)) > _FEW:
             core = (dijkstra(links, indices=knotted, min_only=True, limit=radius / 2) < np.inf) & loose
             cloth[used] = _drawn_flat(patch.sheet, core[used], radius)
             held.clear()
@@ -117,6 +122,7 @@ def untangle(fitting: Fitting, own: Array) -> Array:
         )
         pushes = [_within(weighted(contacts, _STIFFNESS), used, cloth) for some in held for contacts in some]
         cloth[used] = _push(fitting, patch, used, pushes, outward[used], radius, (near & loose)[used])
+        cloth[:count][loose] = fitting.sewn_on(cloth[:count])[loose]
     return _best_by_region(history, links)
 
 
