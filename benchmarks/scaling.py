@@ -4,13 +4,21 @@ import sys
 import tempfile
 from pathlib import Path
 
-import igl
+import numpy as np
+from trimesh.remesh import subdivide
 
 from benchmarks.common import refit, table
 from lobofit import load_avatar, load_garment
 from lobofit.formats.glb import write_glb
 from lobofit.formats.model import Mesh
 from lobofit.formats.obj import write_obj
+
+
+def _split(values: np.ndarray, faces: np.ndarray, times: int) -> tuple[np.ndarray, np.ndarray]:
+    """Each triangle into four, so many times."""
+    for _ in range(times):
+        values, faces = subdivide(values, faces)[:2]
+    return values, faces
 
 
 def main(bench: Path, folder: Path) -> None:
@@ -24,14 +32,10 @@ def main(bench: Path, folder: Path) -> None:
         ("as it is, two threads", 0, 0, 2),
         ("garment × 4, two threads", 1, 0, 2),
     ]:
-        vertices, faces = (
-            igl.upsample(garment.vertices, garment.faces, cloth) if cloth else (garment.vertices, garment.faces)
-        )
+        vertices, faces = _split(garment.vertices, garment.faces, cloth)
         (folder / "garment.obj").write_bytes(write_obj(Mesh.of(vertices, faces)))
-        points, triangles, weights = body.vertices, body.faces, body.weights.toarray()
-        for _ in range(skin):
-            finer, triangles = igl.upsample_matrix(triangles, len(points))
-            points, weights = finer @ points, finer @ weights
+        both, triangles = _split(np.hstack([body.vertices, body.weights.toarray()]), body.faces, skin)
+        points, weights = both[:, :3], both[:, 3:]
         (folder / "body.glb").write_bytes(write_glb(Mesh.of(points, triangles), body.skeleton, weights, "body"))
         row, done = refit(folder / "garment.obj", source, folder / "body.glb", folder / "out.obj", "--threads", threads)
         sizes = {"jacket on goblin": name, "vertices": len(vertices), "body faces": len(triangles)}
