@@ -6,7 +6,7 @@ DEVICE ?= cpu
 NIGHTLY ?= runs/nightly
 BIN := $(VENV)/bin
 # The kernels compile once, and are cached.
-WARM := $(BIN)/python -c "import lobofit.preview, pipeline.work.solving as s; s.on_cpu()"
+WARM := $(BIN)/python -c "import lobofit.preview, pipeline.worker.solving as s; s.on_cpu()"
 
 .PHONY: demo test lint bench bench-scaling bench-pipeline bench-poses bench-throughput bench-drape ablations nightly assets
 

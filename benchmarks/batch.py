@@ -24,9 +24,10 @@ from lobofit import outfit
 from lobofit.optim import substructuring
 from lobofit.stages import solver
 from pipeline.config.load import load_config
-from pipeline.plan import Plan
-from pipeline.tasks import Job, Triple
-from pipeline.work import entry, reading, solving
+from pipeline.planning import reading
+from pipeline.planning.plan import Plan
+from pipeline.planning.tasks import Job, Triple
+from pipeline.worker import entry, solving
 
 _PARTS = {
     "bodies": (solving, "BodyBatch"),

@@ -10,7 +10,7 @@ import pandas as pd
 
 from benchmarks.common import lobofit, nvidia, python, run, table
 from lobofit.io.caches import read_frames
-from pipeline.work.bundle import flicker
+from pipeline.worker.bundle import flicker
 
 _GARMENTS, _POSES = ("sweatshirt", "skirt", "jacket", "jumpsuit"), ("walk", "sit")
 

@@ -14,8 +14,8 @@ from manifests.schema import Row, row_id
 from manifests.storage import Place
 from manifests.store import Store
 from pipeline.config.load import load_config
-from pipeline.run import run as run_config
-from pipeline.tasks import Job, Triple, Worker
+from pipeline.execution.run import run as run_config
+from pipeline.planning.tasks import Job, Triple, Worker
 
 
 def overhead(bench: Path, folder: Path) -> None:

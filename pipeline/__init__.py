@@ -1,1 +1,3 @@
-"""Config, plan, Ray tasks, manifest, report; and the command line."""
+"""Runs: config, planning, worker, execution, datasets, report and the command line. Imports go up that list."""
+
+from pipeline import moved  # noqa: F401

@@ -7,8 +7,8 @@ import yaml
 
 import lobofit
 from manifests.storage import Place
-from pipeline.record import records
-from pipeline.report.comparison import markdown_table
+from pipeline.execution.record import records
+from pipeline.markdown import markdown_table
 
 _POPULATION = {"licence": "CC0 (MakeHuman data)", "credit": "Anny body model, NAVER Corp. (Apache-2.0 code)"}
 

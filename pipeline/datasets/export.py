@@ -20,8 +20,8 @@ from manifests.splits import SPLITS, split_of
 from manifests.storage import Place
 from pipeline.datasets import samples
 from pipeline.datasets.card import card
+from pipeline.planning.tasks import slug
 from pipeline.stored import stored_mesh
-from pipeline.tasks import slug
 
 INDEX = "index.json"
 VERSION = 1

@@ -1,11 +1,10 @@
 """A comparison for the terminal, for CI, for a pull request, and as a page."""
 
-import re
-from collections.abc import Iterable, Sequence
 from xml.etree import ElementTree
 
 from manifests.compare import NEW, NOT_COMPARABLE, REGRESSED, SAME, Comparison, Verdict
 from manifests.storage import Place
+from pipeline.markdown import markdown_table, printable
 from pipeline.report import page as pages
 
 _MOST_LISTED, _MOST_PICTURED = 200, 60
@@ -32,20 +31,9 @@ def _notable(result: Comparison) -> list[Verdict]:
     return [found for found in result.verdicts if found.kind != SAME][:_MOST_LISTED]
 
 
-def _printable(text: str) -> str:
-    return re.sub(r"[\x00-\x1f\x7f]", " ", text)
-
-
 def text(result: Comparison) -> str:
-    lines = [_printable(f"{found.kind}: {found.label}: {'; '.join(found.causes)}") for found in _notable(result)]
+    lines = [printable(f"{found.kind}: {found.label}: {'; '.join(found.causes)}") for found in _notable(result)]
     return "\n".join([*lines, _runtime(result), _headline(result)])
-
-
-def markdown_table(headings: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
-    def line(cells: Sequence[str]) -> str:
-        return "| " + " | ".join(re.sub(r"([\\`*_\[\]<>|&~$@!#])", r"\\\1", _printable(cell)) for cell in cells) + " |"
-
-    return "\n".join([line(headings), "|---" * len(headings) + "|", *map(line, rows)])
 
 
 def markdown(result: Comparison) -> str:
@@ -62,10 +50,10 @@ def junit(result: Comparison) -> str:
         "testsuite", name="lobofit", tests=str(len(cases)), failures=failures, skipped=skipped, errors="0"
     )
     for name, found in cases:
-        case = ElementTree.SubElement(suite, "testcase", classname="lobofit.compare", name=_printable(name))
+        case = ElementTree.SubElement(suite, "testcase", classname="lobofit.compare", name=printable(name))
         if found.kind in tags:
             ElementTree.SubElement(
-                case, tags[found.kind], message=_printable(f"{found.kind}: {'; '.join(found.causes)}")
+                case, tags[found.kind], message=printable(f"{found.kind}: {'; '.join(found.causes)}")
             )
     return ElementTree.tostring(suite, "unicode", xml_declaration=True)
 

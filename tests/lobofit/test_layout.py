@@ -33,7 +33,8 @@ def test_imports_go_one_way():
 
 
 def test_reading_preparing_and_writing_need_no_torch():
-    code = "import sys, pipeline.work.writing, pipeline.run; sys.exit('torch' in sys.modules or 'warp' in sys.modules)"
+    code = "import sys, pipeline.worker.writing, pipeline.execution.run; "
+    code += "sys.exit('torch' in sys.modules or 'warp' in sys.modules)"
     assert subprocess.run([sys.executable, "-c", code], cwd=ROOT).returncode == 0
 
 

@@ -6,7 +6,7 @@ import pytest
 from benchmarks.common import scorer
 from lobofit import InputError, load_avatar, load_garment, refit, refit_layers
 from pipeline.config.load import load_config
-from pipeline.work.reading import read_avatar
+from pipeline.planning.reading import read_avatar
 
 
 @pytest.mark.parametrize("name", ["sweatshirt_zombie", "skirt_bunny", "jumpsuit_goblin", "jacket_trex"])

@@ -7,7 +7,7 @@ import time
 import pytest
 
 from pipeline.cli import main
-from pipeline.cluster import loopback_ray
+from pipeline.execution.cluster import loopback_ray
 from tests.support import write_config
 
 

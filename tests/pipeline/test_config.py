@@ -2,10 +2,10 @@ import pandas as pd
 import pytest
 
 from lobofit import InputError
-from pipeline.cluster import Capacity, capacity
 from pipeline.config.load import load_config
 from pipeline.config.schema import Cluster, Config, Resources
-from pipeline.plan import Plan, tasks
+from pipeline.execution.cluster import Capacity, capacity
+from pipeline.planning.plan import Plan, tasks
 from tests.support import ROOT, write_config
 
 

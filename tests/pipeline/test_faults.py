@@ -18,8 +18,8 @@ from manifests import lock, store
 from manifests.schema import ManifestError
 from manifests.storage import Place
 from pipeline.config.load import load_config
-from pipeline.run import run
-from pipeline.tasks import Worker
+from pipeline.execution.run import run
+from pipeline.planning.tasks import Worker
 from tests.support import COMMAND, manifest, write_config
 
 

@@ -9,11 +9,11 @@ from types import SimpleNamespace
 import pytest
 
 from lobofit import InputError
-from pipeline import feeder
 from pipeline.config.load import load_config
-from pipeline.run import run
-from pipeline.tasks import Steps, Worker
-from pipeline.work import entry
+from pipeline.execution import feeder
+from pipeline.execution.run import run
+from pipeline.planning.tasks import Steps, Worker
+from pipeline.worker import entry
 from tests.support import manifest, write_config
 
 
@@ -172,7 +172,7 @@ def test_the_real_steps_in_batches_give_the_bytes_of_single_refits(finished, tmp
 
     def open_solver(job, gpus, share):
         entry.configure(job)
-        from pipeline.work.solving import Solver
+        from pipeline.worker.solving import Solver
 
         return Solver("cpu")
 

@@ -11,10 +11,10 @@ from lobofit.outfit import Outfit
 from manifests.storage import Place
 from pipeline.cli import main
 from pipeline.config.load import load_config
-from pipeline.plan import Plan, whole_sequences
+from pipeline.planning.plan import Plan, whole_sequences
 from pipeline.stored import stored_mesh
-from pipeline.work import solving
-from pipeline.work.entry import work
+from pipeline.worker import solving
+from pipeline.worker.entry import work
 from tests.support import manifest, mean_distance, write_config
 
 QUICK = {"cycle": False, "previews": False, "report": False, "spacing": 0.03, "format": "npz"}

@@ -12,11 +12,11 @@ from lobofit.prepare.weights import cloth_weights
 from lobofit.rig.posing import posed, skin
 from pipeline.cli import main
 from pipeline.config.load import load_config
-from pipeline.plan import Plan
-from pipeline.run import run
-from pipeline.work import reading
-from pipeline.work.entry import work
-from pipeline.work.targets import stage
+from pipeline.execution.run import run
+from pipeline.planning import reading
+from pipeline.planning.plan import Plan
+from pipeline.worker.entry import work
+from pipeline.worker.targets import stage
 from tests.support import manifest, mean_distance, write_config
 
 

@@ -1,0 +1,129 @@
+"""The command line. It imports nothing heavy until it knows which command to run."""
+
+import argparse
+import atexit
+import gc
+import os
+import sys
+from collections.abc import Sequence
+from contextlib import suppress
+from importlib import import_module
+from typing import NoReturn
+
+from lobofit import __version__
+from lobofit.errors import InputError
+from lobofit.model.settings import FIT_REGIONS, SOLVERS
+from pipeline.machine import quiet_libraries
+
+
+def _positive(text: str) -> int:
+    if not text.isdigit() or int(text) < 1:
+        raise argparse.ArgumentTypeError(f"{text!r} is not a whole number above zero")
+    return int(text)
+
+
+def parser() -> argparse.ArgumentParser:
+    top = argparse.ArgumentParser(prog="lobofit", description="Fit garments made for one rigged avatar to others.")
+    top.add_argument("--version", action="version", version=f"lobofit {__version__}")
+    commands = top.add_subparsers(dest="command", required=True, metavar="COMMAND")
+
+    def command(name: str, summary: str) -> argparse.ArgumentParser:
+        return commands.add_parser(name, help=summary, description=summary)
+
+    refit = command("refit", "Refit one garment, or the layers of one outfit, without starting Ray.")
+    refit.add_argument("garments", nargs="+", metavar="GARMENT", help="innermost first; or an IFGR setup.json")
+    refit.add_argument("--source", metavar="AVATAR", help="the avatar that the garment was made for")
+    refit.add_argument("--target", metavar="AVATAR", help="the avatar to dress")
+    refit.add_argument("--out", required=True, metavar="PATH", help="a file; for several layers, a folder")
+    regions = f"{', '.join(FIT_REGIONS)} or a file of vertex indices; once for all layers, or once for each"
+    refit.add_argument("--fit", action="append", default=[], metavar="REGION", help=regions)
+    refit.add_argument("--solver", choices=SOLVERS, default="fast")
+    refit.add_argument("--match-pose", action="store_true", help="first pose the target like the source")
+    refit.add_argument("--cycle", action="store_true", help="refit back as well, and give the cycle error")
+    refit.add_argument("--device", default="auto", metavar="D", help="cpu, cuda or cuda:N; by default the faster")
+    refit.add_argument("--threads", type=_positive, metavar="N", help="by default, every core up to four")
+    refit.add_argument("--json", action="store_true", help="print the metrics as one JSON object")
+    refit.add_argument("--preview", metavar="PNG", help="draw the result")
+    refit.add_argument("--body", metavar="PATH", help="also write the target, as posed")
+    keys = "such as fast.margin=0.003, garment.units=mm, source.up=z or target.exclude=[Hair]"
+    refit.add_argument("--set", action="append", default=[], metavar="KEY=VALUE", help=keys)
+
+    for name, summary in [
+        ("run", "Run or resume a config on Ray."),
+        ("plan", "Say what a run would do. Changes nothing."),
+    ]:
+        configured = command(name, summary)
+        configured.add_argument("config", metavar="CONFIG")
+        configured.add_argument("overrides", nargs="*", metavar="key=value")
+
+    check = command("check", "Say how each input is understood, and what is wrong with it.")
+    check.add_argument("files", nargs="+", metavar="FILE_OR_CONFIG")
+    check.add_argument("--source", metavar="AVATAR", help="the garments' avatar; by default the first one given")
+    check.add_argument("--picture", metavar="PNG", help="draw the bones and the fit regions")
+    check.add_argument(
+        "--set", action="append", default=[], metavar="KEY=VALUE", help="as for refit, or a config's key"
+    )
+
+    command("report", "Write RUN/report.html.").add_argument("run", metavar="RUN")
+
+    compare = command("compare", "Exit 1 if RUN is worse than BASELINE.")
+    compare.add_argument("baseline", metavar="BASELINE")
+    compare.add_argument("run", metavar="RUN")
+    for kind, what in [("junit", "JUnit XML"), ("markdown", "Markdown"), ("html", "a page with pictures")]:
+        compare.add_argument(f"--{kind}", metavar="FILE", help=f"also write {what}")
+    limits = "how much worse a metric may get, such as wrinkle_error=0.1,0.05"
+    compare.add_argument("--limit", action="append", default=[], metavar="METRIC=RELATIVE,ABSOLUTE", help=limits)
+    compare.add_argument("--history", metavar="FOLDER", help="add the run to this history")
+
+    baseline = command("baseline", "Make RUN the baseline. Nothing else ever changes one.")
+    baseline.add_argument("run", metavar="RUN")
+    baseline.add_argument("baseline", metavar="BASELINE")
+
+    history = command("history", "Show each metric over the nights.")
+    history.add_argument("history", metavar="FOLDER")
+    history.add_argument("--html", metavar="FILE", help="also write charts")
+
+    export = command("export", "Write a run's accepted rows as a dataset.")
+    export.add_argument("run", metavar="RUN")
+    export.add_argument("out", metavar="FOLDER")
+    export.add_argument("--format", choices=("parquet", "webdataset"), default="parquet")
+    export.add_argument("--shard-size", type=_positive, default=500, metavar="ROWS")
+    export.add_argument("--split-by", choices=("garment", "avatar"), default="avatar")
+    shares = ("TRAIN", "VALIDATION", "TEST")
+    export.add_argument("--splits", type=float, nargs=3, default=[0.8, 0.1, 0.1], metavar=shares)
+    export.add_argument("--seed", type=int, default=0)
+
+    demo = command("demo", "Make sample bodies and garments, and dress them.")
+    demo.add_argument("folder", nargs="?", default="runs/demo", metavar="FOLDER", help="by default runs/demo")
+    demo.add_argument("--assets-only", action="store_true")
+    return top
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    arguments = parser().parse_args(argv)
+    quiet_libraries()
+    for stream in (sys.stdout, sys.stderr):
+        if hasattr(stream, "reconfigure"):
+            stream.reconfigure(errors="backslashreplace")  # a name that the terminal cannot show must not end a run
+    try:
+        from manifests.schema import ManifestError
+
+        try:
+            return import_module(f"pipeline.cli.{arguments.command}").main(arguments)
+        except (InputError, ManifestError, OSError) as error:
+            print(f"error: {error}", file=sys.stderr)
+            return 2
+    except KeyboardInterrupt:
+        print("Interrupted.", file=sys.stderr)
+        return 130
+
+
+def script(argv: Sequence[str] | None = None) -> NoReturn:
+    """`main`, as a whole process. Collecting torch's objects, now and then and at the end, would cost a second."""
+    gc.set_threshold(200_000)
+    code = main(argv)
+    atexit._run_exitfuncs()
+    with suppress(OSError):
+        sys.stdout.flush()
+    sys.stderr.flush()
+    os._exit(code)

@@ -1,0 +1,109 @@
+"""`lobofit check`."""
+
+import sys
+from argparse import Namespace
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+from PIL.Image import Image
+
+from lobofit.errors import InputError, reading
+from lobofit.io.avatars import load_motion
+from lobofit.io.files import write_whole
+from lobofit.io.garments import load_garment
+from lobofit.io.joints import beside
+from lobofit.io.scenes import read_scene
+from lobofit.prepare.body import body_of
+from lobofit.preview import png, sheet
+from lobofit.rig.names import by_name
+from pipeline.cli import inspection
+from pipeline.config.load import is_ifgr_scene, load_config, load_options
+from pipeline.config.schema import Reading, options
+from pipeline.planning import reading as cached
+from pipeline.planning.inputs import unstaged
+from pipeline.planning.plan import Plan
+
+_MOST_PICTURES = 24
+
+
+class _Checker:
+    """Goes on after a fault, so that one call names them all."""
+
+    def __init__(self) -> None:
+        self.faults, self.pictures = 0, list[Callable[[], Image]]()
+
+    def show(self, title: str, look: Callable[[], inspection.Findings]) -> None:
+        try:
+            lines, picture = look()
+        except InputError as error:
+            self.faults += 1
+            print(f"error: {unstaged(str(error))}", file=sys.stderr)
+            return
+        print(title, *(f"  {line}" for line in lines), sep="\n", flush=True)
+        self.pictures += [picture] if picture and len(self.pictures) < _MOST_PICTURES else []
+
+    def config(self, path: str, overrides: list[str]) -> inspection.Findings:
+        plan = Plan(load_config(path, overrides))
+        for avatar in plan.avatars:
+            self.show(f"avatar {avatar.name}", lambda given=avatar: inspection.avatar(cached.avatar(given).avatar))  # type: ignore[misc]
+        for garment in plan.garments:
+            self.show(f"garment {garment.name}", partial(inspection.loaded_outfit, garment))
+        for pose in filter(None, plan.poses.values()):
+            self.show(f"pose {pose.name}", lambda given=pose: inspection.motion(cached.motion(given)))  # type: ignore[misc]
+        return [f"a config of {sum(1 for _ in plan):,} triples"], None
+
+
+def _kind(path: str, overrides: list[str]) -> str:
+    if Path(path).suffix.lower() in (".yaml", ".yml") or is_ifgr_scene(Path(path)):
+        return "config"
+    if Path(path).suffix.lower() in (".pc2", ".mdd") or Path(path).is_dir():
+        return "cache"
+    try:
+        with reading(path):
+            scene = read_scene(Path(path), any("allow_outside" in override for override in overrides))
+    except InputError:
+        return "garment"  # reading it again says why
+    if scene.mesh is None:
+        return "motion" if scene.clips else "garment"
+    skinned = scene.weights is not None and (scene.props is None or not scene.props.all())
+    if skinned and scene.skeleton and scene.weights is not None:  # a skinned garment covers only part of its rig
+        moved = scene.skeleton.joints[scene.weights.sum(0) > 0]
+        named = [*by_name(scene.skeleton, scene.weights.sum(0) > 0).values()]
+        reach = np.ptp(scene.skeleton.joints[named] if named else moved, axis=0)
+        skinned = bool((np.ptp(scene.mesh.vertices, axis=0) > 0.85 * reach)[reach > 0.5 * reach.max()].all())
+    named_as_body = Path(path).stem in ("avatar", "cage") or Path(path).with_suffix(".joints.json").is_file()
+    return "avatar" if skinned or (named_as_body and beside(Path(path))[0]) else "garment"
+
+
+def main(arguments: Namespace) -> int:
+    checker, kinds = _Checker(), {path: _kind(path, arguments.set) for path in arguments.files}
+    given = load_options([] if "config" in kinds.values() else arguments.set)[1]
+    source = arguments.source or next((path for path, kind in kinds.items() if kind == "avatar"), None)
+
+    def look(path: str, kind: str) -> inspection.Findings:
+        if kind == "config":
+            return checker.config(path, arguments.set)
+        if kind == "cache":
+            return inspection.cache(Path(path))
+        if kind == "motion":
+            return inspection.motion(load_motion(path, next(iter(read_scene(Path(path)).clips))))
+        if kind == "avatar" and (path == source or not arguments.source):
+            rig = given.source if given.source != type(given.source)() else given.target
+            return inspection.avatar(cached.read_avatar(replace(rig, mesh=path)), Path(path))
+        if not source:
+            return inspection.lone_garment(Path(path))
+        avatar = cached.read_avatar(replace(given.source, mesh=source))
+        return inspection.garments(
+            [load_garment(path, avatar, **options(given.garment, Reading))], body_of(avatar), [None]
+        )
+
+    for path, kind in kinds.items():
+        checker.show(path, partial(look, path, kind))
+    if arguments.picture and checker.pictures:
+        if Path(arguments.picture).suffix.lower() != ".png":
+            raise InputError(f"{arguments.picture}: the picture is a PNG. Change the extension.")
+        write_whole(Path(arguments.picture), png(sheet([[picture()] for picture in checker.pictures])))
+    return 2 if checker.faults else 0

@@ -1,0 +1,136 @@
+"""How an input is understood, in words and as a picture."""
+
+from collections.abc import Callable, Sequence
+from pathlib import Path
+
+import numpy as np
+from PIL.Image import Image
+
+from lobofit.collision.exact import self_crossings
+from lobofit.errors import reading
+from lobofit.io.axes import describe
+from lobofit.io.caches import open_frames
+from lobofit.io.indices import resolve_fit
+from lobofit.io.scenes import mesh_of, read_scene
+from lobofit.io.seating import bodylike
+from lobofit.mesh.repair import defects
+from lobofit.model.avatar import Avatar
+from lobofit.model.garment import Garment
+from lobofit.model.motion import Motion
+from lobofit.model.scene import Mesh
+from lobofit.model.settings import Settings
+from lobofit.prepare.body import Body
+from lobofit.prepare.garment import prepare
+from lobofit.preview import CLOTH, MARK, Shape, draw, dressed
+from lobofit.rig.bones import shared_bones
+from pipeline.config.schema import GarmentConfig
+from pipeline.planning import reading as cached
+from pipeline.planning.inputs import Input
+
+Findings = tuple[list[str], Callable[[], Image] | None]
+
+
+def avatar(body: Avatar, path: Path | None = None) -> Findings:
+    rig = body.skeleton
+    lines = [
+        f"an avatar of {len(body.vertices):,} vertices, {np.ptp(body.vertices[:, 1]):.2f} m high",
+        describe(body.placement),
+        *body.notes,
+        *(f"{role:<14}{rig.names[joint]}" for role, joint in rig.roles.items()),
+    ]
+    if path:
+        scene = read_scene(path, allow_outside=True)
+        lines += _listed("parts", [*mesh_of(scene).groups]) + _listed("clips", [*scene.clips])
+
+    def picture() -> Image:
+        """The bones are drawn as slivers, brought out in front of the skin."""
+        bones, width = shared_bones(rig, rig)[0], 0.012 * rig.size
+        across = width * np.cross(bones.axes, [0, 0, 1])
+        slivers = np.stack([bones.heads - across, bones.heads + across, bones.tails], 1).reshape(-1, 3)
+        slivers[:, 2] = body.vertices[:, 2].max() + width
+        return draw(
+            [Shape(body.vertices, body.faces), Shape(slivers, np.arange(len(slivers)).reshape(-1, 3), MARK)], (0,)
+        )
+
+    return lines, picture
+
+
+def motion(clip: Motion) -> Findings:
+    roles = ", ".join(f"{role}={clip.rest.names[joint]}" for role, joint in clip.rest.roles.items())
+    return [f"motion of {len(clip):,} frames at {clip.fps:g} a second", describe(clip.from_file.inverse()), roles], None
+
+
+def cache(path: Path) -> Findings:
+    with reading(path):
+        frames = open_frames(path)
+        return [f"a point cache of {frames.count:,} frames and {len(frames.read(0)):,} vertices"], None
+
+
+def _listed(title: str, names: Sequence[str]) -> list[str]:
+    return [f"{title}: {', '.join(names)}"] if names else []
+
+
+def _mesh(mesh: Mesh, vertices: np.ndarray) -> list[str]:
+    found = [f"{count:,} {name}" for name, count in defects(vertices, mesh.faces).items() if count]
+    return [
+        f"a garment of {len(vertices):,} vertices and {len(mesh.sizes):,} faces",
+        *_listed("parts", [*mesh.groups]),
+        *_listed("materials", [material.name for material in mesh.materials]),
+        f"defects: {', '.join(found) + '; all are mended on a working copy' if found else 'none'}",
+    ]
+
+
+def lone_garment(path: Path) -> Findings:
+    with reading(path):
+        mesh = mesh_of(scene := read_scene(path))
+        extent = np.ptp(mesh.vertices, axis=0)
+        lines = [*_mesh(mesh, mesh.vertices / max(extent.max(), 1e-30)), *scene.notes]
+    if bodylike(mesh) is not None:
+        lines.append("it seems to hold an avatar as well, which is left out if it is the source (see `include`)")
+    lines.append("{:.4g} x {:.4g} x {:.4g} units; give --source to find its units, axes and fit region".format(*extent))
+    return lines, lambda: draw([Shape(mesh.vertices, mesh.faces, CLOTH[0])])
+
+
+def garments(layers: list[Garment], source: Body, fits: Sequence[str | None]) -> Findings:
+    regions = [resolve_fit(fit, garment) for fit, garment in zip(fits, layers, strict=True)]
+    outfit, size, lines, drawn = (
+        prepare(layers, source, regions, Settings().spacing),
+        source.avatar.skeleton.size,
+        [],
+        [],
+    )
+    crossed = outfit.face_layers[np.unique(self_crossings(outfit.copy.vertices, outfit.copy.faces))]
+    for number, (garment, layer) in enumerate(zip(layers, outfit.layers, strict=True)):
+        distances, tangled, name, region = (
+            layer.fine.signed_distances * size,
+            crossed == number,
+            layer.region,
+            layer.fit,
+        )
+        lines += [f"layer {number}: {garment.name}"] * (len(layers) > 1)
+        lines += [
+            *_mesh(garment.mesh, source.standard(garment.vertices)),
+            describe(garment.placement),
+            *garment.notes,
+            f"it sits on {source.avatar.name}: median gap {1e3 * np.median(distances):.0f} mm",
+            f"inside that body: {(distances < 0).mean():.2%} of its vertices",
+            f"self-intersecting: {tangled.sum() / len(layer.fine.sheet.faces):.2%} of its triangles",
+            f"fit region: {name}, {region.sum():,} vertices",
+        ]
+        faces = layer.fine.sheet.faces
+        drawn.append(
+            (source.standard.inverse()(layer.fine.sheet.vertices), faces, np.flatnonzero(region[faces].all(1)))
+        )
+    return lines, lambda: dressed(source.avatar, drawn)
+
+
+def loaded_outfit(given: Input[GarmentConfig]) -> Findings:
+    found = cached.loaded_outfit(given)
+    lines, picture = garments(found.garments, found.source, [layer.fit for layer in found.entry.layers])
+    lines += [f"fabric: {layer.material}" for layer in found.entry.layers if layer.material]
+    lines += [f"pinned: {len(pins):,} vertices" for pins in found.pins() if pins is not None]
+    if found.cached:
+        frames = cached.sequence_frames(given)
+        lines.append(f"a sequence of {len(frames):,} frames at {found.cached.performance.motion.fps:g} a second")
+        lines += [f"warning: {note}"] if (note := found.cached.timing_note(frames)) else []
+    return lines, picture

@@ -1,0 +1,130 @@
+"""`lobofit refit`."""
+
+import json
+import sys
+from argparse import Namespace
+from dataclasses import asdict, replace
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from lobofit.errors import InputError, reading
+from lobofit.io.files import write_whole
+from lobofit.io.garments import load_garment
+from lobofit.io.results import result_format, save_garment
+from lobofit.model.garment import Garment
+from lobofit.model.settings import FIT_EXCEPT, RESULT_FORMATS
+from lobofit.preview import dressed, png
+from lobofit.rig.posing import match_pose
+from manifests.schema import ACCEPTED, REJECTED
+from pipeline.config.load import is_ifgr_scene, load_config, load_options
+from pipeline.config.schema import Limits, Reading, options
+from pipeline.machine import cores, use_threads
+from pipeline.planning.reading import read_avatar
+from pipeline.worker.verdict import past_limits
+
+if TYPE_CHECKING:
+    from lobofit.model.result import Result
+
+
+def main(arguments: Namespace) -> int:
+    settings, given = load_options([f"solver={arguments.solver}", f"device={arguments.device}", *arguments.set])
+    paths, fits = arguments.garments, arguments.fit
+    rigs = replace(given.source, mesh=arguments.source), replace(given.target, mesh=arguments.target)
+    if is_ifgr_scene(Path(paths[0])):
+        scene = load_config(paths[0])
+        (garment,), (avatar,) = scene.garments.values(), scene.avatars.values()
+        paths, fits = [garment.mesh], fits or [garment.fit]
+        rigs = garment.source or rigs[0], rigs[1] if arguments.target else avatar
+    if not all(rig.mesh for rig in rigs):
+        raise InputError("refit needs --source and --target.")
+    if len(fits) not in (0, 1, len(paths)):
+        raise InputError(f"--fit is given {len(fits)} times for {len(paths)} garments. Give it once, or once for each.")
+    outs = _destinations(paths, Path(arguments.out))
+    extras = [Path(path) for path in (arguments.preview, arguments.body) if path]
+    inputs = [
+        *paths,
+        *(rig.mesh for rig in rigs),
+        *(rig.joints for rig in rigs),
+        *(fit.removeprefix(FIT_EXCEPT) for fit in fits),
+    ]
+    _protect([*outs, *extras], [Path(path) for path in inputs if path])
+    for path in [*outs, *filter(None, [arguments.body])]:
+        result_format(path)
+    if arguments.preview and not arguments.preview.lower().endswith(".png"):
+        raise InputError(f"{arguments.preview}: the preview is a PNG. Change the extension.")
+    use_threads(arguments.threads or min(cores(), 4))
+    source, target = map(read_avatar, rigs)
+    garments = [load_garment(path, source, **options(given.garment, Reading)) for path in paths]
+    for garment_read in garments:
+        for note in garment_read.notes:
+            print(f"warning: {garment_read.name}: {note}", file=sys.stderr)
+    target = match_pose(target, source.skeleton) if arguments.match_pose else target
+
+    from lobofit.api import refit_layers
+
+    each = (fits * len(paths) if len(fits) == 1 else fits) or None
+    results = refit_layers(garments, source, target, fits=each, cycle=arguments.cycle, settings=settings)
+    for out, layer, result in zip(outs, garments, results, strict=True):
+        save_garment(out, layer, result.vertices, target)
+    if arguments.body:
+        save_garment(arguments.body, Garment(target.vertices, target.faces, "body"), target.vertices, target)
+    if arguments.preview:
+        layers = [
+            (result.vertices, layer.faces, result.crossed) for layer, result in zip(garments, results, strict=True)
+        ]
+        with reading(arguments.preview):
+            write_whole(Path(arguments.preview), png(dressed(target, layers, 640)))
+    rows = [_row(out, result) for out, result in zip(outs, results, strict=True)]
+    print(json.dumps(_overall(rows, garments)) if arguments.json else "\n".join(map(_described, rows)))
+    return 0
+
+
+def _destinations(paths: list[str], out: Path) -> list[Path]:
+    if len(paths) == 1 and not out.is_dir():
+        return [out]
+    names = [Path(path).name + (Path(path).suffix.lower()[1:] not in RESULT_FORMATS) * ".obj" for path in paths]
+    if len(set(names)) < len(names):
+        raise InputError(f"{out}: the layers keep their file names, and two have the same. Rename one.")
+    if out.is_file():
+        raise InputError(f"{out}: this is a file, and several layers need a folder.")
+    return [out / name for name in names]
+
+
+def _protect(outputs: list[Path], inputs: list[Path]) -> None:
+    if len({out.resolve() for out in outputs}) < len(outputs):
+        raise InputError("--out, --body and --preview name the same file. Give each its own.")
+    for out in outputs:
+        if not (folder := next(parent for parent in out.absolute().parents if parent.exists())).is_dir():
+            raise InputError(f"{out}: {folder} is a file, so nothing can be written in it. Choose another place.")
+        if out.exists() and any(path.exists() and out.samefile(path) for path in inputs):
+            raise InputError(f"{out}: this is an input, and an input is never overwritten. Choose another --out.")
+
+
+def _row(out: Path, result: "Result") -> dict[str, Any]:
+    reasons = past_limits(result.metrics, Limits())
+    verdict = {"status": REJECTED if reasons else ACCEPTED, "reason": "; ".join(reasons) or None}
+    return {"mesh": str(out), **verdict, "fit": result.fit, "device": result.device, **asdict(result.metrics)}
+
+
+def _overall(rows: list[dict[str, Any]], garments: list[Garment]) -> dict[str, Any]:
+    """For several layers: their total time, each other metric's mean by their sizes, and each layer's own."""
+    if len(rows) == 1:
+        return rows[0]
+    whole = max(rows, key=lambda row: row["status"] == REJECTED) | {"mesh": str(Path(rows[0]["mesh"]).parent)}
+    for name in (name for name in whole if name.endswith(("_ratio", "_error"))):
+        known = [(row[name], len(g.faces)) for row, g in zip(rows, garments, strict=True) if row[name] is not None]
+        whole[name] = sum(value * size for value, size in known) / sum(size for _, size in known) if known else None
+    return whole | {"runtime_s": sum(row["runtime_s"] for row in rows), "layers": rows}
+
+
+def _described(row: dict[str, Any]) -> str:
+    lengths = [
+        f"{name} {1e3 * row[key]:.1f} mm" for name in ("fit", "cycle") if row[key := f"{name}_error"] is not None
+    ]
+    return (
+        f"{row['mesh']}: {': '.join(filter(None, [row['status'], row['reason']]))}\n"
+        f"  self-intersecting {row['self_intersection_ratio']:.2%}, inside {row['penetration_ratio']:.2%}, "
+        f"crossing the body {row['crossing_ratio']:.2%}\n"
+        f"  {', '.join([f'''wrinkles {row['wrinkle_error']:.2f} degrees''', *lengths])}; "
+        f"fit region {row['fit']}; {row['runtime_s']:.1f} s on {row['device']}"
+    )

@@ -1,0 +1,37 @@
+"""`lobofit run`."""
+
+import sys
+from argparse import Namespace
+
+from manifests.schema import FAILED, STATUSES
+from manifests.storage import Place
+from manifests.store import SNAPSHOT
+from pipeline.config.load import load_config
+from pipeline.config.schema import Config
+from pipeline.execution.run import run
+from pipeline.planning.resume import DONE
+
+
+def main(arguments: Namespace) -> int:
+    return execute(load_config(arguments.config, arguments.overrides))
+
+
+def execute(config: Config) -> int:
+    outcome, out = run(config), Place(str(config.out))
+    made = ", ".join(f"{outcome.made[status]:,} {status}" for status in STATUSES)
+    before = f"{outcome.planned[DONE]:,} of {outcome.planned.total():,} triples were already done"
+    print(f"{made} in {outcome.seconds:.0f} s; {before}")
+    for reason, count in outcome.reasons.most_common(5):
+        print(f"  {count:,} failed: {reason}")
+    if (out / SNAPSHOT).exists():
+        print(f"Manifest: {out / SNAPSHOT}\nMeshes:   {out / 'results'}")
+        if config.report and not outcome.signal:
+            from pipeline.report.run import write_report
+
+            print(f"Report:   {write_report(out)}")
+    if outcome.signal:
+        print("Interrupted. Finished rows are kept: run the same command to resume.", file=sys.stderr)
+        return 128 + outcome.signal
+    if outcome.stopped:
+        print(f"error: stopped early: {outcome.stopped}", file=sys.stderr)
+    return int(bool(outcome.stopped or outcome.made[FAILED]))

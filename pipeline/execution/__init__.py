@@ -1,0 +1,1 @@
+"""Getting a plan done, on Ray or in this process, and keeping its rows."""

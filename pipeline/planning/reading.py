@@ -1,0 +1,169 @@
+"""From config entries to loaded avatars, garments and motion. Each process keeps the last few. No torch here."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import lru_cache, wraps
+from pathlib import Path
+from typing import Any, TypeVar
+
+from lobofit.arrays import Array
+from lobofit.errors import InputError, reading
+from lobofit.io.avatars import load_avatar, load_motion
+from lobofit.io.caches import read_frames
+from lobofit.io.garments import load_garment, seat_garment
+from lobofit.io.indices import resolve_pins
+from lobofit.io.scenes import mesh_of, read_scene
+from lobofit.model.avatar import Avatar
+from lobofit.model.garment import Garment
+from lobofit.model.motion import Motion
+from lobofit.model.scene import Frames
+from lobofit.prepare.body import Body, body_of
+from lobofit.prepare.sequence import CachedSequence, Performance, check_length, motion_from_joints
+from pipeline.config.checks import frame_range
+from pipeline.config.schema import AvatarConfig, GarmentConfig, LayerConfig, PoseConfig, Reading, options
+from pipeline.planning.inputs import Input, local
+
+T = TypeVar("T")
+
+
+def remembered(size: int) -> Callable[[Callable[..., T]], Callable[..., T]]:
+    """A bounded cache that also remembers bad input, so that one bad file fails its many rows quickly."""
+
+    def decorate(function: Callable[..., T]) -> Callable[..., T]:
+        @lru_cache(size)
+        def outcome(*arguments: Any) -> T | InputError:
+            try:
+                return function(*arguments)
+            except InputError as error:
+                return InputError(str(error), named=True)
+
+        @wraps(function)
+        def call(*arguments: Any) -> T:
+            if isinstance(found := outcome(*arguments), InputError):
+                raise InputError(str(found), named=True)
+            return found
+
+        return call
+
+    return decorate
+
+
+def read_avatar(entry: AvatarConfig) -> Avatar:
+    if entry.mesh is None:
+        from lobofit.io.population import sample_body
+
+        return sample_body(entry.phenotype)
+    rigging = {name: getattr(entry, name) for name in ("bones", "joints", "weights", "betas")}
+    return load_avatar(entry.mesh, **options(entry, Reading), **rigging)
+
+
+@remembered(4)
+def avatar(given: Input[AvatarConfig]) -> Body:
+    entry, _staged = local(given)
+    return body_of(read_avatar(entry))
+
+
+@remembered(4)
+def source(given: Input[GarmentConfig]) -> Body:
+    """A garment's avatar. Reading a body for a still garment needs no more than this."""
+    if given.entry.moving:
+        return loaded_outfit(given).source
+    entry, _staged = local(given)
+    assert entry.source
+    return body_of(read_avatar(entry.source))
+
+
+@remembered(4)
+def motion(given: Input[PoseConfig]) -> Motion:
+    entry, _staged = local(given)
+    return load_motion(str(entry.motion), entry.clip, fps=entry.fps, bones=entry.bones, up=entry.up)
+
+
+@dataclass(frozen=True, eq=False)
+class LoadedOutfit:
+    """A garment's layers on their source. For a sequence, that is the source in the cache's first frame."""
+
+    entry: GarmentConfig
+    source: Body
+    garments: list[Garment]
+    cached: CachedSequence | None
+    staged: object  # keeps downloaded files for as long as they may be read
+
+    def pins(self) -> list[Array | None]:
+        layers = zip(self.entry.layers, self.garments, strict=True)
+        return [resolve_pins(layer.pinned_file or layer.pinned, garment) for layer, garment in layers]
+
+
+@remembered(4)
+def loaded_outfit(given: Input[GarmentConfig]) -> LoadedOutfit:
+    entry, staged = local(given)
+    assert entry.source
+    rest = body_of(read_avatar(entry.source)) if entry.moving else source(given)
+    if not entry.moving:
+        garments = [load_garment(str(k.mesh), rest.avatar, **options(k, Reading)) for k in entry.layers]
+        return LoadedOutfit(entry, rest, garments, None, staged)
+    performance, first = _performance(entry, rest), max(0, -entry.frame_offset)
+    worn = body_of(performance.avatar(first))
+    layers = [_moving_layer(layer, entry, performance, worn.avatar, first) for layer in entry.layers]
+    cached = CachedSequence(performance, [garment for garment, _ in layers], [cache for _, cache in layers])
+    garments = [replace(g, vertices=v) for g, v in zip(cached.garments, cached.vertices(first), strict=True)]
+    return LoadedOutfit(entry, worn, garments, cached, staged)
+
+
+def _performance(entry: GarmentConfig, source: Body) -> Performance:
+    rig, avatar = entry.source, source.avatar
+    assert rig
+    if entry.source_cache and entry.source_joints:
+        meshes = read_frames(Path(entry.source_cache), len(avatar.vertices), entry.allow_outside)
+        joints = read_frames(Path(entry.source_joints), len(avatar.skeleton.names))
+        check_length(
+            entry.source_cache,
+            meshes.count,
+            joints.count,
+            0,
+            range(joints.count) if meshes.count == joints.count else None,
+        )
+        return Performance(
+            source, motion_from_joints(avatar, joints, entry.fps or meshes.fps or 30), entry.frame_offset, meshes
+        )
+    clip = load_motion(
+        entry.motion or str(rig.mesh), entry.clip, fps=entry.fps, bones=rig.bones, up=rig.up, units=rig.units
+    )
+    if clip.rest.names != avatar.skeleton.names:
+        raise InputError(
+            f"{entry.motion}: its joints are not those of {rig.mesh}. Export the clip with the source.", True
+        )
+    return Performance(
+        source, replace(clip, from_file=avatar.placement.inverse(), rest=avatar.skeleton), entry.frame_offset
+    )
+
+
+def _moving_layer(
+    layer: LayerConfig, entry: GarmentConfig, performance: Performance, worn: Avatar, first: int
+) -> tuple[Garment, Frames | None]:
+    """With a cache, the mesh gives only faces and materials: it may have been saved in any pose."""
+    if not layer.cache:
+        return load_garment(str(layer.mesh), performance.rest.avatar, **options(layer, Reading)), None
+    with reading(str(layer.mesh)):
+        mesh = mesh_of(scene := read_scene(Path(str(layer.mesh)), layer.allow_outside))
+    cache = read_frames(Path(layer.cache), len(mesh.vertices), layer.allow_outside)
+    chosen = frame_range(entry.frames, cache.count) if entry.frames else None
+    if chosen is not None and not chosen:
+        raise InputError(f"{layer.cache}: `frames` is {entry.frames}, which has none of its {cache.count}.", True)
+    check_length(
+        layer.cache, cache.count, len(performance.motion), entry.frame_offset, _usable(entry, cache.count, chosen)
+    )
+    scene = replace(scene, mesh=replace(mesh, vertices=cache.read(first)))
+    garment = seat_garment(scene, layer.cache, worn, **options(layer, Reading, leave=("allow_outside",)))
+    return replace(garment, name=str(layer.mesh)), cache
+
+
+def _usable(entry: GarmentConfig, count: int, chosen: range | None) -> range | None:
+    """With a negative offset, the cache's first frames come before the motion does."""
+    return range(-entry.frame_offset, count) if chosen is None and entry.frame_offset < 0 else chosen
+
+
+def sequence_frames(given: Input[GarmentConfig]) -> range:
+    entry, _staged = local(given)
+    count = max(read_frames(Path(layer.cache), 0, layer.allow_outside).count for layer in entry.layers if layer.cache)
+    return _usable(entry, count, frame_range(entry.frames, count) if entry.frames else None) or range(count)

@@ -1,0 +1,198 @@
+"""The units of work. They carry paths and settings, never meshes."""
+
+import re
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property, lru_cache
+from typing import Any
+
+from lobofit.model.settings import SOLVER_VERSION
+from manifests.schema import FAILED, Row, digest, row_id
+from pipeline.config.schema import AvatarConfig, GarmentConfig, Limits, PoseConfig
+from pipeline.planning.inputs import Input
+
+STORAGE = "storage"  # how the reason of a row that could not be read or written begins
+_PER_FOLDER = 500
+
+
+@dataclass(frozen=True)
+class Job:
+    """What all of a run's tasks have in common."""
+
+    out: str
+    format: str
+    body_format: str
+    sequence_formats: tuple[str, ...]
+    cycle: bool
+    previews: bool
+    limits: Limits
+    threads: int = field(default=1, compare=False)
+    batch: int | None = field(default=None, compare=False)  # none for `auto`
+    posed: bool = field(default=False, compare=False)  # whether any row will need a rest fit
+
+    @cached_property
+    def fingerprint(self) -> str:
+        settings = self.format, self.body_format, self.sequence_formats, self.cycle, self.previews, vars(self.limits)
+        return digest(*settings, SOLVER_VERSION)
+
+
+@lru_cache(maxsize=4096)
+def slug(name: str) -> str:
+    """A name as part of a path. If it had to change, a hash keeps it apart from others."""
+    safe = re.sub(r"[^a-z0-9_-]+", "_", name.lower().replace("/", "_"))[:40].strip("-")
+    return safe if safe == name else f"{safe}~{digest(name)[:6]}"
+
+
+@dataclass(frozen=True)
+class Triple:
+    garment: Input[GarmentConfig]
+    avatar: Input[AvatarConfig]
+    pose: Input[PoseConfig] | None  # none at rest, and for a garment that brings its own motion
+    frame: int
+    ordinal: int = 0  # its place among the garment's triples, which spreads the files over folders
+
+    @property
+    def pose_name(self) -> str:
+        entry = self.garment.entry
+        return self.pose.name if self.pose else (entry.clip or "cache") if entry.moving else "rest"
+
+    @property
+    def draped(self) -> bool:
+        return bool(self.pose and self.pose.entry.drape)
+
+    @property
+    def simulated(self) -> bool:
+        return bool(self.pose and self.pose.entry.simulate)
+
+    @property
+    def triples(self) -> tuple["Triple", ...]:
+        return (self,)
+
+    @property
+    def body(self) -> tuple[object, ...]:
+        """Equal for triples that dress the same posed avatar."""
+        return self.avatar.name, self.garment.name if self.garment.entry.moving else "", self.pose_name, self.frame
+
+    @property
+    def input_hash(self) -> int:
+        # Mixing the parts' hashes is as good as hashing again, and far quicker over a million triples.
+        pose = int(self.pose.content, 16) if self.pose else 0
+        return (int(self.garment.content, 16) ^ 3 * int(self.avatar.content, 16) ^ 5 * pose) % 2**64
+
+    def fingerprint(self, job: Job) -> int:
+        mixed = self.input_hash ^ 7 * int(self.garment.treatment, 16) ^ 9 * int(job.fingerprint, 16)
+        if self.pose and self.draped:
+            mixed ^= 11 * int(self.garment.draping, 16) ^ 13 * int(self.pose.draping, 16)
+        return mixed % 2**64
+
+    def ids(self) -> list[str]:
+        names = self.avatar.name, self.pose_name, self.frame
+        return [row_id(self.garment.name, layer, *names) for layer in range(len(self.garment.entry.layers))]
+
+    def rows(self, job: Job) -> list[Row]:
+        """What is known of each layer's row before any work."""
+        settings = self.garment.entry.settings
+        known = {
+            "garment": self.garment.name,
+            "avatar": self.avatar.name,
+            "pose": self.pose_name,
+            "frame": self.frame,
+            "cloth": "simulated" if self.simulated else "draped" if self.draped else None,
+            "avatar_parameters": self.avatar.parameters,
+            "solver": settings.solver if settings else None,
+            "solver_version": SOLVER_VERSION,
+            "garment_hash": self.garment.identity,
+            "avatar_hash": self.avatar.identity,
+            "input_hash": f"{self.input_hash:016x}",
+            "fingerprint": f"{self.fingerprint(job):016x}",
+        }
+        return [known | {"id": name, "layer": layer} for layer, name in enumerate(self.ids())]
+
+    def failed(self, job: Job, reason: str) -> list[Row]:
+        return [row | {"status": FAILED, "reason": reason} for row in self.rows(job)]
+
+    @property
+    def _worn(self) -> str:
+        moment = "" if self.pose_name == "rest" else f".{slug(self.pose_name)}.{self.frame:05d}"
+        return slug(self.avatar.name) + moment
+
+    def stem(self, job: Job, layer: int) -> str:
+        """The fingerprint is in the name, so a file that a row points to is never replaced by another result."""
+        layered = f".layer{layer}" * (len(self.garment.entry.layers) > 1)
+        name = f"{self._worn}{layered}.{self.fingerprint(job) >> 32:08x}"
+        return f"results/{slug(self.garment.name)}/{self.ordinal // _PER_FOLDER:03d}/{name}"
+
+    def body_stem(self) -> str:
+        moved_by = self.pose.content if self.pose else self.garment.content if self.garment.entry.moving else None
+        content = digest(self.avatar.content, moved_by, self.frame, SOLVER_VERSION)
+        return f"bodies/{content[:2]}/{self._worn}.{content[2:10]}"
+
+    def source_stem(self) -> str:
+        frame = self.frame if self.garment.entry.moving else 0
+        return f"sources/{slug(self.garment.name)}/{frame // _PER_FOLDER:03d}/{frame:05d}.{self.garment.content[:8]}"
+
+
+@dataclass(frozen=True)
+class Batch:
+    """Triples of one garment, for a CPU to solve together."""
+
+    triples: tuple[Triple, ...]
+
+
+@dataclass(frozen=True)
+class Bundle:
+    """A sequence whose frames are all done, to be written whole."""
+
+    triple: Triple
+    rows: tuple[Row, ...]
+
+    def files(self, job: Job, layer: int) -> list[str]:
+        """One for each format, then the animated preview. Another choice of frames has other names."""
+        triple, content = self.triple, digest([(row["frame"], row["fingerprint"]) for row in self.rows])[:8]
+        worn = slug(triple.avatar.name) + f".{slug(triple.pose_name)}" * triple.simulated
+        stem = f"sequences/{slug(triple.garment.name)}/{worn}.layer{layer}.{content}"
+        return [f"{stem}.{kind}" for kind in (*(job.sequence_formats or ["pc2"]), *["gif"] * job.previews)]
+
+    def failed(self, job: Job, reason: str) -> list[Row]:
+        """Failed rows are redone, frames and all, by the next run."""
+        return [row | {"status": FAILED, "reason": f"writing the whole sequence: {reason}"} for row in self.rows[:1]]
+
+
+@dataclass(frozen=True)
+class Task:
+    """Items that share what a worker prepares. Each is reported as soon as it is done."""
+
+    job: Job
+    items: tuple[Any, ...]
+    attempts: int = 0  # that the first item has lost
+
+    def from_item(self, index: int, attempts: int = 0) -> "Task":
+        return replace(self, items=self.items[index:], attempts=attempts)
+
+
+def tried(cause: str, attempts: int) -> str:
+    return f"{cause} (tried {attempts} time{'s' * (attempts > 1)})"
+
+
+def given_up(item: Triple | Bundle, job: Job, cause: str, attempts: int) -> list[Row]:
+    return item.failed(job, tried(cause, attempts))
+
+
+@dataclass(frozen=True)
+class Steps:
+    """A triple's work in parts, so that only the solve holds a GPU."""
+
+    prepare: Callable[[Job], None]  # once a task
+    garment: Callable[[Job, Input[GarmentConfig]], Any]
+    read: Callable[[Job, Sequence[Triple]], list[Any]]
+    open_solver: Callable[[Job, list[Any], float], Any]  # given a worker's GPUs and its share; or why it cannot
+    write: Callable[[Job, Sequence[Triple], list[Any], list[Any]], list[Row]]
+
+
+@dataclass(frozen=True)
+class Worker:
+    """What tasks run on a CPU: `prepare` once a task, and `work` for each item. With `steps`, GPUs can be used too."""
+
+    work: Callable[[Any, Job], list[Row]]
+    prepare: Callable[[Job], None] = lambda job: None
+    steps: Steps | None = None

@@ -1,0 +1,86 @@
+"""The worker's side of a task. The driver imports this too, so each step imports only what it needs, when it runs."""
+
+import gc
+import os
+from collections.abc import Sequence
+from functools import partial
+from typing import Any
+
+from manifests.schema import Row
+from pipeline.machine import use_threads
+from pipeline.planning.tasks import Batch, Bundle, Job, Steps, Triple, Worker
+from pipeline.worker.faults import Failure, caught
+
+
+def configure(job: Job) -> None:
+    use_threads(job.threads)
+    gc.set_threshold(50_000)  # reading a mesh makes many small objects, and each full collection visits all of torch
+
+
+def prepare(job: Job) -> None:
+    """Import, and on a new machine compile, before any item's clock starts."""
+    configure(job)
+    from pipeline.worker.solving import on_cpu
+
+    on_cpu()
+
+
+def work(item: Triple | Batch | Bundle, job: Job) -> list[Row]:
+    """All three steps, on this process's CPU."""
+    from pipeline.worker.bundle import write_bundle
+    from pipeline.worker.solving import on_cpu
+    from pipeline.worker.targets import stage
+
+    if isinstance(item, Bundle):
+        rows = caught(write_bundle, item, job)
+        return item.failed(job, rows.reason) if isinstance(rows, Failure) else rows
+    staged = [caught(stage, triple, job) for triple in item.triples]
+    return write(job, item.triples, staged, on_cpu().solve(job, item.triples, staged, partial(garment, job)))
+
+
+def garment(job: Job, given: Any) -> Any:
+    from pipeline.worker.targets import prepared
+
+    return caught(prepared, given)
+
+
+def prepare_feeder(job: Job) -> None:
+    configure(job)
+    import pipeline.worker.writing  # noqa: F401
+
+
+def read(job: Job, triples: Sequence[Triple]) -> list[Any]:
+    """With all that the host can do for each body done, so that the GPU's worker need not."""
+    from pipeline.worker.targets import Staged, stage
+
+    def finished(triple: Triple) -> Staged:
+        staged = stage(triple, job)
+        staged.target.finish()
+        return staged
+
+    return [caught(finished, triple) for triple in triples]
+
+
+def open_solver(job: Job, gpus: list[Any], share: float) -> Any:
+    """On the GPU that Ray gave this worker. If that cannot be used, the reason."""
+    configure(job)
+    from lobofit.device import cuda_fault
+    from pipeline.worker.solving import Solver
+
+    visible = os.environ.get("CUDA_VISIBLE_DEVICES")
+    index = visible.split(",").index(str(gpus[0])) if visible else int(gpus[0])
+    if fault := cuda_fault(index):
+        return fault
+    solver = caught(Solver, f"cuda:{index}", share)
+    return f"{solver.reason}." if isinstance(solver, Failure) else solver
+
+
+def write(job: Job, triples: Sequence[Triple], staged: Sequence[Any], solved: Sequence[Any]) -> list[Row]:
+    from pipeline.worker import writing
+
+    return [
+        row for triple, *own in zip(triples, staged, solved, strict=True) for row in writing.write(triple, job, *own)
+    ]
+
+
+REFIT = Worker(work, prepare, Steps(prepare_feeder, garment, read, open_solver, write))

@@ -1,0 +1,105 @@
+"""The second step: solve triples in batches, on one device."""
+
+from collections import OrderedDict
+from collections.abc import Callable, Sequence
+from functools import cache
+from math import ceil
+
+import torch
+
+from lobofit import kernels
+from lobofit.batch.bodies import BodyBatch
+from lobofit.device import out_of_memory, rows_that_fit
+from lobofit.model.result import Outcome
+from lobofit.outfit import Outfit
+from lobofit.prepare.body import Body
+from lobofit.prepare.garment import PreparedGarment
+from lobofit.prepare.target import Target
+from pipeline.config.schema import GarmentConfig
+from pipeline.machine import machine
+from pipeline.planning.inputs import Input
+from pipeline.planning.plan import TILE
+from pipeline.planning.tasks import Job, Triple
+from pipeline.worker.faults import Failure, caught
+from pipeline.worker.fits import StoredFits
+from pipeline.worker.simulating import Player
+from pipeline.worker.targets import Staged
+from pipeline.worker.writing import Solved
+
+Garments = Callable[[Input[GarmentConfig]], PreparedGarment | Failure]
+
+
+class Solver:
+    """It keeps the last few garments on its device, and the last batch's bodies for the next garment to wear."""
+
+    def __init__(self, device: str, share: float = 1.0) -> None:
+        """`share` is how much of the GPU is this process's."""
+        self.device, self.share = torch.device(device), share
+        self._outfits: OrderedDict[Input[GarmentConfig], Outfit] = OrderedDict()
+        self._worn: BodyBatch | None = None
+        self._player = Player()
+        kernels.load(self.device)
+
+    def solve(
+        self, job: Job, triples: Sequence[Triple], staged: Sequence[Staged | Failure], garments: Garments
+    ) -> list[Solved | Failure]:
+        found: dict[int, Solved | Failure] = {k: row for k, row in enumerate(staged) if isinstance(row, Failure)}
+        ready = {k: row for k, row in enumerate(staged) if isinstance(row, Staged)}
+        alike: dict[tuple[Input[GarmentConfig], tuple[bool, ...]], list[int]] = {}
+        for k, row in ready.items():
+            alike.setdefault((triples[k].garment, row.target.kind), []).append(k)
+        where = machine(str(self.device), job.threads)
+        for (garment, _), rows in alike.items():
+            if isinstance(outfit := caught(self._outfit, garment, garments), Failure):
+                found |= dict.fromkeys(rows, outfit)
+                continue
+            shared = job.posed and not garment.entry.moving
+            outfit.references.store = StoredFits(job.out, garment, self.device.type) if shared else None
+            for k in (k for k in rows if triples[k].simulated):
+                outcome = caught(self._player.solve, outfit, triples[k], ready[k])
+                found[k] = outcome if isinstance(outcome, Failure) else _solved(outcome, where)
+            if not (rows := [k for k in rows if k not in found]):
+                continue
+            size = job.batch or self._batch_size(outfit, [ready[k].target for k in rows])
+            for some in (rows[k : k + size] for k in range(0, len(rows), size)):
+                outcomes = outfit.refit([ready[k].target for k in some], self._bodies)
+                found |= {k: _solved(outcome, where) for k, outcome in zip(some, outcomes, strict=True)}
+        return [found[k] for k in range(len(staged))]
+
+    def _batch_size(self, outfit: Outfit, targets: list[Target]) -> int:
+        """The fewest batches that fit, of even sizes."""
+        row = outfit.row_bytes(max(len(target.body.avatar.faces) for target in targets), bool(targets[0].path))
+        return ceil(len(targets) / ceil(len(targets) / rows_that_fit(self.device, row, self.share)))
+
+    def _outfit(self, garment: Input[GarmentConfig], garments: Garments) -> Outfit | Failure:
+        if garment not in self._outfits:
+            if isinstance(prepared := garments(garment), Failure):
+                return prepared
+            assert garment.entry.settings
+            while len(self._outfits) >= TILE:
+                self._outfits.popitem(last=False)
+            self._outfits[garment] = Outfit(prepared, garment.entry.settings, self.device)
+        self._outfits.move_to_end(garment)
+        return self._outfits[garment]
+
+    def forget_bodies(self) -> None:
+        self._worn = None
+
+    def _bodies(self, bodies: list[Body], device: torch.device) -> BodyBatch:
+        if not self._worn or self._worn.rows != bodies:
+            self.forget_bodies()  # first, to free their memory
+            self._worn = BodyBatch(bodies, device)
+        return self._worn
+
+
+def _solved(outcome: Outcome, where: str) -> Solved | Failure:
+    if not isinstance(outcome, Exception):
+        return Solved(outcome, where)
+    if out_of_memory(outcome):
+        raise MemoryError(str(outcome))
+    return Failure.of(outcome)
+
+
+@cache
+def on_cpu() -> Solver:
+    return Solver("cpu")
