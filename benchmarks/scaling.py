@@ -9,7 +9,7 @@ from trimesh.remesh import subdivide
 
 from benchmarks.common import refit, table
 from lobofit import load_avatar, load_garment
-from lobofit.io.glb import write_glb
+from lobofit.io.gltf import write_glb
 from lobofit.io.obj import write_obj
 from lobofit.model.scene import Mesh
 

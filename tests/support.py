@@ -8,7 +8,7 @@ import pandas as pd
 
 from lobofit import FastSettings, Garment, Settings
 from lobofit.device import CPU
-from lobofit.io.gltf_data import split
+from lobofit.io.gltf import split
 from lobofit.outfit import Outfit
 from lobofit.prepare.body import body_of
 from lobofit.prepare.garment import prepare

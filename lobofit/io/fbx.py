@@ -2,6 +2,7 @@
 
 import importlib.util
 import json
+import re
 import subprocess
 import sys
 import tempfile
@@ -14,7 +15,7 @@ from scipy import sparse
 from scipy.spatial.transform import Rotation
 
 from lobofit.arrays import Array
-from lobofit.io.files import companion, missing_extra, vet
+from lobofit.io.files import companion, decode, missing_extra, vet
 from lobofit.model.avatar import Skeleton, to_world
 from lobofit.model.limits import within_limit
 from lobofit.model.motion import Clip, baked
@@ -71,3 +72,10 @@ def _clip(path: Path, index: int) -> Clip:
         )
 
     return baked(len(arrays["keys"]), about["fps"], frame)
+
+
+def references(raw: bytes) -> list[str]:
+    """Its textures. In a binary file, the key is followed by S, the name's length and the name."""
+    binary = re.finditer(rb"RelativeFilenameS(.{4})", raw, re.DOTALL)
+    names = [raw[found.end() : found.end() + min(int.from_bytes(found[1], "little"), 1000)] for found in binary]
+    return [decode(name) for name in names + re.findall(rb'RelativeFilename:\s*"([^"]*)"', raw)]

@@ -1,10 +1,10 @@
 """Opening users' files, and writes that are whole or absent."""
 
-import os
 import uuid
-from pathlib import Path, PureWindowsPath
+from pathlib import Path
 
 from lobofit.errors import InputError
+from lobofit.io.folder import Folder
 from lobofit.model.limits import within_limit
 
 
@@ -43,13 +43,8 @@ def decode(name: bytes) -> str:
 
 def companion(folder: Path, name: str, allow_outside: bool = False) -> Path | None:
     """The file that another file names, if it is there and within that file's folder."""
-    spelled = folder / name.replace("\\", "/")
-    # Exporters often write the author's own absolute path, and Windows forgives the wrong case.
-    base = PureWindowsPath(name).name.lower()
-    for path in (spelled, *(other for other in sorted(folder.iterdir()) if other.name.lower() == base)):
-        if os.path.isfile(path) and (allow_outside or path.resolve().is_relative_to(folder.resolve())):
-            return path
-    return None
+    found = Folder(folder, allow_outside).find(name)
+    return folder / found if found else None
 
 
 def write_whole(path: Path, content: bytes) -> None:

@@ -1,7 +1,7 @@
 """A joints file, and weights, for a body that is only a mesh."""
 
 import json
-from pathlib import Path
+from pathlib import Path, PurePath
 
 import numpy as np
 from scipy import sparse
@@ -21,11 +21,14 @@ _IFGR = dict(Hips=-1, Spine=0, Neck=1, LeftArm=1, LeftForeArm=3, LeftHand=4, Rig
 _IFGR |= dict(LeftUpLeg=0, LeftLeg=9, LeftFoot=10, RightUpLeg=0, RightLeg=12, RightFoot=13)
 
 
+def names_beside(mesh: PurePath) -> tuple[list[str], list[str]]:
+    """What the joints and weights files that go with a mesh may be called: ours, or IFGR's."""
+    return [f"{mesh.stem}.joints.json", "skeleton.obj"], ["skin.txt"] * (mesh.stem == "avatar")
+
+
 def beside(mesh: Path) -> tuple[Path | None, Path | None]:
-    """The joints and weights files that go with a mesh by their names: ours, or IFGR's."""
-    joints = [mesh.with_suffix(".joints.json"), mesh.with_name("skeleton.obj")]
-    skin = mesh.with_name("skin.txt")
-    return next(filter(Path.is_file, joints), None), skin if mesh.stem == "avatar" and skin.is_file() else None
+    joints, weights = (next(filter(Path.is_file, map(mesh.with_name, names)), None) for names in names_beside(mesh))
+    return joints, weights
 
 
 def read_joints(path: Path) -> Skeleton:

@@ -91,3 +91,7 @@ def write_library(materials: Sequence[Material]) -> dict[str, bytes]:
                 lines.append(f"{key} {name}")
     text = "\n".join([*lines, ""]).encode()
     return files | {stored_name(text, "materials.mtl"): text} if materials else {}
+
+
+def references(raw: bytes) -> list[str]:
+    return [decode(match[3]) for line in plain_text(raw).splitlines() if (match := TEXTURE.match(line))]

@@ -172,3 +172,9 @@ def write_obj(mesh: Mesh, library: str | None = None) -> bytes:
         run, last = indices[first_corner[start] : first_corner[stop]], (number, slot)
         parts.append(_rows("f" + corner * size + "\n", run.reshape(stop - start, -1)))
     return b"".join(parts)
+
+
+def references(raw: bytes) -> list[str]:
+    """One line may name several libraries, or one with spaces in its name."""
+    lines = [decode(line).strip() for line in re.findall(rb"mtllib[ \t]([^\r\n]*)", plain_text(raw))]
+    return [part for line in lines for part in (line, *line.split())]

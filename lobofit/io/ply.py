@@ -102,3 +102,7 @@ def write_ply(mesh: Mesh) -> bytes:
         faces = np.concatenate(parts)[np.argsort(owners, kind="stable")]
     table = np.rec.fromarrays([values.astype("<" + _OLD_TYPES[kind]) for _, kind, values in columns])
     return "\n".join([*header, "end_header\n"]).encode() + table.tobytes() + faces.astype("<i4").tobytes()
+
+
+def references(raw: bytes) -> list[str]:
+    return [decode(line).strip() for line in re.findall(rb"comment TextureFile ([^\r\n]*)", raw[:4096])]

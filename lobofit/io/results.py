@@ -10,7 +10,7 @@ from lobofit.arrays import Array
 from lobofit.errors import InputError, reading
 from lobofit.io import mtl
 from lobofit.io.files import write_whole
-from lobofit.io.glb import write_glb
+from lobofit.io.gltf import write_glb
 from lobofit.io.npz import write_npz
 from lobofit.io.obj import rewrite_obj, write_obj
 from lobofit.io.ply import write_ply

@@ -7,7 +7,7 @@ import numpy as np
 from lobofit.io import mtl
 from lobofit.io.caches import write_pc2
 from lobofit.io.files import write_whole
-from lobofit.io.glb import write_glb
+from lobofit.io.gltf import write_glb
 from lobofit.io.obj import write_obj
 from lobofit.model.scene import Mesh
 from lobofit.prepare.body import Body

@@ -8,8 +8,8 @@ import pytest
 from scipy.spatial.transform import Rotation
 
 from lobofit import InputError, load_avatar, load_garment, load_motion, pose, save_garment
-from lobofit.io.gltf import _sample
-from lobofit.io.gltf_data import Document
+from lobofit.io.gltf import Document
+from lobofit.io.gltf.read import _sample
 from lobofit.io.npz import _BODY
 from lobofit.io.obj import write_obj
 from lobofit.model.scene import Mesh

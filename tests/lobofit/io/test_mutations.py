@@ -14,7 +14,7 @@ from benchmarks.pipeline import _bvh
 from lobofit import Garment, InputError, load_motion
 from lobofit.errors import reading
 from lobofit.io.caches import read_frames, write_pc2
-from lobofit.io.glb import write_glb
+from lobofit.io.gltf import write_glb
 from lobofit.io.indices import read_indices
 from lobofit.io.joints import read_joints
 from lobofit.io.npz import write_npz

@@ -20,7 +20,7 @@ from lobofit.model.scene import Frames, Material, Mesh, Scene, merge, skin_matri
 from lobofit.model.space import Placement, transform
 
 try:
-    from pxr import Sdf, Tf, Usd, UsdGeom, UsdShade, UsdSkel, Vt
+    from pxr import Sdf, Tf, Usd, UsdGeom, UsdShade, UsdSkel, UsdUtils, Vt
 except ImportError:
     raise missing_extra("usd", "USD") from None
 
@@ -221,3 +221,11 @@ def _write_material(stage: Any, path: str, material: Material) -> tuple[Any, dic
     texture.CreateInput("st", types.Float2).ConnectToSource(uvs.CreateOutput("result", types.Float2))
     colour.ConnectToSource(texture.CreateOutput("rgb", types.Float3))
     return look, {stored_name(image): image}
+
+
+@_plain_errors()
+def references(raw: bytes) -> list[str]:
+    """One layer's sublayers, references, payloads and assets."""
+    with tempfile.TemporaryDirectory() as folder:
+        (copy := Path(folder, "layer.usd")).write_bytes(raw)
+        return [name for names in UsdUtils.ExtractExternalReferences(str(copy)) for name in names]

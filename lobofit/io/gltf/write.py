@@ -12,8 +12,8 @@ from PIL import Image
 from scipy.spatial.transform import Rotation
 
 from lobofit.arrays import Array, dot, norm
-from lobofit.io.gltf import TEXTURES
-from lobofit.io.gltf_data import COMPONENTS, WIDTHS, Json
+from lobofit.io.gltf.document import COMPONENTS, WIDTHS, Json
+from lobofit.io.gltf.read import TEXTURES
 from lobofit.mesh.repair import weld
 from lobofit.mesh.topology import vertex_normals
 from lobofit.model.avatar import Skeleton, to_world

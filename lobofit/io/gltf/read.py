@@ -10,7 +10,7 @@ from scipy.spatial.transform import Rotation
 
 from lobofit.arrays import Array, apply, dot, unit
 from lobofit.errors import InputError
-from lobofit.io.gltf_data import Document, Json
+from lobofit.io.gltf.document import Document, Json
 from lobofit.model.avatar import Skeleton, parents_first, to_world
 from lobofit.model.limits import within_limit
 from lobofit.model.motion import Clip, key_rate

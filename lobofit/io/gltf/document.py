@@ -149,3 +149,9 @@ def _unpack_meshopt(content: bytes, packed: Json) -> bytes:
         raise ValueError(error) from None
     name = {"OCTAHEDRAL": "oct", "QUATERNION": "quat", "EXPONENTIAL": "exp"}.get(packed.get("filter", "NONE"))
     return (getattr(meshoptimizer, f"decode_filter_{name}")(values, count, stride) if name else values).tobytes()
+
+
+def references(raw: bytes) -> list[str]:
+    document = split(raw)[0]
+    uris = [item.get("uri", "data:") for kind in ("buffers", "images") for item in document.get(kind, [])]
+    return [unquote(uri) for uri in uris if not uri.startswith("data:")]
