@@ -1,23 +1,29 @@
 """Pictures of meshes, drawn without a display."""
 
 import io
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from itertools import product
 
 import numpy as np
-from PIL import Image
+from PIL import Image, ImageDraw, ImageFont
 from scipy.spatial.transform import Rotation
 
-from lobofit.arrays import Array, unit
+from lobofit.arrays import Array, norm, unit
 from lobofit.jit import kernel
+from lobofit.marks import CROSSING, KINDS, Colour, Marks, Spot, worst_place
 from lobofit.mesh.topology import face_normals, vertex_normals
 from lobofit.model.avatar import Avatar
 
-Colour = tuple[int, int, int]
 SKIN: Colour = (214, 200, 186)
 CLOTH: tuple[Colour, ...] = ((62, 122, 176), (222, 168, 72), (96, 160, 124), (150, 112, 178))
-MARK: Colour = (240, 30, 50)
+MARK = KINDS[CROSSING].colour
 PAPER: Colour = (250, 249, 246)
+INK: Colour = (36, 33, 28)
+_AROUND = 2.0  # the close-up's half width, in radii of its place
+_SHOWING_THROUGH = 0.4  # the opacity of a mark that something hides, in a close-up
+_VIEWPOINTS = [*product(range(0, 360, 45), [0]), *product((0, 120, 240), (50, -50))]  # turns and tilts, in degrees
 # Key, fill and rim, each as long as it is bright.
 _LIGHTS = unit(np.array([[-0.55, 0.55, 0.65], [0.7, 0.1, 0.6], [0.3, 0.6, -0.6]])) * [[0.68], [0.22], [0.25]]
 
@@ -27,7 +33,21 @@ class Shape:
     vertices: Array  # (V, 3), Y up
     faces: Array  # (F, 3)
     colour: Colour = SKIN
-    marked: Array | None = None  # indices of faces to draw in red
+    marked: Marks | Array | None = None  # bare indices of faces are drawn in red
+
+    @cached_property
+    def normals(self) -> tuple[Array, Array]:
+        return vertex_normals(self.vertices, self.faces), face_normals(self.vertices, self.faces)
+
+    @cached_property
+    def colours(self) -> Array:
+        """(F, 3). The gravest kind of mark is painted last."""
+        colours = np.full((len(self.faces), 3), self.colour, float)
+        if self.marked is not None:
+            marks = self.marked if isinstance(self.marked, Mapping) else {CROSSING: self.marked}
+            for name in reversed(list(marks)):
+                colours[marks[name]] = KINDS[name].colour
+        return colours
 
 
 @kernel("void(f8[:,::1], f8[:,::1], f8[:,::1], i8[:,::1], f8[:,::1], f8[:,::1], f4[:,::1], u1[:,:,::1])")
@@ -61,6 +81,57 @@ def _rasterise(
                     image[y, x, k] = min(colours[f, k] * light, 255.0)
 
 
+@dataclass(frozen=True, eq=False)
+class _Camera:
+    """Orthographic."""
+
+    rotation: Array  # (3, 3), from the world to right, up and towards the eye, for row vectors
+    centre: Array  # (3,) after that rotation
+    zoom: float  # pixels a metre
+    width: int
+    height: int
+
+    @classmethod
+    def framing(cls, points: Array, turn: float, height: int) -> "_Camera":
+        seen = points @ (rotation := _rotation(turn))
+        low, high = seen.min(0), seen.max(0)
+        zoom = height * 0.92 / max(high[1] - low[1], (high[0] - low[0]) / 3, 1e-9)
+        return cls(rotation, (low + high) / 2, zoom, int(zoom * (high[0] - low[0]) + 0.08 * height + 1), height)
+
+    @classmethod
+    def near(cls, spot: Spot, rotation: Array, size: int) -> "_Camera":
+        return cls(rotation, spot.centre @ rotation, size / (2 * _AROUND * spot.radius), size, size)
+
+    def project(self, points: Array) -> Array:
+        """(N, 3) pixels across and down, and metres towards the eye."""
+        middle = [self.width / 2, self.height / 2, 0]
+        return (points @ self.rotation - self.centre) * [self.zoom, -self.zoom, 1] + middle
+
+    def render(self, shapes: Sequence[Shape]) -> tuple[Array, Array]:
+        """(H, W, 3) colours, and (H, W) how near each pixel is to the eye."""
+        image = np.full((self.height, self.width, 3), PAPER, np.uint8)
+        depth = np.full(image.shape[:2], -np.inf, np.float32)
+        for shape in shapes:
+            smooth, flat = (normals @ self.rotation for normals in shape.normals)
+            faces = np.ascontiguousarray(shape.faces, np.int64)
+            _rasterise(self.project(shape.vertices), smooth, flat, faces, shape.colours, _LIGHTS, depth, image)
+        return image, depth
+
+    def picture(self, shapes: Sequence[Shape], through: Shape | None = None) -> Image.Image:
+        """Drawn at twice the size, for smooth edges. `through` shows faintly where it is hidden."""
+        twice = replace(self, zoom=2 * self.zoom, width=2 * self.width, height=2 * self.height)
+        image = twice.render(shapes)[0]
+        if through:
+            over, depth = twice.render([through])
+            at = np.isfinite(depth)
+            image[at] = _SHOWING_THROUGH * over[at] + (1 - _SHOWING_THROUGH) * image[at]
+        return Image.fromarray(image).reduce(2)
+
+
+def _rotation(turn: float, tilt: float = 0) -> Array:
+    return Rotation.from_euler("yx", (-turn, tilt), degrees=True).as_matrix().T
+
+
 def draw(
     shapes: Sequence[Shape], turns: Sequence[float] = (0, 90), height: int = 360, frame: Array | None = None
 ) -> Image.Image:
@@ -69,33 +140,66 @@ def draw(
     `frame` holds the (N, 3) points that the picture must show: by default, all of them.
     """
     frame = np.vstack([shape.vertices for shape in shapes]) if frame is None else frame
-    normals = [(vertex_normals(s.vertices, s.faces), face_normals(s.vertices, s.faces)) for s in shapes]
-    views = []
-    for turn in turns:
-        rotation = Rotation.from_euler("y", -turn, degrees=True).as_matrix().T
-        seen = frame @ rotation
-        low, high = seen.min(0), seen.max(0)
-        zoom = 2 * height * 0.92 / max(high[1] - low[1], (high[0] - low[0]) / 3, 1e-9)  # drawn at twice the size
-        width = 2 * int((zoom * (high[0] - low[0]) + 0.16 * height) / 2 + 1)
-        image = np.full((2 * height, width, 3), PAPER, np.uint8)
-        depth = np.full(image.shape[:2], -np.inf, np.float32)
-        for shape, (smooth, flat) in zip(shapes, normals, strict=True):
-            screen = (shape.vertices @ rotation - (low + high) / 2) * [zoom, -zoom, 1] + [width / 2, height, 0]
-            colours = np.full((len(shape.faces), 3), shape.colour, float)
-            if shape.marked is not None:
-                colours[shape.marked] = MARK
-            faces = np.ascontiguousarray(shape.faces, np.int64)
-            _rasterise(screen, smooth @ rotation, flat @ rotation, faces, colours, _LIGHTS, depth, image)
-        views.append(Image.fromarray(image).reduce(2))
-    return sheet([views])
+    return sheet([[_Camera.framing(frame, turn, height).picture(shapes) for turn in turns]])
 
 
-def dressed(avatar: Avatar, layers: Sequence[tuple[Array, Array, Array | None]], height: int = 320) -> Image.Image:
-    """Each layer's vertices, faces and marked faces on a body, from its front, side and back."""
-    shapes = [Shape(v, faces, CLOTH[k % len(CLOTH)], marked) for k, (v, faces, marked) in enumerate(layers)]
+def front_of(avatar: Avatar) -> float:
+    """The turn about Y, in degrees, from which its front is seen."""
     left = avatar.skeleton.standard().rotation[0]
-    front = float(np.degrees(np.arctan2(-left[2], left[0])))
-    return draw([Shape(avatar.vertices, avatar.faces), *shapes], (front, front + 90, front + 180), height)
+    return float(np.degrees(np.arctan2(-left[2], left[0])))
+
+
+def dressed(
+    avatar: Avatar, layers: Sequence[tuple[Array, Array, Marks | Array | None]], height: int = 320
+) -> Image.Image:
+    """Each layer's vertices, faces and marked faces on a body, from its front, side and back.
+
+    Marks by kind also get a legend, and the worst place of the outermost layer that has any a ring and a close-up.
+    """
+    cloth = [Shape(v, faces, CLOTH[k % len(CLOTH)], marked) for k, (v, faces, marked) in enumerate(layers)]
+    shapes, turns = [Shape(avatar.vertices, avatar.faces), *cloth], front_of(avatar) + np.array([0, 90, 180])
+    faulty = [(shape, shape.marked) for shape in cloth if isinstance(shape.marked, Mapping) and shape.marked]
+    if not faulty:
+        return draw(shapes, turns, height)
+    (worst, marks), points, views = faulty[-1], np.vstack([shape.vertices for shape in shapes]), []
+    spot = worst_place(worst.vertices, worst.faces, marks, float(np.ptp(avatar.vertices, axis=0).max()))
+    for camera in (_Camera.framing(points, turn, height) for turn in turns):
+        views.append(camera.picture(shapes))
+        centre, radius = camera.project(spot.centre)[:2], 1.3 * spot.radius * camera.zoom
+        ImageDraw.Draw(views[-1]).ellipse([*(centre - radius), *(centre + radius)], None, INK, height // 320 or 1)
+    kinds = [name for name in KINDS if any(name in marked for _, marked in faulty)]
+    return sheet([[*views, _with_legend(close_up(shapes, worst, marks, spot, turns[0], height), kinds)]])
+
+
+def close_up(shapes: Sequence[Shape], worst: Shape, marks: Marks, spot: Spot, front: float, size: int) -> Image.Image:
+    """A place on `worst`, from the side where most of its marks can be seen."""
+    faces = np.unique(np.concatenate(list(marks.values())))
+    faces = faces[norm(worst.vertices[worst.faces[faces]].mean(1) - spot.centre) <= _AROUND * spot.radius]
+    own = {name: np.flatnonzero(np.isin(faces, marked)) for name, marked in marks.items()}
+    marked = Shape(worst.vertices, worst.faces[faces], worst.colour, own)
+
+    def seen(rotation: Array) -> float:
+        """Pixels of marks. One that is hidden counts for less, the more lies before it."""
+        camera = _Camera.near(spot, rotation, 64)
+        depth = camera.render([marked])[1]
+        at = np.isfinite(depth)
+        return float((1 / (1 + 20 * (camera.render(shapes)[1][at] - depth[at]) / spot.radius)).sum())
+
+    rotation = max((_rotation(front + turn, tilt) for turn, tilt in _VIEWPOINTS), key=seen)
+    return _Camera.near(spot, rotation, size).picture(shapes, marked)
+
+
+def _with_legend(picture: Image.Image, kinds: Sequence[str]) -> Image.Image:
+    pen, line = ImageDraw.Draw(picture), max(picture.height // 20, 14)
+    font, top = ImageFont.load_default(0.8 * line), picture.height - line * (len(kinds) + 1.4)
+    pen.rectangle([0, top, *picture.size], PAPER)
+    pen.text((0.4 * line, top + 0.7 * line), "Close-up of the worst place (ringed)", INK, font, "lm")
+    for k, name in enumerate(kinds):
+        middle = top + (k + 1.7) * line
+        pen.rectangle([0.4 * line, middle - 0.35 * line, 1.1 * line, middle + 0.35 * line], KINDS[name].colour)
+        pen.text((1.5 * line, middle), KINDS[name].legend, INK, font, "lm")
+    pen.rectangle([0, 0, picture.width - 1, picture.height - 1], None, INK)
+    return picture
 
 
 def png(picture: Image.Image) -> bytes:
