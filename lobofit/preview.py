@@ -14,7 +14,7 @@ from lobofit.arrays import Array, norm, unit
 from lobofit.jit import kernel
 from lobofit.marks import CROSSING, KINDS, Colour, Marks, Spot, worst_place
 from lobofit.mesh.topology import face_normals, vertex_normals
-from lobofit.model.avatar import Avatar
+from lobofit.model.avatar import Avatar, Skeleton
 
 SKIN: Colour = (214, 200, 186)
 CLOTH: tuple[Colour, ...] = ((62, 122, 176), (222, 168, 72), (96, 160, 124), (150, 112, 178))
@@ -143,9 +143,9 @@ def draw(
     return sheet([[_Camera.framing(frame, turn, height).picture(shapes) for turn in turns]])
 
 
-def front_of(avatar: Avatar) -> float:
+def front_of(skeleton: Skeleton) -> float:
     """The turn about Y, in degrees, from which its front is seen."""
-    left = avatar.skeleton.standard().rotation[0]
+    left = skeleton.standard().rotation[0]
     return float(np.degrees(np.arctan2(-left[2], left[0])))
 
 
@@ -157,7 +157,7 @@ def dressed(
     Marks by kind also get a legend, and the worst place of the outermost layer that has any a ring and a close-up.
     """
     cloth = [Shape(v, faces, CLOTH[k % len(CLOTH)], marked) for k, (v, faces, marked) in enumerate(layers)]
-    shapes, turns = [Shape(avatar.vertices, avatar.faces), *cloth], front_of(avatar) + np.array([0, 90, 180])
+    shapes, turns = [Shape(avatar.vertices, avatar.faces), *cloth], front_of(avatar.skeleton) + np.array([0, 90, 180])
     faulty = [(shape, shape.marked) for shape in cloth if isinstance(shape.marked, Mapping) and shape.marked]
     if not faulty:
         return draw(shapes, turns, height)
@@ -168,15 +168,20 @@ def dressed(
         centre, radius = camera.project(spot.centre)[:2], 1.3 * spot.radius * camera.zoom
         ImageDraw.Draw(views[-1]).ellipse([*(centre - radius), *(centre + radius)], None, INK, height // 320 or 1)
     kinds = [name for name in KINDS if any(name in marked for _, marked in faulty)]
-    return sheet([[*views, _with_legend(close_up(shapes, worst, marks, spot, turns[0], height), kinds)]])
+    near = _Camera.near(spot, best_view(shapes, worst, marks, spot, turns[0]), height)
+    return sheet([[*views, _with_legend(near.picture(shapes, _marks_near(worst, marks, spot)), kinds)]])
 
 
-def close_up(shapes: Sequence[Shape], worst: Shape, marks: Marks, spot: Spot, front: float, size: int) -> Image.Image:
-    """A place on `worst`, from the side where most of its marks can be seen."""
+def _marks_near(shape: Shape, marks: Marks, spot: Spot) -> Shape:
     faces = np.unique(np.concatenate(list(marks.values())))
-    faces = faces[norm(worst.vertices[worst.faces[faces]].mean(1) - spot.centre) <= _AROUND * spot.radius]
+    faces = faces[norm(shape.vertices[shape.faces[faces]].mean(1) - spot.centre) <= _AROUND * spot.radius]
     own = {name: np.flatnonzero(np.isin(faces, marked)) for name, marked in marks.items()}
-    marked = Shape(worst.vertices, worst.faces[faces], worst.colour, own)
+    return Shape(shape.vertices, shape.faces[faces], shape.colour, own)
+
+
+def best_view(shapes: Sequence[Shape], worst: Shape, marks: Marks, spot: Spot, front: float) -> Array:
+    """(3, 3) columns right, up and towards the eye, from which most of a place's marks on `worst` can be seen."""
+    marked = _marks_near(worst, marks, spot)
 
     def seen(rotation: Array) -> float:
         """Pixels of marks. One that is hidden counts for less, the more lies before it."""
@@ -185,8 +190,7 @@ def close_up(shapes: Sequence[Shape], worst: Shape, marks: Marks, spot: Spot, fr
         at = np.isfinite(depth)
         return float((1 / (1 + 20 * (camera.render(shapes)[1][at] - depth[at]) / spot.radius)).sum())
 
-    rotation = max((_rotation(front + turn, tilt) for turn, tilt in _VIEWPOINTS), key=seen)
-    return _Camera.near(spot, rotation, size).picture(shapes, marked)
+    return max((_rotation(front + turn, tilt) for turn, tilt in _VIEWPOINTS), key=seen)
 
 
 def _with_legend(picture: Image.Image, kinds: Sequence[str]) -> Image.Image:

@@ -1,13 +1,17 @@
 """A comparison for the terminal, for CI, for a pull request, and as a page."""
 
+from typing import Any
 from xml.etree import ElementTree
 
 from manifests.compare import NEW, NOT_COMPARABLE, REGRESSED, SAME, Comparison, Verdict
+from manifests.schema import FAILED, Row
 from manifests.storage import Place
 from pipeline.markdown import markdown_table, printable
 from pipeline.report import page as pages
+from pipeline.report.figures import in_units
 
-_MOST_LISTED, _MOST_PICTURED = 200, 60
+_MOST_PRINTED, _MOST_IN_PAGE, _MOST_PICTURED = 200, 10_000, 200
+_NOTABLE = (REGRESSED, NOT_COMPARABLE, NEW)
 
 
 def verdict(result: Comparison) -> str:
@@ -27,19 +31,25 @@ def _runtime(result: Comparison) -> str:
     return f"runtime: {result.runtime.kind}: {result.runtime.causes[0]}"
 
 
-def _notable(result: Comparison) -> list[Verdict]:
-    return [found for found in result.verdicts if found.kind != SAME][:_MOST_LISTED]
+def _notable(result: Comparison, most: int) -> tuple[list[Verdict], list[str]]:
+    """The worst of the rows that need a look, and a line that says so if that is not all of them."""
+    listed = [found for found in result.verdicts if found.kind != SAME][:most]
+    every = sum(len(result.of_kind(kind)) for kind in _NOTABLE)
+    cut = f"Only the worst {len(listed):,} of the {every:,} rows that are regressed, not comparable or new are listed."
+    return listed, [cut] * (len(listed) < every)
 
 
 def text(result: Comparison) -> str:
-    lines = [printable(f"{found.kind}: {found.label}: {'; '.join(found.causes)}") for found in _notable(result)]
-    return "\n".join([*lines, _runtime(result), _headline(result)])
+    listed, cut = _notable(result, _MOST_PRINTED)
+    lines = [printable(f"{found.kind}: {found.label}: {'; '.join(found.causes)}") for found in listed]
+    return "\n".join([*lines, *cut, _runtime(result), _headline(result)])
 
 
 def markdown(result: Comparison) -> str:
-    rows = [(found.label, found.kind, "; ".join(found.causes)) for found in _notable(result)]
-    table = markdown_table(["Row", "Verdict", "Why"], rows) + "\n" if rows else ""
-    return f"## {_headline(result)}\n\n{_runtime(result).capitalize()}\n\n{table}"
+    listed, cut = _notable(result, _MOST_PRINTED)
+    rows = [(found.label, found.kind, "; ".join(map(in_units, found.causes))) for found in listed]
+    table = [markdown_table(["Row", "Verdict", "Why"], rows)] if rows else []
+    return "\n\n".join([f"## {_headline(result)}", _runtime(result).capitalize(), *cut, *table]) + "\n"
 
 
 def junit(result: Comparison) -> str:
@@ -59,9 +69,24 @@ def junit(result: Comparison) -> str:
 
 
 def page(result: Comparison, baseline: Place, run: Place) -> str:
-    rows = []
-    for k, found in enumerate(_notable(result)):
-        sides = [(baseline, found.before), (run, found.after)] * (k < _MOST_PICTURED)
-        pictures = [row and pages.embedded(folder, row["preview"]) for folder, row in sides]
-        rows.append({"label": found.label, "kind": found.kind, "causes": found.causes, "pictures": pictures})
-    return pages.page("comparison", {"headline": _headline(result), "runtime": _runtime(result), "rows": rows})
+    (listed, cuts), rows, pictured = _notable(result, _MOST_IN_PAGE), [], 0
+    for found in listed:
+        sides = [(baseline, found.before), (run, found.after)]
+        row: dict[str, Any] = {"id": (found.after or found.before or {}).get("id"), "label": found.label}
+        row |= {"kind": found.kind, "causes": [in_units(cause) for cause in found.causes]}
+        paths = [str(folder / side["preview"]) for folder, side in sides if side and side["preview"]]
+        pictured += bool(paths)
+        if paths and pictured <= _MOST_PICTURED:
+            row["pictures"] = [side and pages.embedded(folder, side["preview"]) for folder, side in sides]
+            row["absent"] = [_why_no_picture(side) for _, side in sides]
+        rows.append(row | {"paths": paths or None})
+    if pictured > _MOST_PICTURED:
+        cuts.append(f"The page holds the pictures of the worst {_MOST_PICTURED} of {pictured:,} rows that have any.")
+    names = {"baseline": str(baseline), "run": str(run), "runtime": _runtime(result).capitalize() + "."}
+    return pages.page("comparison", names | {"headline": _headline(result), "cuts": cuts, "rows": rows})
+
+
+def _why_no_picture(row: Row | None) -> str:
+    if row is None:
+        return "It has no such row."
+    return "The row failed, and has no picture." if row["status"] == FAILED else "Its picture was not kept."

@@ -1,7 +1,6 @@
-"""Meshes packed small, for the report's 3D view."""
+"""Rows' meshes, packed small for the report's 3D view."""
 
-import base64
-import zlib
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -10,45 +9,91 @@ from lobofit.arrays import Array
 from lobofit.collision.exact import crossings, self_crossings
 from lobofit.errors import InputError
 from lobofit.io.axes import AXES, upright
+from lobofit.marks import CROSSING, KINDS, Marks, worst_place
 from lobofit.mesh.repair import WELD, weld
-from lobofit.model.scene import Mesh
+from lobofit.preview import Shape, best_view, front_of
 from manifests.schema import Row
 from manifests.storage import Place
+from pipeline.report.viewer import deflated
+from pipeline.rigs import posed_skeleton, stored_rig, unpacked
 from pipeline.stored import stored_mesh
 
+_MOST_ROWS, _MOST_VERTICES = 100, 500_000  # the second is about 6 MB of page
+_HUMAN_HEIGHT = 1.7  # metres
 
-def _packed(values: Array, dtype: str) -> str:
-    return base64.b64encode(zlib.compress(values.astype(dtype).tobytes(), 1)).decode()
+
+def views(run: Place, rows: Sequence[Row], outfits: Mapping[str, Sequence[Row]]) -> tuple[dict[str, Any], ...]:
+    """By id, the view of as many rows as fit; and by path, their meshes. `outfits` has all of each row's layers."""
+    found: dict[str, Any] = {}
+    shapes: dict[str, Shape] = {}
+    for row in rows[:_MOST_ROWS]:
+        layers = [layer for layer in outfits[row["id"]] if layer["mesh"]]
+        paths = [row["body"], *(layer["mesh"] for layer in layers)]
+        own = paths.index(row["mesh"])
+        try:
+            shapes |= (
+                {} if all(path in shapes for path in paths) else dict(zip(paths, _upright(run, layers), strict=True))
+            )
+            found[row["id"]] = {"meshes": paths, "own": own} | _view(run, row, [shapes[k] for k in paths[: own + 1]])
+        except InputError:
+            continue  # its files are gone
+        if sum(len(shape.vertices) for shape in shapes.values()) > _MOST_VERTICES:
+            break
+    return found, {path: _packed(shape) for path, shape in shapes.items()}
 
 
-def _model(mesh: Mesh, turn: Array, marked: Array | None = None) -> dict[str, Any]:
-    points = mesh.vertices @ turn
-    low, span = points.min(0), float(np.ptp(points, axis=0).max())
+def _upright(run: Place, layers: Sequence[Row]) -> list[Shape]:
+    """An outfit's body and layers, with Y up."""
+    paths = [layers[0]["body"], *(layer["mesh"] for layer in layers)]
+    meshes = [stored_mesh(run / path) for path in paths]
+    if not all(layer["rig"] and layer["source"] for layer in layers):  # an earlier version's run
+        extent = np.ptp(meshes[0].vertices, axis=0)
+        turn = upright(AXES["+z"]) if extent[2] > 2.5 * extent[1] else np.eye(3)
+        return [Shape(mesh.vertices @ turn, mesh.faces) for mesh in meshes]
+    # Marks number the garment's own triangles, which a mesh that is read back may cut or order otherwise.
+    faces = [meshes[0].faces, *(unpacked(run / layer["source"])["faces"] for layer in layers)]
+    rig = stored_rig(run / layers[0]["rig"])
+    return [Shape(rig.space(p).inverse()(mesh.vertices), f) for p, mesh, f in zip(paths, meshes, faces, strict=True)]
+
+
+def _packed(shape: Shape) -> dict[str, Any]:
+    low, span = shape.vertices.min(0), float(np.ptp(shape.vertices, axis=0).max()) or 1.0
     return {
         "low": low.tolist(),
         "span": span,
-        "points": _packed((points - low) / span * 65535, "<u2"),
-        "steps": _packed(np.diff(mesh.faces.ravel(), prepend=0), "<i4"),  # differences compress well
-        "marked": [] if marked is None else marked.tolist(),
+        "points": deflated(((shape.vertices - low) / span * 65535).round().astype("<u2").tobytes()),
+        "steps": _steps(shape.faces.ravel()),
     }
 
 
-def models(run: Place, rows: list[Row]) -> dict[str, Any]:
-    """By path, each row's mesh and body, stood upright."""
-    found: dict[str, Any] = {}
-    bodies: dict[str, Mesh] = {}
-    for row in rows:
-        try:
-            body = bodies.get(row["body"]) or bodies.setdefault(row["body"], stored_mesh(run / row["body"]))
-            cloth = stored_mesh(run / row["mesh"])
-        except InputError:
-            continue
-        extent, marked = np.ptp(body.vertices, axis=0), None
-        turn = upright(AXES["+z"]) if extent[2] > 2.5 * extent[1] else np.eye(3)
-        if row["self_intersection_ratio"] or row["crossing_ratio"]:
-            faces = weld(cloth.vertices, WELD * extent.max() / 1.7)[cloth.faces]
-            through = crossings(cloth.vertices, faces, body.vertices, body.faces)[:, 0]
-            marked = np.union1d(self_crossings(cloth.vertices, faces), through)
-        found[row["mesh"]] = _model(cloth, turn, marked)
-        found[row["body"]] = found.get(row["body"]) or _model(body, turn)
-    return found
+def _steps(indices: Array) -> str:
+    return deflated(np.diff(indices, prepend=0).astype("<i4").tobytes())  # differences compress well
+
+
+def _view(run: Place, row: Row, shapes: Sequence[Shape]) -> dict[str, Any]:
+    """`shapes` are the body, the layers under the row's, and its own."""
+    (body, *layers), place = shapes, None
+    front = front_of(posed_skeleton(run, row)) if row["rig"] else 0.0
+    if marks := unpacked(run / row["marks"]) if row["marks"] else _crossings(row, body, layers):
+        spot = worst_place(layers[-1].vertices, layers[-1].faces, marks, float(np.ptp(body.vertices, axis=0).max()))
+        towards = best_view(shapes, layers[-1], marks, spot, front)[:, 2]
+        place = {"centre": spot.centre.tolist(), "radius": spot.radius, "from": towards.tolist()}
+    return {
+        "marks": [[kind, _steps(faces)] for kind, faces in marks.items() if kind in KINDS],
+        "spot": place,
+        "front": [np.sin(np.radians(front)), 0, np.cos(np.radians(front))],
+    }
+
+
+def _crossings(row: Row, body: Shape, layers: Sequence[Shape]) -> Marks:
+    """Those of the last of `layers`, found again for a run that did not store its marks."""
+    if not (row["self_intersection_ratio"] or row["crossing_ratio"]):
+        return {}
+    starts = np.cumsum([0, *(len(layer.vertices) for layer in layers)])
+    vertices = np.vstack([layer.vertices for layer in layers])
+    faces = np.vstack([layer.faces + start for layer, start in zip(layers, starts, strict=False)])
+    faces = weld(vertices, WELD * np.ptp(body.vertices, axis=0).max() / _HUMAN_HEIGHT)[faces]
+    first = len(faces) - len(layers[-1].faces)
+    tangled = self_crossings(vertices, faces).ravel() - first
+    crossed = np.union1d(tangled[tangled >= 0], crossings(vertices, faces[first:], body.vertices, body.faces)[:, 0])
+    return {CROSSING: crossed} if len(crossed) else {}

@@ -1,76 +1,129 @@
-"""A run's report. Counts and distributions are over all rows; the rows shown are the worst and a sample."""
+"""A run's report. Counts, grids and distributions are over all rows; the page holds the worst rows and a sample."""
 
-import json
+import math
+from collections import Counter
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 
+from lobofit.errors import InputError
+from lobofit.marks import KINDS
+from lobofit.preview import CLOTH, SKIN
 from manifests import store
-from manifests.compare import LIMITS
-from manifests.schema import FAILED, FILES, KEY, METRICS, REJECTED, STATUSES
+from manifests.schema import ACCEPTED, FAILED, KEY, METRICS, REJECTED, SCHEMA, STATUSES, Row
 from manifests.storage import Place
-from pipeline.report.models import models
+from pipeline.report.figures import causes, in_units
+from pipeline.report.models import views
 from pipeline.report.page import embedded, page
+from pipeline.report.ranking import chosen, in_turn, worst_first
+from pipeline.report.viewer import library
+from pipeline.report.yields import grid
+from pipeline.where import Where
 
-_WORST, _SAMPLED = 200, 100
-_TURNABLE = 12
-_GRID = 40  # garments, and avatars
-_FIGURES = (*METRICS, "runtime_s")
-_COLUMNS = (*KEY, "status", "reason", "notes", *_FIGURES, "pose_flagged", *FILES, "sequence_preview")
+_HELD = {REJECTED: 1000, FAILED: 500, ACCEPTED: 1000}  # rows, beside those that show the grids' cells
+_PICTURED = {REJECTED: 200, ACCEPTED: 100}
+_MOST_PLAYED, _MOST_REASONS, _BINS = 24, 20, 24
+_FIGURES = (*METRICS, "squash", "runtime_s")
+_RANKED = (*KEY, "status", "reason", "review", *_FIGURES, "source_self_intersection_ratio", "source_flicker")
+_PICTURES = ("preview", "source_preview", "sequence_preview")
+_SHOWN = ("id", *_RANKED, "judged", "notes", "pose_flagged", "cloth", "mesh", *_PICTURES)
+_READ = (*_SHOWN, "body", "marks", "rig", "skeleton", "source")
 
 
-def write_report(run: Place) -> Place:
-    table, run = store.read(run, _COLUMNS), store.snapshot_of(run).parent
-    rows = table.select([*KEY, "status", "reason", *_FIGURES]).to_pandas()
-    rows["badness"] = _badness(rows)
-    rows = rows.sort_values(["badness", *KEY], ascending=[False, *[True] * len(KEY)])
-    rest = rows[_WORST:]
-    shown = rows.index[
-        rows.index.isin([*rows.index[:_WORST], *rest.sample(min(_SAMPLED, len(rest)), random_state=0).index])
-    ]
-    chosen = json.loads(
-        table.take(np.array(shown, int)).to_pandas().replace([np.inf, -np.inf], np.nan).to_json(orient="records")
-    )
-    pictures = {row[key] for row in chosen for key in ("preview", "source_preview")}
-    pictures |= set([*dict.fromkeys(row["sequence_preview"] for row in chosen)][: 2 * _TURNABLE])
-    causes = rows["reason"].dropna().str.replace(r" is [-\d.e]+, (over|under)", r" is \1", regex=True)
+def write_report(run: Place, conditions: Sequence[str] = ()) -> Place:
+    """`conditions` choose some of the rows, for a second page beside the whole run's."""
+    where = Where.of(conditions)
+    whole = store.read(run, [c for c in dict.fromkeys([*_READ, *where.columns]) if c in SCHEMA.names])
+    for c in _READ:
+        if c not in SCHEMA.names:
+            whole = whole.append_column(c, pa.nulls(len(whole), pa.string()))
+    table, run = where(whole), store.snapshot_of(run).parent
+    if conditions and not len(table):
+        raise InputError(f"{run}: none of its {len(whole):,} rows has {' and '.join(conditions)}.")
+    rows = worst_first(table.select(_RANKED).to_pandas())
+    grids, in_cells = zip(*(grid(rows, across) for across in ("avatar", "pose")), strict=True)
+    pictured, reviewed = chosen(rows, _PICTURED), rows.index[rows["review"].notna()][: _HELD[REJECTED]]
+    held = rows.index[rows.index.isin(chosen(rows, _HELD).append([pictured, reviewed, *in_cells]))]
+    records = dict(zip(held, table.take(np.array(held, int)).to_pylist(), strict=True))
+    first = [records[k] for k in in_turn(rows[rows.index.isin(pictured)])]
+    first = sorted((row for row in first if row["mesh"] and row["body"]), key=lambda row: row["status"] == ACCEPTED)
+    turnable, meshes = views(run, first, _outfits(whole, first))
     data = {
         "name": run.name,
+        "where": list(conditions),
         "counts": {status: int((rows["status"] == status).sum()) for status in STATUSES},
-        "reasons": [[reason, int(count)] for reason, count in causes.value_counts().head(15).items()],
+        "reviewed": {status: int((rows["review"] == status).sum()) for status in (ACCEPTED, REJECTED)},
+        "layered": sorted(rows["garment"][rows["layer"] > 0].unique()),
+        **_reasons(rows),
         "histograms": {name: found for name in _FIGURES if (found := _histogram(rows[name]))},
-        "grid": _grid(rows),
-        "rows": chosen,
-        "pictures": {path: embedded(run, path) for path in filter(None, pictures)},
-        "models": models(run, [row for row in chosen if row["mesh"]][:_TURNABLE]),
+        "grids": grids,
+        "columns": [*_SHOWN, "causes"],
+        "rows": [_listed(row) for row in records.values()],
+        "pictures": _pictures(run, [records[k] for k in held[held.isin(pictured)]]),
+        "views": turnable,
+        "meshes": meshes,
+        "colours": {"body": SKIN, "layers": CLOTH, "marks": {name: kind._asdict() for name, kind in KINDS.items()}},
+        "library": library() if turnable else None,
     }
-    (place := run / "report.html").write(page("report", data, "viewer").encode())
+    place = run / ("report-where.html" if conditions else "report.html")
+    place.write(page("report", data, "list", "summary", "viewer").encode())
     return place
 
 
-def _badness(rows: pd.DataFrame) -> pd.Series:
-    """Status first; then each metric against its run's typical value."""
-    scores = sum(rows[name].fillna(0) / max(rows[name].fillna(0).median(), LIMITS[name].absolute) for name in METRICS)
-    return np.log1p(scores).clip(0, 99) + 100 * rows["status"].map({FAILED: 2, REJECTED: 1}).fillna(0)
+def _causes(status: str, reason: str | None) -> list[str]:
+    return [] if not reason or status == ACCEPTED else causes(reason) if status == REJECTED else [reason]
+
+
+def _reasons(rows: pd.DataFrame) -> dict[str, Any]:
+    """The commonest of each status, and how many others there are."""
+    listed, unlisted = [], 0
+    for status in (REJECTED, FAILED):
+        counts = Counter[str]()
+        for reason, count in rows["reason"][rows["status"] == status].value_counts().items():
+            counts.update(dict.fromkeys(_causes(status, reason), int(count)))
+        listed += [[status, cause, count] for cause, count in counts.most_common(_MOST_REASONS)]
+        unlisted += max(len(counts) - _MOST_REASONS, 0)
+    return {"reasons": listed, "otherReasons": unlisted}
 
 
 def _histogram(values: pd.Series) -> dict[str, Any] | None:
     if not len(values := values[np.isfinite(values)]):
         return None
-    counts, _ = np.histogram(values, 24, (0, max(values.max(), 1e-12)))
-    return {"counts": counts.tolist(), "median": float(values.median()), "most": float(values.max())}
+    least, most = float(values.min()), float(values.max())
+    bins = ((values - least) / (most - least or 1) * _BINS).astype(int).clip(upper=_BINS - 1)
+    counts = np.bincount(bins, minlength=_BINS).tolist()
+    return {"counts": counts, "least": least, "median": float(values.median()), "most": most}
 
 
-def _grid(rows: pd.DataFrame) -> dict[str, Any]:
-    """Rows come worst first, so a large run's grid is that of its worst garments and avatars."""
-    garments, avatars = (sorted(rows[name].drop_duplicates().head(_GRID)) for name in ("garment", "avatar"))
-    within = rows[rows["garment"].isin(garments) & rows["avatar"].isin(avatars)]
-    cells = within.groupby(["garment", "avatar", "status"]).size()
-    whole = len(garments) == rows["garment"].nunique() and len(avatars) == rows["avatar"].nunique()
-    return {
-        "garments": garments,
-        "avatars": avatars,
-        "whole": whole,
-        "cells": [[*key, int(n)] for key, n in cells.items()],
-    }
+def _listed(row: Row) -> list[Any]:
+    def short(value: Any) -> Any:
+        if not isinstance(value, float):
+            return value
+        return float(f"{value:.4g}") if math.isfinite(value) else None
+
+    worded = row | {"reason": row["reason"] and in_units(row["reason"])}
+    return [*(short(worded[name]) for name in _SHOWN), _causes(row["status"], row["reason"])]
+
+
+def _pictures(run: Place, rows: Sequence[Row]) -> dict[str, str | None]:
+    paths = [row[name] for row in rows for name in ("preview", "source_preview")]
+    paths += [*dict.fromkeys(filter(None, (row["sequence_preview"] for row in rows)))][:_MOST_PLAYED]
+    return {path: embedded(run, path) for path in dict.fromkeys(filter(None, paths))}
+
+
+def _outfits(table: pa.Table, rows: Sequence[Row]) -> dict[str, list[Row]]:
+    """By id, all the layers of each row's triple, innermost first."""
+    triple = [name for name in KEY if name != "layer"]
+    wanted = pa.Table.from_pylist(rows, table.select(triple).schema)
+    layers: dict[tuple[Any, ...], list[Row]] = {}
+    for row in (
+        table.select([*KEY, "mesh", "body", "rig", "source"])
+        .join(wanted, triple, join_type="left semi")
+        .sort_by("layer")
+        .to_pylist()
+    ):
+        layers.setdefault(tuple(row[name] for name in triple), []).append(row)
+    return {row["id"]: layers[tuple(row[name] for name in triple)] for row in rows}

@@ -1,69 +1,105 @@
-// A small software renderer, so that the view works in any browser, with or without WebGL.
-async function inflate(text, Kind) {
+// The 3D view, made of vtk.js's Vue components.
+const MOUSE = [
+  { button: 1, action: "Rotate" }, { button: 2, action: "Pan" }, { button: 3, action: "Pan" }, { button: 1, action: "Pan", shift: true },
+  { button: 1, action: "ZoomToMouse", control: true, scrollEnabled: true },
+];
+const AROUND = 2.5; // the view's half height at the worst place, in radii of that place
+const dot = (a, b) => a[0] * b[0] + a[1] * b[1] + a[2] * b[2];
+const cross = (a, b) => [a[1] * b[2] - a[2] * b[1], a[2] * b[0] - a[0] * b[2], a[0] * b[1] - a[1] * b[0]];
+const minus = (a, b) => [a[0] - b[0], a[1] - b[1], a[2] - b[2]];
+const unit = a => a.map(value => value / (Math.hypot(...a) || 1));
+const pointOf = (points, k) => points.subarray(3 * k, 3 * k + 3);
+
+function inflate(text) {
   const bytes = Uint8Array.from(atob(text), character => character.charCodeAt(0));
-  return new Kind(await new Response(new Blob([bytes]).stream().pipeThrough(new DecompressionStream("deflate"))).arrayBuffer());
+  return new Response(new Blob([bytes]).stream().pipeThrough(new DecompressionStream("deflate"))).arrayBuffer();
 }
 
-async function unpack(model, colour) {
-  const faces = await inflate(model.steps, Int32Array);
-  for (let k = 1; k < faces.length; k++) faces[k] += faces[k - 1];
-  const points = Float32Array.from(await inflate(model.points, Uint16Array), (value, k) => model.low[k % 3] + value / 65535 * model.span);
-  return { points, faces, colour, marked: new Set(model.marked) };
+async function indices(steps) {
+  const found = new Int32Array(await inflate(steps));
+  for (let k = 1; k < found.length; k++) found[k] += found[k - 1];
+  return found;
 }
 
-function paint({ points, faces, colour, marked }, project, image, depth) {
-  const size = image.width, seen = [];
-  for (let k = 0; k < points.length; k += 3) seen.push(project(points[k], points[k + 1], points[k + 2]));
+async function unpack({ low, span, points: packed, steps }) {
+  const points = Float32Array.from(new Uint16Array(await inflate(packed)), (value, k) => low[k % 3] + value / 65535 * span);
+  const faces = await indices(steps), normals = new Float32Array(points.length);
   for (let f = 0; f < faces.length; f += 3) {
-    const a = seen[faces[f]], b = seen[faces[f + 1]], c = seen[faces[f + 2]];
-    const ux = b[0] - a[0], uy = b[1] - a[1], uz = b[2] - a[2], vx = c[0] - a[0], vy = c[1] - a[1], vz = c[2] - a[2];
-    const nx = uy * vz - uz * vy, ny = uz * vx - ux * vz, area = ux * vy - uy * vx;
-    if (!area) continue;
-    const light = 0.35 + 0.75 * Math.max(0, Math.sign(area) * (0.75 * area - 0.45 * nx - 0.48 * ny) / Math.hypot(nx, ny, area));
-    const tint = marked.has(f / 3) ? [240, 30, 50] : colour;
-    const right = Math.min(size - 1, Math.max(a[0], b[0], c[0])), bottom = Math.min(size - 1, Math.max(a[1], b[1], c[1]));
-    for (let y = Math.max(0, Math.ceil(Math.min(a[1], b[1], c[1]))); y <= bottom; y++) {
-      for (let x = Math.max(0, Math.ceil(Math.min(a[0], b[0], c[0]))); x <= right; x++) {
-        const s = ((x - a[0]) * vy - (y - a[1]) * vx) / area, t = (ux * (y - a[1]) - uy * (x - a[0])) / area;
-        const z = a[2] + s * uz + t * vz, pixel = y * size + x;
-        if (s < 0 || t < 0 || s + t > 1 || z <= depth[pixel]) continue;
-        depth[pixel] = z;
-        for (let k = 0; k < 4; k++) image.data[4 * pixel + k] = k < 3 ? tint[k] * light : 255;
-      }
-    }
+    const [a, b, c] = [0, 1, 2].map(k => pointOf(points, faces[f + k])), normal = cross(minus(b, a), minus(c, a));
+    for (let k = 0; k < 9; k++) normals[3 * faces[f + k % 3] + Math.floor(k / 3)] += normal[Math.floor(k / 3)];
   }
+  for (let k = 0; k < points.length / 3; k++) normals.set(unit(pointOf(normals, k)), 3 * k);
+  return { points, faces, normals };
 }
 
-async function view(title, cloth, body) {
-  const meshes = await Promise.all([unpack(cloth, [62, 122, 176]), unpack(body, [214, 200, 186])]);
-  const size = 900, centre = [0, 0, 0];
-  meshes[0].points.forEach((value, k) => { centre[k % 3] += 3 * value / meshes[0].points.length; });
-  let yaw = 0.3, pitch = 0.1, zoom = 0.7 * size / cloth.span, waiting = false;
-  const redraw = () => {
-    if (waiting) return;
-    waiting = true;
-    requestAnimationFrame(() => {
-      const image = new ImageData(size, size), depth = new Float32Array(size * size).fill(-Infinity);
-      const [cy, sy, cp, sp] = [Math.cos(yaw), Math.sin(yaw), Math.cos(pitch), Math.sin(pitch)];
-      const project = (x, y, z) => {
-        [x, y, z] = [x - centre[0], y - centre[1], z - centre[2]];
-        const ahead = cy * z - sy * x;
-        return [size / 2 + zoom * (cy * x + sy * z), size / 2 - zoom * (cp * y - sp * ahead), zoom * (sp * y + cp * ahead)];
-      };
-      for (const mesh of meshes.slice(0, withBody.checked ? 2 : 1)) paint(mesh, project, image, depth);
-      canvas.getContext("2d").putImageData(image, 0, 0);
-      waiting = false;
+// A mesh in parts of one colour each: its marks, and the rest. A dot on each marked face shows it from afar.
+function parts(mesh, colour, marks) {
+  const owners = new Int8Array(mesh.faces.length / 3).fill(marks.length);
+  marks.toReversed().forEach(({ faces }, k) => faces.forEach(face => { owners[face] = marks.length - 1 - k; }));
+  return [...marks.map(mark => mark.colour), colour].map((rgb, k) => {
+    const polys = [], verts = [];
+    owners.forEach((owner, face) => {
+      if (owner === k) polys.push(3, ...pointOf(mesh.faces, face));
+      if (owner === k && k < marks.length) verts.push(1, mesh.faces[3 * face]);
     });
-  };
-  const canvas = el("canvas", {
-    width: size, height: size,
-    pointermove: event => { if (event.buttons) { yaw += event.movementX / 120; pitch += event.movementY / 120; redraw(); } },
-    wheel: event => { event.preventDefault(); zoom *= Math.exp(-event.deltaY / 600); redraw(); },
+    return { ...mesh, polys: Uint32Array.from(polys), verts: Uint32Array.from(verts), color: rgb.map(value => value / 255) };
+  }).filter(part => part.polys.length);
+}
+
+// The mean of the points that a camera sees: turning about it keeps what was zoomed to in view.
+function pivot(points, { position, focalPoint, viewUp, parallelScale }) {
+  const right = unit(cross(minus(focalPoint, position), viewUp)), mean = [0, 0, 0];
+  let count = 0;
+  for (let k = 0; k < points.length / 3; k++) {
+    const point = pointOf(points, k), offset = minus(point, focalPoint);
+    if (Math.hypot(dot(offset, right), dot(offset, viewUp)) > parallelScale) continue;
+    count++;
+    point.forEach((value, axis) => { mean[axis] += value; });
+  }
+  return count ? mean.map(value => value / count) : focalPoint;
+}
+
+async function view(title, { meshes: paths, own, marks: packed, spot, front }) {
+  if (!document.createElement("canvas").getContext("webgl2")) return dialog(title, el("p", {}, "The 3D view needs WebGL 2, which this browser has turned off."));
+  if (!window.vue_vtk) document.head.append(el("script", {}, new TextDecoder().decode(await inflate(data.library.code))));
+  const meshes = await Promise.all(paths.map(path => unpack(data.meshes[path]))), { colours } = data;
+  const marks = await Promise.all(packed.map(async ([kind, steps]) => ({ ...colours.marks[kind], faces: await indices(steps) })));
+  const hues = meshes.map((_, k) => k ? colours.layers[(k - 1) % colours.layers.length] : colours.body);
+  const drawn = meshes.map((mesh, k) => parts(mesh, hues[k], k === own ? marks : []));
+  const state = Vue.reactive({ ...meshes.map((_, k) => k <= own), edges: false }), scene = Vue.ref();
+
+  const { low, span } = data.meshes[paths[0]], cloth = meshes[own].points;
+  const look = (centre, from, parallelScale) => scene.value.setCamera({
+    position: centre.map((value, k) => value + 4 * span * from[k]), focalPoint: centre, centerOfRotation: [...centre],
+    viewUp: unit(cross(from, cross([0, 1, 0], from))), parallelProjection: true, parallelScale,
   });
-  const withBody = el("input", { type: "checkbox", checked: "", change: redraw });
-  const dialog = el("dialog", { close: () => dialog.remove() }, el("h3", {}, title), canvas, el("p", { class: "controls" },
-    el("button", { click: () => dialog.close() }, "Close"), el("label", {}, withBody, " body"), el("small", {}, "Drag to turn, scroll to zoom.")));
-  document.body.append(dialog);
-  dialog.showModal();
-  redraw();
+  const middle = [0, 1, 2].map(axis => (low[axis] + meshes[0].points.reduce((most, value, k) => k % 3 === axis ? Math.max(most, value) : most, -Infinity)) / 2);
+  const whole = () => look(middle, front, 0.58 * span);
+  const worst = () => look(spot.centre, spot.from, AROUND * spot.radius);
+  // The library frames the scene by itself, twice, as it opens.
+  let framings = 2;
+  const onResetCamera = () => Vue.nextTick(() => { whole(); if (--framings <= 0) stage.removeAttribute("aria-busy"); });
+
+  const { h, resolveComponent: vtk } = Vue;
+  const representation = ({ points, normals, polys, verts, color }, k) => h(vtk("VtkGeometryRepresentation"), {
+    actor: { visibility: state[k] }, mapper: { scalarVisibility: false },
+    property: { edgeVisibility: state.edges, edgeColor: color.map(value => value * (k ? 0.4 : 0.85)), color, ambient: 0.25, diffuse: 0.8, pointSize: 4 },
+  }, () => h(vtk("VtkPolydata"), { points, polys, verts }, () => h(vtk("VtkPointData"), null,
+    () => h(vtk("VtkDataArray"), { name: "normals", registration: "setNormals", numberOfComponents: 3, values: normals }))));
+  const app = Vue.createApp({
+    render: () => h(vtk("VtkView"), { ref: scene, background: [0.98, 0.976, 0.965], interactorSettings: MOUSE, onResetCamera },
+      () => drawn.flatMap((some, k) => some.map(part => representation(part, k)))),
+  }).use(vue_vtk);
+
+  const swatch = rgb => el("span", { class: "swatch", style: `background: rgb(${rgb})` });
+  const toggle = (key, ...text) => el("label", {}, el("input", { type: "checkbox", ...state[key] && { checked: "" }, change: event => { state[key] = event.target.checked; } }), text);
+  const stage = el("div", { class: "stage", "aria-busy": "true" });
+  stage.addEventListener("pointerdown", () => scene.value.setCamera({ centerOfRotation: pivot(cloth, scene.value.getCamera()) }), true);
+  dialog(title, stage, [
+    spot && el("button", { click: worst }, "Worst place"), el("button", { click: whole }, "Whole figure"),
+    meshes.map((_, k) => toggle(k, swatch(hues[k]), k === 0 ? "body" : meshes.length === 2 ? "garment" : `layer ${k - 1}`)), toggle("edges", "edges"),
+    marks.map(({ legend, colour, faces }) => el("span", { class: "legend" }, swatch(colour), `${legend}: ${counted(faces.length, "triangle")}`)),
+    el("small", { class: "line" }, "Drag to turn. Right-drag, Shift-drag or two fingers to pan. Scroll or pinch to zoom."),
+  ]).addEventListener("close", () => app.unmount());
+  app.mount(stage);
 }

@@ -1,0 +1,119 @@
+"""What a training sample needs beside a row's meshes. Each file is written by the first row that shares it."""
+
+from collections.abc import Callable
+from dataclasses import astuple
+
+import numpy as np
+from scipy.spatial.transform import Rotation
+
+from lobofit.arrays import Array
+from lobofit.model.avatar import Avatar
+from lobofit.model.garment import Garment
+from lobofit.model.motion import Motion
+from lobofit.model.result import Result
+from lobofit.model.settings import RESULT_FORMATS, SOLVER_VERSION
+from lobofit.prepare.garment import PreparedGarment
+from lobofit.prepare.pins import find_pins
+from manifests.schema import Row, digest
+from manifests.storage import Place
+from pipeline.config.schema import AvatarConfig, GarmentConfig
+from pipeline.planning import reading
+from pipeline.planning.inputs import Input
+from pipeline.planning.tasks import Triple, slug
+from pipeline.rigs import Rig, packed
+from pipeline.worker.targets import prepared
+
+_SMPL_JOINTS = ("pelvis", "left_hip", "right_hip", "spine1")  # the first of SMPL's, SMPL-H's and SMPL-X's
+
+
+def write_training(out: Place, triple: Triple, layer: int, posed: Avatar, result: Result) -> Row:
+    """The columns `rig`, `skeleton`, `source` and `rest_mesh`. A row at rest needs no skeleton or rest mesh."""
+    avatar, still = triple.avatar, not (triple.pose or triple.garment.entry.moving)
+    key, rest = digest(avatar.content, SOLVER_VERSION), getattr(result, "rest_vertices", None)
+    return {
+        "rig": _once(out, f"rigs/{key[:2]}/{slug(avatar.name)}.{key[2:]}.npz", lambda: _rig(avatar).arrays()),
+        "skeleton": None if still else _once(out, f"{triple.body_stem()}.skeleton.npz", lambda: _pose(triple, posed)),
+        "source": write_source(out, triple.garment, layer),
+        "rest_mesh": None if rest is None else write_rest(out, triple, layer, rest),
+    }
+
+
+def write_source(out: Place, garment: Input[GarmentConfig], layer: int) -> str:
+    key = digest(garment.content, garment.treatment, garment.draping, SOLVER_VERSION)
+    return _once(out, f"sources/{slug(garment.name)}/layer{layer}.{key}.npz", lambda: _source(garment, layer))
+
+
+def write_rest(out: Place, triple: Triple, layer: int, vertices: Array, *more: object) -> str:
+    """A layer's (V, 3) vertices on the avatar at rest. `more` is whatever else they depend on."""
+    garment, avatar = triple.garment, triple.avatar
+    key = digest(garment.content, garment.treatment, avatar.content, SOLVER_VERSION, *more)
+    path = f"rests/{slug(garment.name)}/{key[:2]}/{slug(avatar.name)}.layer{layer}.{key[2:]}.npz"
+    return _once(out, path, lambda: {"positions": vertices.astype(np.float32)})
+
+
+def _once(out: Place, path: str, arrays: Callable[[], dict[str, Array]]) -> str:
+    if not (out / path).is_whole():
+        (out / path).write(packed(arrays()))
+    return path
+
+
+def _is_smpl(path: str | None, names: tuple[str, ...]) -> bool:
+    return str(path).lower().endswith(".npz") and names[: len(_SMPL_JOINTS)] == _SMPL_JOINTS
+
+
+def _rig(given: Input[AvatarConfig]) -> Rig:
+    avatar, entry = reading.avatar(given).avatar, given.entry
+    betas = np.array(entry.betas or (), np.float32) if _is_smpl(entry.mesh, avatar.skeleton.names) else None
+    return Rig(avatar, dict.fromkeys(RESULT_FORMATS, avatar.placement), betas)
+
+
+def _pose(triple: Triple, posed: Avatar) -> dict[str, Array]:
+    found = {"transforms": posed.skeleton.transforms}
+    if triple.pose and _is_smpl(triple.pose.entry.motion, (motion := reading.motion(triple.pose)).rest.names):
+        found |= _amass(motion, triple.frame)
+    return found
+
+
+def _amass(motion: Motion, frame: int) -> dict[str, Array]:
+    """A frame as its file has it, before it is retargeted and mended."""
+    world, parents = motion.clip.at(frame / motion.fps), motion.rest.parents
+    turns = Rotation.from_matrix(world[:, :3, :3])
+    local = np.where(parents[:, None] < 0, turns.as_rotvec(), (turns[parents].inv() * turns).as_rotvec())
+    return {"amass_pose": local.astype(np.float32), "amass_trans": world[0, :3, 3].astype(np.float32)}
+
+
+def _source(given: Input[GarmentConfig], layer: int) -> dict[str, Array]:
+    loaded, outfit = reading.loaded_outfit(given), prepared(given)
+    garment, chosen = loaded.garments[layer], loaded.pins()[layer]
+    pinned = _held(outfit, layer) if chosen is None else np.isin(np.arange(len(garment.vertices)), chosen)
+    mesh, (names, parts) = garment.mesh, _parts(garment)
+    return {
+        "faces": garment.faces.astype(np.int32),
+        **({} if mesh.uvs is None else {"uvs": mesh.uvs[mesh.fans[0]].astype(np.float32)}),
+        "source_positions": garment.vertices.astype(np.float32),
+        "pinned": pinned,
+        "parts": parts,
+        "part_names": np.array(names),
+        "material": np.array(astuple(outfit.layers[layer].fabric)),
+    }
+
+
+def _held(outfit: PreparedGarment, number: int) -> Array:
+    """(V,) true for the vertices that drape would hold to the body."""
+    layer = outfit.layers[number]
+    pins = find_pins(layer)
+    own = outfit.copy.index[outfit.vertex_starts[number] : outfit.vertex_starts[number + 1]]
+    return np.isin(own, layer.used[(pins.held | pins.fixed)[layer.proxy.owners]])
+
+
+def _parts(garment: Garment) -> tuple[list[str], Array]:
+    """The parts' names, and (V,) each vertex's: the smallest object, group or material that has it."""
+    mesh = garment.mesh
+    named = {"": np.arange(len(mesh.sizes))}
+    named |= {material.name: np.flatnonzero(mesh.slots == k) for k, material in enumerate(mesh.materials)}
+    named |= mesh.groups
+    names, owners = sorted(named, key=lambda name: -len(named[name])), np.zeros(len(garment.vertices), np.int32)
+    for k, name in enumerate(names):
+        owners[mesh.corners[np.repeat(np.isin(np.arange(len(mesh.sizes)), named[name]), mesh.sizes)]] = k
+    used, parts = np.unique(owners, return_inverse=True)
+    return [names[k] for k in used], parts.astype(np.int32)
