@@ -22,6 +22,12 @@ def face_areas(vertices: Array, faces: Array) -> Array:
     return norm(_area_vectors(vertices, faces))
 
 
+def evenly_by_area(vertices: Array, faces: Array, count: int) -> Array:
+    """(count,) the numbers of some faces, each as often as its area deserves."""
+    areas = np.cumsum(face_areas(vertices, faces))
+    return np.searchsorted(areas, (np.arange(count) + 0.5) / count * areas[-1])
+
+
 def incidence(faces: Array, count: int) -> sparse.csr_array:
     """(V, F) ones: sums a value over the faces around each vertex."""
     starts = np.arange(0, faces.size + 1, 3)

@@ -1,7 +1,6 @@
 """Mending a pose: limbs are turned out of the trunk and of each other, by the least that leaves room for cloth.
 
 Gauss-Newton on a few joints' rotations, over points sampled on the skin. Lengths are metres on a body of human size.
-A frame is mended from itself alone, from a start that moves smoothly with the pose, so no row depends on another.
 """
 
 from collections.abc import Callable
@@ -16,10 +15,10 @@ from scipy.spatial import cKDTree
 from scipy.spatial.transform import Rotation
 
 from lobofit.arrays import Array, apply, cross, dot, norm, unit
-from lobofit.mesh.topology import face_areas, face_normals
+from lobofit.mesh.topology import evenly_by_area, face_normals
 from lobofit.model.avatar import Avatar, Skeleton
 from lobofit.model.roles import ARMS, LEGS, ROLES, TRUNK
-from lobofit.model.space import Placement, affine
+from lobofit.model.space import Placement, affine, nearest_rotation
 from lobofit.prepare.body import Body
 from lobofit.prepare.floor import on_floor
 from lobofit.rig.posing import further_posed, skin
@@ -38,6 +37,7 @@ _STIFFNESS = {"Spine": 12.0, "Arm": 1.0, "ForeArm": 1.0, "Hand": 0.5, "UpLeg": 4
 _SIDEWAYS = 20  # times that, for an elbow or knee off its hinge
 _PLANTED, _SLIDING, _AIRBORNE = 2e4, 50.0, 0.1  # costs of moving an ankle up and along, fading at this height
 _START, _STEP, _ROUNDS, _MOST = 0.4, 0.12, 14, 0.8  # radians: arms start so far out; a step's limit; a joint's
+_GUIDED, _GUIDED_ROUNDS = 30, 3  # times the joints' stiffness, towards a guide; and the rounds that refine one
 
 
 class _Pair(NamedTuple):
@@ -60,6 +60,7 @@ _PAIRS = (
 class Mended(NamedTuple):
     avatar: Avatar
     change: float  # degrees: the largest turn of a joint
+    rotations: Array  # (J, 3) each joint's turn, as a rotation vector in its own axes
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,21 +80,30 @@ class _Joints(NamedTuple):
     centres: Array  # (J, 3)
     moved: Array  # (len(ROLES), J) true where a role turns with a joint
     stiffness: Array  # (3 J, 3 J)
+    relaxed: Array  # (J, 3) the rotation vectors that cost nothing
 
 
-def clear_limbs(rest: Body, avatar: Avatar) -> Mended:
-    """`avatar` is `rest` in some pose. It is also kept out of the floor."""
+def clear_limbs(rest: Body, avatar: Avatar, guide: Array | None = None) -> Mended:
+    """`avatar` is `rest` in some pose. It is also kept out of the floor.
+
+    A `guide` is the `Mended.rotations` to stay near. Without one, a limb may leave by whichever side is nearer.
+    """
     sampled, size = _sampled(rest), rest.avatar.skeleton.size
     skeleton, vertices = avatar.skeleton.moved(Placement(1 / size)), avatar.vertices / size
     floor = min(rest.avatar.skeleton.at(leg[2])[1] for leg in LEGS) / size
     joints = _joints(skeleton)
-    rotations = _solve(sampled, vertices, skeleton, joints, floor, _arms_out(skeleton, joints), _ROUNDS)
+    axes = nearest_rotation(skeleton.transforms[[skeleton.roles[role] for role in joints.roles], :3, :3])
+    if guide is None:
+        rotations = _solve(sampled, vertices, skeleton, joints, floor, _arms_out(skeleton, joints), _ROUNDS)
+    else:
+        joints = joints._replace(stiffness=_GUIDED * joints.stiffness, relaxed=apply(axes, guide))
+        rotations = _solve(sampled, vertices, skeleton, joints, floor, joints.relaxed, _GUIDED_ROUNDS)
     if rotations.any():
         moves = _moves(joints, rotations, skeleton)
         moves[:, :3, 3] *= size
         avatar = further_posed(rest.avatar, avatar, moves)
     avatar, pitch = on_floor(rest, avatar)
-    return Mended(avatar, float(np.degrees(max(norm(rotations).max(), pitch))))
+    return Mended(avatar, float(np.degrees(max(norm(rotations).max(), pitch))), apply(axes.mT, rotations))
 
 
 def hovering(rest: Body, moves: Array) -> Array:
@@ -106,16 +116,15 @@ def hovering(rest: Body, moves: Array) -> Array:
         for pair, room in sampled.room.items()
         if pair.own in _LIMBS[:2]
     }
-    start, vertices = np.zeros(joints.centres.shape), skin(rest.solid.vertices, rest.weights, moves)
-    rotations = _solve(replace(sampled, room=room), vertices, skeleton, joints, 0, start, _HOVER_ROUNDS)
+    vertices = skin(rest.solid.vertices, rest.weights, moves)
+    rotations = _solve(replace(sampled, room=room), vertices, skeleton, joints, 0, joints.relaxed, _HOVER_ROUNDS)
     return _moves(joints, rotations, skeleton) @ moves
 
 
 @lru_cache(4)
 def _sampled(rest: Body) -> _Skin:
     vertices, faces = rest.solid.vertices, rest.solid.faces[rest.solid.outside.faces]
-    areas = np.cumsum(face_areas(vertices, faces))
-    faces = faces[np.searchsorted(areas, (np.arange(_SAMPLES) + 0.5) / _SAMPLES * areas[-1])]
+    faces = faces[evenly_by_area(vertices, faces, _SAMPLES)]
     weights, (points, normals) = rest.weights[faces].mean(1), _surface(vertices, faces)
 
     def share(roles: tuple[str, ...]) -> Array:
@@ -185,7 +194,8 @@ def _joints(skeleton: Skeleton, free: Callable[[str], bool] = bool) -> _Joints:
             block = _SIDEWAYS * block - (_SIDEWAYS - 1) * np.outer(axis, axis) / (axis @ axis + 0.01)
         blocks.append(_STIFFNESS[_unsided(role)] * block)
     moved = np.array([[role in roles for roles in below.values()] for role in ROLES])
-    return _Joints(list(below), np.array([skeleton.at(role) for role in below]), moved, block_diag(*blocks))
+    centres = np.array([skeleton.at(role) for role in below])
+    return _Joints(list(below), centres, moved, block_diag(*blocks), np.zeros_like(centres))
 
 
 def _moves(joints: _Joints, rotations: Array, skeleton: Skeleton) -> Array:
@@ -231,7 +241,7 @@ def _solve(
         levers = cross(np.eye(3)[:, None, None], (ankles + shifts)[:, None] - centres) * joints.moved[feet][..., None]
         carrying = levers.transpose(1, 3, 2, 0).reshape(6, -1)
         curvature = joints.stiffness + carrying.T @ (planted[:, None] * carrying)
-        gradient = joints.stiffness @ rotations.ravel() + carrying.T @ (planted * shifts.ravel())
+        gradient = joints.stiffness @ (rotations - joints.relaxed).ravel() + carrying.T @ (planted * shifts.ravel())
         step = _step(curvature, gradient, np.vstack(slopes), np.concatenate(depths), np.concatenate(weights))
         rotations = _limited(rotations + _limited(step.reshape(-1, 3), _STEP), _MOST)
         if np.abs(step).max() < 1e-4:

@@ -76,7 +76,7 @@ _frames, _depth = lru_cache(TILE)(reading.sequence_frames), lru_cache(2)(pose_de
 def _posed(rest: Body, motion: Motion, frame: int, mend: bool = False) -> tuple[Body, float]:
     avatar, change = posed(rest.avatar, retarget(rest.avatar.skeleton, motion, frame)), 0.0
     if mend:
-        avatar, change = clear_limbs(rest, avatar)
+        avatar, change, _ = clear_limbs(rest, avatar)
     return Body(avatar, rest), change
 
 

@@ -42,7 +42,7 @@ def test_a_pose_with_room_is_left_alone(model, stout):
 
 def test_an_arm_leaves_the_trunk_by_its_own_side_and_nothing_else_moves(model):
     sunk = hanging(model, 20)
-    mended, change = limbs.clear_limbs(body_of(model), sunk)
+    mended, change, _ = limbs.clear_limbs(body_of(model), sunk)
     assert depth(sunk, model) > 0.03 and depth(mended, model) < 0.015 and 8 < change < 35
     assert mended.skeleton.at("LeftHand")[0] > sunk.skeleton.at("LeftHand")[0] + 0.05
     for role in ("RightHand", "Head", "LeftFoot", "RightFoot"):
@@ -89,7 +89,7 @@ def test_a_rig_without_a_spine_is_mended_and_a_stranger_is_refused(model, stout)
 
 def test_a_toe_that_dips_is_turned_up_and_the_body_is_not_jolted(model):
     dipped = posed(model, replace(model.skeleton, transforms=pose_of(model.skeleton, {"LeftFoot": (15, 0, 0)})))
-    mended, change = limbs.clear_limbs(body_of(model), dipped)
+    mended, change, _ = limbs.clear_limbs(body_of(model), dipped)
     floor = model.vertices[:, 1].min()
     assert dipped.vertices[:, 1].min() < floor - 0.015 and mended.vertices[:, 1].min() == pytest.approx(floor, abs=1e-6)
     assert 8 < change < 15.1 and mended.skeleton.at("Hips") == pytest.approx(model.skeleton.at("Hips"), abs=0.002)
