@@ -11,4 +11,11 @@ _OPTIONS: dict[str, Any] = {"fastmath": {"reassoc", "contract", "arcp", "nsz"}, 
 
 def kernel(signature: str) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
     """Compile at import and cache on disk, so that no refit's time includes compiling."""
-    return numba.njit(signature, cache=True, nogil=True, **_OPTIONS)
+
+    def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
+        try:
+            return numba.njit(signature, cache=True, nogil=True, **_OPTIONS)(function)
+        except RuntimeError:  # neither the package's folder nor the home folder can be written
+            return numba.njit(signature, nogil=True, **_OPTIONS)(function)
+
+    return compiled
