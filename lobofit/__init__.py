@@ -9,9 +9,10 @@ from typing import TYPE_CHECKING, Any
 from lobofit import moved  # noqa: F401
 
 if TYPE_CHECKING:
-    from lobofit.api import clear_limbs, match_pose, pose, refit, refit_layers, refit_many
+    from lobofit.api import clear_limbs, match_pose, pose, pose_in_clip, refit, refit_layers, refit_many
     from lobofit.draping import drape, drape_layers, simulate, simulate_layers
     from lobofit.errors import InputError
+    from lobofit.io.alterations import alter
     from lobofit.io.avatars import load_avatar, load_motion, make_avatar
     from lobofit.io.garments import load_garment
     from lobofit.io.results import save_garment
@@ -32,6 +33,7 @@ __all__ = [
     "PaperSettings",
     "Result",
     "Settings",
+    "alter",
     "clear_limbs",
     "drape",
     "drape_layers",
@@ -41,6 +43,7 @@ __all__ = [
     "make_avatar",
     "match_pose",
     "pose",
+    "pose_in_clip",
     "refit",
     "refit_layers",
     "refit_many",
@@ -54,6 +57,7 @@ _HOMES = (
     "model.fabric",
     "model.garment",
     "model.result",
+    "io.alterations",
     "io.avatars",
     "io.garments",
     "io.results",

@@ -4,11 +4,13 @@ import warnings
 from collections.abc import Sequence
 from dataclasses import fields, replace
 from math import nan
+from typing import Unpack
 
 import numpy as np
 
 from lobofit.device import GPU_FROM, choose_device, rows_that_fit
 from lobofit.errors import InputError
+from lobofit.io.alterations import Alterations, alter
 from lobofit.io.indices import Fit, Pins, resolve_fit, resolve_pins
 from lobofit.model.avatar import Avatar
 from lobofit.model.fabric import Fabric, Material, fabric_of
@@ -19,6 +21,7 @@ from lobofit.model.settings import Settings
 from lobofit.outfit import Outfit
 from lobofit.prepare import limbs
 from lobofit.prepare.body import Body, body_of
+from lobofit.prepare.clip import clear_clip
 from lobofit.prepare.garment import prepare
 from lobofit.prepare.target import Target, pair
 from lobofit.rig import posing
@@ -32,8 +35,10 @@ def refit(
     fit: Fit = None,
     cycle: bool = False,
     settings: Settings | None = None,
+    **alterations: Unpack[Alterations],
 ) -> Result:
     """Fit a garment made for `source` to `target`, in the pose that the target is in."""
+    garment = alter(garment, **alterations)
     return refit_layers([garment], source, target, fits=[fit], cycle=cycle, settings=settings)[0]
 
 
@@ -60,6 +65,7 @@ def refit_many(
     settings: Settings | None = None,
     *,
     batch: int | None = None,
+    **alterations: Unpack[Alterations],
 ) -> list[Result]:
     """Fit a garment to each of several targets, `batch` at a time: by default, as many as suit the device.
 
@@ -67,7 +73,7 @@ def refit_many(
     """
     if batch is not None and batch < 1:
         raise InputError(f"batch: {batch} must be above zero", named=True)
-    targets = list(targets)
+    garment, targets = alter(garment, **alterations), list(targets)
     outfit, results = outfit_of([garment], source, [fit], settings or Settings(), len(targets)), list[Result]()
     faces = max((len(target.faces) for target in targets), default=0)
     batch = batch or rows_that_fit(outfit.device, outfit.row_bytes(faces))
@@ -99,6 +105,8 @@ def outfit_of(
     held = [resolve_pins(own, garment) for own, garment in zip(pins or [None] * len(garments), garments, strict=True)]
     if faults := list(settings.faults()):
         raise InputError("; ".join(faults), named=True)
+    if settings.solver == "paper" and any(garment.ease or garment.rigid is not None for garment in garments):
+        raise InputError("`ease` and `rigid` need `solver: fast`: the published method has neither", named=True)
     # The paper's ten thousand steps outweigh starting a GPU.
     device = choose_device(settings.device, GPU_FROM if settings.solver == "paper" else refits)
     regions = [resolve_fit(fit, garment) for fit, garment in zip(fits, garments, strict=True)]
@@ -141,6 +149,11 @@ def _failed(outfit: Outfit, error: Exception, number: int) -> Result:
 def match_pose(avatar: Avatar, like: Avatar) -> Avatar:
     """The avatar with its limbs pointing as another's do."""
     return posing.match_pose(avatar, like.skeleton)
+
+
+def pose_in_clip(avatar: Avatar, motion: Motion, frame: float) -> Avatar:
+    """As `pose` and then `clear_limbs`, with a mend that moves smoothly from each frame to the next."""
+    return clear_clip(body_of(avatar), motion, frame).avatar
 
 
 def pose(avatar: Avatar, motion: Motion, frame: float) -> Avatar:

@@ -2,9 +2,11 @@
 
 from collections.abc import Iterable, Iterator, Sequence
 from math import isfinite
+from typing import Unpack
 
 from lobofit.api import outfit_of, posed_body, raised
 from lobofit.errors import InputError
+from lobofit.io.alterations import Alterations, alter
 from lobofit.io.indices import Fit, Pins
 from lobofit.model.avatar import Avatar
 from lobofit.model.fabric import Material
@@ -28,10 +30,11 @@ def drape(
     fit: Fit = None,
     cycle: bool = False,
     settings: Settings | None = None,
+    **alterations: Unpack[Alterations],
 ) -> Result:
     """Fit a garment made for `source` to `target` at rest, and let it hang on `posed`, a pose of that target."""
     return drape_layers(
-        [garment],
+        [alter(garment, **alterations)],
         source,
         target,
         posed,
@@ -75,8 +78,10 @@ def simulate(
     pinned: Pins = None,
     fit: Fit = None,
     settings: Settings | None = None,
+    **alterations: Unpack[Alterations],
 ) -> Iterator[Result]:
     """A result for each of some poses of `target`, which are the frames of one motion. Each is made when asked for."""
+    garment = alter(garment, **alterations)
     frames = simulate_layers(
         [garment], source, target, poses, fps, materials=[material], pins=[pinned], fits=[fit], settings=settings
     )

@@ -40,6 +40,7 @@ class Leg:
     since_guess: Tensor | None = None
     draped: Sequence[Tensor] | None = None  # each layer's coarse cloth, where `rest` is the rest fits
     iron: bool = False  # whether its folds may be smoothed out where they will not untangle
+    backward: bool = False  # whether its sources wear results, whose ease it takes out again
 
     @cached_property
     def _bones(self) -> BoneMap:
@@ -47,7 +48,10 @@ class Leg:
 
     def problem(self, number: int, dressed: Tensor) -> Problem:
         start = self.guesses[number] if self.guesses else None, self.since_guess
-        return Problem(self.rest, number, dressed, self.sources, self.targets, self._bones, self.settings.fast, *start)
+        ease = 0 if self.draped else self.rest.layers[number].layer.host.ease  # a rest fit has it already
+        eases = (-ease / self.sources.sizes if self.backward else ease / self.targets.sizes)[:, None]
+        pairs = self.sources, self.targets, self._bones
+        return Problem(self.rest, number, dressed, *pairs, self.settings.fast, eases, *start)
 
     def dress(self, guesses_only: bool = False) -> Dressed:
         """Inner layer to outer. For its guess alone, the outermost needs only the coarse stage."""

@@ -4,7 +4,6 @@ import time
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import cached_property, partial
-from math import isnan
 
 import numpy as np
 import torch
@@ -12,14 +11,14 @@ from torch import Tensor
 
 from lobofit import kernels
 from lobofit.batch.bodies import BodyBatch
-from lobofit.batch.rest import Rest
+from lobofit.batch.rest import Fitted, Rest
 from lobofit.device import out_of_memory
 from lobofit.dynamics.simulation import SOUND
 from lobofit.dynamics.worn import Worn
 from lobofit.leg import Leg, standard
-from lobofit.metrics.measure import Measured, measure
-from lobofit.metrics.strain import strains
-from lobofit.model.result import Metrics, Outcome, Result
+from lobofit.metrics.measure import measure
+from lobofit.metrics.outcomes import outcomes
+from lobofit.model.result import Outcome
 from lobofit.model.settings import Settings
 from lobofit.prepare.body import Body
 from lobofit.prepare.cloth import Cloth, outfit_cloth
@@ -29,7 +28,7 @@ from lobofit.prepare.target import Target
 from lobofit.references import References
 from lobofit.retry import with_second_tries
 from lobofit.stages.drape import drape
-from lobofit.tensors import norm, row_means, to_device, to_host
+from lobofit.tensors import norm, row_means, to_device
 
 Gather = Callable[[list[Body], torch.device], BodyBatch]
 _BYTES_A_VERTEX, _BYTES_A_FACE = 1500, 550  # of the cloth and of the body, that one row needs at its peak
@@ -82,24 +81,30 @@ class Outfit:
         self, targets: Sequence[Target], gather: Gather = BodyBatch, draped: Tensor | None = None, iron: bool = False
     ) -> list[Outcome]:
         started, there = time.perf_counter() - self.unbilled, self.leg(targets, gather)
-        way, fits = self._way(targets, there, draped)
-        dressed, self.unbilled = replace(way, iron=iron).dress(), 0.0
+        references, paths = [t.reference for t in targets if t.reference], [t.path for t in targets if t.path]
+        fitted, figures = self.references.fitted(references) if references and not targets[0].frame else None, {}
+        if paths:
+            draped, speeds = drape(
+                self.worn(references, there.targets.rows, paths, self.settings.spacing / SOUND), paths
+            )
+            figures["cloth_speed"] = [to_device(speeds, self.device) * there.targets.sizes] * len(self.garment.layers)
+        dressed, self.unbilled = replace(self._way(targets, there, fitted, draped), iron=iron).dress(), 0.0
         self.references.remember(targets, dressed)
         vertices = there.own_vertices(self.garment.copy, dressed.positions)
-        measured = measure(there.rest, dressed.positions, there.targets)
-        if fits is not None:
-            measured = measured.with_figures(**strains(there.rest, fits, dressed.positions))
+        measured = measure(there.rest, there.sources, dressed.positions, there.targets, fitted)
         if targets[0].backward:
-            measured = measured.with_figures(
-                cycle_error=self._cycle_errors(targets, there, dressed.positions, vertices)
-            )
-        return self._results(targets, vertices, measured, np.diff([started, *dressed.ends]) / len(targets))
+            figures["cycle_error"] = self._cycle_errors(targets, there, dressed.positions, vertices)
+        at_rest = fitted and replace(there, targets=fitted.bodies).own_vertices(
+            self.garment.copy, fitted.rest.positions
+        )
+        seconds = np.diff([started, *dressed.ends]) / len(targets)
+        return outcomes(self.garment, vertices, at_rest, measured.with_figures(**figures), seconds)
 
     def leg(self, targets: Sequence[Target], gather: Gather = BodyBatch) -> Leg:
         """From the source to the targets."""
         if frames := [target.frame for target in targets if target.frame]:
             sources = BodyBatch([frame.source for frame in frames], self.device)
-            points = to_device([frame.points for frame in frames], self.device)
+            points = to_device([self.garment.in_frame(frame.points, frame.source) for frame in frames], self.device)
             positions = standard(sources.rows, points)[:, to_device(self.garment.copy.originals, self.device)]
             rest = self.rest.in_frames(positions, sources)
         else:
@@ -108,21 +113,15 @@ class Outfit:
         bodies, bones = gather([target.body for target in targets], self.device), [target.forward for target in targets]
         return Leg(self.settings, rest, points, sources, bodies, bones)
 
-    def _way(self, targets: Sequence[Target], there: Leg, draped: Tensor | None) -> tuple[Leg, Tensor | None]:
-        """The leg that starts from the targets' references; and for poses, their rest fits."""
-        references, paths = [t.reference for t in targets if t.reference], [t.path for t in targets if t.path]
-        if paths:
-            worn = self.worn(references, there.targets.rows, paths, self.settings.spacing / SOUND)
-            draped = drape(worn, paths)
-        if draped is not None:
-            rest, bodies = self.references.fitted(references)
+    def _way(self, targets: Sequence[Target], there: Leg, fitted: Fitted | None, draped: Tensor | None) -> Leg:
+        """The leg that starts from the targets' references."""
+        if fitted and draped is not None:
             layers = draped.split([len(layer.proxy.kept) for layer in self.garment.layers], 1)
-            return replace(there, rest=rest, sources=bodies, draped=layers), rest.positions
-        fits = self.references.fits(references) if references and not targets[0].frame else None
-        if references and self.settings.solver == "fast":
+            return replace(there, rest=fitted.rest, sources=fitted.bodies, draped=layers)
+        if (references := [t.reference for t in targets if t.reference]) and self.settings.solver == "fast":
             turned = to_device([target.from_reference for target in targets], self.device)
-            there = replace(there, guesses=self.references.guesses(references), since_guess=turned)
-        return there, fits
+            return replace(there, guesses=self.references.guesses(references), since_guess=turned)
+        return there
 
     def worn(self, references: Sequence[Target], bodies: Sequence[Body], paths: Sequence[Path], step: float) -> Worn:
         """The rest fits, about to move into some poses."""
@@ -133,31 +132,6 @@ class Outfit:
         exact = [target.frame.exact for target in targets if target.frame and target.frame.exact]
         homes, bones = BodyBatch(exact, self.device) if exact else there.sources, [t.backward for t in targets]
         worn = there.rest.worn_by(dressed, there.targets)
-        back = Leg(self.settings, worn, vertices, there.targets, homes, list(filter(None, bones)))
+        back = Leg(self.settings, worn, vertices, there.targets, homes, list(filter(None, bones)), backward=True)
         distances = norm(back.own_vertices(self.garment.copy, back.dress().positions) - there.points)
         return [row_means(layer) for layer in distances.split(np.diff(self.garment.vertex_starts).tolist(), 1)]
-
-    def _results(
-        self, targets: Sequence[Target], worn: Tensor, measured: Measured, seconds: np.ndarray
-    ) -> list[Outcome]:
-        garment, vertices, (rows, faces) = self.garment, to_host(worn), to_host(measured.crossed.nonzero()).T
-        crossed = np.split(garment.copy.face_origins[faces], np.searchsorted(rows, range(1, len(targets))))
-        figures = [to_host(torch.stack(list(layer.values()), 1)).tolist() for layer in measured.figures]
-
-        def result(row: int, k: int) -> Result:
-            found = dict(zip(measured.figures[k], figures[k][row], strict=True))
-            misfit, (first, end) = (
-                found["fit_error"] * targets[row].body.avatar.skeleton.size,
-                garment.face_starts[k : k + 2],
-            )
-            found = {"cycle_error": None} | found | {"fit_error": None if isnan(misfit) else misfit}
-            own = vertices[row, garment.vertex_starts[k] : garment.vertex_starts[k + 1]]
-            own_faces = crossed[row][(crossed[row] >= first) & (crossed[row] < end)] - first
-            metrics = Metrics(**found, runtime_s=float(seconds[k]))
-            return Result(own, metrics, garment.layers[k].region, str(self.device), own_faces, len(targets))
-
-        diverged = f"{', '.join(garment.names)}: the solver diverged. Check its weights."
-        return [
-            [result(row, k) for k in range(len(figures))] if finite else FloatingPointError(diverged)
-            for row, finite in enumerate(to_host(worn.isfinite().flatten(1).all(1)))
-        ]

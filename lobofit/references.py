@@ -5,7 +5,7 @@ Each is the same whoever solves it, so no pose depends on which worker did the o
 
 from collections import OrderedDict
 from collections.abc import Callable, Sequence
-from typing import NamedTuple, Protocol
+from typing import Protocol
 
 import torch
 from torch import Tensor
@@ -13,7 +13,7 @@ from torch import Tensor
 from lobofit.arrays import Array
 from lobofit.batch.bodies import BodyBatch
 from lobofit.batch.problem import Guess
-from lobofit.batch.rest import Rest
+from lobofit.batch.rest import Fitted, Rest
 from lobofit.device import MOST_ROWS
 from lobofit.leg import Dressed, Leg
 from lobofit.prepare.target import Target
@@ -26,13 +26,6 @@ class FitStore(Protocol):
     def get(self, key: str) -> Array | None: ...
 
     def put(self, key: str, positions: Array) -> None: ...
-
-
-class Fitted(NamedTuple):
-    """Rest fits, as garments made for their bodies."""
-
-    rest: Rest
-    bodies: BodyBatch
 
 
 class References:
@@ -50,7 +43,7 @@ class References:
         rows = [known[key] or [] for key in _keys(references)]
         return [Guess._make(map(torch.stack, zip(*layer, strict=True))) for layer in zip(*rows, strict=True)]
 
-    def fits(self, references: Sequence[Target]) -> Tensor:
+    def _fits(self, references: Sequence[Target]) -> Tensor:
         """(B, W, 3) in each body's standard space."""
         known = {key: self.store.get(key) if self.store else None for key in set(_keys(references))}
         if missing := _distinct(references, lambda key: known[key] is None):
@@ -60,7 +53,7 @@ class References:
 
     def fitted(self, references: Sequence[Target]) -> Fitted:
         if not self._latest or self._latest[0] != _keys(references):
-            self._latest, positions = None, self.fits(references)
+            self._latest, positions = None, self._fits(references)
             bodies = BodyBatch([reference.body for reference in references], positions.device)
             self._latest = _keys(references), Fitted(self._rest().worn_by(positions, bodies), bodies)
         return self._latest[1]

@@ -17,6 +17,7 @@ class BodyBatch(Bodies):
     def __init__(self, bodies: Sequence[Body], device: torch.device) -> None:
         super().__init__([body.solid for body in bodies], device)
         self.rows = list(bodies)  # not narrowed by `select`
+        self.sizes = to_device([body.size for body in bodies], device)  # nor this
         distinct = list({body.solid: body for body in bodies}.values())
         tables = shared([body.weights for body in distinct], device)
         owners = {id(table): (table, body) for table, body in zip(tables, distinct, strict=True)}
@@ -29,7 +30,7 @@ class BodyBatch(Bodies):
     def repeated(self, count: int) -> "BodyBatch":
         """The first row, so many times."""
         many = self.select(self.index.new_zeros(count))
-        many.rows = self.rows[:1] * count
+        many.rows, many.sizes = self.rows[:1] * count, self.sizes[:1].expand(count)
         return many
 
     def parts(self, faces: Tensor) -> Tensor:

@@ -27,6 +27,7 @@ class Problem:
     bodies: BodyBatch
     bones: Any  # a `BoneMap` of tensors
     settings: FastSettings
+    ease: Tensor  # (B, 1) how much further from the skin the layer is to be than on its source
     guess: Guess | None = None  # from the same pairs in another pose
     since_guess: Tensor | None = None  # (B, R, 3, 3) how each role has turned since then
 

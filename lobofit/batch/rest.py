@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -97,9 +98,13 @@ class Rest:
         return cls(positions, faces, face_layers, tuple(layers))
 
     @cached_property
+    def tree(self) -> FaceTree:
+        return FaceTree(self.positions, self.faces)
+
+    @cached_property
     def crossings(self) -> Pairs:
         """The faces that cross here."""
-        return FaceTree(self.positions, self.faces).self_crossings()
+        return self.tree.self_crossings()
 
     def in_frames(self, positions: Tensor, sources: Bodies) -> "Rest":
         """Other frames of a sequence. Weights, ties, the coarse mesh and the fit regions stay as they are."""
@@ -115,6 +120,13 @@ class Rest:
         """Results, as garments made for their targets. Only the meshes and their operators are kept."""
         layers = tuple(_worn(rest.layer, positions[:, rest.layer.used], bodies) for rest in self.layers)
         return replace(self, positions=positions, layers=layers)
+
+
+class Fitted(NamedTuple):
+    """Rest fits, as garments made for their bodies."""
+
+    rest: Rest
+    bodies: BodyBatch
 
 
 def _worn(layer: DeviceLayer, positions: Tensor, bodies: BodyBatch) -> RestLayer:

@@ -1,4 +1,4 @@
-"""Choosing some of a garment's vertices, for its fit region or its pins."""
+"""Choosing some of a garment's vertices, for its fit region, its pins or its rigid parts."""
 
 import os
 import re
@@ -49,20 +49,20 @@ def resolve_fit(fit: Fit, garment: Garment) -> str | Array | None:
     return _checked(fit, garment, "fit")
 
 
-def resolve_pins(pins: Pins, garment: Garment) -> Array | None:
+def resolve_pins(pins: Pins, garment: Garment, key: str = "pinned") -> Array | None:
     """Checked indices, or None."""
     if pins is None:
         return None
     if isinstance(pins, str | Path) and os.path.isfile(str(pins).removeprefix(FIT_EXCEPT)):
         return read_indices(str(pins), garment)
     if isinstance(pins, Path) or (isinstance(pins, str) and pins.lower().endswith(INDEX_SUFFIXES)):
-        raise InputError(f"{pins}: no such file, for `pinned`. Check the path.", named=True)
+        raise InputError(f"{pins}: no such file, for `{key}`. Check the path.", named=True)
     if (given := np.atleast_1d(np.asarray(list(pins) if isinstance(pins, set) else pins))).dtype.kind != "U":
         if given.dtype == bool and len(given) != (count := len(garment.vertices)):
-            raise InputError(f"{garment.name}: `pinned` is a mask of {len(given):,}, for {count:,} vertices.", True)
-        return _checked(given, garment, "pinned")
+            raise InputError(f"{garment.name}: `{key}` is a mask of {len(given):,}, for {count:,} vertices.", True)
+        return _checked(given, garment, key)
     with reading(garment.name):
-        polygons = named(garment.mesh, given.tolist(), "pinned")
+        polygons = named(garment.mesh, given.tolist(), key)
     return np.unique(garment.mesh.corners[np.repeat(polygons, garment.mesh.sizes)])
 
 

@@ -3,7 +3,7 @@
 import numpy as np
 
 from lobofit.arrays import dot
-from lobofit.mesh.topology import face_areas, face_normals
+from lobofit.mesh.topology import evenly_by_area, face_normals
 from lobofit.prepare.body import Body
 
 _SAMPLES = 3000
@@ -19,8 +19,7 @@ def pose_depth(body: Body) -> float:
     if body.rest is None:
         return 0.0
     skin, solid = body.rest.solid.skin, body.solid
-    areas = np.cumsum(face_areas(skin.vertices, skin.faces))
-    faces = skin.faces[np.searchsorted(areas, (np.arange(_SAMPLES) + 0.5) / _SAMPLES * areas[-1])]
+    faces = skin.faces[evenly_by_area(skin.vertices, skin.faces, _SAMPLES)]
     (before, up), (points, normals) = (
         (v[faces].mean(1), face_normals(v, faces)) for v in (skin.vertices, solid.vertices)
     )

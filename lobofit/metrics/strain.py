@@ -1,4 +1,4 @@
-"""How far a posed garment's edges are from their lengths on the same body at rest."""
+"""How far a garment's edges are from their lengths in another state, such as on the same body at rest."""
 
 from torch import Tensor
 
@@ -9,13 +9,15 @@ _OUTLIERS = 0.01  # the share of edges at each end that does not count
 _SHORTEST = 1e-12  # metres
 
 
-def strains(rest: Rest, fits: Tensor, dressed: Tensor) -> dict[str, list[Tensor]]:
-    """`stretch` and `squash`, (B,) for each layer, from (B, W, 3) rest fits and results."""
-    found: dict[str, list[Tensor]] = {"stretch": [], "squash": []}
-    for number in range(len(rest.layers)):
-        faces = rest.faces[rest.face_layers == number]
-        starts, ends = faces.flatten(), faces.roll(1, 1).flatten()
-        now, before = (norm(cloth[:, starts] - cloth[:, ends]) + _SHORTEST for cloth in (dressed, fits))
-        found["stretch"].append(quantile(now / before, 1 - _OUTLIERS))
-        found["squash"].append(quantile(now / before, _OUTLIERS))
-    return found
+def edge_ratios(rest: Rest, number: int, before: Tensor, now: Tensor) -> Tensor:
+    """(B, 3 F) for the sides of one layer's faces, between two (B, W, 3) states of the outfit."""
+    faces = rest.faces[rest.face_layers == number]
+    starts, ends = faces.flatten(), faces.roll(1, 1).flatten()
+    new, old = (norm(cloth[:, starts] - cloth[:, ends]) + _SHORTEST for cloth in (now, before))
+    return new / old
+
+
+def strains(rest: Rest, number: int, fits: Tensor, dressed: Tensor) -> dict[str, Tensor]:
+    """(B,) each, from (B, W, 3) rest fits and results."""
+    ratios = edge_ratios(rest, number, fits, dressed)
+    return {"stretch": quantile(ratios, 1 - _OUTLIERS), "squash": quantile(ratios, _OUTLIERS)}

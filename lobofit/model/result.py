@@ -1,6 +1,7 @@
 """What a refit gives back."""
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 
 from lobofit.arrays import Array
 
@@ -20,6 +21,10 @@ class Metrics:
     runtime_s: float
     stretch: float | None = None  # of a pose: its edges' lengths over the rest fit's, at the 99th percentile
     squash: float | None = None  # and at the 1st
+    standoff: float | None = None  # how much further from the skin the close cloth stands, at the 99th percentile
+    swallowed: float | None = None  # how much more of the hands' skin, or of the feet's, the cloth covers
+    seam_gap: float | None = None  # the most that an unsewn seam has opened
+    cloth_speed: float | None = None  # of a draped pose when it was stopped, in metres a second
 
     @property
     def clean(self) -> bool:
@@ -35,9 +40,11 @@ class Result:
     metrics: Metrics
     fit: str  # the region's name, or "indices"
     device: str
-    crossed: Array  # indices of the garment's faces that cross the body or other cloth
+    crossed: Array  # indices of the garment's faces that cross the body, this layer or one under it
     batch_size: int = 1  # the rows that were solved together
     error: str | None = None  # from `refit_many`, why this target could not be dressed. Its figures are then NaN.
+    faults: Mapping[str, Array] = field(default_factory=dict)  # for some metrics, the vertices most to blame
+    rest_vertices: Array | None = None  # (V, 3) of a pose: the same garment on the same avatar at rest
 
 
 Outcome = list[Result] | Exception  # a row's layers, or why it has none

@@ -2,13 +2,17 @@
 
 from functools import cached_property, lru_cache
 
+import numpy as np
 from scipy import sparse
 
 from lobofit.arrays import Array, per_topology
 from lobofit.collision.solid import Solid
+from lobofit.mesh.topology import evenly_by_area, face_normals
 from lobofit.model.avatar import Avatar
-from lobofit.model.roles import ROLES
+from lobofit.model.roles import ARMS, LEGS, ROLES
 from lobofit.rig.bones import parts
+
+_SAMPLES, _COVER = 1024, 0.05  # of the hands or feet; and the share of a body's height within which cloth covers them
 
 
 class Body:
@@ -17,7 +21,7 @@ class Body:
     def __init__(self, avatar: Avatar, rest: "Body | None" = None, rough: bool = False) -> None:
         """`rest` is the same body before it was posed. A `rough` one is only to measure distances from."""
         self.avatar, self.rest, self._rough = avatar, rest, rough
-        self.standard = avatar.skeleton.standard()
+        self.standard, self.size = avatar.skeleton.standard(), avatar.skeleton.size
         self.skeleton = avatar.skeleton.moved(self.standard)
 
     @cached_property
@@ -46,6 +50,18 @@ class Body:
     def parts(self) -> Array:
         """(V, 6) how much each vertex belongs to the trunk, each limb and the head."""
         return self._skin[1]
+
+    @cached_property
+    def extremities(self) -> Array:
+        """(2, S, 2, 3) points spread evenly over the hands and over the feet, each with a ray along its normal."""
+        vertices, faces, found = self.solid.vertices, self.solid.faces, np.zeros((2, _SAMPLES, 2, 3))
+        for k, limbs in enumerate((ARMS, LEGS)):
+            weights = self.weights[:, [ROLES.index(role) for limb in limbs for role in limb[-2:]]].sum(1)
+            if len(own := faces[weights[faces].mean(1) > 0.5]):
+                own = own[evenly_by_area(vertices, own, _SAMPLES)]
+                rays = face_normals(vertices, own) * _COVER * np.ptp(vertices[:, 1])
+                found[k] = np.stack([vertices[own].mean(1), rays], 1)
+        return found
 
 
 @per_topology

@@ -1,7 +1,7 @@
 """An outfit made ready for refits: all that follows from it and its source alone. It needs no torch."""
 
 import time
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -9,16 +9,18 @@ from scipy.spatial import cKDTree
 
 from lobofit.arrays import Array, dot
 from lobofit.collision.surface import Surface
-from lobofit.errors import reading
+from lobofit.errors import InputError, reading
 from lobofit.mesh import topology
 from lobofit.mesh.proxy import Proxy, build_proxy
 from lobofit.mesh.repair import WorkingCopy, working_copy
 from lobofit.mesh.sheet import Sheet
 from lobofit.model.fabric import Fabric
-from lobofit.model.garment import Garment
+from lobofit.model.garment import Garment, alteration_faults
 from lobofit.model.scene import Mesh
 from lobofit.prepare.body import Body
+from lobofit.prepare.length import Slide, find_slide
 from lobofit.prepare.level import Level
+from lobofit.prepare.pieces import Pieces, find_pieces
 from lobofit.prepare.regions import choose_region, region
 from lobofit.prepare.ties import Ties, between, tied
 from lobofit.prepare.trims import find_trims
@@ -47,7 +49,10 @@ class Layer:
     connections: Ties  # from this layer's vertices to points of the outfit under it
     connection_lengths: Array  # (K,)
     stitches: Array  # (S, 2) one of this layer's vertices, and one of the outfit's under it that it nearly touches
+    pieces: Pieces
     trims: list[Array]
+    rigid: Array  # (V,) true for those of them that the user named
+    ease: float  # metres on the target, further from the skin
     fabric: Fabric = field(default_factory=Fabric)
     pinned: Array | None = None  # the vertices that hold it up, where the user has chosen them
 
@@ -65,6 +70,11 @@ class PreparedGarment:
     face_layers: Array  # (G,) for the working copy's faces
     layers: tuple[Layer, ...]
     seconds: float  # that this took
+    slide: Slide | None = None  # that has given `points` their layers' `length`
+
+    def in_frame(self, points: Array, source: Body) -> Array:
+        """A cached frame's (N, 3) points, at their layers' `length`."""
+        return self.slide(points, source.avatar.skeleton) if self.slide else points
 
     def made_of(self, fabrics: Sequence[Fabric], pins: Sequence[Array | None]) -> "PreparedGarment":
         """With each layer's fabric, and the indices of its own vertices that hold it up, or None to choose."""
@@ -83,23 +93,60 @@ def prepare(
     for garment in garments:
         with reading(garment.name):
             Mesh.of(garment.vertices, garment.faces).checked()
+            if faults := list(alteration_faults(garment.ease, garment.length)):
+                raise InputError("; ".join(faults))
     starts, face_starts = np.cumsum([(0, 0), *((len(g.vertices), len(g.faces)) for g in garments)], axis=0).T
     points = np.vstack([garment.vertices for garment in garments])
     with reading(", ".join(names)):
         faces = np.vstack([garment.faces + start for garment, start in zip(garments, starts, strict=False)])
         copy = working_copy(source.standard(points), faces)
         face_layers = np.searchsorted(face_starts, copy.face_origins, "right") - 1
-        layers = tuple(
-            _layer(
-                copy, face_layers - k, source, copy.index[start + fit] if isinstance(fit, np.ndarray) else fit, spacing
-            )
-            for k, (fit, start) in enumerate(zip(fits, starts[:-1], strict=True))
-        )
+
+        def layers_of(copy: WorkingCopy) -> Iterator[Layer]:
+            for k, (garment, fit) in enumerate(zip(garments, fits, strict=True)):
+                yield _layer(copy, face_layers - k, source, garment, copy.index[starts[k] :], fit, spacing)
+
+        layers, slide = tuple(layers_of(copy)), None
+        if any(garment.length != 1 for garment in garments):
+            slide = _slide(copy, layers, [garment.length for garment in garments], source)
+            points = slide(points, source.avatar.skeleton)
+            copy = replace(copy, vertices=source.standard(points)[copy.originals])
+            layers = tuple(map(_with_fit_of, layers_of(copy), layers))
     seconds = time.perf_counter() - started
-    return PreparedGarment(names, source, points, starts, face_starts, copy, face_layers, layers, seconds)
+    return PreparedGarment(names, source, points, starts, face_starts, copy, face_layers, layers, seconds, slide)
 
 
-def _layer(copy: WorkingCopy, depths: Array, source: Body, fit: str | Array | None, spacing: float) -> Layer:
+def _slide(copy: WorkingCopy, layers: Sequence[Layer], lengths: Sequence[float], source: Body) -> Slide:
+    """For the layers' own vertices. One that two layers share goes with the inner."""
+    limbs, pieces, factors = np.zeros((len(copy.vertices), 6)), *np.zeros((2, len(copy.vertices)))
+    for layer, length in zip(layers[::-1], lengths[::-1], strict=True):
+        sheet, owners = layer.fine.sheet, layer.proxy.owners
+        limbs[layer.used] = sheet.diffusion(SMOOTHING)((layer.weights @ parts())[owners])
+        pieces[layer.used] = pieces.max() + 1 + layer.pieces.numbers[owners]
+        factors[layer.used] = np.where(layer.pieces.stiff[owners], 1, length)
+    return Slide(*(part[copy.index] for part in find_slide(copy.vertices, limbs, pieces, factors, source.skeleton)))
+
+
+def _with_fit_of(layer: Layer, original: Layer) -> Layer:
+    """Cloth that has slid along a limb keeps the gap to the skin that it had before."""
+    gaps = original.fine.signed_distances
+    coarse, fine = (
+        replace(layer.coarse, signed_distances=gaps[layer.proxy.kept]),
+        replace(layer.fine, signed_distances=gaps),
+    )
+    return replace(layer, coarse=coarse, fine=fine, facing=original.facing, worn=original.worn, fit=original.fit)
+
+
+def _layer(
+    copy: WorkingCopy,
+    depths: Array,
+    source: Body,
+    garment: Garment,
+    index: Array,
+    fit: str | Array | None,
+    spacing: float,
+) -> Layer:
+    """`index` gives the outfit's vertex for each of the garment's."""
     used, faces = topology.submesh(copy.faces[depths == 0])
     sheet, ties = tied(Sheet.of(copy.vertices[used], faces))
     proxy = build_proxy(sheet, spacing)
@@ -116,20 +163,24 @@ def _layer(copy: WorkingCopy, depths: Array, source: Body, fit: str | Array | No
     pairs = proxy.owners[ties.pairs()]
     coarse_ties = between(np.unique(pairs[pairs[:, 0] != pairs[:, 1]], axis=0))
     name = "indices" if isinstance(fit, np.ndarray) else fit or choose_region(sheet, limbs)
-    under = copy.faces[depths < 0]
+    under, fine = copy.faces[depths < 0], Level(sheet, ties, lying.signed_distances)
+    rigid = np.isin(used, [] if garment.rigid is None else index[garment.rigid])
     return Layer(
         used,
         under,
         proxy,
         Level(proxy.coarse, coarse_ties, lying.signed_distances[proxy.kept]),
-        Level(sheet, ties, lying.signed_distances),
+        fine,
         lying.facing * lying.trust,
         weights,
         dot(inherited @ parts(), limbs) > SAME_LIMB,
         name,
-        np.isin(used, fit) if isinstance(fit, np.ndarray) else region(name, sheet, limbs, source.skeleton),
+        np.isin(used, index[fit]) if isinstance(fit, np.ndarray) else region(name, sheet, limbs, source.skeleton),
         *_joins(sheet, copy.vertices, under),
-        find_trims(sheet, ties),
+        find_pieces(fine, proxy.kept, proxy.coarse.areas, weights),
+        find_trims(sheet, ties, rigid),
+        rigid,
+        garment.ease,
     )
 
 

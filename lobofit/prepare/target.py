@@ -42,7 +42,7 @@ class Target:
     def finish(self) -> None:
         """Do now what would otherwise be done when first needed, perhaps in another process."""
         for body in filter(None, [self.body, *((self.frame.source, self.frame.exact) if self.frame else ())]):
-            body.solid.outside, body.parts  # noqa: B018
+            body.solid.outside, body.parts, body.extremities  # noqa: B018
         if self.reference:
             self.reference.finish()
 

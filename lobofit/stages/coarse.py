@@ -62,7 +62,7 @@ def solve_coarse(problem: Problem, state: State) -> State:
             _attachment(problem, state, cloth),
             springs(cloth, damping * level.mesh.areas),
             *constraints(problem, level, cloth, skin, under, contact_stiffness, contact_stiffness),
-            separation(skin.planes(cloth, level.signed_distances.clamp(0, _EASE), easing)),
+            separation(skin.planes(cloth, level.signed_distances.clamp(0, _EASE) + problem.ease, easing)),
             *map(parting, held),
         ]
         if history is None or contact_stiffness > learnt_at:  # otherwise the last round's curvature still holds

@@ -52,13 +52,15 @@ def constraints(
 ) -> list[Cost]:
     """Contact with the body and with the layers under this one, at so many times the settings' weights."""
     settings, areas, chosen = problem.settings, level.mesh.areas, _vertices(problem, level)
-    wanted, clearing = _wanted(level.signed_distances, settings), clear * settings.separation * areas
+    wanted, clearing = _wanted(level.signed_distances + problem.ease, settings), clear * settings.separation * areas
     misfit = (skin.signed_distances - wanted).abs()
     holding = _tight((problem.rest.fit & problem.rest.worn)[:, chosen] & skin.worn, level.signed_distances)
-    in_range = skin.signed_distances < _CONTACT_RANGE
+    in_range = skin.signed_distances < _CONTACT_RANGE + problem.ease
     holding = tight * settings.tightness * areas * holding / (1 + misfit / _BRIDGE)
     costs = [
-        separation(skin.planes(cloth, wanted.clamp(max=settings.margin), clearing * in_range)),
+        separation(
+            skin.planes(cloth, wanted.minimum(settings.margin + problem.ease.clamp(min=0)), clearing * in_range)
+        ),
         tightness(skin.planes(cloth, wanted, holding)),
     ]
     if under:

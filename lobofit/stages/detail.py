@@ -39,7 +39,7 @@ def restore_detail(problem: Problem, coarse: Tensor, keep: float = _KEEP) -> tup
             *constraints(problem, level, cloth, skin, None, _SEPARATION, 0),
         ]
         cloth = minimise(objective(costs, cloth), history, cloth, settings.fine_steps, STRIDE)
-    cloth = made_rigid(layer, level.positions, cloth)
+    cloth = made_rigid(problem, cloth)
     return cloth, distances - norm(cloth - asked)
 
 

@@ -40,5 +40,5 @@ def solve_fine(problem: Problem, state: State) -> State:
         going = going & (row_means(norm(cloth - before)) >= settings.tolerance)[:, None]
         if not going.any():
             break
-    cloth = made_rigid(layer, level.positions, cloth)
+    cloth = made_rigid(problem, cloth)
     return replace(state, fine=cloth, clearance=distances - norm(cloth - asked))

@@ -45,7 +45,7 @@ def find_seat(problem: Problem, carried: Carried) -> Tensor:
     new, new_valid = bone_rays(problem.bodies, carried.origins, carried.points, rest.parts)
     clearance = norm(rest.coarse.positions - carried.source_origins) - old
     valid = old_valid & new_valid & (clearance > -_UNDER_SKIN)
-    seat = moves = (valid * (new + clearance - norm(ray)))[..., None] * unit(ray)
+    seat = moves = (valid * (new + clearance + problem.ease - norm(ray)))[..., None] * unit(ray)
     for _ in range(_SEAT_ROUNDS):
         votes = valid / (1 + (clearance / _SEAT_SCALE) ** 2) / (1 + (norm(seat - moves) / _SEAT_SCALE) ** 2)
         seat = rest.coarse.mesh.diffusion(SMOOTHING, votes + _LEAST_VOTE, torch.ones_like(valid))(moves)

@@ -27,11 +27,13 @@ def following(problem: Problem) -> Following | None:
     layer, rest, dressed = problem.layer, problem.outfit.positions, problem.dressed
     if not len(layer.host.under):
         return None
+    connected = layer.host.connections.vertices
     vertices, corners, barycentrics = map(layer.tensor, layer.host.connections)
     maps = mean_maps(*layer.under(dressed.shape[1]).deformation(rest, dressed))
     before = problem.rest.fine.positions[:, vertices] - blend(rest[:, corners], barycentrics)
     offsets = apply(total(maps[:, corners] * barycentrics[..., None, None], 2), before)
-    shape = len(dressed), len(layer.used)
+    eases = problem.ease.maximum(-norm(offsets) / 2) * layer.tensor(~np.isin(connected, layer.host.stitches[:, 0]))
+    offsets, shape = offsets + unit(offsets) * eases[..., None], (len(dressed), len(layer.used))
     found = Following(dressed.new_zeros(*shape, 3), dressed.new_zeros(*shape, 3), dressed.new_zeros(shape))
     found.points[:, vertices] = blend(dressed[:, corners], barycentrics) + offsets
     found.offsets[:, vertices], found.stiffness[:, vertices] = offsets, connection_stiffness(norm(before))

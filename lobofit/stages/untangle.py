@@ -15,6 +15,7 @@ from lobofit.stages.layering import sewn_on
 from lobofit.stages.parting import within_reach
 from lobofit.stages.push import Neighbourhood
 from lobofit.stages.tangles import FEW, LayerStack, Tangles, kept_rows
+from lobofit.stages.trims import kept_rigid
 from lobofit.tensors import norm, to_host
 
 _RADIUS, _WIDENING, _WIDEST = 0.03, 0.15, 3  # metres of the first patches; the share added each round; and the limit
@@ -69,7 +70,7 @@ def untangled(problem: Problem, fine: Tensor, clearance: Tensor | float, folded:
             break
         work, rows = work if going.all() else work.of_rows(layer.tensor(going)), rows[going]
         work = _round(work, _RADIUS * min(1 + _WIDENING * attempt, _WIDEST), stalled[going])
-    return result
+    return kept_rigid(problem, result)
 
 
 def tangled_vertices(problem: Problem, cloth: Tensor) -> Tensor:

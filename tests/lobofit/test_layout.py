@@ -50,6 +50,7 @@ def test_public_names_are_still_where_earlier_releases_had_them():
                 "lobofit.draping",
                 "lobofit.model.fabric",
                 "lobofit.errors",
+                "lobofit.io.alterations",
             ],
         )
     ]

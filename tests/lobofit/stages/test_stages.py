@@ -92,7 +92,7 @@ def test_prolonging_follows_a_rigid_move_exactly(problem, seed):
 def test_the_fine_stage_improves_on_prolonging(problem, settled):
     prolonged = problem.layer.prolong(problem.rest.fine.positions, settled.coarse)[0]
     before, after = (
-        measure(problem.outfit, c, problem.bodies).figures[0] for c in (prolonged, solve_fine(problem, settled).fine)
+        measure(problem.outfit, problem.sources, c, problem.bodies, None).figures[0] for c in (prolonged, solve_fine(problem, settled).fine)
     )
     assert all(after[name][1] < before[name][1] for name in ("wrinkle_error", "fit_error"))
     assert after["wrinkle_error"][0] < 0.05
@@ -111,7 +111,7 @@ def test_untangling_mends_only_the_rows_and_the_places_that_need_it(sweater, mod
     cloth = torch.stack([shallow, problem.rest.fine.positions[0], deep])
     assert (distances(problem, cloth).amin(1) < 0).tolist() == [True, False, True]
     mended = untangle(problem, replace(initialise(problem), fine=cloth)).fine
-    crossed = measure(problem.outfit, mended, problem.bodies).crossed  # the sample has a few of its own
+    crossed = measure(problem.outfit, problem.sources, mended, problem.bodies, None).crossed  # the sample has a few of its own
     assert (crossed == crossed[1]).all() and distances(problem, mended).min() > 0
     assert torch.equal(mended[1], cloth[1]) and torch.equal(mended[:, offsets > 0.15], cloth[:, offsets > 0.15])
 

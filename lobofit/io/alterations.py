@@ -1,0 +1,23 @@
+"""The controls that an artist sets on a garment before it is refitted."""
+
+from dataclasses import replace
+from typing import TypedDict
+
+from lobofit.errors import InputError
+from lobofit.io.indices import Pins, resolve_pins
+from lobofit.model.garment import Garment, alteration_faults
+
+
+class Alterations(TypedDict, total=False):
+    ease: float
+    length: float
+    rigid: Pins
+
+
+def alter(garment: Garment, *, ease: float | None = None, length: float | None = None, rigid: Pins = None) -> Garment:
+    """The garment with some of its controls set. `rigid` is names of parts, a file of vertex indices, or indices."""
+    ease, length = garment.ease if ease is None else ease, garment.length if length is None else length
+    if faults := list(alteration_faults(ease, length)):
+        raise InputError("; ".join(faults), named=True)
+    chosen = garment.rigid if rigid is None else resolve_pins(rigid, garment, "rigid")
+    return replace(garment, ease=float(ease), length=float(length), rigid=chosen)
