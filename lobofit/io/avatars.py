@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -12,6 +13,7 @@ from lobofit.errors import InputError, reading
 from lobofit.io.axes import axis, place_rig
 from lobofit.io.joints import beside, read_joints, read_weights
 from lobofit.io.scenes import mesh_of, named, read_scene
+from lobofit.io.standing import standing_rest
 from lobofit.mesh.repair import outward_faces
 from lobofit.model.avatar import Avatar, Skeleton, parents_first
 from lobofit.model.motion import Motion
@@ -120,17 +122,24 @@ def load_motion(
     units: str | float | None = None,
     up: str | None = None,
 ) -> Motion:
-    """Read a clip of a glTF or FBX file, a BVH file, or an AMASS archive. `fps` defaults to its keys' rate."""
+    """Read a clip of a glTF, FBX or USD file, a BVH file, or an AMASS archive. `fps` defaults to its keys' rate."""
     with reading(path):
         scene = read_scene(Path(path))
         if not scene.clips or scene.skeleton is None:
-            raise InputError("it has no motion. Give a BVH or AMASS file, or a glTF or FBX file with a clip.")
+            raise InputError("it has no motion. Give a BVH or AMASS file, or a glTF, FBX or USD file with a clip.")
         # Exporters put the armature's name before a clip's.
         matching = [clip] if clip in scene.clips else [n for n in scene.clips if clip is None or clip in n.split("|")]
         if len(matching) != 1:
             asked = f"no one clip is named {clip!r}" if clip else "it has several clips"
             raise InputError(f"{asked}. Set `clip` to one of: {', '.join(scene.clips)}.")
         keys = scene.clips[str(matching[0])]()
-        rig = recognise(scene.skeleton, None if scene.weights is None else scene.weights.sum(0) > 0, None, bones)
-        from_file = place_rig(rig, (scene.metres, scene.up), units, up, None).inverse()
+        if not keys.timed and not fps:
+            raise InputError("it does not say how many frames it has a second. Set `fps`.")
+        keys = keys.played_at(fps) if fps and not keys.timed else keys
+        rig, facing = scene.skeleton, None
+        if scene.weights is None or scene.props is None:
+            rig, up, facing = standing_rest(rig, keys, partial(recognise, bones=bones), up)
+        else:
+            rig = recognise(rig, scene.weights[~scene.props | scene.props.all()].sum(0) > 0, None, bones)
+        from_file = place_rig(rig, (scene.metres, scene.up), units, up, facing).inverse()
         return Motion(rig.moved(from_file), keys, from_file, fps or keys.fps)

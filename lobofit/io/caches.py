@@ -1,32 +1,28 @@
 """Point caches: PC2, MDD, NPZ, time-sampled USD and folders of numbered OBJ files. Frames are read on demand."""
 
 import re
-import struct
-from collections.abc import Iterable
 from dataclasses import replace
 from itertools import pairwise
 from pathlib import Path
-from typing import IO
 
 import numpy as np
 
 from lobofit.arrays import Array
 from lobofit.errors import InputError, reading
 from lobofit.io.files import vet
-from lobofit.io.npz import read_npz_frames
+from lobofit.io.formats import able_to, format_of
 from lobofit.io.obj import Statements, obj_text
+from lobofit.io.pc2 import write_pc2
 from lobofit.model.limits import within_limit
-from lobofit.model.motion import key_rate
 from lobofit.model.scene import Frames
 
-_PC2 = struct.Struct("<12siiffi")  # signature, version, points, first frame, frames a sample, samples
-USD_SUFFIXES = (".usd", ".usda", ".usdc", ".usdz")
+__all__ = ["open_frames", "read_frames", "write_pc2"]
 
 
 def read_frames(path: Path, points: int, allow_outside: bool = False) -> Frames:
     """A cache whose every frame must have so many points."""
     with reading(path):
-        found = open_frames(path, allow_outside)
+        found = open_frames(path, allow_outside, points)
         within_limit(found.count, "frames")
         if not found.count:
             raise InputError("it has no frames. Export it again.")
@@ -45,61 +41,36 @@ def read_frames(path: Path, points: int, allow_outside: bool = False) -> Frames:
     return replace(found, read=read)
 
 
-def open_frames(path: Path, allow_outside: bool = False) -> Frames:
-    suffix = path.suffix.lower()
+def open_frames(path: Path, allow_outside: bool = False, points: int = 0) -> Frames:
+    """Of a file with several meshes, `points` chooses the one that has so many."""
     if path.is_dir():
         return _folder(path)
-    if suffix in USD_SUFFIXES:
-        from lobofit.io.usd import read_usd_frames
-
-        return read_usd_frames(path, allow_outside)
-    if suffix == ".npz":
-        return read_npz_frames(path)
-    with vet(path, streamed=True).open("rb") as file:
-        if suffix == ".mdd":
-            count, points = struct.unpack(">ii", file.read(8))
-            within_limit(count, "frames")
-            times = np.frombuffer(file.read(4 * count), ">f4")
-            timed = len(times) > 1 and np.isfinite(times).all() and (np.diff(times) > 0).all()
-            return _raw(path, 8 + 4 * count, count, points, ">f4", key_rate(times.astype(float)) if timed else None)
-        signature, _, points, _, _, count = _PC2.unpack(file.read(_PC2.size))
-    if signature != b"POINTCACHE2\0":
-        raise InputError("it is not a point cache. Give PC2, MDD, NPZ, USD or a folder of numbered OBJ files.")
-    return _raw(path, _PC2.size, count, points, "<f4", None)
+    if not (read := format_of(vet(path, streamed=True)).read_frames):
+        raise InputError(f"it is not a point cache. Give {able_to('read_frames')} or a folder of numbered OBJ files.")
+    return read(path, allow_outside, points)
 
 
-def _raw(path: Path, start: int, count: int, points: int, dtype: str, fps: float | None) -> Frames:
-    within_limit(points, "vertices")
-    if (held := (path.stat().st_size - start) // max(12 * points, 1)) < count:
-        raise InputError(f"it promises {count:,} frames and holds {max(held, 0):,}. Is the file cut off?")
-    return Frames(
-        count, lambda k: np.fromfile(path, dtype, 3 * points, offset=start + 12 * points * k).reshape(-1, 3), fps
-    )
-
-
-def numbered_files(folder: Path) -> list[Path]:
+def numbered_files(folder: Path) -> dict[int, Path]:
+    """Evenly numbered: a gap among closer files is a lost frame."""
     found = [file for file in folder.iterdir() if file.suffix.lower() == ".obj" and not file.name.startswith(".")]
     numbered = sorted((int(digits[-1]), file) for file in found if (digits := re.findall(r"\d+", file.stem)))
+    step = min((after - before for (before, _), (after, _) in pairwise(numbered) if after > before), default=1)
     for (before, one), (after, other) in pairwise(numbered):
-        if after != before + 1:
+        if after != before + step:
             cause = (
                 "share a number" if after == before else f"have a gap between them, from {before + 1} to {after - 1}"
             )
-            raise InputError(f"{one.name} and {other.name} {cause}. The folder needs one file for each frame.")
-    return [file for _, file in numbered]
+            raise InputError(f"{one.name} and {other.name} {cause}. The folder needs evenly numbered files.")
+    return dict(numbered)
 
 
 def _folder(folder: Path) -> Frames:
-    files = numbered_files(folder)
+    """The numbers tell how far apart the samples are. Not where they start: some tools count from 0, some from 1."""
+    numbered = numbered_files(folder)
+    files = list(numbered.values())
 
     def read(frame: int) -> Array:
         with reading(files[frame]):
             return Statements(obj_text(files[frame])).numbers(b"v", 0, 3)
 
-    return Frames(len(files), read)
-
-
-def write_pc2(out: IO[bytes], count: int, points: int, frames: Iterable[Array]) -> None:
-    out.write(_PC2.pack(b"POINTCACHE2\0", 1, points, 0, 1, count))
-    for vertices in frames:
-        out.write(vertices.astype("<f4").tobytes())
+    return Frames(len(files), read, times=np.array(list(numbered), float) - min(numbered, default=0))

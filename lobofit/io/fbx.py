@@ -6,7 +6,8 @@ import re
 import subprocess
 import sys
 import tempfile
-from functools import partial
+from dataclasses import replace
+from functools import cache, partial
 from pathlib import Path
 from typing import Any
 
@@ -15,12 +16,18 @@ from scipy import sparse
 from scipy.spatial.transform import Rotation
 
 from lobofit.arrays import Array
-from lobofit.io.files import companion, decode, missing_extra, vet
-from lobofit.model.avatar import Skeleton, to_world
-from lobofit.model.limits import within_limit
+from lobofit.errors import InputError, reading
+from lobofit.io.files import decode, missing_extra, vet
+from lobofit.io.folder import Folder
+from lobofit.io.rigs import Part, with_parts
+from lobofit.model.avatar import Skeleton, parents_first
+from lobofit.model.limits import LIMITS, within_limit
+from lobofit.model.material import WHITE, Material, Texture, UvTransform, fractions
 from lobofit.model.motion import Clip, baked
-from lobofit.model.scene import Material, Mesh, Scene, merge
+from lobofit.model.scene import Mesh, Scene
 from lobofit.model.space import affine
+
+_PAST_A_LIMIT = 2  # the child's exit code
 
 
 def _convert(path: Path, *clip: str) -> tuple[dict[str, Any], dict[str, Array]]:
@@ -28,50 +35,89 @@ def _convert(path: Path, *clip: str) -> tuple[dict[str, Any], dict[str, Array]]:
         raise missing_extra("fbx", "FBX")
     with tempfile.TemporaryDirectory() as folder:
         out, child = Path(folder, "scene.npz"), Path(__file__).with_name("fbx_child.py")
-        done = subprocess.run([sys.executable, "-P", child, vet(path).absolute(), out, *clip], capture_output=True)
+        command = [sys.executable, "-P", str(child), str(vet(path).absolute()), str(out), json.dumps(LIMITS), *clip]
+        done = subprocess.run(command, capture_output=True, text=True, errors="replace")
+        if done.returncode == _PAST_A_LIMIT:
+            raise InputError(f"{done.stderr.strip()}. Export less.")
         if done.returncode:
-            raise ValueError(done.stderr.decode(errors="replace").strip() or "the FBX reader crashed on it")
+            raise ValueError(done.stderr.strip() or "the FBX reader crashed on it")
         with np.load(out) as stored:
             return json.loads(str(stored["about"])), dict(stored)
 
 
 def read_fbx(path: Path, allow_outside: bool = False) -> Scene:
-    about, arrays = _convert(path)
-    within_limit(joints := len(about["names"]), "joints")
+    (about, arrays), folder, parts, notes = _convert(path), Folder(path.parent, allow_outside), [], list[str]()
     skeleton = Skeleton(tuple(about["names"]), np.array(about["parents"]), arrays["transforms"])
-    clips = {name: partial(_clip, path, index) for index, name in enumerate(about["clips"])}
-    meshes, weights, props = [], [], []
     for index, entry in enumerate(about["meshes"]):
-        part = {name.partition("/")[2]: values for name, values in arrays.items() if name.startswith(f"{index}/")}
-        materials = []
-        for slot, material in enumerate(entry["materials"]):
-            file = companion(path.parent, material["file"], allow_outside)
-            image = part[f"image{slot}"].tobytes() or (file.read_bytes() if file else b"")
-            materials.append(Material(material["name"], (*material["colour"], 1.0), {"colour": image} if image else {}))
-        painted = part["painted"].clip(0, len(materials) - 1) if materials else None
-        mesh = Mesh(part["vertices"], part["corners"], part["sizes"], part.get("uvs"), {}, tuple(materials), painted)
-        count, skin = len(mesh.vertices), part["weights"]
-        props.append(np.full(count, not len(skin)))
+        own = {name.partition("/")[2]: values for name, values in arrays.items() if name.startswith(f"{index}/")}
+        materials = tuple(_material(given, own, k, folder, notes) for k, given in enumerate(entry["materials"]))
+        painted = own["painted"].clip(0, len(materials) - 1) if materials else None
+        mesh = Mesh(own["vertices"], own["corners"], own["sizes"], None, {}, materials, painted).checked()
+        mesh = mesh.with_uvs([uvs for name, uvs in own.items() if name.startswith("uvs")])
+        mesh = replace(mesh, colours=mesh.at_vertices(own["colours"]) if "colours" in own else None)
+        count, skin = len(mesh.vertices), own["weights"]
+        joints = np.array(entry["joints"] if len(skin) else [], int)
         if not len(skin):
             skin = np.column_stack([np.arange(count), np.full(count, entry["node"]), np.ones(count)])
-        weights.append(sparse.coo_array((skin[:, 2], tuple(skin[:, :2].T.astype(int))), (count, joints)))
-        meshes.append((entry["name"], mesh))
-    if not meshes:
-        return Scene(skeleton=skeleton, clips=clips, metres=about["metres"], up=about["up"])
-    skins = sparse.vstack(weights).tocsr()
-    return Scene(merge(meshes), skeleton, skins, np.concatenate(props), clips, about["metres"], about["up"])
+        weights = sparse.csr_array((skin[:, 2], tuple(skin[:, :2].T.astype(int))), (count, len(skeleton.names)))
+        parts.append(Part(entry["name"], mesh.flipped(entry["mirrored"]), weights, joints, index))
+    scene = Scene(
+        skeleton=skeleton,
+        clips={name: partial(_clip, path, about, index) for index, (name, *_) in enumerate(about["clips"])},
+        metres=about["metres"],
+        up=about["up"],
+        notes=tuple(dict.fromkeys(notes)),
+        morphs=any(entry["morphs"] for entry in about["meshes"]),
+    )
+    return with_parts(scene, parts)
 
 
-def _clip(path: Path, index: int) -> Clip:
-    about, arrays = _convert(path, str(index))
+def _material(given: dict[str, Any], arrays: dict[str, Array], slot: int, folder: Folder, notes: list[str]) -> Material:
+    textures = {}
+    for role, used in given["textures"].items():
+        if image := arrays[f"image{slot}{role}"].tobytes() or folder.content(used["file"]):
+            scale, offset = (tuple(part[:2]) for part in used["transform"])
+            place = UvTransform(scale, used["rotation"], offset)
+            textures[role] = Texture(image, used["uv_set"], place, tuple(used["wrap"]))
+        elif used["file"]:
+            notes.append(Folder.missing(used["file"]))
+    # In FBX a texture takes its value's place.
+    values = dict(colour=Material().colour, opacity=WHITE, roughness=WHITE, metallic=[0] * 3, emissive=[0] * 3)
+    values |= given["values"] | dict.fromkeys(textures, WHITE)
+    rgb = {role: fractions(value[:3], 3) for role, value in values.items()}
+    colour, roughness, metallic = (*rgb["colour"], rgb["opacity"][0]), rgb["roughness"][0], rgb["metallic"][0]
+    return Material(given["name"], colour, textures, {}, roughness, metallic, rgb["emissive"])
 
-    def frame(k: int) -> Array:
-        shift, turn, scale = np.split(arrays["keys"][k].astype(float), [3, 7], axis=1)
-        return to_world(
-            affine(Rotation.from_quat(turn).as_matrix() * scale[:, None], shift), np.array(about["parents"])
-        )
 
-    return baked(len(arrays["keys"]), about["fps"], frame)
+def _clip(path: Path, about: dict[str, Any], index: int) -> Clip:
+    """Its length is known at once. Its keys are baked when the first is asked for."""
+    (_, start, end), fps = about["clips"][index], about["fps"]
+    within_limit(count := round((end - start) * fps) + 1, "frames")
+
+    @cache
+    def keys() -> Array:
+        with reading(path):
+            return _convert(path, str(index))[1]["keys"]
+
+    return replace(baked(count, fps, lambda k: _to_world(keys()[k].astype(float), about)), start=start)
+
+
+def _to_world(keys: Array, about: dict[str, Any]) -> Array:
+    """(J, 4, 4) from (J, 10) translations, rotations and scales.
+
+    A node may refuse its parent's scale, or take it along its own axes. That scale then moves it, and no more.
+    """
+    shifts, turns, scales = np.split(keys, [3, 7], axis=1)
+    parents, rotations = np.array(about["parents"]), Rotation.from_quat(turns).as_matrix()
+    world, unscaled = np.empty((2, len(keys), 4, 4))
+    for joint in parents_first(parents)[0]:
+        above, shift = np.eye(4) if parents[joint] < 0 else world[parents[joint]], shifts[joint]
+        if parents[joint] >= 0 and not about["inherits"][joint]:
+            above, shift = unscaled[parents[joint]], shift * scales[parents[joint]]
+            scales[joint] *= scales[other] if (other := about["scaled_by"][joint]) >= 0 else 1
+        unscaled[joint] = above @ affine(rotations[joint], shift)
+        world[joint] = unscaled[joint] * [*scales[joint], 1]
+    return world
 
 
 def references(raw: bytes) -> list[str]:

@@ -1,4 +1,4 @@
-"""FBX to NPZ, as a program: `python fbx_child.py FILE OUT [CLIP]`.
+"""FBX to NPZ, as a program: `python fbx_child.py FILE OUT LIMITS [CLIP]`.
 
 ufbx's bindings can crash the interpreter, most of all when they free a wrapper. So they run in a process of
 their own, which keeps every wrapper, collects no garbage and leaves without cleaning up.
@@ -13,6 +13,8 @@ from typing import Any
 import numpy as np
 
 _kept: list[Any] = []
+_MAPS = dict(colour="base_color", normal="normal_map", opacity="opacity", emissive="emission_color")
+_MAPS |= dict(roughness="roughness", metallic="metalness", occlusion="ambient_occlusion")
 _MOST_POSES = 50_000_000  # frames times joints
 
 
@@ -54,17 +56,51 @@ def convert_mesh(node: Any, mesh: Any, arrays: dict[str, Any], key: str) -> dict
         "weights": np.reshape(weights, (-1, 3)),
     }
     found["painted"] = np.array(each(mesh, "face_material") or [0] * len(faces), np.int64)
-    if get(mesh, "vertex_uv").exists:
-        found["uvs"] = np.array(each(mesh, "vertex_uv.values"))[np.array(each(mesh, "vertex_uv.indices"))[used]]
-    materials = []
-    for slot, material in enumerate(each(node, "materials")):
-        colour = get(material, "pbr.base_color")
-        texture = get(colour, "texture")
-        found[f"image{slot}"] = np.frombuffer(texture.content or b"" if texture else b"", np.uint8)
-        file = texture.relative_filename if texture else ""
-        materials.append({"name": material.name, "colour": list(colour.value_vec4[:3]), "file": file})
+    uv_sets = each(mesh, "uv_sets")
+    columns = {f"uvs{k}": get(uvs, "vertex_uv") for k, uvs in enumerate(uv_sets)} | {
+        "colours": get(mesh, "vertex_color")
+    }
+    for name, column in columns.items():
+        if column.exists:
+            found[name] = np.array(each(column, "values"))[np.array(each(column, "indices"))[used]]
+    names = [uvs.name for uvs in uv_sets]
+    materials = [convert_material(material, names, found, k) for k, material in enumerate(each(node, "materials"))]
     arrays |= {f"{key}/{name}": values for name, values in found.items()}
-    return {"name": node.name, "node": node.typed_id, "materials": materials}
+    return {
+        "name": node.name,
+        "node": node.typed_id,
+        "materials": materials,
+        "mirrored": bool(np.linalg.det(matrix(node.geometry_to_world)) < 0),
+        "joints": [get(cluster, "bone_node").typed_id for cluster in clusters],
+        "morphs": bool(each(mesh, "blend_deformers")),
+    }
+
+
+def convert_material(material: Any, uv_sets: list[str], arrays: dict[str, Any], slot: int) -> dict[str, Any]:
+    maps = {role: get(material, f"pbr.{name}") for role, name in _MAPS.items()}
+    textures = {}
+    for role, texture in ((role, get(of, "texture")) for role, of in maps.items()):
+        if texture := texture or (role == "opacity" and get(material, "fbx.transparency_color.texture")):
+            arrays[f"image{slot}{role}"] = np.frombuffer(texture.content or b"", np.uint8)
+            textures[role] = {
+                "file": texture.relative_filename,
+                "uv_set": uv_sets.index(texture.uv_set) if texture.uv_set in uv_sets else 0,
+                "transform": [list(part) for part in (texture.uv_transform.scale, texture.uv_transform.translation)],
+                "rotation": 2 * np.arctan2(*texture.uv_transform.rotation[2:]),
+                "wrap": ["clamp" if int(mode) else "repeat" for mode in (texture.wrap_u, texture.wrap_v)],
+            }
+    values = {role: list(of.value_vec4) for role, of in maps.items() if of.has_value}
+    if "emissive" in values and (factor := get(material, "pbr.emission_factor")).has_value:
+        values["emissive"] = [value * factor.value_vec4[0] for value in values["emissive"]]
+    for prop in each(material, "props.props"):
+        if prop.name == "Opacity":
+            values.setdefault("opacity", list(prop.value_vec4))
+    return {"name": material.name, "values": values, "textures": textures}
+
+
+def within_limit(count: int, of: str) -> None:
+    if count > (limit := json.loads(sys.argv[3])[of]):
+        raise OverflowError(f"it has {count:,} {of}, and the limit is {limit:,}")
 
 
 def convert(path: str, clip: str | None) -> dict[str, Any]:
@@ -72,25 +108,29 @@ def convert(path: str, clip: str | None) -> dict[str, Any]:
 
     _kept.append(scene := ufbx.load_file(path, evaluate_skinning=True, node_depth_limit=256))
     nodes, stacks, settings = each(scene, "nodes"), each(scene, "anim_stacks"), get(scene, "settings")
+    within_limit(len(nodes), "joints")
+    shown = [(node, mesh) for node in nodes if (mesh := get(node, "mesh")) and mesh.num_faces]
+    within_limit(sum(mesh.num_vertices for _, mesh in shown), "vertices")
+    within_limit(sum(mesh.num_triangles for _, mesh in shown), "triangles")
     arrays: dict[str, Any] = {"transforms": np.array([matrix(node.node_to_world) for node in nodes])}
     about = {
         "names": [node.name for node in nodes],
         "parents": [parent.typed_id if (parent := get(node, "parent")) else -1 for node in nodes],
-        "clips": [stack.name for stack in stacks],
+        "inherits": [int(node.inherit_mode) == int(ufbx.InheritMode.NORMAL) for node in nodes],
+        "scaled_by": [other.typed_id if (other := get(node, "inherit_scale_node")) else -1 for node in nodes],
+        "clips": [[stack.name, stack.time_begin, stack.time_end] for stack in stacks],
         "metres": settings.unit_meters,
         "up": "xyzy"[int(settings.axes.up) // 2],
         "fps": settings.frames_per_second or 30,
         "meshes": [],
     }
     if clip is None:
-        for node in nodes:
-            if (mesh := get(node, "mesh")) and mesh.num_faces:
-                about["meshes"].append(convert_mesh(node, mesh, arrays, str(len(about["meshes"]))))
+        about["meshes"] = [convert_mesh(node, mesh, arrays, str(k)) for k, (node, mesh) in enumerate(shown)]
     else:
         stack, fps = stacks[int(clip)], about["fps"]
         animation, count = get(stack, "anim"), round((stack.time_end - stack.time_begin) * fps) + 1
         if count * len(nodes) > _MOST_POSES:
-            raise ValueError(
+            raise OverflowError(
                 f"its clip has {count:,} frames of {len(nodes):,} joints, and the limit is {_MOST_POSES:,}"
             )
         arrays["keys"] = np.empty((count, len(nodes), 10), np.float32)
@@ -103,7 +143,10 @@ def convert(path: str, clip: str | None) -> dict[str, Any]:
 if __name__ == "__main__":
     gc.disable()
     try:
-        np.savez(sys.argv[2], **convert(sys.argv[1], sys.argv[3] if len(sys.argv) > 3 else None))
+        np.savez(sys.argv[2], **convert(sys.argv[1], sys.argv[4] if len(sys.argv) > 4 else None))
+    except OverflowError as error:
+        print(error, file=sys.stderr, flush=True)
+        os._exit(2)
     except Exception as error:
         print(f"{type(error).__name__}: {error}", file=sys.stderr, flush=True)
         os._exit(1)

@@ -1,11 +1,14 @@
 """Opening users' files, and writes that are whole or absent."""
 
 import uuid
+from collections.abc import Mapping
 from pathlib import Path
 
 from lobofit.errors import InputError
-from lobofit.io.folder import Folder
-from lobofit.model.limits import within_limit
+from lobofit.model.limits import LIMITS, within_limit
+
+_START = 2**20  # bytes that hold any header
+_ONE_SPELLING = bytes.maketrans(b"\r\t", b"\n ")
 
 
 def vet(path: Path, streamed: bool = False) -> Path:
@@ -24,6 +27,25 @@ def read_bytes(path: Path) -> bytes:
     return vet(path).read_bytes()
 
 
+def read_start(path: Path, streamed: bool = False) -> bytes:
+    """Enough to check a header's counts against the limits, before the rest is read."""
+    with vet(path, streamed).open("rb") as file:
+        return file.read(_START)
+
+
+def count_lines(path: Path, limits: Mapping[bytes, str]) -> None:
+    """Refuse a text with too many lines of some keyword, or too long a one, without holding it."""
+    counts, size = dict.fromkeys(limits, 0), LIMITS["bytes in one line"] + 1
+    with vet(path).open("rb") as file:
+        while block := file.read(size):
+            block += file.readline(size)
+            text = b"\n" + block.translate(_ONE_SPELLING, b"\0")  # UTF-16 has a zero beside each letter
+            within_limit(len(text) - text.rfind(b"\n") - 1, "bytes in one line")
+            for keyword, limit in limits.items():
+                counts[keyword] += text.count(b"\n%s " % keyword) + text.count(b" %s " % keyword)
+                within_limit(counts[keyword], limit)
+
+
 def plain_text(raw: bytes) -> bytes:
     """Text without a byte-order mark. Bytes stay bytes, since names come in any encoding."""
     if raw[:2] in (b"\xff\xfe", b"\xfe\xff"):
@@ -39,12 +61,6 @@ def decode(name: bytes) -> str:
         except UnicodeDecodeError:
             continue
     return name.decode("latin-1")
-
-
-def companion(folder: Path, name: str, allow_outside: bool = False) -> Path | None:
-    """The file that another file names, if it is there and within that file's folder."""
-    found = Folder(folder, allow_outside).find(name)
-    return folder / found if found else None
 
 
 def write_whole(path: Path, content: bytes) -> None:

@@ -42,6 +42,10 @@ class Folder:
         paths = [path for path in dict.fromkeys(map(self._relative, spellings)) if self._allowed(path)]
         return next(filter(None, map(self._in_any_case, paths)), None)
 
+    def content(self, name: str) -> bytes | None:
+        """The bytes of the file that `name` means, if there is one."""
+        return self.read(path) if (path := self.find(name)) else None
+
     def _relative(self, path: str) -> str:
         return posixpath.normpath(path).removeprefix(os.path.abspath(self.root) + "/")
 
@@ -59,5 +63,6 @@ class Folder:
             found = posixpath.join(found, part if part in names else min(names))
         return found if self.is_file(found) else None
 
-    def missing(self, name: str) -> str:
+    @staticmethod
+    def missing(name: str) -> str:
         return f"{name} is left out: it is missing, or outside the garment's folder (see allow_outside)"

@@ -1,22 +1,32 @@
 """The table of formats: what each one reads, writes and refers to."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from importlib import import_module
 from pathlib import Path, PurePath
 from typing import Any
 
-from lobofit.io import bvh, fbx, gltf, mtl, obj, ply
+from lobofit.io import bvh, fbx, gltf, mtl, npz, obj, pc2, ply, surfaces
+from lobofit.io.output import Animation, Files, Output
 from lobofit.model.limits import within_limit
-from lobofit.model.scene import Scene
+from lobofit.model.scene import Frames, Scene
+from lobofit.model.space import Placement
 
 
 @dataclass(frozen=True)
 class Format:
+    """A reader's flag allows files from outside the folder."""
+
     name: str
     suffixes: tuple[str, ...]
-    read: Callable[[Path, bool], Scene] | None = None  # the flag allows files from outside its folder
+    read: Callable[[Path, bool], Scene] | None = None
+    read_shaped: Callable[[Path, Sequence[float]], Scene] | None = None  # a body model, with its betas
+    read_frames: Callable[[Path, bool, int], Frames] | None = None  # of so many points, if it holds several meshes
     refers: Callable[[bytes], Iterable[str]] | None = None  # the names of other files, as it spells them
+    write: Callable[[Output], Files] | None = None
+    write_animation: Callable[[str, Animation, Placement], Files] | None = None
+    holds: tuple[str, ...] = ()  # how the `looks.features` that it writes begin
+    metric: bool = False  # its specification fixes metres with Y up
     streamed: bool = False  # read a part at a time, so it may be of any size
     bare: bool = False  # it can hold a body with no skeleton, for a joints file to rig
 
@@ -26,19 +36,77 @@ def _usd(function: str) -> Callable[..., Any]:
     return lambda *arguments: getattr(import_module("lobofit.io.usd"), function)(*arguments)
 
 
+_ROLES = ("colour", "opacity", "roughness", "metallic", "emissive", "normal", "bump textures")
+_MATERIALS = (
+    "vertex colours",
+    "several materials",
+    "textures on",
+    "transformed",
+    "material colours",
+    "clamped wrapping",
+    *_ROLES,
+)
+_LOOKUPS = ("vertex alpha", "UV sets", "alpha cutoffs", "occlusion", "textures turned apart", "mirrored")
+_EXTENSIONS = ("nearest", "KTX2", *gltf.MATERIAL_EXTENSIONS)
+
 FORMATS = (
-    Format("OBJ", (".obj",), obj.read_obj, obj.references, bare=True),
+    Format(
+        "OBJ",
+        (".obj",),
+        obj.read_obj,
+        refers=obj.references,
+        write=obj.encode,
+        holds=(*_MATERIALS, "paired textures", "bump maps"),
+        bare=True,
+    ),
     Format("MTL", (".mtl",), refers=mtl.references),
-    Format("PLY", (".ply",), ply.read_ply, ply.references, bare=True),
-    Format("STL", (".stl", ".off"), bare=True),
-    Format("glTF", (".gltf", ".glb", ".vrm"), gltf.read_gltf, gltf.references),
-    Format("FBX", (".fbx",), fbx.read_fbx, fbx.references),
-    Format("USD", (".usd", ".usda", ".usdc"), _usd("read_usd"), _usd("references")),
-    Format("USDZ", (".usdz",), _usd("read_usd")),
-    Format("NPZ", (".npz",), streamed=True, bare=True),
+    Format(
+        "PLY",
+        (".ply",),
+        ply.read_ply,
+        refers=ply.references,
+        write=ply.encode,
+        holds=("vertex", "colour textures"),
+        bare=True,
+    ),
+    Format("STL", (".stl",), surfaces.read_stl, bare=True),
+    Format("OFF", (".off",), surfaces.read_off, bare=True),
+    Format(
+        "glTF",
+        (".gltf", ".glb", ".vrm"),
+        gltf.read_gltf,
+        refers=gltf.references,
+        write=gltf.encode,
+        write_animation=gltf.encode_animation,
+        holds=(*_MATERIALS, *_LOOKUPS, *_EXTENSIONS),
+        metric=True,
+    ),
+    Format("FBX", (".fbx",), fbx.read_fbx, refers=fbx.references),
+    Format(
+        "USD",
+        (".usd", ".usda", ".usdc"),
+        _usd("read_usd"),
+        read_frames=_usd("read_usd_frames"),
+        refers=_usd("references"),
+        write=_usd("encode"),
+        write_animation=_usd("encode_animation"),
+        holds=(*_MATERIALS, *_LOOKUPS, "paired textures"),
+    ),
+    Format("USDZ", (".usdz",), _usd("read_usd"), read_frames=_usd("read_usd_frames")),
+    Format(
+        "NPZ",
+        (".npz",),
+        lambda path, _: npz.read_npz(path),
+        npz.read_npz,
+        lambda path, *_: npz.read_npz_frames(path),
+        write=npz.encode,
+        holds=("vertex",),
+        streamed=True,
+        bare=True,
+    ),
     Format("BVH", (".bvh",), lambda path, _: bvh.read_bvh(path)),
-    Format("PC2", (".pc2",), streamed=True),
-    Format("MDD", (".mdd",), streamed=True),
+    Format("PC2", (".pc2",), read_frames=lambda path, *_: pc2.read_pc2(path), streamed=True),
+    Format("MDD", (".mdd",), read_frames=lambda path, *_: pc2.read_mdd(path), streamed=True),
 )
 
 
@@ -46,6 +114,11 @@ def format_of(name: str | Path) -> Format:
     """By its extension. An unknown one gives a format that can do nothing."""
     suffix = PurePath(name).suffix.lower()
     return next((entry for entry in FORMATS if suffix in entry.suffixes), Format(suffix, ()))
+
+
+def able_to(job: str) -> str:
+    """The names of the formats that have this column, for a message."""
+    return ", ".join(entry.name for entry in FORMATS if getattr(entry, job))
 
 
 def check_size(name: str | Path, size: int) -> None:

@@ -11,6 +11,7 @@ from lobofit.arrays import Array
 from lobofit.errors import InputError, reading
 from lobofit.io.files import decode, plain_text, read_bytes
 from lobofit.io.scenes import named
+from lobofit.model.fabric import NUMBER
 from lobofit.model.garment import Garment
 from lobofit.model.settings import FIT_EXCEPT, FIT_REGIONS, INDEX_SUFFIXES
 
@@ -29,15 +30,11 @@ def read_indices(fit: str, garment: Garment) -> Array:
         words = re.findall(r"[^\s,;\[\]]+", re.sub(r"#[^\r\n]*", "", decode(plain_text(read_bytes(path)))))
         chosen = np.zeros(count, bool)
         for word in words:
-            if not (_is_number(word) and float(word).is_integer() and 0 <= float(word) < count):
+            if not (re.fullmatch(NUMBER, word) and float(word).is_integer() and 0 <= float(word) < count):
                 raise InputError(f"{word} is not one of {garment.name}'s {count:,} vertices, which count from 0.")
             chosen[int(float(word))] = True
     chosen ^= fit.startswith(FIT_EXCEPT)
     return np.flatnonzero(chosen if garment.kept is None else chosen[garment.kept])
-
-
-def _is_number(word: str) -> bool:
-    return bool(re.fullmatch(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?", word))
 
 
 def resolve_fit(fit: Fit, garment: Garment) -> str | Array | None:

@@ -3,6 +3,8 @@
 import io
 import zipfile
 from collections.abc import Iterable, Sequence
+from dataclasses import replace
+from math import prod
 from pathlib import Path
 from typing import IO
 
@@ -14,6 +16,8 @@ from scipy.spatial.transform import Rotation
 from lobofit.arrays import Array
 from lobofit.errors import InputError
 from lobofit.io.files import vet
+from lobofit.io.looks import one_uv_set
+from lobofit.io.output import Files, Output
 from lobofit.model.avatar import Skeleton, to_world
 from lobofit.model.limits import within_limit
 from lobofit.model.motion import baked
@@ -46,6 +50,7 @@ _BODY = {
     "left_wrist": (18, 0.68, 0.445, -0.07),
     "right_wrist": (19, -0.68, 0.445, -0.07),
 }
+_RATES = ("mocap_framerate", "mocap_frame_rate", "frame_rate", "framerate", "fps")
 _POINTS = ("vertices", "positions", "points", "joints")
 
 
@@ -68,7 +73,7 @@ class Archive:
         if row is not None and fortran:
             return self.read(key)[row]
         shape = shape if row is None else shape[1:]
-        within_limit(size := int(np.prod(shape, dtype=object)) * dtype.itemsize, "bytes")
+        within_limit(size := prod(shape) * dtype.itemsize, "bytes")
         with self._member(key) as member:
             member.seek(start + size * (row or 0))
             values = np.frombuffer(member.read(size), dtype)
@@ -94,11 +99,25 @@ def read_npz(path: Path, betas: Sequence[float] = ()) -> Scene:
         return _smpl(archive, betas)
     if kind != "vertices":
         return _amass(archive)
-    return Scene(Mesh.of(archive.read("vertices").astype(float).reshape(-1, 3), archive.read("faces")).checked())
+    mesh = _mesh(archive, "vertices", "faces")
+    uvs, colours = (
+        archive.read(key).astype(float) if key in archive.keys else np.zeros(0) for key in ("uvs", "colours")
+    )
+    if uvs.shape == (len(mesh.sizes), mesh.sizes[0], 2):
+        mesh = replace(mesh, uvs=uvs.reshape(-1, 2))
+    return Scene(replace(mesh, colours=colours) if colours.shape in [(len(mesh.vertices), k) for k in (3, 4)] else mesh)
+
+
+def _mesh(archive: Archive, vertices: str, faces: str) -> Mesh:
+    within_limit(prod(archive.header(vertices)[0]) // 3, "vertices")
+    within_limit(prod(archive.header(faces)[0][:-1]), "triangles")
+    return Mesh.of(archive.read(vertices).astype(float).reshape(-1, 3), archive.read(faces)).checked()
 
 
 def _smpl(archive: Archive, betas: Sequence[float]) -> Scene:
-    vertices = archive.read("v_template").astype(float)
+    mesh = _mesh(archive, "v_template", "f")
+    within_limit(archive.header("J_regressor")[0][0], "joints")
+    vertices = mesh.vertices.copy()
     if len(betas):
         shapes = archive.read("shapedirs")
         if len(betas) > shapes.shape[2]:
@@ -108,7 +127,7 @@ def _smpl(archive: Archive, betas: Sequence[float]) -> Scene:
     parents[0] = -1
     names = (*_BODY, *(f"joint {k}" for k in range(len(_BODY), len(joints))))
     skeleton = Skeleton(names, parents, affine(np.eye(3), joints))
-    mesh = Mesh.of(vertices, archive.read("f")).checked()
+    mesh = replace(mesh, vertices=vertices).checked()
     return Scene(mesh, skeleton, sparse.csr_array(archive.read("weights")), metres=1.0, up="y")
 
 
@@ -117,9 +136,13 @@ def _amass(archive: Archive) -> Scene:
     within_limit(archive.header(keys[0])[0][0], "frames")
     poses = np.hstack([(values := archive.read(key)).reshape(len(values), -1) for key in keys])[:, : 3 * len(_BODY)]
     travel = archive.read("trans") if "trans" in archive.keys else np.zeros((len(poses), 3))
-    fps = float(archive.read(archive.first("mocap_framerate", "mocap_frame_rate")).item())
-    if poses.shape[1] < 3 * len(_BODY) or travel.shape != (len(poses), 3) or not fps > 0:
-        raise InputError("its poses, travel and frame rate are not those of an AMASS motion. Check the file.")
+    if (
+        poses.shape[1] < 3 * len(_BODY)
+        or travel.shape != (len(poses), 3)
+        or not np.isfinite([*poses.T, *travel.T]).all()
+    ):
+        raise InputError("its poses and travel are not those of an AMASS motion. Check the file.")
+    fps = _rate(archive)
     table = np.array(list(_BODY.values()))
     parents, joints = table[:, 0].astype(int), table[:, 1:]
     offsets, upright = joints - joints[parents.clip(0)], Rotation.from_euler("x", 90, degrees=True).as_matrix()
@@ -134,13 +157,20 @@ def _amass(archive: Archive) -> Scene:
     return Scene(skeleton=rest, clips={"motion": lambda: baked(len(poses), fps, frame)}, metres=1.0, up="z")
 
 
+def _rate(archive: Archive) -> float | None:
+    rates = [float(archive.read(key).item()) for key in _RATES if key in archive.keys]
+    return next((rate for rate in rates if 1e-3 < rate < 1e6), None)
+
+
 def read_npz_frames(path: Path) -> Frames:
     archive = Archive(path)
     key = archive.keys[0] if len(archive.keys) == 1 else archive.first(*_POINTS)
     if len(shape := archive.header(key)[0]) != 3 or shape[2] != 3:
         raise InputError(f"{key} has the shape {shape}, and a sequence needs (frames, vertices, 3).")
-    fps = float(archive.read("fps").item()) if "fps" in archive.keys else None
-    return Frames(shape[0], lambda k: archive.read(key, k), fps)
+    within_limit(shape[0], "frames")
+    within_limit(shape[1], "vertices")
+    fps = _rate(archive)
+    return Frames(shape[0], lambda k: archive.read(key, k), fps, np.arange(shape[0]) if fps else None, fps)
 
 
 def write_npz(out: IO[bytes], frames: tuple[tuple[int, ...], Iterable[Array]] | None = None, **arrays: Array) -> None:
@@ -154,3 +184,12 @@ def write_npz(out: IO[bytes], frames: tuple[tuple[int, ...], Iterable[Array]] | 
                 npy.write_array_header_1_0(member, {"descr": "<f4", "fortran_order": False, "shape": frames[0]})
                 for vertices in frames[1]:
                     member.write(vertices.astype("<f4").tobytes())
+
+
+def encode(output: Output) -> Files:
+    mesh = one_uv_set(output.mesh)
+    arrays = {"vertices": mesh.vertices, "faces": mesh.faces.astype(np.int32)}
+    arrays |= {} if mesh.uvs is None else {"uvs": mesh.uvs[mesh.fans[0]].astype(np.float32)}
+    arrays |= {} if mesh.colours is None else {"colours": mesh.colours.astype(np.float32)}
+    write_npz(content := io.BytesIO(), None, **arrays)
+    return {output.name: content.getvalue()}

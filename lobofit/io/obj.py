@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Iterator
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -9,9 +10,13 @@ import numpy as np
 from lobofit.arrays import Array, unit
 from lobofit.errors import InputError
 from lobofit.io import mtl
-from lobofit.io.files import decode, plain_text, read_bytes
+from lobofit.io.files import count_lines, decode, plain_text, read_bytes
+from lobofit.io.folder import Folder
+from lobofit.io.looks import one_uv_set
+from lobofit.io.output import Files, Output
 from lobofit.mesh.topology import face_areas, face_normals
-from lobofit.model.scene import Material, Mesh, Scene
+from lobofit.model.material import Material
+from lobofit.model.scene import Mesh, Scene
 
 # A statement's keyword and its arguments, whichever line ends the file has.
 _VERTEX = re.compile(rb"(?<![^\r\n])[ \t]*v[ \t]+[^\s#]+[ \t]+[^\s#]+[ \t]+[^\s#]+")
@@ -78,6 +83,7 @@ def _are(kind: type, words: list[bytes]) -> bool:
 
 def obj_text(path: Path) -> bytes:
     """The file's text, with continued lines joined."""
+    count_lines(path, {b"v": "vertices", b"f": "triangles"})
     text = plain_text(read_bytes(path))
     return _CONTINUED.sub(lambda lines: re.sub(rb"\\\r?\n", b" ", lines[0]), text) if b"\\" in text else text
 
@@ -89,10 +95,14 @@ def read_obj(path: Path, allow_outside: bool = False) -> Scene:
     if len(sizes) and sizes[-1] < 3:
         raise InputError(f"the last face, on line {found.lines[b'f'][-1]}, is cut off. Export or copy the file again.")
     groups: dict[str, list[Array]] = {}
-    for name, polygons in (*found.spans(b"o"), *found.spans(b"g")):
+    for name, polygons in found.spans(b"o"):
         groups.setdefault(name, []).append(polygons)
+    # The format reads a space as between two groups' names, but many exporters write one within a name.
+    for line, polygons in found.spans(b"g"):
+        for name in dict.fromkeys([line, *line.split()]):
+            groups.setdefault(name, []).append(polygons)
     libraries = [decode(name) for key, name, _ in found.names if key == b"mtllib"]
-    known, companions, notes = mtl.read_libraries(path.parent, libraries, allow_outside)
+    known, companions, notes = mtl.read_libraries(Folder(path.parent, allow_outside), libraries)
     slots, painted = dict[str, int](), np.full(len(sizes), -1)
     for name, polygons in found.spans(b"usemtl"):
         painted[polygons] = slots.setdefault(name, len(slots))
@@ -102,7 +112,8 @@ def read_obj(path: Path, allow_outside: bool = False) -> Scene:
     if found.rows[b"vt"]:
         table = np.vstack([found.numbers(b"vt", 0, 2, padding=1), [0, 0]])
         uvs = table[found.indices(b"f", 1).clip(-1, len(table) - 1)]
-    coloured = found.rows[b"v"] and all(len(words) >= 6 for words in found.rows[b"v"])
+    width = min(map(len, found.rows[b"v"]), default=0)
+    colours = found.numbers(b"v", 3, min(width, 7)) if width >= 6 else None
     mesh = Mesh(
         found.numbers(b"v", 0, 3),
         found.indices(b"f", 0),
@@ -111,7 +122,7 @@ def read_obj(path: Path, allow_outside: bool = False) -> Scene:
         {name: np.unique(np.concatenate(parts)) for name, parts in groups.items()},
         tuple(known.get(name, Material(name)) for name in slots),
         painted if slots else None,
-        found.numbers(b"v", 3, 6) if coloured else None,
+        colours / 255 if colours is not None and colours.max() > 2 else colours,
     )
     return Scene(mesh.checked(), text=text, companions=companions, notes=notes)
 
@@ -146,32 +157,50 @@ def rewrite_obj(text: bytes, mesh: Mesh, library: str | None) -> bytes:
     return _replaced(_VERTEX, text, _triples("v", mesh.vertices))
 
 
+def _group_lines(mesh: Mesh) -> tuple[list[str], Array]:
+    """What follows `g`, and (P,) which of those each polygon has."""
+    lines, chosen = [""], np.zeros(len(mesh.sizes), int)
+    for name, polygons in mesh.groups.items():
+        before, which = np.unique(chosen[polygons], return_inverse=True)
+        chosen[polygons] = len(lines) + which
+        lines += [" ".join(dict.fromkeys(f"{lines[k]} {name}".split())) for k in before]
+    return [mtl.one_line(line) for line in lines], chosen
+
+
 def write_obj(mesh: Mesh, library: str | None = None) -> bytes:
     parts = [f"mtllib {library}\n".encode()] if library else []
     if mesh.colours is None:
         parts.append(_triples("v", mesh.vertices))
     else:
-        parts.append(_rows("v %.9g %.9g %.9g %.4g %.4g %.4g\n", np.hstack([mesh.vertices, mesh.colours])))
+        parts.append(_rows("v %.9g %.9g %.9g %.4g %.4g %.4g\n", np.hstack([mesh.vertices, mesh.colours[:, :3]])))
     corner, indices = " %d", mesh.corners[:, None] + 1
     if mesh.uvs is not None:
         table, used = np.unique(mesh.uvs, axis=0, return_inverse=True)
         parts.append(_rows("vt %.7g %.7g\n", table))
         corner, indices = " %d/%d", np.column_stack([indices, used + 1])
-    names, group = ["default", *mesh.groups], np.zeros(len(mesh.sizes), int)
-    for number, polygons in enumerate(mesh.groups.values(), 1):
-        group[polygons] = number
+    names, group = _group_lines(mesh)
     kinds = np.column_stack([group, mesh.slots, mesh.sizes])
     starts = np.flatnonzero(np.diff(kinds, axis=0, prepend=-1).any(1))
     first_corner, last = np.cumsum([0, *mesh.sizes]), (0, -1)
     for start, stop in zip(starts, [*starts[1:], len(kinds)], strict=True):
         number, slot, size = kinds[start]
         if number != last[0]:
-            parts.append(f"g {mtl.one_line(names[number])}\n".encode())
+            parts.append(f"g {names[number]}\n".encode())
         if slot != last[1] and mesh.materials:
             parts.append(f"usemtl {mtl.one_line(mesh.materials[slot].name)}\n".encode())
         run, last = indices[first_corner[start] : first_corner[stop]], (number, slot)
         parts.append(_rows("f" + corner * size + "\n", run.reshape(stop - start, -1)))
     return b"".join(parts)
+
+
+def encode(output: Output) -> Files:
+    mesh, files = output.mesh, dict(output.origin.companions)
+    if output.origin.text is not None:
+        return files | {output.name: rewrite_obj(output.origin.text, mesh, next(reversed(files), None))}
+    if not files:
+        mesh = one_uv_set(replace(mesh, materials=mtl.distinct_names(mesh.materials)))
+        files = mtl.write_library(mesh.materials)
+    return files | {output.name: write_obj(mesh, next(reversed(files), None))}
 
 
 def references(raw: bytes) -> list[str]:

@@ -8,10 +8,16 @@ import numpy as np
 
 from lobofit.arrays import Array
 from lobofit.errors import InputError
-from lobofit.io.files import companion, decode, plain_text, read_bytes
+from lobofit.io import images
+from lobofit.io.files import decode, plain_text, read_bytes, read_start
+from lobofit.io.folder import Folder
+from lobofit.io.looks import one_uv_set, used_materials
+from lobofit.io.output import Files, Output
 from lobofit.model.limits import within_limit
-from lobofit.model.scene import Material, Mesh, Scene
+from lobofit.model.material import WHITE, Material, Texture, UvTransform
+from lobofit.model.scene import Mesh, Scene
 
+_RGBA = ("red", "green", "blue", "alpha")
 _OLD_TYPES = dict(char="i1", uchar="u1", short="i2", ushort="u2", int="i4", uint="u4", float="f4", double="f8")
 _ORDERS = {"ascii": "<", "binary_little_endian": "<", "binary_big_endian": ">"}
 # A property's name, its type, and for a list the type of its length.
@@ -19,16 +25,18 @@ Property = tuple[str, np.dtype, np.dtype | None]
 
 
 def read_ply(path: Path, allow_outside: bool = False) -> Scene:
-    raw = plain_text(read_bytes(path))
-    if not raw.startswith(b"ply") or not (end := re.search(rb"end_header[ \t]*(\r\n|\n|\r)", raw)):
+    start = plain_text(read_start(path))
+    if not start.startswith(b"ply") or not (end := re.search(rb"end_header[ \t]*(\r\n|\n|\r)", start)):
         raise InputError("it has no whole PLY header. Export it again.")
-    header = [words for line in raw[: end.start()].splitlines() if (words := decode(line).split())]
+    header = [words for line in start[: end.start()].splitlines() if (words := decode(line).split())]
     encoding = {words[0]: words[-2] for words in header if len(words) == 3}["format"]
-    body, tables, at = raw[end.end() :], {}, 0
+    elements = _elements(header, encoding)
+    for name, count, _ in elements:
+        within_limit(count, {"vertex": "vertices", "face": "triangles"}.get(name, "bytes"))
+    body, tables, at = plain_text(read_bytes(path))[end.end() :], {}, 0
     if encoding == "ascii":  # as doubles, text reads like any binary file
         body = np.array(body.split(), "<f8").tobytes()
-    for name, count, properties in _elements(header, encoding):
-        within_limit(count, "vertices" if name == "vertex" else "bytes")
+    for name, count, properties in elements:
         tables[name], at = _table(body, at, count, properties)
     vertex, face = tables["vertex"], tables.get("face", {})
     corners = next((key for key in ("vertex_indices", "vertex_index") if key in face), None)
@@ -40,12 +48,32 @@ def read_ply(path: Path, allow_outside: bool = False) -> Scene:
     uvs = face["texcoord"].reshape(-1, 2) if len(face.get("texcoord", ())) == 2 * len(mesh.corners) else None
     for u, v in [("s", "t"), ("u", "v"), ("texture_u", "texture_v")]:
         uvs = np.column_stack([vertex[u], vertex[v]])[mesh.corners] if u in vertex else uvs
-    colours = np.column_stack([vertex[c] for c in ("red", "green", "blue")]) if "red" in vertex else None
-    named = (" ".join(words[2:]) for words in header if words[:2] == ["comment", "TextureFile"])
-    image = companion(path.parent, next(named, ""), allow_outside)
-    materials = (Material(colour=(1, 1, 1, 1), maps={"colour": image.read_bytes()}),) if image else ()
-    colours = colours if colours is None or colours.max() <= 1 else colours / 255
-    return Scene(replace(mesh, uvs=uvs, colours=colours, materials=materials))
+    types = {words[-1]: words[-2] for words in header if words[0] == "property"}
+    colours, notes, materials = _colours(vertex, types), list[str](), list[Material]()
+    if colours is None and (by_face := _colours(face, types)) is not None:
+        colours = mesh.at_vertices(by_face.repeat(mesh.sizes, axis=0))
+        notes.append("its faces' colours are averaged at the vertices")
+    for name in references(start[: end.start()]):
+        image = Folder(path.parent, allow_outside).content(name)
+        materials.append(Material(Path(name).stem, WHITE, {"colour": Texture(image)} if image else {}))
+        notes += [] if image else [Folder.missing(name)]
+    painted = face["texnumber"].astype(int).clip(0, len(materials) - 1) if materials and "texnumber" in face else None
+    mesh = replace(mesh, uvs=uvs, colours=colours, materials=tuple(materials), painted=painted)
+    return Scene(mesh, notes=tuple(notes))
+
+
+def _colours(table: dict[str, Array], types: dict[str, str]) -> Array | None:
+    """From 0 to 1. The declared type gives the scale, where the format's users agree on one."""
+    for spelling in (_RGBA, [f"diffuse_{name}" for name in _RGBA], "rgba"):
+        if all(name in table for name in spelling[:3]):
+            columns = []
+            for name in (name for name in spelling if name in table):
+                kind = np.dtype(_OLD_TYPES.get(types[name], types[name]))
+                top = max(table[other].max() for other in spelling if types.get(other) == types[name])
+                wide = kind.kind != "f" and (kind == np.uint16 or top > 255)
+                columns.append(table[name] / (65535 if wide else 1 if kind.kind == "f" and top <= 2 else 255))
+            return np.column_stack(columns)
+    return None
 
 
 def _elements(header: list[list[str]], encoding: str) -> list[tuple[str, int, list[Property]]]:
@@ -83,12 +111,13 @@ def _table(body: bytes, at: int, count: int, properties: list[Property]) -> tupl
     return {name: np.concatenate(parts) for name, parts in runs.items()}, at
 
 
-def write_ply(mesh: Mesh) -> bytes:
+def write_ply(mesh: Mesh, texture: str | None = None) -> bytes:
     columns = [(axis, "double", values) for axis, values in zip("xyz", mesh.vertices.T, strict=True)]
     if mesh.colours is not None:
-        shades = (255 * mesh.colours.T).round().clip(0, 255)
-        columns += [(name, "uchar", values) for name, values in zip(("red", "green", "blue"), shades, strict=True)]
-    header = ["ply", "format binary_little_endian 1.0", f"element vertex {len(mesh.vertices)}"]
+        shades = (255 * np.nan_to_num(mesh.colours.T)).round().clip(0, 255)
+        columns += [(name, "uchar", values) for name, values in zip(_RGBA, shades, strict=False)]
+    header = ["ply", "format binary_little_endian 1.0", *[f"comment TextureFile {texture}"] * bool(texture)]
+    header.append(f"element vertex {len(mesh.vertices)}")
     header += [f"property {kind} {name}" for name, kind, _ in columns]
     header += [f"element face {len(mesh.sizes)}", "property list int int vertex_indices"]
     starts = np.cumsum(mesh.sizes) - mesh.sizes
@@ -104,5 +133,15 @@ def write_ply(mesh: Mesh) -> bytes:
     return "\n".join([*header, "end_header\n"]).encode() + table.tobytes() + faces.astype("<i4").tobytes()
 
 
+def encode(output: Output) -> Files:
+    """Most readers take one texture, as it lies, so it is kept only if the whole mesh has it so."""
+    mesh = one_uv_set(output.mesh)
+    texture, *others = {material.textures.get("colour") for material in used_materials(mesh)} or {None}
+    image = images.portable(texture.image) if texture and not others and texture.transform == UvTransform() else None
+    files = {images.stored_name(image): image} if image else {}
+    return files | {output.name: write_ply(mesh, next(iter(files), None))}
+
+
 def references(raw: bytes) -> list[str]:
-    return [decode(line).strip() for line in re.findall(rb"comment TextureFile ([^\r\n]*)", raw[:4096])]
+    header = plain_text(raw).partition(b"end_header")[0]
+    return [decode(line).strip() for line in re.findall(rb"comment\s+TextureFile[ \t]+([^\r\n]*)", header)]

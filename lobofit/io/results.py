@@ -1,24 +1,26 @@
 """Writing a refitted garment, in its target's units and axes."""
 
-import io
+import warnings
 from dataclasses import replace
 from pathlib import Path
 
-import numpy as np
-
 from lobofit.arrays import Array
 from lobofit.errors import InputError, reading
-from lobofit.io import mtl
 from lobofit.io.files import write_whole
-from lobofit.io.gltf import write_glb
-from lobofit.io.npz import write_npz
-from lobofit.io.obj import rewrite_obj, write_obj
-from lobofit.io.ply import write_ply
+from lobofit.io.formats import format_of
+from lobofit.io.looks import features
+from lobofit.io.output import Animation, Files, Output
 from lobofit.model.avatar import Avatar
 from lobofit.model.garment import Garment
+from lobofit.model.scene import Scene
 from lobofit.model.settings import RESULT_FORMATS
+from lobofit.model.space import Placement
 from lobofit.prepare.body import body_of
 from lobofit.prepare.weights import cloth_weights
+
+
+class LossWarning(UserWarning):
+    """A file was written without something that its format cannot hold."""
 
 
 def result_format(name: str | Path) -> str:
@@ -27,38 +29,68 @@ def result_format(name: str | Path) -> str:
     return kind
 
 
-def encode(name: str, garment: Garment, vertices: Array, target: Avatar) -> dict[str, bytes]:
-    """The files of a result, by name: materials and textures, and last the mesh itself."""
-    kind, scene = result_format(name), garment.scene
-    mesh = replace(garment.mesh, vertices=target.placement(vertices))
-    if kind == "obj":
-        files = mtl.copy_libraries(scene.companions) if scene else {}
-        if scene and scene.text is not None:
-            return files | {name: rewrite_obj(scene.text, mesh, next(reversed(files), None))}
-        files = files or mtl.write_library(mesh.materials)
-        return files | {name: write_obj(mesh, next(reversed(files), None))}
-    if kind == "ply":
-        return {name: write_ply(mesh)}
-    if kind == "npz":
-        uvs = {} if mesh.uvs is None else {"uvs": mesh.uvs[mesh.fans[0]].astype(np.float32)}
-        write_npz(content := io.BytesIO(), None, vertices=mesh.vertices, faces=mesh.faces.astype(np.int32), **uvs)
-        return {name: content.getvalue()}
-    if kind == "glb":
-        weights = cloth_weights(vertices, garment.faces, body_of(target))
-        return {name: write_glb(mesh, target.skeleton.moved(target.placement), weights, Path(garment.name).stem)}
-    from lobofit.io.usd import write_usd
-
-    return write_usd(mesh, name, target.placement)
+def result_space(name: str | Path, target: Avatar) -> Placement:
+    """From metres with Y up to a result's coordinates. A GLB stays so, unless its target is a glTF file too."""
+    return Placement() if format_of(name).metric and format_of(target.name) != format_of(name) else target.placement
 
 
-def save_garment(path: str | Path, garment: Garment, vertices: Array, target: Avatar) -> None:
-    """Write `garment` with refitted vertices, as the extension says. Its materials go beside it."""
-    path = Path(path)
-    for role, name in [("garment", garment.name), ("target", target.name)]:
+def skin_weights(garment: Garment, vertices: Array, target: Avatar) -> Array:
+    """(V, J) for every result that has a skin."""
+    return cloth_weights(vertices, garment.faces, body_of(target))
+
+
+def lost_in(name: str | Path, garment: Garment) -> str | None:
+    """What of a garment's looks a file of this name cannot hold, in words."""
+    kind = format_of(name)
+    if kind.name == "OBJ" and garment.scene and (garment.scene.text or garment.scene.companions):
+        return None  # its own library is copied
+    lost = [feature for feature in features(garment.mesh) if not feature.startswith(kind.holds)]
+    return f"left out of the {kind.name} result: {', '.join(lost)}" if lost else None
+
+
+def encode(name: str, garment: Garment, vertices: Array, target: Avatar) -> Files:
+    result_format(name)
+    write, space = format_of(name).write, result_space(name, target)
+    assert write
+    mesh = replace(garment.mesh.checked(), vertices=space(vertices))
+    title, skeleton = Path(garment.name).stem, target.skeleton.moved(space)
+    return write(
+        Output(
+            name,
+            title,
+            mesh,
+            space,
+            garment.scene or Scene(),
+            skeleton,
+            lambda: skin_weights(garment, vertices, target),
+        )
+    )
+
+
+def encode_animation(name: str, animation: Animation) -> Files:
+    """A sequence as one file, with the moving body."""
+    if not (write := format_of(name).write_animation):
+        raise InputError(f"{name}: a sequence with its body can be written as GLB or USD. Change the extension.", True)
+    return write(name, animation, result_space(name, animation.target))
+
+
+def protect(path: Path, inputs: list[tuple[str, str]]) -> None:
+    """Refuse to write over any of these roles' files."""
+    for role, name in inputs:
         if path.exists() and Path(name).exists() and path.samefile(name):
             raise InputError(
                 f"{path}: this is the {role}, and an input is never overwritten. Choose another name.", True
             )
+
+
+def save_garment(path: str | Path, garment: Garment, vertices: Array, target: Avatar) -> None:
+    """Write `garment` with refitted vertices, as the extension says. Its materials go beside it.
+
+    What the format cannot hold is named in a `LossWarning`.
+    """
+    protect(path := Path(path), [("garment", garment.name), ("target", target.name)])
     with reading(path):
         for name, content in encode(path.name, garment, vertices, target).items():
             write_whole(path.with_name(name), content)
+    if lost := lost_in(path, garment):
+        warnings.warn(f"{path}: {lost}", LossWarning, stacklevel=2)

@@ -8,37 +8,20 @@ import numpy as np
 
 from lobofit.arrays import Array
 from lobofit.errors import InputError
-from lobofit.io.bvh import read_bvh
-from lobofit.io.caches import USD_SUFFIXES
-from lobofit.io.fbx import read_fbx
 from lobofit.io.files import vet
-from lobofit.io.gltf import read_gltf
-from lobofit.io.npz import read_npz
-from lobofit.io.obj import read_obj
-from lobofit.io.ply import read_ply
+from lobofit.io.formats import able_to, format_of
 from lobofit.model.scene import Mesh, Scene
-
-_READERS = {".obj": read_obj, ".ply": read_ply, ".fbx": read_fbx} | dict.fromkeys((".gltf", ".glb", ".vrm"), read_gltf)
 
 
 def read_scene(path: Path, allow_outside: bool = False, betas: Sequence[float] = ()) -> Scene:
-    suffix = vet(path).suffix.lower()
-    if suffix in _READERS:
-        return _READERS[suffix](path, allow_outside)
-    if suffix in USD_SUFFIXES:
-        from lobofit.io.usd import read_usd
-
-        return read_usd(path, allow_outside)
-    if suffix in (".stl", ".off"):
-        import trimesh
-
-        mesh = trimesh.load_mesh(path, file_type=suffix[1:], process=False)
-        return Scene(Mesh.of(np.array(mesh.vertices), np.array(mesh.faces).reshape(-1, 3)).checked())
-    if suffix in (".npz", ".bvh"):
-        return read_npz(path, betas) if suffix == ".npz" else read_bvh(path)
-    if suffix in (".pkl", ".pickle", ".pt"):
+    kind = format_of(vet(path))
+    if len(betas) and kind.read_shaped:
+        return kind.read_shaped(path, betas)
+    if kind.read:
+        return kind.read(path, allow_outside)
+    if path.suffix.lower() in (".pkl", ".pickle", ".pt"):
         raise InputError("pickles can run code, and are never loaded. Use the model's .npz file.")
-    raise InputError("its format is not known. Export OBJ, PLY, STL, OFF, glTF, GLB, VRM, FBX, USD, NPZ or BVH.")
+    raise InputError(f"its format is not known. Export one of {able_to('read')}.")
 
 
 def mesh_of(scene: Scene) -> Mesh:
@@ -49,14 +32,14 @@ def mesh_of(scene: Scene) -> Mesh:
 
 def named(mesh: Mesh, patterns: Sequence[str], setting: str) -> Array:
     """(P,) true for the polygons of the objects, groups or materials with these names. `*` stands for anything."""
-    parts = {material.name: np.flatnonzero(mesh.slots == k) for k, material in enumerate(mesh.materials)} | {
-        **mesh.groups
-    }
+    painted = [(material.name, np.flatnonzero(mesh.slots == k)) for k, material in enumerate(mesh.materials)]
+    parts = [*((name, polygons) for name, polygons in painted if name not in mesh.groups), *mesh.groups.items()]
     chosen = np.zeros(len(mesh.sizes), bool)
     for pattern in patterns:
-        names = [name for name in parts if name == pattern or fnmatchcase(name.lower(), pattern.lower())]
-        if not names:
-            raise InputError(f"`{setting}` names {pattern!r}, but its parts are: {', '.join(parts) or 'unnamed'}.")
-        for name in names:
-            chosen[parts[name]] = True
+        found = [some for name, some in parts if name == pattern or fnmatchcase(name.lower(), pattern.lower())]
+        if not found:
+            raise InputError(
+                f"`{setting}` names {pattern!r}, but its parts are: {', '.join(dict(parts)) or 'unnamed'}."
+            )
+        chosen[np.concatenate(found)] = True
     return chosen

@@ -42,6 +42,7 @@ _QUANTITIES = {
     ),
     "friction": _Quantity(0, 2, {"": 1}),
 }
+NUMBER = r"[-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?"
 _SPELLINGS = str.maketrans({"²": "2", "µ": "u", "μ": "u", "·": None, "⋅": None, "*": None, "^": None, ".": None})
 
 
@@ -62,7 +63,7 @@ def fabric_of(material: object, key: str = "material") -> Fabric:
 
 def _value(given: object, of: _Quantity, key: str) -> float:
     """A bare number is in SI units."""
-    match = re.fullmatch(r"([-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?)(\D.*)?", "".join(str(given).split()), re.ASCII)
+    match = re.fullmatch(rf"({NUMBER})(\D.*)?", "".join(str(given).split()), re.ASCII)
     scales = {"": 1} | {unit.replace(" ", ""): scale for unit, scale in of.units.items()}
     if not match or (unit := (match[2] or "").translate(_SPELLINGS)) not in scales:
         units = f", alone or with one of {', '.join(of.units)}" * any(of.units)

@@ -17,6 +17,13 @@ class Clip:
     at: Callable[[float], Array]  # seconds from its start -> (J, 4, 4) world transforms
     duration: float
     fps: float  # of its keys
+    start: float = 0.0  # seconds, on its file's timeline
+    timed: bool = True  # false if its file gives no rate, and its keys are taken to be a second apart
+
+    def played_at(self, fps: float) -> "Clip":
+        """The same keys, so many a second."""
+        speed = fps / self.fps
+        return Clip(lambda seconds: self.at(seconds * speed), self.duration / speed, fps)
 
 
 def key_rate(times: Array) -> float:
@@ -26,15 +33,16 @@ def key_rate(times: Array) -> float:
     return float(round(rate) if abs(rate - round(rate)) < 5e-4 * rate else rate)
 
 
-def baked(frames: int, fps: float, frame: Callable[[int], Array]) -> Clip:
+def baked(frames: int, rate: float | None, frame: Callable[[int], Array]) -> Clip:
     """A clip from whole frames, blended in between."""
+    fps = rate or 1.0
 
     def at(seconds: float) -> Array:
         position = float(np.clip(round(seconds * fps, 4), 0, frames - 1))
         share, before = position % 1, frame(int(position))
         return before + share * (frame(int(position) + 1) - before) if share else before
 
-    return Clip(at, (frames - 1) / fps, fps)
+    return Clip(at, (frames - 1) / fps, fps, timed=bool(rate))
 
 
 @dataclass(frozen=True, eq=False)

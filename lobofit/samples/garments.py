@@ -6,7 +6,8 @@ import numpy as np
 
 from lobofit.arrays import Array, dot, unit
 from lobofit.mesh.topology import vertex_normals
-from lobofit.model.scene import Material, Mesh
+from lobofit.model.material import Material
+from lobofit.model.scene import Mesh
 from lobofit.samples.bodies import BUILDS
 from lobofit.samples.fields import limb, melted, mirrored, quad_mesh
 

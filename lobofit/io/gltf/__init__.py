@@ -1,7 +1,16 @@
 """glTF, GLB and VRM."""
 
-from lobofit.io.gltf.document import Document, references, split
+from lobofit.io.gltf.document import MATERIAL_EXTENSIONS, Document, references, split
 from lobofit.io.gltf.read import read_gltf
-from lobofit.io.gltf.write import write_glb
+from lobofit.io.gltf.write import encode, encode_animation, write_glb
 
-__all__ = ["Document", "read_gltf", "references", "split", "write_glb"]
+__all__ = [
+    "MATERIAL_EXTENSIONS",
+    "Document",
+    "encode",
+    "encode_animation",
+    "read_gltf",
+    "references",
+    "split",
+    "write_glb",
+]

@@ -9,7 +9,7 @@ from scipy.spatial.transform import Rotation
 
 from lobofit import InputError, load_avatar, load_garment, load_motion, pose, save_garment
 from lobofit.io.gltf import Document
-from lobofit.io.gltf.read import _sample
+from lobofit.io.gltf.nodes import _sample
 from lobofit.io.npz import _BODY
 from lobofit.io.obj import write_obj
 from lobofit.model.scene import Mesh

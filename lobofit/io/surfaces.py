@@ -1,0 +1,51 @@
+"""STL and OFF: bare surfaces."""
+
+import io
+import re
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from lobofit.errors import InputError
+from lobofit.io.files import count_lines, plain_text, read_bytes, read_start
+from lobofit.model.limits import within_limit
+from lobofit.model.scene import Mesh, Scene
+
+_STL_HEADER, _STL_TRIANGLE = 84, 50  # bytes
+_OFF = re.compile(rb"\s*(?:ST)?(?P<coloured>C?)(?P<normals>N?)OFF\s*(?P<vertices>\d+)\s+(?P<faces>\d+)[^\r\n]*")
+
+
+def read_stl(path: Path, allow_outside: bool = False) -> Scene:
+    """Each triangle has vertices of its own."""
+    import trimesh
+
+    count = int.from_bytes(read_start(path)[80:_STL_HEADER], "little")
+    if path.stat().st_size == _STL_HEADER + _STL_TRIANGLE * count:
+        within_limit(3 * count, "vertices")
+    else:
+        count_lines(path, {b"vertex": "vertices"})
+    mesh = trimesh.load_mesh(io.BytesIO(read_bytes(path)), file_type="stl", process=False)
+    return Scene(Mesh.of(np.array(mesh.vertices).reshape(-1, 3), np.array(mesh.faces).reshape(-1, 3)).checked())
+
+
+def read_off(path: Path, allow_outside: bool = False) -> Scene:
+    """Not through trimesh, which makes a fan of every polygon and drops colours."""
+    if not (header := _OFF.match(_uncommented(read_start(path)))):
+        raise InputError("it has no OFF header with its counts. Export it again, as text.")
+    within_limit(count := int(header["vertices"]), "vertices")
+    within_limit(polygons := int(header["faces"]), "triangles")
+    rows = [words for line in _uncommented(read_bytes(path))[header.end() :].splitlines() if (words := line.split())]
+    if len(rows) < count + polygons:
+        raise InputError(f"it promises {count + polygons:,} rows and has {len(rows):,}. Is the file cut off?")
+    table, faces = np.array(rows[:count], float).reshape(count, -1), rows[count : count + polygons]
+    corners = np.array([word for row in faces for word in row[1 : 1 + int(row[0])]], np.int64)
+    mesh = Mesh(table[:, [0, 1, 2]], corners, np.array([row[0] for row in faces], np.int64)).checked()
+    colours = table[:, 6 if header["normals"] else 3 :][:, :4]
+    if not header["coloured"] or colours.shape[1] < 3:
+        return Scene(mesh)
+    return Scene(replace(mesh, colours=colours / (255 if colours.max() > 1 else 1)))
+
+
+def _uncommented(raw: bytes) -> bytes:
+    return re.sub(rb"#[^\r\n]*", b"", plain_text(raw))

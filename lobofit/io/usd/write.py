@@ -1,0 +1,100 @@
+"""Writing USD: a still mesh, or a sequence with its body."""
+
+import tempfile
+from collections.abc import Iterable
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from pxr import Sdf, Tf, Usd, UsdGeom, UsdShade, Vt
+
+from lobofit.arrays import Array
+from lobofit.io.output import Animation, Files, Output
+from lobofit.io.usd.materials import uv_name, write_material
+from lobofit.model.scene import Mesh
+from lobofit.model.space import Placement
+
+
+def encode(output: Output) -> Files:
+    return write_usd(output.mesh, output.name, output.space)
+
+
+def write_usd(mesh: Mesh, name: str, to_file: Placement, frames: Iterable[Array] = (), fps: float = 30) -> Files:
+    """`frames` are time samples of the points."""
+    stage = _stage(to_file)
+    surface, files = _add_mesh(stage, "/Garment", mesh)
+    for time, vertices in enumerate(frames):
+        _set_points(surface, vertices, time)
+        _set_timeline(stage, 0, time, fps)
+    return files | _exported(stage, name)
+
+
+def encode_animation(name: str, animation: Animation, space: Placement) -> Files:
+    """`/Garment`, then `/Garment1` and so on for outer layers, and `/Body`. Time codes are the frames' numbers."""
+    stage, files, surfaces, target = _stage(space), Files(), [], animation.target
+    meshes = {f"/Garment{k or ''}": garment.mesh for k, garment in enumerate(animation.garments)}
+    meshes["/Body"] = Mesh.of(target.vertices, target.faces)
+    for k, frame in enumerate(animation.frames):
+        shapes = [space(points) for points in (*animation.cloth(k), animation.body(k).vertices)]
+        for (path, mesh), vertices in zip(meshes.items(), shapes, strict=True) if not k else ():
+            surface, textures = _add_mesh(stage, path, replace(mesh, vertices=vertices))
+            surfaces.append(surface)
+            files |= textures
+        for surface, vertices in zip(surfaces, shapes, strict=True):
+            _set_points(surface, vertices, frame)
+    _set_timeline(stage, animation.frames[0], animation.frames[-1], animation.fps)
+    return files | _exported(stage, name)
+
+
+def _stage(to_file: Placement) -> Any:
+    stage = Usd.Stage.CreateInMemory()
+    UsdGeom.SetStageMetersPerUnit(stage, 1 / to_file.scale)
+    UsdGeom.SetStageUpAxis(stage, "Z" if abs(to_file.rotation[2, 1]) > 0.5 else "Y")
+    return stage
+
+
+def _set_timeline(stage: Any, start: int, end: int, fps: float) -> None:
+    stage.SetStartTimeCode(start)
+    stage.SetEndTimeCode(end)
+    stage.SetTimeCodesPerSecond(fps)
+    stage.SetFramesPerSecond(fps)
+
+
+def _set_points(surface: Any, vertices: Array, time: Any) -> None:
+    surface.CreatePointsAttr().Set(Vt.Vec3fArray.FromNumpy(vertices), time)
+    surface.CreateExtentAttr().Set(Vt.Vec3fArray.FromNumpy(np.array([vertices.min(0), vertices.max(0)])), time)
+
+
+def _add_mesh(stage: Any, path: str, mesh: Mesh) -> tuple[Any, Files]:
+    surface, files = UsdGeom.Mesh.Define(stage, path), Files()
+    if not stage.HasDefaultPrim():
+        stage.SetDefaultPrim(surface.GetPrim())
+    surface.CreateSubdivisionSchemeAttr("none")
+    surface.CreateDoubleSidedAttr(True)
+    surface.CreateFaceVertexCountsAttr(mesh.sizes.tolist())
+    surface.CreateFaceVertexIndicesAttr(mesh.corners.tolist())
+    _set_points(surface, mesh.vertices, Usd.TimeCode.Default())
+    for k, uvs in enumerate(mesh.uv_sets):
+        primvar = UsdGeom.PrimvarsAPI(surface).CreatePrimvar(
+            uv_name(k), Sdf.ValueTypeNames.TexCoord2fArray, "faceVarying"
+        )
+        primvar.Set(Vt.Vec2fArray.FromNumpy(uvs))
+    if mesh.colours is not None:
+        surface.CreateDisplayColorPrimvar("vertex").Set(Vt.Vec3fArray.FromNumpy(mesh.colours[:, :3]))
+        if mesh.colours.shape[1] > 3:
+            surface.CreateDisplayOpacityPrimvar("vertex").Set(mesh.colours[:, 3].tolist())
+    for slot in np.unique(mesh.slots) if mesh.materials else ():
+        label = Tf.MakeValidIdentifier(f"{mesh.materials[slot].name}_{slot}")
+        polygons = np.flatnonzero(mesh.slots == slot).tolist()
+        subset = UsdShade.MaterialBindingAPI.Apply(surface.GetPrim()).CreateMaterialBindSubset(label, polygons)
+        look, textures = write_material(stage, f"{path}/Looks/{label}", mesh.materials[slot], len(mesh.uv_sets))
+        UsdShade.MaterialBindingAPI.Apply(subset.GetPrim()).Bind(look)
+        files |= textures
+    return surface, files
+
+
+def _exported(stage: Any, name: str) -> Files:
+    with tempfile.TemporaryDirectory() as folder:
+        stage.GetRootLayer().Export(str(draft := Path(folder, "stage" + Path(name).suffix.lower())))
+        return {name: draft.read_bytes()}
