@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from lobofit.arrays import Array
-from lobofit.errors import InputError
+from lobofit.errors import InputError, reading
 from lobofit.io.files import vet
 from lobofit.io.formats import able_to, format_of
 from lobofit.model.scene import Mesh, Scene
@@ -28,6 +28,20 @@ def mesh_of(scene: Scene) -> Mesh:
     if scene.mesh is None:
         raise InputError("it has no faces. Export the surface, not only points, joints or motion.")
     return scene.mesh
+
+
+def clip_lengths(scene: Scene) -> dict[str, str]:
+    """Each clip's frame count and rate, in words."""
+    lengths = {}
+    for name, read in scene.clips.items():
+        try:
+            with reading(name):
+                clip = read()
+                rate = f"at {clip.fps:g} a second" if clip.timed else "with no rate"
+                lengths[name] = f"{clip.frames(clip.fps):,} frames {rate}"
+        except InputError as error:
+            lengths[name] = f"unusable: {error}"
+    return lengths
 
 
 def named(mesh: Mesh, patterns: Sequence[str], setting: str) -> Array:

@@ -20,6 +20,9 @@ class Clip:
     start: float = 0.0  # seconds, on its file's timeline
     timed: bool = True  # false if its file gives no rate, and its keys are taken to be a second apart
 
+    def frames(self, fps: float) -> int:
+        return int(self.duration * fps + 1e-2) + 1
+
     def played_at(self, fps: float) -> "Clip":
         """The same keys, so many a second."""
         speed = fps / self.fps
@@ -53,7 +56,7 @@ class Motion:
     fps: float
 
     def __len__(self) -> int:
-        return int(self.clip.duration * self.fps + 1e-2) + 1
+        return self.clip.frames(self.fps)
 
     def at(self, frame: float) -> Skeleton:
         return replace(self.rest, transforms=self.clip.at(frame / self.fps)).moved(self.from_file)

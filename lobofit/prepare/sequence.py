@@ -62,7 +62,7 @@ def check_length(name: str, cached: int, moving: int, offset: int, chosen: range
         frames and not 0 <= frames[0] + offset <= frames[-1] + offset < moving
     ):
         raise InputError(
-            f"{name}: it has {cached} frames, and the source's motion has {moving} (frame_offset is {offset}). "
+            f"{name}: it has {cached} frames, and the source's motion has {moving} (it starts at frame {offset}). "
             "Check `clip` and `fps`, or choose the frames that both have with `frames` and `frame_offset`.",
             named=True,
         )

@@ -48,6 +48,11 @@ class Drawn:
         pairs = zip(amounts, self.primitive.get("targets", []), strict=False)
         return [(amount, morph["POSITION"]) for amount, morph in pairs if amount and "POSITION" in morph]
 
+    def decoded(self, document: Document) -> tuple[dict[str, Array], Array]:
+        """Its attributes by name, and (F, 3) triangles."""
+        attributes, indices = document.primitive(self.primitive)
+        return attributes, _triangles(indices, self.primitive.get("mode", 4))
+
     def key(self, skeleton: Skeleton) -> Hashable:
         """Equal for primitives whose vertices are the same ones."""
         own = [(name, index) for name, index in self.primitive["attributes"].items() if name.startswith(_PER_VERTEX)]
@@ -70,8 +75,8 @@ def read_parts(document: Document, skeleton: Skeleton) -> Iterator[tuple[Drawn, 
     shown, material = list(_drawn(document, skeleton)), cache(partial(read_material, document))
     _check_sizes(document, shown, skeleton)
     for drawn in shown:
-        attributes, indices = document.primitive(drawn.primitive)
-        mesh = _mesh(attributes, _triangles(indices, drawn.primitive.get("mode", 4)))
+        attributes, faces = drawn.decoded(document)
+        mesh = _mesh(attributes, faces)
         for amount, morph in drawn.morphs:
             mesh = replace(mesh, vertices=mesh.vertices + amount * document.array(morph))
         if "material" in drawn.primitive:
