@@ -1,18 +1,30 @@
 """Whether a run is worse than its baseline."""
 
 import math
-from collections.abc import Mapping
+import tempfile
+from array import array
+from collections import Counter
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import ExitStack
 from dataclasses import dataclass, field
 
 import numpy as np
-import pandas as pd
+import pyarrow as pa
 from scipy.special import stdtrit
 
-from manifests.schema import FAILED, KEY, METRICS, STATUSES, Row, label
+from manifests import store
+from manifests.schema import ACCEPTED, FAILED, KEY, METRICS, REJECTED, SCHEMA, Row, label
+from manifests.storage import Place, naming
 
-REGRESSED, NOT_COMPARABLE, NEW, SAME = "regressed", "not comparable", "new", "no worse"
-COLUMNS = ("id", *KEY, "status", "reason", "preview", *METRICS, "runtime_s", "fit", "machine", "input_hash")
+REGRESSED, NOT_COMPARABLE, NEW, SAME = KINDS = "regressed", "not comparable", "new", "no worse"
+_GEOMETRY = ("solve", "mesh_hash")
+COLUMNS = ("id", *KEY, "status", "reason", "preview", *METRICS, "runtime_s", "fit", "machine", "input_hash", *_GEOMETRY)
+MOST_KEPT = 10_000  # verdicts of each kind, in a comparison of runs
+_PARTITIONS = 64  # by id. One of each manifest is in memory at a time.
 _FEWEST_TIMED = 3
+
+# The mean distance between two rows' vertices, in metres; None if either has no geometry.
+Displacement = Callable[[Row, Row], float | None]
 
 
 @dataclass(frozen=True)
@@ -33,6 +45,10 @@ LIMITS = {
     "cycle_error": Limit(0.2, 1e-3),
     "flicker": Limit(0.2, 2e-4),
     "stretch": Limit(0.05, 0.05),
+    "standoff": Limit(0.2, 5e-3),
+    "swallowed": Limit(0.2, 0.05),
+    "seam_gap": Limit(0.2, 2e-3),
+    "displacement": Limit(0, 5e-3),
     "runtime_s": Limit(0.5, 0.05),
 }
 
@@ -54,31 +70,76 @@ class Verdict:
 class Comparison:
     verdicts: list[Verdict] = field(default_factory=list)  # worst first
     runtime: Verdict = Verdict(NOT_COMPARABLE, None, None)
+    unlisted: Mapping[str, int] = field(default_factory=dict)  # by kind, the rows that `verdicts` has no room for
 
     def of_kind(self, kind: str) -> list[Verdict]:
         return [verdict for verdict in self.verdicts if verdict.kind == kind]
 
+    def count(self, kind: str) -> int:
+        return len(self.of_kind(kind)) + self.unlisted.get(kind, 0)
+
+    @property
+    def left_out(self) -> int:
+        return sum(self.unlisted.values())
+
     @property
     def regressed(self) -> bool:
-        return self.runtime.kind == REGRESSED or bool(self.of_kind(REGRESSED))
+        return self.runtime.kind == REGRESSED or bool(self.count(REGRESSED))
 
     @property
     def compared(self) -> int:
-        return len(self.of_kind(SAME) + self.of_kind(REGRESSED))
+        return self.count(SAME) + self.count(REGRESSED)
 
 
 def compare(baseline: list[Row], run: list[Row], limits: Mapping[str, Limit] = LIMITS) -> Comparison:
-    before, after = ({tuple(row[name] for name in KEY): row for row in rows} for rows in (baseline, run))
-    verdicts = [_judge(before.get(key), after.get(key), limits) for key in before | after]
-    order = [REGRESSED, NOT_COMPARABLE, NEW, SAME]
-    verdicts.sort(key=lambda verdict: (order.index(verdict.kind), -verdict.severity, verdict.label))
-    return Comparison(verdicts, _judge_runtime(verdicts, limits["runtime_s"]))
+    return _compare([(baseline, run)], limits, lambda *_: None, len(baseline) + len(run))
 
 
-def _judge(before: Row | None, after: Row | None, limits: Mapping[str, Limit]) -> Verdict:
+def compare_runs(baseline: Place, run: Place, limits: Mapping[str, Limit], displacement: Displacement) -> Comparison:
+    """The same for stored manifests of any size."""
+    with tempfile.TemporaryDirectory(prefix="lobofit-") as folder:
+        before, after = _partitioned(baseline, f"{folder}/before"), _partitioned(run, f"{folder}/after")
+        return _compare(zip(before, after, strict=True), limits, displacement, MOST_KEPT)
+
+
+def _partitioned(run: Place, stem: str) -> Iterator[list[Row]]:
+    schema, paths = pa.schema(map(SCHEMA.field, COLUMNS)), [f"{stem}{k}" for k in range(_PARTITIONS)]
+    with naming(stem), ExitStack() as stack:
+        writers = [stack.enter_context(pa.ipc.new_stream(path, schema)) for path in paths]
+        for table in store.scan(run, COLUMNS):
+            partitions = store.numbers(table["id"].to_pylist()) % _PARTITIONS
+            for k in np.unique(partitions):
+                writers[k].write_table(table.filter(partitions == k))
+    return (pa.ipc.open_stream(path).read_all().to_pylist() for path in paths)
+
+
+def _compare(
+    partitions: Iterable[tuple[list[Row], list[Row]]],
+    limits: Mapping[str, Limit],
+    displacement: Displacement,
+    most: int,
+) -> Comparison:
+    kept: dict[str, list[Verdict]] = {kind: [] for kind in KINDS}
+    counts, timings = Counter[str](), _Timings()
+    for sides in partitions:
+        before, after = ({tuple(row[name] for name in KEY): row for row in rows} for rows in sides)
+        for key in before | after:
+            verdict = _judge(before.get(key), after.get(key), limits, displacement)
+            kept[verdict.kind].append(verdict)
+            counts[verdict.kind] += 1
+            timings.add(verdict)
+        for verdicts in kept.values():
+            verdicts[:] = sorted(verdicts, key=lambda verdict: (-verdict.severity, verdict.label))[:most]
+    unlisted = {kind: counts[kind] - len(kept[kind]) for kind in KINDS}
+    return Comparison([v for kind in KINDS for v in kept[kind]], timings.verdict(limits["runtime_s"]), unlisted)
+
+
+def _judge(before: Row | None, after: Row | None, limits: Mapping[str, Limit], displacement: Displacement) -> Verdict:
     if after is None:
         return Verdict(REGRESSED, before, None, ("the row is missing",), 1e9)
     broken = [(1e8, f"{name} is {after[name]}") for name in METRICS if not math.isfinite(after[name] or 0)]
+    if before and (before["status"], after["status"]) == (ACCEPTED, REJECTED):
+        broken.append((1.0, f"it was accepted, and is now rejected: {after['reason']}"))
     if before is None and after["status"] == FAILED:
         broken.append((1e9, f"it is new, and failed: {after['reason']}"))
     elif before and after["status"] == FAILED and before["status"] != FAILED:
@@ -86,7 +147,7 @@ def _judge(before: Row | None, after: Row | None, limits: Mapping[str, Limit]) -
     elif before and after["status"] == FAILED:
         return Verdict(NOT_COMPARABLE, before, after, (f"it failed in the baseline too: {after['reason']}",))
     elif before and before["input_hash"] == after["input_hash"]:
-        broken += _worsened(before, after, limits)
+        broken += _worsened(before, after, limits) + _moved(displacement(before, after), limits)
     elif not broken:
         kind, cause = (NOT_COMPARABLE, "its inputs changed") if before else (NEW, "it is not in the baseline")
         return Verdict(kind, before, after, (cause,))
@@ -98,8 +159,6 @@ def _judge(before: Row | None, after: Row | None, limits: Mapping[str, Limit]) -
 
 def _worsened(before: Row, after: Row, limits: Mapping[str, Limit]) -> list[tuple[float, str]]:
     found = []
-    if STATUSES.index(after["status"]) > STATUSES.index(before["status"]):
-        found.append((1.0, f"it was {before['status']}, and is now {after['status']}: {after['reason']}"))
     for name in METRICS:
         old, new, limit = before[name], after[name], limits[name]
         if old is None or not math.isfinite(old):
@@ -112,18 +171,38 @@ def _worsened(before: Row, after: Row, limits: Mapping[str, Limit]) -> list[tupl
     return found
 
 
-def _judge_runtime(verdicts: list[Verdict], limit: Limit) -> Verdict:
+def _moved(distance: float | None, limits: Mapping[str, Limit]) -> list[tuple[float, str]]:
+    """The baseline's own displacement is nothing, so only the absolute limit counts."""
+    if distance is None or distance <= (allowed := limits["displacement"].absolute):
+        return []
+    if not math.isfinite(distance):
+        return [(1e8, "its vertices are not those of the baseline")]
+    return [(distance / max(allowed, 1e-12), f"its mesh moved by {1e3 * distance:.1f} mm on average")]
+
+
+class _Timings:
     """One row's time is mostly noise, so the rows are judged together: by a t-test on the logarithms of ratios."""
-    pairs = [(v.before, v.after) for v in verdicts if v.before and v.after and v.kind != NOT_COMPARABLE]
-    timed = [(a, b) for a, b in pairs if (a["runtime_s"] or 0) > 0 and (b["runtime_s"] or 0) > 0]
-    times = pd.DataFrame([(a["runtime_s"], b["runtime_s"]) for a, b in timed if a["machine"] == b["machine"]])
-    if len(times) < _FEWEST_TIMED:
-        cause = (
-            "the machines differ" if len(timed) >= _FEWEST_TIMED else f"under {_FEWEST_TIMED} rows were timed in both"
-        )
-        return Verdict(NOT_COMPARABLE, None, None, (cause,))
-    logs = np.log(times[1] / times[0])
-    ratio, spread = np.exp(logs.mean()), np.exp(stdtrit(len(logs) - 1, 0.95) * logs.sem())
-    slower = ratio > 1 + limit.relative and ratio / spread > 1 and (times[1] - times[0]).mean() > limit.absolute
-    cause = f"{ratio:.2f} times the baseline's over {len(logs)} rows ({ratio / spread:.2f} to {ratio * spread:.2f})"
-    return Verdict(REGRESSED if slower else SAME, None, None, (cause,), ratio)
+
+    def __init__(self) -> None:
+        self._timed, self._seconds = 0, array("d")  # before and after, of rows from like machines
+
+    def add(self, verdict: Verdict) -> None:
+        before, after = verdict.before, verdict.after
+        if not before or not after or verdict.kind == NOT_COMPARABLE or before["input_hash"] != after["input_hash"]:
+            return
+        if (before["runtime_s"] or 0) > 0 and (after["runtime_s"] or 0) > 0:
+            self._timed += 1
+            self._seconds.extend([before["runtime_s"], after["runtime_s"]] * (before["machine"] == after["machine"]))
+
+    def verdict(self, limit: Limit) -> Verdict:
+        before, after = np.array(self._seconds).reshape(-1, 2).T
+        if (count := len(before)) < _FEWEST_TIMED:
+            few = f"under {_FEWEST_TIMED} rows were timed in both"
+            return Verdict(
+                NOT_COMPARABLE, None, None, ("the machines differ" if self._timed >= _FEWEST_TIMED else few,)
+            )
+        logs = np.log(after / before)
+        ratio, spread = np.exp(logs.mean()), np.exp(stdtrit(count - 1, 0.95) * logs.std(ddof=1) / math.sqrt(count))
+        slower = ratio > 1 + limit.relative and ratio / spread > 1 and (after - before).mean() > limit.absolute
+        cause = f"{ratio:.2f} times the baseline's over {count} rows ({ratio / spread:.2f} to {ratio * spread:.2f})"
+        return Verdict(REGRESSED if slower else SAME, None, None, (cause,), ratio)

@@ -1,5 +1,6 @@
 """One run at a time for each folder and shard."""
 
+import io
 import json
 import os
 import threading
@@ -9,10 +10,12 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
+from manifests import s3
 from manifests.schema import ManifestError
-from manifests.storage import Place
+from manifests.storage import Place, patiently
 
 LEASE_S = 45.0
+_TRIES = 3
 
 
 @contextmanager
@@ -39,32 +42,49 @@ def _held(place: Place) -> Iterator[threading.Event]:
         yield threading.Event()
 
 
+class _Lease:
+    """Each write is on condition that the lease is still as it was read, so of two drivers only one can win."""
+
+    def __init__(self, place: Place) -> None:
+        self.place, self.owner, self.etag = place, f"{os.getpid()}-{uuid.uuid4().hex}", ""
+
+    def _read(self) -> tuple[float, str | None]:
+        """The seconds left of someone else's lease, and the file's ETag."""
+        try:
+            etag = s3.download(self.place.path, content := io.BytesIO())[0]
+        except FileNotFoundError:
+            return 0, None
+        try:
+            lease = json.loads(content.getvalue())
+            return 0 if lease["owner"] == self.owner else max(lease["until"] - time.time(), 0), etag
+        except (ValueError, TypeError, KeyError):
+            return 0, etag
+
+    def take(self) -> float:
+        """Or renew it. Gives 0, or else the seconds left of someone else's."""
+        for _ in range(_TRIES):  # a write that lost its answer meets its own lease when the client repeats it
+            left, etag = self._read()
+            if left:
+                return left
+            content = json.dumps({"owner": self.owner, "until": time.time() + LEASE_S}).encode()
+            with suppress(FileExistsError):
+                self.etag = s3.write_if(self.place.path, content, etag)
+                return 0
+        return LEASE_S
+
+
 @contextmanager
 def _leased(place: Place) -> Iterator[threading.Event]:
     """S3 has no locks, so the holder keeps renewing a lease."""
-    owner, done, lost = f"{os.getpid()}-{uuid.uuid4().hex}", threading.Event(), threading.Event()
-
-    def taken() -> float:
-        """The seconds left of someone else's lease."""
-        try:
-            lease = json.loads(place.read())
-        except (FileNotFoundError, ValueError):
-            return 0
-        return 0 if lease["owner"] == owner else max(lease["until"] - time.time(), 0)
-
-    def renew() -> None:
-        place.write(json.dumps({"owner": owner, "until": time.time() + LEASE_S}).encode())
+    lease, done, lost = _Lease(place), threading.Event(), threading.Event()
 
     def keep() -> None:
-        while not done.wait(LEASE_S / 5) and not lost.is_set():
+        while not lost.is_set() and not done.wait(LEASE_S / 5):
             with suppress(OSError):
-                lost.set() if taken() else renew()
+                if lease.take():
+                    lost.set()
 
-    if not (left := taken()):
-        renew()
-        time.sleep(LEASE_S / 90)  # of two that started together, the later write wins
-        left = taken()
-    if left:
+    if left := patiently(lease.take):
         raise ManifestError(
             f"{place.parent.parent}: another run is writing here. If it died, try again in {left:.0f} s."
         )
@@ -76,5 +96,5 @@ def _leased(place: Place) -> Iterator[threading.Event]:
         done.set()
         keeper.join()
         with suppress(OSError):
-            if not taken():
-                place.delete()
+            if not lost.is_set():
+                s3.delete_if(place.path, lease.etag)

@@ -21,8 +21,12 @@ METRICS = (
     "cycle_error",
     "flicker",
     "stretch",
+    "standoff",
+    "swallowed",
+    "seam_gap",
 )
 FILES = ("mesh", "body", "preview", "source_preview")
+FINGERPRINTS = ("solve_fingerprint", "judge_fingerprint", "write_fingerprint")
 _VERSION_KEY = b"lobofit.manifest_version"
 
 SCHEMA = pa.schema(
@@ -35,11 +39,18 @@ SCHEMA = pa.schema(
         ("frame", pa.int32()),
         ("status", pa.string()),
         ("reason", pa.string()),
+        *((name, pa.string()) for name in ("judged", "judged_reason", "past_limits", "review", "review_reason")),
+        ("in_config", pa.bool_()),
         ("notes", pa.string()),
-        *((name, pa.string()) for name in (*FILES, "sequence", "sequence_preview")),
+        *((name, pa.string()) for name in (*FILES, "solve", "sequence", "sequence_preview")),
+        *((name, pa.string()) for name in ("marks", "rig", "skeleton", "source", "rest_mesh")),
+        *((name, pa.string()) for name in ("files", "sequence_files", "mesh_hash")),
         ("mesh_bytes", pa.int64()),
         ("vertices", pa.int32()),
-        *((name, pa.float64()) for name in (*METRICS, "squash", "source_self_intersection_ratio", "source_flicker")),
+        *(
+            (name, pa.float64())
+            for name in (*METRICS, "squash", "cloth_speed", "source_self_intersection_ratio", "source_flicker")
+        ),
         ("runtime_s", pa.float64()),
         ("batch_size", pa.int32()),
         ("pose_flagged", pa.bool_()),
@@ -54,6 +65,7 @@ SCHEMA = pa.schema(
         ("device", pa.string()),
         ("machine", pa.string()),
         *((name, pa.string()) for name in ("garment_hash", "avatar_hash", "input_hash", "fingerprint")),
+        *((name, pa.string()) for name in FINGERPRINTS),
         ("recorded_at", pa.timestamp("us", tz="UTC")),
     ],
     metadata={_VERSION_KEY: str(VERSION).encode()},
@@ -84,6 +96,15 @@ def label(row: Mapping[str, Any]) -> str:
 
 def to_table(rows: Sequence[Row]) -> pa.Table:
     return pa.Table.from_pylist(rows, schema=SCHEMA)
+
+
+def with_columns(table: pa.Table, **columns: Any) -> pa.Table:
+    """A table with other values in some of its columns."""
+    for name, values in columns.items():
+        field = SCHEMA.field(name)
+        values = values if isinstance(values, pa.ChunkedArray) else pa.array(values, field.type)
+        table = table.set_column(table.column_names.index(name), field, values)
+    return table
 
 
 def upgraded(table: pa.Table, source: str) -> pa.Table:

@@ -10,26 +10,36 @@ import uuid
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
-from functools import cache
 from pathlib import Path
 from typing import IO, TypeVar
 
 from pyarrow import NativeFile, fs
 
+from manifests import s3
+
 T = TypeVar("T")
 PAUSES = (0.2, 1.0, 3.0)  # seconds between tries
 _LASTING = {errno.ENOENT, errno.EACCES, errno.EPERM, errno.ENOSPC, errno.EDQUOT, errno.EROFS, errno.EFBIG}
-_LASTING |= {errno.ENOTDIR, errno.EISDIR, errno.EEXIST, errno.ENAMETOOLONG}
+_LASTING |= {errno.ENOTDIR, errno.EISDIR, errno.EEXIST, errno.ENAMETOOLONG, errno.EINVAL, errno.ELOOP}
 
 
 def is_remote(place: str) -> bool:
     return place.startswith("s3://")
 
 
-@cache
-def _s3(endpoint: str | None, region: str) -> fs.FileSystem:
-    # `from_uri` would ask Amazon for the bucket's region, and it misreads spaces and `#`.
-    return fs.S3FileSystem(endpoint_override=endpoint, region=region, connect_timeout=10, request_timeout=60)
+def may_pass(error: OSError) -> bool:
+    return error.errno not in _LASTING and not isinstance(error, FileNotFoundError)
+
+
+@contextmanager
+def naming(place: object) -> Iterator[None]:
+    """The system's error for a write, such as a full disk's, does not say where."""
+    try:
+        yield
+    except OSError as error:
+        if error.errno and not error.filename:
+            raise OSError(error.errno, error.strerror, str(place)) from None
+        raise
 
 
 def patiently(action: Callable[[], T]) -> T:
@@ -37,7 +47,7 @@ def patiently(action: Callable[[], T]) -> T:
         try:
             return action()
         except OSError as error:
-            if error.errno in _LASTING or isinstance(error, FileNotFoundError):
+            if not may_pass(error):
                 raise
             time.sleep(pause)
     return action()
@@ -69,10 +79,7 @@ class Place:
 
     @property
     def system(self) -> fs.FileSystem:
-        if not self.remote:
-            return fs.LocalFileSystem()
-        endpoint = os.environ.get("AWS_ENDPOINT_URL_S3") or os.environ.get("AWS_ENDPOINT_URL")
-        return _s3(endpoint, os.environ.get("AWS_REGION") or os.environ.get("AWS_DEFAULT_REGION") or "us-east-1")
+        return s3.system() if self.remote else fs.LocalFileSystem()
 
     @property
     def path(self) -> str:
@@ -84,9 +91,13 @@ class Place:
     def exists(self) -> bool:
         return self._kind() != fs.FileType.NotFound
 
+    def size(self) -> int | None:
+        """None unless it is a file."""
+        return patiently(lambda: self.system.get_file_info(self.path)).size
+
     def is_whole(self) -> bool:
         """There, and not left empty by a power cut."""
-        return bool(patiently(lambda: self.system.get_file_info(self.path)).size)
+        return bool(self.size())
 
     def is_dir(self) -> bool:
         return self._kind() == fs.FileType.Directory
@@ -101,6 +112,27 @@ class Place:
 
     def open(self) -> NativeFile:
         return patiently(lambda: self.system.open_input_file(self.path))
+
+    def download(self, file: IO[bytes], version: str | None = None) -> str | None:
+        """Fill a file with one version of an object on S3. Gives that version, if the bucket keeps them."""
+
+        def whole() -> str | None:
+            file.seek(0)
+            file.truncate()
+            return s3.download(self.path, file, version)[1]
+
+        found = patiently(whole)
+        file.seek(0)
+        return found
+
+    @contextmanager
+    def pinned(self) -> Iterator[IO[bytes] | NativeFile]:
+        """The file as it is now, though it be replaced while it is read."""
+        with tempfile.TemporaryFile() if self.remote else self.open() as file:
+            if self.remote:
+                with naming(tempfile.gettempdir()):
+                    self.download(file)
+            yield file
 
     def read(self) -> bytes:
         def whole() -> bytes:
@@ -121,14 +153,16 @@ class Place:
         """The file appears, whole, only if the block ends well."""
         if self.remote:  # a stream to S3 would publish whatever it had, even if closed by an error
             with tempfile.TemporaryFile() as spool:
-                yield spool
+                with naming(tempfile.gettempdir()):
+                    yield spool
+                    spool.flush()
                 patiently(lambda: self._upload(spool))
             return
         path = Path(self.path)
         path.parent.mkdir(parents=True, exist_ok=True)
         draft = path.with_name(f".{uuid.uuid4().hex}.draft")
         try:
-            with draft.open("wb") as file:
+            with naming(self), draft.open("wb") as file:
                 yield file
                 file.flush()
                 os.fsync(file.fileno())
@@ -140,6 +174,16 @@ class Place:
         spool.seek(0)
         with self.system.open_output_stream(self.path, compression=None) as stream:
             shutil.copyfileobj(spool, stream, 1 << 23)
+
+    def move(self, to: "Place") -> None:
+        """A file, within one disk or bucket."""
+        if not self.remote:
+            Path(to.path).parent.mkdir(parents=True, exist_ok=True)
+        patiently(lambda: self.system.move(self.path, to.path))
+
+    def delete_folder(self) -> None:
+        if self.is_dir():
+            patiently(lambda: self.system.delete_dir(self.path))
 
     def delete(self) -> None:
         with suppress(FileNotFoundError):

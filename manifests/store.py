@@ -1,21 +1,21 @@
 """Rows go to append-only parts. `manifest.parquet` is a snapshot of the newest row for each id."""
 
-import re
+import io
 import time
-import uuid
-from collections.abc import Iterator, Sequence
+import zipfile
+from collections.abc import Iterable, Iterator, Sequence
 
 import numpy as np
 import pyarrow as pa
-import pyarrow.parquet as pq
 from numpy.typing import NDArray
 
-from manifests.schema import SCHEMA, ManifestError, Row, to_table, upgraded
-from manifests.storage import Place, patiently
+from manifests import reviews
+from manifests.schema import SCHEMA, ManifestError, Row, to_table, with_columns
+from manifests.storage import Place
+from manifests.tables import GROUP, PART, DamagedError, check_part, read_tables, write_part, write_snapshot
 
 SNAPSHOT = "manifest.parquet"
-_PART = re.compile(r"[^/]+/\d+/\d+-[0-9a-f]+\.parquet")
-_GROUP = 16_384  # rows held at once
+_PLANNED = "planned.npz"
 
 
 def numbers(digests: Sequence[str | None]) -> NDArray[np.uint64]:
@@ -23,18 +23,11 @@ def numbers(digests: Sequence[str | None]) -> NDArray[np.uint64]:
     return np.frombuffer(bytes.fromhex("".join(digest or "0" * 16 for digest in digests)), ">u8").astype(np.uint64)
 
 
-def _tables(place: Place, columns: Sequence[str] | None = None) -> Iterator[pa.Table]:
-    try:
-        with place.open() as file:
-            stored = pq.ParquetFile(file, pre_buffer=False)
-            whole = columns is None or not stored.schema_arrow.equals(SCHEMA, check_metadata=True)
-            for batch in stored.iter_batches(_GROUP, columns=None if whole else columns, use_threads=False):
-                table = pa.Table.from_batches([batch])
-                yield upgraded(table, str(place)).select(columns or SCHEMA.names) if whole else table
-    except (pa.ArrowInvalid, pa.ArrowNotImplementedError) as error:
-        raise ManifestError(
-            f"{place}: it is damaged, or not a manifest ({error}). Move it away and run again."
-        ) from None
+def among(values: NDArray[np.integer], ordered: NDArray[np.integer]) -> NDArray[np.bool_]:
+    """`np.isin`, for a large array that is already sorted."""
+    if not len(ordered):
+        return np.zeros(len(values), bool)
+    return ordered[np.searchsorted(ordered, values).clip(0, len(ordered) - 1)] == values
 
 
 def snapshot_of(run: Place) -> Place:
@@ -46,7 +39,7 @@ def snapshot_of(run: Place) -> Place:
 
 def scan(run: Place, columns: Sequence[str] | None = None) -> Iterator[pa.Table]:
     """A run's snapshot, some rows at a time."""
-    return _tables(snapshot_of(run), columns)
+    return read_tables(snapshot_of(run), columns)
 
 
 def read(run: Place, columns: Sequence[str] | None = None) -> pa.Table:
@@ -59,6 +52,8 @@ class Store:
     def __init__(self, out: Place, shard: str = "all") -> None:
         self.out, self._folder, self._pending = out, out / "parts" / shard, list[Row]()
         self._count, self._clock = sum(size is not None for _, size in self._folder.entries(recursive=True)), 0
+        self._damaged: list[Place] = []
+        self._only_in_snapshot = np.zeros(0, np.uint64)  # sorted ids
 
     @property
     def pending(self) -> int:
@@ -70,36 +65,71 @@ class Store:
 
     def commit(self) -> None:
         if self._pending:
-            pq.write_table(to_table(self._pending), content := pa.BufferOutputStream(), write_statistics=False)
-            name = f"{self._count // 1000:04d}/{self._count:07d}-{uuid.uuid4().hex[:8]}.parquet"
-            (self._folder / name).write(content.getvalue().to_pybytes())
-            self._count, self._pending = self._count + 1, []
+            self._append(to_table(self._pending))
+            self._pending = []
+
+    def _append(self, table: pa.Table) -> None:
+        write_part(self._folder, self._count, table)
+        self._count += 1
 
     def _parts(self) -> list[Place]:
         folder = self.out / "parts"
-        return [folder / name for name, _ in folder.entries(recursive=True) if _PART.fullmatch(name)]
+        found = (folder / name for name, _ in folder.entries(recursive=True) if name.count("/") == 2)
+        return [part for part in found if PART.fullmatch(part.name) and part not in self._damaged]
+
+    def inspect(self) -> list[Place]:
+        """Find the damaged files, and the rows that only the snapshot has. Reading then allows for both."""
+        self._damaged, self._only_in_snapshot = [], np.zeros(0, np.uint64)
+        # The snapshot first: whatever another shard has put into it is in the parts that are listed afterwards.
+        snapshot = self.out / SNAPSHOT
+        try:
+            shown, shown_at = _times(read_tables(snapshot) if snapshot.exists() else [])
+        except DamagedError:
+            if not self._parts():
+                raise ManifestError(
+                    f"{snapshot}: it is damaged, and there are no parts to make it from. Move it away and run again."
+                ) from None
+            self._damaged, (shown, shown_at) = [snapshot], _times([])
+        for part in self._parts():
+            try:
+                check_part(part)
+            except DamagedError:
+                self._damaged.append(part)
+        held, held_at = _times(_batches(self._parts(), ["id", "recorded_at"]))
+        newest = _newest(np.append(shown, held), np.append(shown_at, held_at))
+        self._only_in_snapshot = np.sort(shown[newest[: len(shown)]])
+        return list(self._damaged)
+
+    def repair(self) -> list[Place]:
+        """Give the parts every row of the snapshot, and move damaged files to `damaged/`. It can be cut short."""
+        damaged, known = self.inspect(), reviews.read(self.out)
+        if len(self._only_in_snapshot):
+            for table in scan(self.out):
+                table = table.filter(among(numbers(table["id"].to_pylist()), self._only_in_snapshot))
+                table, found = reviews.taken_out(table)
+                if lost := [review for review in found if review.id not in known]:
+                    reviews.record(self.out, lost)
+                if len(table):
+                    self._append(table)
+        for place in damaged:
+            place.move(self.out / "damaged" / place.name)
+        self._damaged, self._only_in_snapshot = [], np.zeros(0, np.uint64)
+        return damaged
 
     def adopt_snapshot(self) -> None:
-        """A folder that was copied without its parts still has its rows."""
-        if not self._parts() and (self.out / SNAPSHOT).exists():
-            for table in scan(self.out):
-                self.add(table.to_pylist())
-                self.commit()
+        """The name of `repair` in earlier releases."""
+        self.repair()
 
     def versions(
         self, columns: Sequence[str], parts: Sequence[Place] | None = None
     ) -> Iterator[tuple[pa.Table, NDArray[np.bool_]]]:
         """Every stored row, and whether it is the newest of its id. Memory is a few numbers a row."""
-        parts = self._parts() if parts is None else parts
-        ids, times = [np.zeros(0, np.uint64)], [np.zeros(0, np.int64)]
-        for table in _batches(parts, ["id", "recorded_at"]):
-            ids.append(numbers(table["id"].to_pylist()))
-            times.append(table["recorded_at"].cast(pa.int64()).to_numpy())
-        key, when = np.concatenate(ids), np.concatenate(times)
-        self._clock = max(self._clock, int(when.max(initial=0)))  # so a slow clock cannot hide a new row
-        order, newest, start = np.lexsort((when, key)), np.zeros(len(key), bool), 0
-        newest[order] = np.append(key[order][1:] != key[order][:-1], True)[: len(key)]
-        del ids, times, key, when, order
+        if parts is None:
+            parts = [self.out / SNAPSHOT] * bool(len(self._only_in_snapshot)) + self._parts()
+        ids, times = _times(_batches(parts, ["id", "recorded_at"]))
+        self._clock = max(self._clock, int(times.max(initial=0)))  # so a slow clock cannot hide a new row
+        newest, start = _newest(ids, times), 0
+        del ids, times
         for table in _batches(parts, columns):
             yield table, newest[start : start + len(table)]
             start += len(table)
@@ -107,25 +137,58 @@ class Store:
     def newest(self, columns: Sequence[str], parts: Sequence[Place] | None = None) -> Iterator[pa.Table]:
         return (table.filter(newest) for table, newest in self.versions(columns, parts))
 
+    def set_planned(self, ids: NDArray[np.uint64]) -> None:
+        """The rows that the config names, over all of its shards."""
+        np.savez(content := io.BytesIO(), ids=np.sort(ids))
+        (self.out / _PLANNED).write(content.getvalue())
+
+    def _planned(self) -> NDArray[np.uint64] | None:
+        if not (place := self.out / _PLANNED).exists():
+            return None
+        try:
+            return np.load(io.BytesIO(place.read()))["ids"]
+        except (ValueError, EOFError, KeyError, zipfile.BadZipFile) as error:
+            raise DamagedError(place, error) from None
+
     def publish(self, tries: int = 1) -> None:
-        """Replace the snapshot. With more tries, go on until no other shard has committed meanwhile."""
-        written: list[Place] | None = None
+        """Replace the snapshot. With more tries, go on until nobody has committed or reviewed meanwhile."""
+        written = None
         for _ in range(tries):
-            if (parts := self._parts()) == written:
+            if (now := (self._parts(), reviews.files(self.out))) == written:
                 return
-            with (self.out / SNAPSHOT).writing() as file, pq.ParquetWriter(file, SCHEMA, compression="zstd") as writer:
-                for table in self.newest(SCHEMA.names, parts):
-                    writer.write_table(table)
-            written = parts
+            write_snapshot(self.out / SNAPSHOT, self._shown(now[0]))
+            written = now
+
+    def _shown(self, parts: Sequence[Place]) -> Iterator[pa.Table]:
+        planned, verdicts = self._planned(), reviews.read(self.out)
+        for table in self.newest(SCHEMA.names, parts):
+            if planned is not None:
+                table = with_columns(table, in_config=among(numbers(table["id"].to_pylist()), planned))
+            yield reviews.applied(table, verdicts)
+
+
+def _times(tables: Iterable[pa.Table]) -> tuple[NDArray[np.uint64], NDArray[np.int64]]:
+    """Each row's id, and when it was recorded."""
+    ids, times = [np.zeros(0, np.uint64)], [np.zeros(0, np.int64)]
+    for table in tables:
+        ids.append(numbers(table["id"].to_pylist()))
+        times.append(table["recorded_at"].cast(pa.int64()).fill_null(0).to_numpy())
+    return np.concatenate(ids), np.concatenate(times)
+
+
+def _newest(ids: NDArray[np.uint64], times: NDArray[np.int64]) -> NDArray[np.bool_]:
+    """Of two with the same time, the later in the list."""
+    order, newest = np.lexsort((times, ids)), np.zeros(len(ids), bool)
+    newest[order] = np.append(ids[order][1:] != ids[order][:-1], True)[: len(ids)]
+    return newest
 
 
 def _batches(parts: Sequence[Place], columns: Sequence[str]) -> Iterator[pa.Table]:
     """Small parts are gathered, so that the snapshot has no tiny row groups."""
     gathered, rows = list[pa.Table](), 0
-    for part in parts:
-        tables = patiently(lambda part=part: list(_tables(part, columns)))  # type: ignore[misc]
-        gathered, rows = gathered + tables, rows + sum(map(len, tables))
-        if rows >= _GROUP or len(gathered) >= 256:
+    for table in (table for part in parts for table in read_tables(part, columns)):
+        gathered, rows = [*gathered, table], rows + len(table)
+        if rows >= GROUP or len(gathered) >= 256:
             yield pa.concat_tables(gathered)
             gathered, rows = [], 0
     if gathered:

@@ -27,8 +27,12 @@ def packed(arrays: Mapping[str, Array]) -> bytes:
 
 
 def unpacked(place: Place) -> dict[str, Array]:
+    """An NPZ file's own checksums make any damage an InputError."""
     with reading(place.uri):
-        return dict(np.load(io.BytesIO(place.read())))
+        try:
+            return dict(np.load(io.BytesIO(place.read())))
+        except RuntimeError as error:  # a flipped bit can mark a member as encrypted
+            raise ValueError(error) from None
 
 
 def sparse_arrays(name: str, matrix: sparse.csr_array) -> dict[str, Array]:

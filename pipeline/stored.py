@@ -1,4 +1,4 @@
-"""Reading back a mesh that a run has written."""
+"""Reading back what a run has written."""
 
 import tempfile
 from pathlib import Path

@@ -94,6 +94,7 @@ class Glb:
 def write_config(folder, assets, garments=("skirt",), avatars=("round",), **more):
     config = {
         "out": "out",
+        "executor": "in-process",
         "garments": {name: {"mesh": assets / f"{name}.obj", "source": assets / "model.glb"} for name in garments},
         "avatars": {name: assets / f"{name}.glb" for name in avatars},
     }

@@ -1,14 +1,16 @@
-# An example for KubeRay, which has not been run. It expects the image from the Dockerfile beside it,
-# and a secret named `s3` that holds AWS_ACCESS_KEY_ID, AWS_SECRET_ACCESS_KEY and AWS_REGION.
+# An example for KubeRay 1.6 or later, which has not been run. It expects the image from the Dockerfile
+# beside it, and a secret named `s3` that holds AWS_ACCESS_KEY_ID, AWS_SECRET_ACCESS_KEY and AWS_REGION.
 apiVersion: ray.io/v1
 kind: RayJob
 metadata:
   name: lobofit
 spec:
-  entrypoint: lobofit run /app/configs/cluster.yaml
+  entrypoint: lobofit run /app/configs/cluster.yaml allow_failed_rows=true
   shutdownAfterJobFinishes: true
-  backoffLimit: 3 # a new attempt resumes
+  backoffLimit: 3 # for a driver that is lost or stops early; a new attempt resumes
   rayClusterSpec:
+    rayVersion: "2.61.0" # as in constraints.txt
+    authOptions: {mode: token}
     enableInTreeAutoscaling: true
     headGroupSpec:
       rayStartParams: {num-cpus: "0"}

@@ -45,7 +45,7 @@ def parser() -> argparse.ArgumentParser:
     refit.add_argument("--json", action="store_true", help="print the metrics as one JSON object")
     refit.add_argument("--preview", metavar="PNG", help="draw the result")
     refit.add_argument("--body", metavar="PATH", help="also write the target, as posed")
-    keys = "such as fast.margin=0.003, garment.units=mm, source.up=z or target.exclude=[Hair]"
+    keys = "such as fast.margin=0.003, garment.ease=0.01, source.up=z or target.exclude=[Hair]"
     refit.add_argument("--set", action="append", default=[], metavar="KEY=VALUE", help=keys)
 
     for name, summary in [
@@ -64,7 +64,16 @@ def parser() -> argparse.ArgumentParser:
         "--set", action="append", default=[], metavar="KEY=VALUE", help="as for refit, or a config's key"
     )
 
-    command("report", "Write RUN/report.html.").add_argument("run", metavar="RUN")
+    report = command("report", "Write RUN/report.html.")
+    report.add_argument("run", metavar="RUN")
+
+    review = command("review", "Record a person's verdict on some rows. It holds until their meshes change.")
+    review.add_argument("run", metavar="RUN")
+    review.add_argument("ids", nargs="+", metavar="ID", help="from the manifest's column `id`")
+    verdict = review.add_mutually_exclusive_group(required=True)
+    verdict.add_argument("--accept", action="store_true", help="whatever the limits say")
+    verdict.add_argument("--reject", action="store_true")
+    review.add_argument("--why", metavar="TEXT")
 
     compare = command("compare", "Exit 1 if RUN is worse than BASELINE.")
     compare.add_argument("baseline", metavar="BASELINE")
@@ -92,6 +101,10 @@ def parser() -> argparse.ArgumentParser:
     shares = ("TRAIN", "VALIDATION", "TEST")
     export.add_argument("--splits", type=float, nargs=3, default=[0.8, 0.1, 0.1], metavar=shares)
     export.add_argument("--seed", type=int, default=0)
+
+    for choosing in (report, export):
+        where = "only rows where this holds; also != < <= > >= and ~ for a pattern"
+        choosing.add_argument("--where", action="append", default=[], metavar="COLUMN=VALUE", help=where)
 
     demo = command("demo", "Make sample bodies and garments, and dress them.")
     demo.add_argument("folder", nargs="?", default="runs/demo", metavar="FOLDER", help="by default runs/demo")

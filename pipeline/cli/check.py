@@ -13,7 +13,6 @@ from PIL.Image import Image
 from lobofit.errors import InputError, reading
 from lobofit.io.avatars import load_motion
 from lobofit.io.files import write_whole
-from lobofit.io.garments import load_garment
 from lobofit.io.joints import beside
 from lobofit.io.scenes import read_scene
 from lobofit.prepare.body import body_of
@@ -21,9 +20,8 @@ from lobofit.preview import png, sheet
 from lobofit.rig.names import by_name
 from pipeline.cli import inspection
 from pipeline.config.load import is_ifgr_scene, load_config, load_options
-from pipeline.config.schema import Reading, options
 from pipeline.planning import reading as cached
-from pipeline.planning.inputs import unstaged
+from pipeline.planning.files import unstaged
 from pipeline.planning.plan import Plan
 
 _MOST_PICTURES = 24
@@ -96,9 +94,7 @@ def main(arguments: Namespace) -> int:
         if not source:
             return inspection.lone_garment(Path(path))
         avatar = cached.read_avatar(replace(given.source, mesh=source))
-        return inspection.garments(
-            [load_garment(path, avatar, **options(given.garment, Reading))], body_of(avatar), [None]
-        )
+        return inspection.garments([cached.read_garment(path, avatar, given.garment)], body_of(avatar), [None])
 
     for path, kind in kinds.items():
         checker.show(path, partial(look, path, kind))

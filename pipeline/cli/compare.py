@@ -5,8 +5,9 @@ from argparse import Namespace
 
 from lobofit.errors import InputError
 from manifests import history, store
-from manifests.compare import COLUMNS, LIMITS, Limit, compare
+from manifests.compare import LIMITS, Limit, compare_runs
 from manifests.storage import Place
+from pipeline.baselines import Displacements
 from pipeline.report import comparison
 
 
@@ -23,14 +24,16 @@ def _limit(text: str) -> tuple[str, Limit]:
 
 def main(arguments: Namespace) -> int:
     limits, runs = LIMITS | dict(map(_limit, arguments.limit)), (Place(arguments.baseline), Place(arguments.run))
-    before, after = (store.read(run, COLUMNS).to_pylist() for run in runs)
-    result = compare(before, after, limits)
+    folders = [store.snapshot_of(run).parent for run in runs]
+    result = compare_runs(*runs, limits, displacements := Displacements(folders[0], folders[1]))
+    if displacements.unmeasured:
+        print(f"displacement: not measured for {displacements.unmeasured:,} rows, whose positions were not kept")
     print(comparison.text(result))
     for path, write in [(arguments.junit, comparison.junit), (arguments.markdown, comparison.markdown)]:
         if path:
             Place(path).write(write(result).encode())
     if arguments.html:
-        Place(arguments.html).write(comparison.page(result, *(store.snapshot_of(run).parent for run in runs)).encode())
+        Place(arguments.html).write(comparison.page(result, *folders).encode())
     if arguments.history:
         history.record(Place(arguments.history), runs[1], comparison.verdict(result))
     if not result.compared:

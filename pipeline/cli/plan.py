@@ -7,27 +7,35 @@ from datetime import timedelta
 from manifests.storage import Place
 from manifests.store import Store
 from pipeline.config.load import load_config
+from pipeline.execution.progress import warn
 from pipeline.machine import cores
+from pipeline.planning.inputs import Input
 from pipeline.planning.plan import Plan
-from pipeline.planning.resume import DONE, RETRY, STALE, TO_DO, Ledger
+from pipeline.planning.resume import DONE, RETRY, SOLVING, STALE, TO_DO, WRITING, Ledger, state_of
 
 # Until the folder has timings of its own: for 20,000 vertices on one core.
 _SECONDS = {"fast": 2.0, "paper": 150.0}
 _OTHER_SECONDS, _PREVIEW_BYTES = 0.7, 60_000
+_DISK_A_BYTE = 1.5  # of the garment's file: a result and its solve
 
 
 def main(arguments: Namespace) -> int:
     plan = Plan(config := load_config(arguments.config, arguments.overrides))
-    ledger, states, garments = Ledger(plan, Store(Place(str(config.out)))), Counter[str](), Counter[str]()
+    store, states = Store(Place(str(config.out))), Counter[str]()
+    for warning in [*plan.warnings, *(f"{place} is damaged. A run makes it good." for place in store.inspect())]:
+        warn(warning)
+    ledger, garments, unsolved = Ledger(plan, store), Counter[Input](), Counter[Input]()
     for triple in plan:
-        states[state := ledger.state(triple)] += 1
-        garments[triple.garment.name] += state != DONE
+        states[state_of(needs := ledger.needs(triple))] += 1
+        garments[triple.garment] += needs >= WRITING
+        unsolved[triple.garment] += needs >= SOLVING
     timed = ledger.totals["seconds"] / ledger.totals["rows"] if ledger.totals["rows"] else None
     seconds = disk = 0.0
-    for garment in plan.garments:
-        rows, solver = garments[garment.name] * len(garment.entry.layers), (garment.entry.settings or config).solver
-        seconds += rows * ((timed or _SECONDS[solver]) * (1 + config.cycle) + _OTHER_SECONDS)
-        disk += garments[garment.name] * 1.2 * garment.size + rows * config.previews * _PREVIEW_BYTES
+    for garment, count in garments.items():
+        layers, solver = len(garment.entry.layers), (garment.entry.settings or config).solver
+        solving = unsolved[garment] * (timed or _SECONDS[solver]) * (1 + config.cycle)
+        seconds += layers * (solving + count * _OTHER_SECONDS)
+        disk += count * (_DISK_A_BYTE * garment.size + layers * config.previews * _PREVIEW_BYTES)
     disk += (
         min(garments.total(), len(plan.avatars) * len(plan.moments))
         * sum(a.size or 1e6 for a in plan.avatars)
@@ -38,6 +46,8 @@ def main(arguments: Namespace) -> int:
     print(f"{sizes}: {states.total():,} triples")
     for state in (TO_DO, DONE, STALE, RETRY):
         print(f"  {state}: {states[state]:,}")
+    if kept := states.total() - states[DONE] - unsolved.total():
+        print(f"    of the stale, {kept:,} need no solve")
     basis = "this folder's timings" if timed else "typical timings"
     print(f"time: about {timedelta(seconds=round(seconds / workers))} on {workers} workers, from {basis}")
     print(f"disk: about {disk / 1e6:,.0f} MB in {config.out}")

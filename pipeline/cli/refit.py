@@ -9,18 +9,18 @@ from typing import TYPE_CHECKING, Any
 
 from lobofit.errors import InputError, reading
 from lobofit.io.files import write_whole
-from lobofit.io.garments import load_garment
 from lobofit.io.results import result_format, save_garment
+from lobofit.marks import marks_of
 from lobofit.model.garment import Garment
 from lobofit.model.settings import FIT_EXCEPT, RESULT_FORMATS
 from lobofit.preview import dressed, png
 from lobofit.rig.posing import match_pose
 from manifests.schema import ACCEPTED, REJECTED
 from pipeline.config.load import is_ifgr_scene, load_config, load_options
-from pipeline.config.schema import Limits, Reading, options
+from pipeline.config.schema import Limits
 from pipeline.machine import cores, use_threads
-from pipeline.planning.reading import read_avatar
-from pipeline.worker.verdict import past_limits
+from pipeline.planning.reading import read_avatar, read_garment
+from pipeline.worker.verdict import past_limits, reasons
 
 if TYPE_CHECKING:
     from lobofit.model.result import Result
@@ -45,7 +45,7 @@ def main(arguments: Namespace) -> int:
         *paths,
         *(rig.mesh for rig in rigs),
         *(rig.joints for rig in rigs),
-        *(fit.removeprefix(FIT_EXCEPT) for fit in fits),
+        *(file.removeprefix(FIT_EXCEPT) for file in (*fits, given.garment.rigid_file or "")),
     ]
     _protect([*outs, *extras], [Path(path) for path in inputs if path])
     for path in [*outs, *filter(None, [arguments.body])]:
@@ -54,7 +54,7 @@ def main(arguments: Namespace) -> int:
         raise InputError(f"{arguments.preview}: the preview is a PNG. Change the extension.")
     use_threads(arguments.threads or min(cores(), 4))
     source, target = map(read_avatar, rigs)
-    garments = [load_garment(path, source, **options(given.garment, Reading)) for path in paths]
+    garments = [read_garment(path, source, given.garment) for path in paths]
     for garment_read in garments:
         for note in garment_read.notes:
             print(f"warning: {garment_read.name}: {note}", file=sys.stderr)
@@ -70,7 +70,8 @@ def main(arguments: Namespace) -> int:
         save_garment(arguments.body, Garment(target.vertices, target.faces, "body"), target.vertices, target)
     if arguments.preview:
         layers = [
-            (result.vertices, layer.faces, result.crossed) for layer, result in zip(garments, results, strict=True)
+            (result.vertices, layer.faces, marks_of(result, layer.faces, reasons(asdict(result.metrics), Limits())))
+            for layer, result in zip(garments, results, strict=True)
         ]
         with reading(arguments.preview):
             write_whole(Path(arguments.preview), png(dressed(target, layers, 640)))
@@ -101,19 +102,21 @@ def _protect(outputs: list[Path], inputs: list[Path]) -> None:
 
 
 def _row(out: Path, result: "Result") -> dict[str, Any]:
-    reasons = past_limits(result.metrics, Limits())
-    verdict = {"status": REJECTED if reasons else ACCEPTED, "reason": "; ".join(reasons) or None}
+    past = past_limits(result.metrics, Limits())
+    verdict = {"status": REJECTED if past else ACCEPTED, "reason": "; ".join(past) or None}
     return {"mesh": str(out), **verdict, "fit": result.fit, "device": result.device, **asdict(result.metrics)}
 
 
 def _overall(rows: list[dict[str, Any]], garments: list[Garment]) -> dict[str, Any]:
-    """For several layers: their total time, each other metric's mean by their sizes, and each layer's own."""
+    """For several layers: their total time, ratios and errors by size, the worst of the others, and each one's own."""
     if len(rows) == 1:
         return rows[0]
     whole = max(rows, key=lambda row: row["status"] == REJECTED) | {"mesh": str(Path(rows[0]["mesh"]).parent)}
     for name in (name for name in whole if name.endswith(("_ratio", "_error"))):
         known = [(row[name], len(g.faces)) for row, g in zip(rows, garments, strict=True) if row[name] is not None]
         whole[name] = sum(value * size for value, size in known) / sum(size for _, size in known) if known else None
+    for name in ("standoff", "swallowed", "seam_gap"):
+        whole[name] = max((row[name] for row in rows if row[name] is not None), default=None)
     return whole | {"runtime_s": sum(row["runtime_s"] for row in rows), "layers": rows}
 
 

@@ -7,5 +7,5 @@ from pipeline.report.run import write_report
 
 
 def main(arguments: Namespace) -> int:
-    print(write_report(Place(arguments.run)))
+    print(write_report(Place(arguments.run), arguments.where))
     return 0

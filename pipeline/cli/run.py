@@ -34,4 +34,4 @@ def execute(config: Config) -> int:
         return 128 + outcome.signal
     if outcome.stopped:
         print(f"error: stopped early: {outcome.stopped}", file=sys.stderr)
-    return int(bool(outcome.stopped or outcome.made[FAILED]))
+    return int(bool(outcome.stopped or (outcome.made[FAILED] and not config.allow_failed_rows)))

@@ -1,18 +1,30 @@
 """What can be wrong with a config whose keys and types are right."""
 
 import re
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import fields
 from typing import Any
 
 from lobofit.errors import InputError
 from lobofit.io.axes import axis, metres_in
+from lobofit.model.garment import alteration_faults
 from lobofit.model.roles import ROLES
 from lobofit.model.settings import FIT_EXCEPT, FIT_REGIONS, RESULT_FORMATS
 from manifests.storage import Place
-from pipeline.config.schema import PHENOTYPES, AvatarConfig, Config, GarmentConfig
+from pipeline.config.schema import (
+    EXECUTORS,
+    IN_PROCESS,
+    PART_KEYS,
+    PHENOTYPES,
+    Altered,
+    AvatarConfig,
+    Config,
+    GarmentConfig,
+)
 
 _CHOICES = {"format": RESULT_FORMATS, "body_format": RESULT_FORMATS, "sequence_formats": ("pc2", "npz", "usd")}
+_CHOICES["executor"] = EXECUTORS
+_MOST_NAMED = 20
 
 
 def frame_range(text: str | None, count: int) -> range:
@@ -52,20 +64,21 @@ def faults(config: Config) -> Iterator[str]:
         yield from (f"{key}: {value!r} is not one of {', '.join(known)}" for value in wrong)
     if (gpus := config.resources.gpus) and gpus > 1 and gpus % 1:
         yield "resources.gpus: Ray gives a fraction of one GPU, or whole ones"
+    if config.executor == IN_PROCESS and config.device.startswith("cuda"):
+        yield f"executor: {IN_PROCESS} solves on the CPU, so device cannot be {config.device}"
     if config.sample and config.triples:
         yield "sample: it cannot be combined with triples"
     yield from _entry("resources.", config.resources)
     yield from _entry("limits.", config.limits)
     for name, garment in config.garments.items():
         yield from _garment(f"garments.{name}.", garment, own)
-        unknown = [
-            only
-            for only in garment.avatars
-            if not any(is_among(k, [only]) or is_among(only, [k]) for k in config.avatars)
-        ]
-        yield from (f"garments.{name}.avatars: there is no avatar named {only!r}" for only in unknown)
+        yield from _unknown_avatars(f"garments.{name}.avatars", garment.avatars, config)
+        yield from _unknown_avatars(f"garments.{name}.overrides", garment.overrides, config)
+        yield from _overrides(f"garments.{name}.", garment, own)
     for name, avatar in config.avatars.items():
         yield from _avatar(f"avatars.{name}.", avatar)
+        if _is_sampled(name, config):
+            yield f"avatars.{name}: a population gives this name too. Rename one"
     for name, pose in config.poses.items():
         yield from _entry(f"poses.{name}.", pose)
         if not pose.motion and name != "rest":
@@ -76,6 +89,32 @@ def faults(config: Config) -> Iterator[str]:
             yield f"poses.{name}.sample: a simulation's frames follow each other. Choose them with frames"
         if pose.simulate and pose.drape is False:
             yield f"poses.{name}.drape: it cannot be false with simulate"
+
+
+def _is_sampled(name: str, config: Config) -> bool:
+    """Whether it is the name of one of a population's bodies."""
+    entry, _, number = name.rpartition("/")
+    size = entry in config.avatars and config.avatars[entry].population
+    return bool(size and number.isdecimal() and number == f"{int(number):04d}" and int(number) < size)
+
+
+def _unknown_avatars(key: str, names: Iterable[str], config: Config) -> Iterator[str]:
+    known = ", ".join([*config.avatars][:_MOST_NAMED]) + ", ..." * (len(config.avatars) > _MOST_NAMED)
+    for name in names:
+        if not _is_sampled(name, config) and not any(is_among(avatar, [name]) for avatar in config.avatars):
+            yield f"{key}: there is no avatar named {name!r}. There are: {known}"
+
+
+def _overrides(key: str, garment: GarmentConfig, known: list[str]) -> Iterator[str]:
+    """Only what the garment does not have wrong too."""
+    inherited = set(_garment("", garment, known)) if garment.overrides else set()
+    for name, own in garment.overrides.items():
+        prefix = f"{key}overrides.{name}."
+        yield from (prefix + fault for fault in _garment("", own, known) if fault not in inherited)
+        if bool(own.cache or own.moving) != bool(garment.cache or garment.moving):
+            yield f"{prefix}cache: a garment has one on all of its avatars, or on none"
+        if own.overrides or own.avatars != garment.avatars:
+            yield f"{prefix}{'overrides' if own.overrides else 'avatars'}: give it to the garment itself"
 
 
 def _avatar(key: str, avatar: AvatarConfig) -> Iterator[str]:
@@ -94,8 +133,7 @@ def _garment(key: str, garment: GarmentConfig, known: list[str]) -> Iterator[str
         yield from _entry(f"{key}layers[{k}].", layer)
         yield from [] if layer.mesh else [f"{key}layers[{k}].mesh: it is missing"]
     for own, entry in [(key, garment), *((f"{key}layers[{k}].", layer) for k, layer in enumerate(garment.layers))]:
-        if entry.pinned is not None and entry.pinned_file:
-            yield f"{own}pinned: it cannot be combined with pinned_file"
+        yield from alterations(own, entry, garment.settings.solver if garment.settings else None)
     if not garment.source:
         yield f"{key}source: it is missing. Name the avatar that the garment was made for"
     else:
@@ -111,6 +149,18 @@ def _garment(key: str, garment: GarmentConfig, known: list[str]) -> Iterator[str
         yield from (f"{key}{name}: it needs a cache. To pose a still garment, use poses" for name in idle)
     if garment.settings:
         yield from (f"{key}settings.{fault}" for fault in garment.settings.faults() if fault not in known)
+
+
+def alterations(key: str, entry: Altered, solver: str | None) -> Iterator[str]:
+    length = 1.0 if entry.length is None else entry.length
+    yield from (key + fault for fault in alteration_faults(entry.ease or 0.0, length))
+    for name in PART_KEYS:
+        if getattr(entry, name, None) is not None and getattr(entry, f"{name}_file"):
+            yield f"{key}{name}: it cannot be combined with {name}_file"
+    for name in ("ease", "rigid", "rigid_file") if solver == "paper" else ():
+        yield from [f"{key}{name}: the paper's solver has no such control. Use solver: fast"] * bool(
+            getattr(entry, name)
+        )
 
 
 def _entry(key: str, entry: Any) -> Iterator[str]:
@@ -149,5 +199,5 @@ def _value(name: str, value: Any, is_path: bool) -> None:
         raise InputError(f"{', '.join(unknown)} is not a role. The roles are: {', '.join(ROLES)}")
     elif name in ("workers", "cpus", "sample", "population", "fps", "timeout_s") and value <= 0:
         raise InputError(f"{value} must be above zero")
-    elif isinstance(value, int | float) and value < 0 and name not in ("frame_offset", "spacing"):
+    elif isinstance(value, int | float) and value < 0 and name not in ("frame_offset", "spacing", "ease", "length"):
         raise InputError(f"{value} must be zero or more")

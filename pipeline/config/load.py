@@ -13,7 +13,8 @@ from lobofit.errors import InputError, reading
 from lobofit.model.settings import FIT_EXCEPT, Settings
 from manifests.storage import Place
 from pipeline.config import checks
-from pipeline.config.schema import Config, GarmentConfig, LayerConfig, Options, PoseConfig, options
+from pipeline.config.overrides import with_whole_overrides
+from pipeline.config.schema import PART_KEYS, Config, GarmentConfig, LayerConfig, Options, PoseConfig, options
 from pipeline.config.text import decoded, overridden, read_tree
 from pipeline.config.typed import Builder
 
@@ -22,7 +23,7 @@ def load_config(path: str | Path, overrides: Sequence[str] = ()) -> Config:
     """A checked config in which patterns are expanded, and every garment has its layers and its own settings."""
     path = Path(path).absolute()
     tree = overridden(ifgr_scene(path), overrides) if is_ifgr_scene(path) else read_tree(path, overrides)
-    builder = Builder(str(path.parent))
+    tree, builder = with_whole_overrides(tree), Builder(str(path.parent))
     config: Config = builder.build(Config, tree)
     run, given = Settings(**options(config, Settings)), tree.get("garments") or {}
     settled = {name: _settled(garment, run, given[name]) for name, garment in config.garments.items()}
@@ -41,15 +42,20 @@ def _told(pose: PoseConfig, run: Config) -> PoseConfig:
 
 
 def _with_matches(config: Config, builder: Builder) -> Config:
-    garments, avatars, poses = (dict(_expanded(config, kind, builder)) for kind in ("garments", "avatars", "poses"))
-    return replace(config, garments=garments, avatars=avatars, poses=poses)
+    found: dict[str, Any] = {"garments": {}, "avatars": {}, "poses": {}}
+    for kind, entries in found.items():
+        for name, entry in _expanded(config, kind, builder):
+            if name in entries:
+                builder.faults.append(f"{kind}.{name}: a pattern gives this name too. Rename one")
+            entries[name] = entry
+    return replace(config, **found)
 
 
 def load_options(overrides: Sequence[str]) -> tuple[Settings, Options]:
     """What `--set` gives a single refit."""
     builder = Builder(".")
     given: Options = builder.build(Options, overridden({}, overrides))
-    if faults := [*builder.faults, *given.faults()]:
+    if faults := [*builder.faults, *given.faults(), *checks.alterations("garment.", given.garment, given.solver)]:
         raise InputError("; ".join(faults), named=True)
     return Settings(**options(given, Settings)), given
 
@@ -63,7 +69,9 @@ def _settled(garment: GarmentConfig, run: Settings, given: Any) -> GarmentConfig
         named = [f.name for f in fields(base) if isinstance(keys, dict) and f.name in keys]
         return replace(base, **{key: over(getattr(base, key), getattr(own, key), keys[key]) for key in named})
 
-    return replace(garment, settings=over(run, garment.settings, given["settings"]) if garment.settings else run)
+    settings = over(run, garment.settings, given["settings"]) if garment.settings else run
+    overrides = {name: _settled(own, run, given["overrides"][name]) for name, own in garment.overrides.items()}
+    return replace(garment, settings=settings, overrides=overrides)
 
 
 def _layered(garment: GarmentConfig) -> GarmentConfig:
@@ -72,10 +80,12 @@ def _layered(garment: GarmentConfig) -> GarmentConfig:
 
     def filled(layer: LayerConfig) -> LayerConfig:
         given = {name for name in shared if getattr(layer, name) != getattr(plain, name)}
-        given |= {"pinned", "pinned_file"} if layer.pinned is not None or layer.pinned_file else set()
+        for key in PART_KEYS:
+            given |= {key, f"{key}_file"} if getattr(layer, key) is not None or getattr(layer, f"{key}_file") else set()
         return replace(layer, **{name: value for name, value in shared.items() if name not in given})
 
-    return replace(garment, layers=list(map(filled, garment.layers or [plain])))
+    overrides = {name: _layered(other) for name, other in garment.overrides.items()}
+    return replace(garment, layers=list(map(filled, garment.layers or [plain])), overrides=overrides)
 
 
 def _expanded(config: Config, kind: str, builder: Builder) -> Iterator[tuple[str, Any]]:
@@ -91,7 +101,15 @@ def _expanded(config: Config, kind: str, builder: Builder) -> Iterator[tuple[str
             builder.faults.append(f"{kind}.{name}.{key}: no file matches {pattern}")
         stems = [posixpath.splitext(match)[0] for match in matches]
         for label, match in zip(stems if len(set(stems)) == len(stems) else matches, matches, strict=True):
-            yield f"{name}/{label}", replace(entry, **{key: str(root / match)})
+            yield f"{name}/{label}", _matched(entry, key, str(root / match))
+
+
+def _matched(entry: Any, key: str, path: str) -> Any:
+    """Its overrides have the pattern too, unless they name a mesh of their own."""
+    if not isinstance(entry, GarmentConfig):
+        return replace(entry, **{key: path})
+    overrides = {k: replace(own, mesh=path) if own.mesh == entry.mesh else own for k, own in entry.overrides.items()}
+    return replace(entry, mesh=path, overrides=overrides)
 
 
 def _matches(pattern: str) -> tuple[Place, list[str]]:

@@ -7,6 +7,8 @@ from lobofit.model.fabric import Fabric
 from lobofit.model.settings import Settings
 
 PHENOTYPES = ("gender", "age", "muscle", "weight", "height", "proportions")
+PART_KEYS = ("pinned", "rigid")  # each takes names of parts, or under KEY_file a file of vertex indices
+RAY, IN_PROCESS = EXECUTORS = "ray", "in-process"
 
 
 def path(default: str | None = None) -> Any:
@@ -43,7 +45,17 @@ class AvatarConfig(Credited, Reading):
 
 
 @dataclass(frozen=True)
-class LayerConfig(Reading):
+class Altered(Reading):
+    """Null is the garment's value for a layer, and otherwise no change."""
+
+    ease: float | None = None  # metres more from the skin
+    length: float | None = None  # a factor on how far sleeves and hems reach
+    rigid: list[str] | None = field(default=None, metadata={"or_file": "rigid_file"})  # names of parts
+    rigid_file: str | None = path()
+
+
+@dataclass(frozen=True)
+class LayerConfig(Altered):
     mesh: str | None = path()
     fit: str | None = path()
     cache: str | None = path()
@@ -65,6 +77,7 @@ class GarmentConfig(Credited, LayerConfig):
     fps: float | None = None
     frame_offset: int = 0
     settings: Settings | None = None  # over the run's own
+    overrides: dict[str, "GarmentConfig"] = field(default_factory=dict)  # by avatar; once loaded, with all its keys
 
     @property
     def moving(self) -> bool:
@@ -97,6 +110,10 @@ class Limits:
     shear_error: float | None = None
     fit_error: float | None = None
     cycle_error: float | None = None
+    standoff: float | None = 0.05
+    swallowed: float | None = 0.4
+    seam_gap: float | None = 0.015
+    cloth_speed: float | None = 0.25
     stretch: float | None = 1.4
     squash: float | None = 0.5  # the least that it may be
     pose_depth: float = 0.03  # past this a pose is flagged
@@ -138,6 +155,7 @@ class Config(Settings):
     seed: int = 0
     triples: str | None = path()
     shard: str | None = None
+    executor: str = RAY
     workers: int | None = None
     batch: str = "auto"  # or the number of triples solved together
     cluster: Cluster = field(default_factory=Cluster)
@@ -145,13 +163,14 @@ class Config(Settings):
     retries: int = 2
     timeout_s: float = 1800.0
     stop_after_failures: int = 20
+    allow_failed_rows: bool = False  # exit 0 though some rows failed
 
 
 @dataclass(frozen=True)
 class Options(Settings):
     """The keys of `--set`."""
 
-    garment: Reading = field(default_factory=Reading)
+    garment: Altered = field(default_factory=Altered)
     source: AvatarConfig = field(default_factory=AvatarConfig)
     target: AvatarConfig = field(default_factory=AvatarConfig)
 

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import ray
-from ray.exceptions import RayError
+from ray.exceptions import RayError, RayTaskError
 
 from lobofit.errors import StoppedError
 from manifests.schema import Row
@@ -15,7 +15,8 @@ from pipeline.config.schema import Config
 from pipeline.execution import cluster
 from pipeline.execution.feeder import Feeder
 from pipeline.execution.remote import cause_of, overdue, perform, timed_out
-from pipeline.planning.tasks import Batch, Task, Worker, given_up
+from pipeline.execution.retries import after_loss
+from pipeline.planning.tasks import Task, Worker
 
 _LOOK_S = 5.0  # between looks at the cluster's nodes
 _NO_NODES_S = 120.0
@@ -83,9 +84,9 @@ class Dispatcher:
         try:
             rows = ray.get(next(stream))
         except StopIteration:
-            return self._lost(stream, "its worker stopped without a result")
+            return self._lost(stream, "its worker stopped without a result", crashed=True)
         except RayError as error:
-            return self._lost(stream, cause_of(error))
+            return self._lost(stream, cause_of(error, flight.task.job), crashed=not isinstance(error, RayTaskError))
         flight.since, flight.done = time.monotonic(), flight.done + (rows is not None)
         if flight.done == len(flight.task.items):
             del self._flights[stream]
@@ -97,20 +98,11 @@ class Dispatcher:
             ray.cancel(stream, force=True)
         return [self._lost(stream, timed_out(self.config)) for stream in late]
 
-    def _lost(self, stream: Any, cause: str) -> list[Row] | None:
-        """Only the item under way is blamed. Those after it, and a batch's triples, start with a clean record."""
+    def _lost(self, stream: Any, cause: str, crashed: bool = False) -> list[Row] | None:
         flight = self._flights.pop(stream)
-        task, attempts = flight.task, 1 + (flight.task.attempts if flight.done == 0 else 0)
-        if isinstance(item := task.items[flight.done], Batch):
-            # Each goes alone: a crash can lose the result just before it, and that triple would be blamed.
-            self._again += [Task(task.job, (own,)) for own in (*item.triples, *task.items[flight.done + 1 :])]
-            return None
-        if attempts <= self.config.retries:
-            self._again.append(task.from_item(flight.done, attempts))
-            return None
-        if flight.done + 1 < len(task.items):
-            self._again.append(task.from_item(flight.done + 1))
-        return given_up(item, task.job, cause, attempts)
+        again, rows = after_loss(flight.task, flight.done, cause, self.config.retries, crashed)
+        self._again += again
+        return rows
 
 
 def _after(first: deque[Task], others: Iterator[Task]) -> Iterator[Task]:

@@ -17,7 +17,7 @@ from lobofit.errors import InputError
 from manifests.schema import Row
 from pipeline.config.schema import Config, GarmentConfig
 from pipeline.execution import cluster
-from pipeline.execution.progress import console
+from pipeline.execution.progress import warn
 from pipeline.execution.remote import GpuWorker, Step, cause_of, overdue, run_step, timed_out
 from pipeline.planning.inputs import Input
 from pipeline.planning.plan import TILE
@@ -228,7 +228,7 @@ class Feeder:
                 return done(step.value)
         except RayError as error:
             self._steps.pop(step, None)
-            return lost(cause_of(error))
+            return lost(cause_of(error, self.job))
         if ready or not overdue(step.stream, step.since, self.config):
             return []
         ray.cancel(step.stream, force=True)
@@ -243,16 +243,17 @@ class Feeder:
             if self._lost_starts <= self.config.retries * len(self._gpus):
                 self._gpus.remove(gpu)
                 return
-            gpu.fault = f"{cause_of(error)}, while it was starting."
+            gpu.fault = f"{cause_of(error, self.job)}, while it was starting."
         gpu.opening = None  # one with a fault stays, so that Ray does not give its GPU to another
         if gpu.fault:
-            console(stderr=True).print(f"warning: a GPU is left unused: {gpu.fault}", style="yellow")
+            warn(f"a GPU is left unused: {gpu.fault}")
 
     def _from_gpu(self, gpu: _Gpu) -> Ended:
         try:
             ray.get(gpu.calls[0][0])
         except RayError as error:
-            return self._lost_call(gpu, cause_of(error), isinstance(error, RayActorError) or "CUDA" in str(error))
+            dead = isinstance(error, RayActorError) or "CUDA" in str(error)
+            return self._lost_call(gpu, cause_of(error, self.job), dead)
         self._unwritten += gpu.calls.popleft()[1]
         gpu.since = time.monotonic()
         return []

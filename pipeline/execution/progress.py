@@ -20,6 +20,10 @@ def console(stderr: bool = False) -> Console:
     return Console(stderr=stderr, markup=False, highlight=False, emoji=False, soft_wrap=True)
 
 
+def warn(text: str) -> None:
+    console(stderr=True).print(f"warning: {text}", style="yellow")
+
+
 class Progress:
     def __init__(self, total: int, room: Capacity) -> None:
         self._console, self._total, self._done = console(), total, 0
@@ -30,7 +34,8 @@ class Progress:
         self._task = self._bar.add_task(f"0/{total}", total=total)
         workers = [(room.solvers, "GPU worker"), (room.cpus, "CPU worker")]
         where = " and ".join(f"{count} {kind}{'s' * (count != 1)}" for count, kind in workers if count)
-        self._console.print(f"Refitting {total:,} triple{'s' * (total != 1)} on {where}")
+        if total:
+            self._console.print(f"Refitting {total:,} triple{'s' * (total != 1)} on {where}")
 
     def __enter__(self) -> Self:
         self._bar.start()

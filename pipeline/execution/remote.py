@@ -1,5 +1,6 @@
 """What runs in Ray's workers, and how its faults read. The driver's side is `dispatch` and `feeder`."""
 
+import re
 import time
 from collections.abc import Callable, Iterator
 from copy import deepcopy
@@ -10,9 +11,12 @@ from typing import Any
 import ray
 from ray.exceptions import OutOfMemoryError, RayError, RayTaskError
 
+from lobofit.errors import InputError
 from manifests.schema import Row
 from pipeline.config.schema import Config
-from pipeline.planning.tasks import STORAGE, Job, Steps, Task, Triple, Worker
+from pipeline.execution.retries import cause_of_error
+from pipeline.planning.tasks import Job, Steps, Task, Triple, Worker
+from pipeline.worker.faults import Failure
 
 # Retries are the driver's, since Ray's own have no limit for a task killed for memory.
 # And a million tasks' events would only load the cluster's head.
@@ -87,10 +91,12 @@ def timed_out(config: Config) -> str:
     return f"it ran for longer than timeout_s, {config.timeout_s:g} s"
 
 
-def cause_of(fault: RayError) -> str:
+def cause_of(fault: RayError, job: Job) -> str:
     if isinstance(fault, RayTaskError):
-        kind = STORAGE if isinstance(fault.cause, OSError) else type(fault.cause).__name__
-        return f"{kind}: {fault.cause}"
+        if isinstance(fault.cause, OSError | MemoryError | InputError):
+            return cause_of_error(fault.cause, job.out)
+        frames = re.findall(r'File ".*", line \d+', fault.traceback_str)  # the error itself has lost them on the way
+        return Failure.internal(fault.cause, fault.traceback_str, frames).recorded(job.out)
     if isinstance(fault, OutOfMemoryError):
         return "its worker ran out of memory"
     return f"its worker crashed or was lost ({type(fault).__name__})"

@@ -1,30 +1,27 @@
 """A run's garments, avatars and poses, each known by the bytes of all the files that it needs."""
 
-import hashlib
 import json
-import os
 import random
-import re
 import sys
 import tempfile
 from collections.abc import Iterator
 from dataclasses import asdict, dataclass, field, fields, is_dataclass, replace
-from functools import cached_property
-from pathlib import Path
+from functools import cached_property, partial
 from typing import Any, Generic, TypeVar
 
-from lobofit.io.references import references
 from lobofit.model.fabric import Fabric
 from lobofit.model.settings import FIT_EXCEPT, FIT_REGIONS
 from manifests.schema import digest
-from manifests.storage import Place
+from manifests.storage import is_remote
 from pipeline.config.checks import frame_range
 from pipeline.config.schema import PHENOTYPES, AvatarConfig, Config, GarmentConfig, PoseConfig
+from pipeline.planning.files import File, Hasher, stage, staged_path
 
 Entry = TypeVar("Entry", GarmentConfig, AvatarConfig, PoseConfig)
 # Keys that say what to do with the data, or about it, and not what the data is.
 _DRAPING = ("material", "pinned", "pinned_file")
-_NOT_DATA = ("licence", "credit", "settings", "fit", "frames", "sample", "seed", "avatars", *_DRAPING)
+_TREATING = ("fit", "ease", "length", "rigid", "rigid_file")
+_NOT_DATA = ("licence", "credit", "settings", "frames", "sample", "seed", "avatars", *_TREATING, *_DRAPING)
 
 
 @dataclass(frozen=True)
@@ -33,12 +30,14 @@ class Input(Generic[Entry]):
 
     name: str
     content: str  # a hash of its files' bytes and of how they are read
-    treatment: str  # and one of its fit regions and settings
+    treatment: str  # and one of its fit regions, alterations and settings
     draping: str  # and one of what only draped rows depend on: fabrics and pins, or where a simulation starts
+    origin: str  # and one of its entry and its files' places, which a prepared form may read again
     entry: Entry = field(compare=False)
-    files: tuple[str, ...] = field(compare=False)
+    files: tuple[File, ...] = field(compare=False)
     identity: str = field(compare=False)  # a hash of the main meshes alone, for splits
     size: int = field(compare=False)  # of those meshes, in bytes
+    smooth: bool = False  # for a pose: its frames are mended as one clip, and not each alone
 
     @cached_property
     def parameters(self) -> str | None:
@@ -69,60 +68,28 @@ def _with_paths(entry: Any, change: Any) -> Any:
     )
 
 
-class Reader:
-    """Hashes each file once, however many inputs share it."""
-
-    def __init__(self) -> None:
-        self._seen: dict[tuple[str, bool, bool], dict[str, tuple[str, int]]] = {}
-
-    def closure(self, uri: str, rigged: bool = False, outside: bool = False) -> dict[str, tuple[str, int]]:
-        """The hash and size of a file, then of those that it names, or of a folder's files."""
-        if (uri, rigged, outside) not in self._seen:
-            self._seen[uri, rigged, outside] = found = {}
-            place = Place(uri)
-            try:
-                if place.is_dir():
-                    others = [place / name for name, size in place.entries() if size is not None]
-                else:
-                    found[uri], others = _hashed(place), self._named_by(place, rigged, outside)
-            except OSError as error:  # its rows fail, with the reader's own reason
-                found[uri], others = (str(error), 0), []
-            for other in others:
-                found |= self.closure(other.uri, False, outside)
-        return self._seen[uri, rigged, outside]
-
-    def _named_by(self, place: Place, rigged: bool, outside: bool) -> list[Place]:
-        names = [name for name in references(place.name, place.read, rigged) if len(name) < 250 and "\0" not in name]
-        if place.remote or not outside:
-            names = [name for name in names if not name.startswith(("/", "../"))]
-        found = [other for name in names if (other := Place(os.path.join(place.parent.uri, name))).exists()]
-        return [other for other in found if not other.is_dir()]
-
+class Reader(Hasher):
     def input(self, name: str, entry: Entry) -> Input[Entry]:
-        paths = [
-            (key, uri, self.closure(uri, isinstance(of, AvatarConfig), getattr(of, "allow_outside", False)))
-            for of, key, uri in _each_path(entry)
-        ]
-        closures = {uri: closure for _, uri, closure in paths}
+        closures = {
+            uri: self.closure(uri, isinstance(of, AvatarConfig), getattr(of, "allow_outside", False))
+            for of, _, uri in _each_path(entry)
+        }
         # With hashes in place of paths, a project that has moved is still up to date.
-        hashed = asdict(_with_paths(entry, lambda uri: digest([sha for sha, _ in closures[uri].values()])))
-        settings = hashed.get("settings") or {}
-        treatment = (
-            [layer["fit"] for layer in hashed.get("layers", [])],
-            settings.get("spacing"),
-            settings.get("solver"),
-        )
-        worn = (
-            [layer.mesh for layer in entry.layers]
-            if isinstance(entry, GarmentConfig)
-            else [getattr(entry, "mesh", None)]
-        )
-        meshes = [closures[uri][uri] for uri in worn if uri and uri in closures[uri]]
-        identity = digest([sha for sha, _ in meshes], hashed.get("betas"), hashed.get("phenotype"))
-        files = tuple(dict.fromkeys(uri for closure in closures.values() for uri in closure))
-        treated = digest(treatment, settings.get(settings.get("solver", "")))
-        size = sum(size for _, size in meshes)
-        return Input(name, digest(_data(hashed)), treated, _draping(hashed), entry, files, identity, size)
+        hashed = asdict(_with_paths(entry, lambda uri: digest([file.sha for file in closures[uri]])))
+        layers = entry.layers if isinstance(entry, GarmentConfig) else [entry]
+        worn = [getattr(layer, "mesh", None) for layer in layers]
+        meshes = [file for uri in worn if uri for file in closures[uri][:1] if file.uri == uri]
+        identity = digest([file.sha for file in meshes], hashed.get("betas"), hashed.get("phenotype"))
+        files = tuple(dict.fromkeys(file for closure in closures.values() for file in closure))
+        treatment, origin = _treatment(hashed), digest(repr(entry), files)
+        size = sum(file.size for file in meshes)
+        return Input(name, digest(_data(hashed)), treatment, _draping(hashed), origin, entry, files, identity, size)
+
+
+def _treatment(entry: dict[str, Any]) -> str:
+    settings = entry.get("settings") or {}
+    layers = [[layer[key] for key in _TREATING] for layer in entry.get("layers", [])]
+    return digest(layers, settings.get("spacing"), solver := settings.get("solver", ""), settings.get(solver))
 
 
 def _draping(entry: dict[str, Any]) -> str:
@@ -140,15 +107,6 @@ def _data(tree: Any) -> Any:
     return list(map(_data, tree)) if isinstance(tree, list) else tree
 
 
-def _hashed(place: Place) -> tuple[str, int]:
-    with place.open() as file:
-        sha, size = hashlib.sha256(), 0
-        while block := file.read(1 << 22):
-            sha.update(block)
-            size += len(block)
-    return sha.hexdigest(), size
-
-
 def avatars_of(config: Config) -> Iterator[tuple[str, AvatarConfig]]:
     """A population becomes its bodies. Each depends on the seed and its own number, so a population can grow."""
     for name, entry in config.avatars.items():
@@ -164,19 +122,7 @@ def avatars_of(config: Config) -> Iterator[tuple[str, AvatarConfig]]:
 
 def local(given: Input[Entry]) -> tuple[Entry, tempfile.TemporaryDirectory[str] | None]:
     """The entry with its files on this machine. They stay for as long as the folder is kept."""
-    if not (remote := [place for place in map(Place, given.files) if place.remote]):
+    if not any(is_remote(file.uri) for file in given.files):
         return given.entry, None
-    folder = tempfile.TemporaryDirectory(prefix="lobofit-")
-
-    def staged(uri: str) -> str:
-        return os.path.join(folder.name, "s3:", Place(uri).path) if Place(uri).remote else uri
-
-    for place in remote:
-        Path(staged(place.uri)).parent.mkdir(parents=True, exist_ok=True)
-        Path(staged(place.uri)).write_bytes(place.read())
-    return _with_paths(given.entry, staged), folder
-
-
-def unstaged(message: str) -> str:
-    """A message with the user's own S3 addresses in place of their local copies."""
-    return re.sub(rf"{re.escape(tempfile.gettempdir())}/lobofit-\w+/s3:/", "s3://", message)
+    folder = stage(given.files)
+    return _with_paths(given.entry, partial(staged_path, folder.name)), folder

@@ -2,8 +2,8 @@
 
 import csv
 import io
-from collections.abc import Iterator
-from typing import TYPE_CHECKING
+from collections.abc import Collection, Iterator, Mapping, Sequence
+from difflib import get_close_matches
 
 import pyarrow.parquet as pq
 
@@ -11,8 +11,8 @@ from lobofit.errors import InputError, reading
 from manifests.storage import Place
 from pipeline.config.text import decoded
 
-if TYPE_CHECKING:
-    from pipeline.planning.plan import Plan
+_OPTIONAL = ("pose", "frame")
+_NEAR = 0.8  # how alike a heading must be to one of those, to count as that misspelt
 
 
 def records(place: Place) -> Iterator[tuple[int, dict[str, str]]]:
@@ -20,7 +20,7 @@ def records(place: Place) -> Iterator[tuple[int, dict[str, str]]]:
     if (raw := place.read()).startswith(b"PAR1"):
         rows = (row for batch in pq.ParquetFile(io.BytesIO(raw)).iter_batches() for row in batch.to_pylist())
         for number, row in enumerate(rows, 1):
-            yield number, {key.lower(): "" if value is None else str(value) for key, value in row.items()}
+            yield number, {key.strip().lower(): "" if value is None else str(value) for key, value in row.items()}
         return
     lines = decoded(raw).rstrip("\x1a").splitlines()
     for start, line in enumerate(lines):  # a spreadsheet may put a title above the headings
@@ -31,33 +31,57 @@ def records(place: Place) -> Iterator[tuple[int, dict[str, str]]]:
             ]
             if {"garment", "avatar"} <= set(headings):
                 reader = csv.reader(lines[start + 1 :], delimiter=delimiter, skipinitialspace=True)
+                blank = [""] * len(headings)
                 for cells in reader:
                     if any(cell.strip() for cell in cells) and not (len(cells) == 1 and cells[0].startswith("#")):
-                        yield start + 1 + reader.line_num, dict(zip(headings, map(str.strip, cells), strict=False))
+                        yield (
+                            start + 1 + reader.line_num,
+                            dict(zip(headings, [*map(str.strip, cells), *blank], strict=False)),
+                        )
                 return
     raise InputError("it has no row of headings with garment and avatar. The others, pose and frame, are optional.")
 
 
-def listed_triples(plan: "Plan") -> dict[str, list[int]]:
-    """For each garment, the ordinals that are listed. A blank pose or frame stands for all of them."""
-    avatars, listed = {avatar.name: k for k, avatar in enumerate(plan.avatars)}, dict[str, list[int]]()
-    garments = {garment.name: k for k, garment in enumerate(plan.garments)}
-    moments: dict[tuple[str, str], list[int]] = {}
-    for k, (pose, frame) in enumerate(plan.moments):
-        name = pose.name if pose else "rest"
+def _unused(headings: Collection[str]) -> list[str]:
+    """Other columns are harmless, unless one was meant as a column that is absent: the list would then grow."""
+    others = [heading for heading in headings if heading and heading not in ("garment", "avatar", *_OPTIONAL)]
+    absent = [name for name in _OPTIONAL if name not in headings]
+    for heading in others:
+        for meant in get_close_matches(heading, absent, 1, _NEAR):
+            raise InputError(f"the heading {heading!r} is not known. Did you mean {meant}?")
+    taken = " and ".join(absent)
+    return [f"the column {heading!r} is not used, and every {taken} is taken" for heading in others if absent]
+
+
+def listed_triples(
+    place: Place,
+    moving: Mapping[str, bool],
+    avatars: Sequence[str],
+    moments: Sequence[tuple[str, int]],
+    warnings: list[str],
+) -> dict[str, list[int]]:
+    """For each garment, the ordinals that are listed. A blank pose or frame stands for all of them.
+
+    `moving` says of each garment whether it brings its own motion. `warnings` is added to.
+    """
+    ordinals, listed = {name: k for k, name in enumerate(avatars)}, dict[str, list[int]]()
+    selected: dict[tuple[str, str], list[int]] = {}
+    for k, (name, frame) in enumerate(moments):
         for key in [(name, str(frame)), (name, ""), ("", str(frame)), ("", "")]:
-            moments.setdefault(key, []).append(k)
-    with reading(str(plan.config.triples)):
-        for number, row in records(Place(str(plan.config.triples))):
-            for column, known in [("garment", garments), ("avatar", avatars)]:
+            selected.setdefault(key, []).append(k)
+    with reading(str(place)):
+        for number, row in records(place):
+            if not listed:
+                warnings += [f"{place}: {warning}." for warning in _unused(row)]
+            for column, known in [("garment", moving), ("avatar", ordinals)]:
                 if row.get(column) not in known:
                     raise InputError(f"row {number}: the config has no {column} named {row.get(column, '')!r}.")
-            garment, avatar = row["garment"], avatars[row["avatar"]]
+            garment, avatar = row["garment"], ordinals[row["avatar"]]
             key = row.get("pose", ""), row.get("frame", "").removesuffix(".0")
-            if garment in plan.frames:
+            if moving[garment]:
                 listed.setdefault(garment, []).append(avatar)
-            elif key in moments:
-                listed.setdefault(garment, []).extend(avatar * len(plan.moments) + k for k in moments[key])
+            elif key in selected:
+                listed.setdefault(garment, []).extend(avatar * len(moments) + k for k in selected[key])
             else:
                 raise InputError(f"row {number}: the config's poses select no pose {key[0]!r} with frame {key[1]!r}.")
         if not listed:

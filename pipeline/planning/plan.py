@@ -2,6 +2,8 @@
 
 import random
 from collections.abc import Iterable, Iterator, Sequence
+from copy import copy
+from dataclasses import replace
 from functools import cached_property
 from itertools import groupby, islice
 
@@ -9,11 +11,14 @@ import numpy as np
 
 from lobofit.arrays import Array
 from lobofit.errors import InputError
+from lobofit.model.motion import Motion
 from manifests.schema import digest
+from manifests.storage import Place, patiently
 from pipeline.config.checks import batch_of, frame_range, is_among, shard_of
 from pipeline.config.schema import Config, GarmentConfig, PoseConfig
 from pipeline.planning.inputs import Input, Reader, avatars_of
 from pipeline.planning.listed import listed_triples
+from pipeline.planning.part_names import check_part_names
 from pipeline.planning.tasks import Batch, Job, Task, Triple
 
 TILE = 4  # garments that take turns on each posed avatar. Workers keep as many prepared.
@@ -24,16 +29,42 @@ Moment = tuple[Input[PoseConfig] | None, int]
 class Plan:
     def __init__(self, config: Config) -> None:
         reader, self.config = Reader(), config
-        self.garments = [reader.input(name, entry) for name, entry in config.garments.items()]
+        self.garments = [reader.input(name, replace(entry, overrides={})) for name, entry in config.garments.items()]
+        self._overridden = {g.name: dict(_overridden(g, config.garments[g.name], reader)) for g in self.garments}
         self.avatars = [reader.input(name, entry) for name, entry in avatars_of(config)]
-        self.poses = {name: reader.input(name, entry) if entry.motion else None for name, entry in config.poses.items()}
+        self.poses = {name: _pose(reader, name, entry) for name, entry in config.poses.items()}
         self.moments: list[Moment] = [(pose, k) for pose in self.poses.values() for k in _frames(pose)] or [(None, 0)]
         self.shard, self.shards = shard_of(config.shard)
         formats = config.format, config.body_format, tuple(config.sequence_formats)
         speed = config.resources.cpus, batch_of(config.batch), any(self.poses.values())
         self.job = Job(str(config.out), *formats, config.cycle, config.previews, config.limits, *speed)
-        self.frames = {g.name: _sequence_frames(g) for g in self.garments if g.entry.moving}
-        self._listed = listed_triples(self) if config.triples else None
+        self._simulated = np.array([_is_simulated(pose) for pose, _ in self.moments])
+        self.frames = {garment: _sequence_frames(garment) for garment in self.variants if garment.entry.moving}
+        self.warnings: list[str] = []
+        self._listed = self._read_list(config.triples) if config.triples else None
+        check_part_names(self.variants)
+
+    def _read_list(self, path: str) -> dict[str, list[int]]:
+        moving = {garment.name: garment.entry.moving for garment in self.garments}
+        moments = [(pose.name if pose else "rest", frame) for pose, frame in self.moments]
+        return listed_triples(Place(path), moving, [avatar.name for avatar in self.avatars], moments, self.warnings)
+
+    @property
+    def variants(self) -> list[Input[GarmentConfig]]:
+        """The garments, and each of them as it is overridden for some avatar."""
+        return [*self.garments, *(own for variants in self._overridden.values() for own in variants.values())]
+
+    def worn_by(self, garment: Input[GarmentConfig], avatar: int) -> Input[GarmentConfig]:
+        """With the overrides for that avatar, or for the nearest pattern or population that it is in."""
+        if not (variants := self._overridden[garment.name]):
+            return garment
+        names = [name for name in variants if is_among(self.avatars[avatar].name, [name])]
+        return variants[max(names, key=len)] if names else garment
+
+    def unsharded(self) -> "Plan":
+        whole = copy(self)
+        whole.shard, whole.shards = 0, 1
+        return whole
 
     @property
     def shard_name(self) -> str:
@@ -42,9 +73,8 @@ class Plan:
     def __iter__(self) -> Iterator[Triple]:
         """Each pair's first row comes well before its others, so that they find its rest fit stored."""
         still = [garment for garment in self.garments if not garment.entry.moving]
-        single = np.array([not _is_simulated(pose) for pose, _ in self.moments])
         for tile in (still[k : k + TILE] for k in range(0, len(still), TILE)):
-            chosen = np.stack([self._chosen(garment) & single for garment in tile], axis=2)
+            chosen = np.stack([self._chosen(garment) & ~self._simulated for garment in tile], axis=2)
             first = chosen & (np.arange(len(self.moments))[:, None] == chosen.argmax(1, keepdims=True))
             for some in (first, chosen & ~first):
                 ordinals, whose = np.nonzero(some.reshape(-1, len(tile)))
@@ -53,20 +83,23 @@ class Plan:
 
     def _triple(self, garment: Input[GarmentConfig], ordinal: int) -> Triple:
         avatar, moment = divmod(ordinal, len(self.moments))
-        return Triple(garment, self.avatars[avatar], *self.moments[moment], ordinal)
+        return Triple(self.worn_by(garment, avatar), self.avatars[avatar], *self.moments[moment], ordinal)
 
     def sequences(self, garment: Input[GarmentConfig]) -> Iterator[list[Triple]]:
         """A cache's frames on each avatar; or for a still garment, those of each simulated pose."""
         if garment.entry.moving:
-            frames = self.frames[garment.name]
             for k in np.flatnonzero(self._chosen(garment)).tolist():
-                yield [Triple(garment, self.avatars[k], None, frame, k * frames.stop + frame) for frame in frames]
-        elif any(map(_is_simulated, self.poses.values())):
-            chosen = self._chosen(garment) & np.array([_is_simulated(pose) for pose, _ in self.moments])
+                frames = self.frames[own := self.worn_by(garment, k)]
+                yield [Triple(own, self.avatars[k], None, frame, k * frames.stop + frame) for frame in frames]
+        elif self._simulated.any():
+            chosen = self._chosen(garment) & self._simulated
             triples = (self._triple(garment, ordinal) for ordinal in np.flatnonzero(chosen).tolist())
             yield from (
                 list(frames) for _, frames in groupby(triples, lambda triple: (triple.avatar.name, triple.pose_name))
             )
+
+    def simulations(self) -> Iterator[list[Triple]]:
+        return (frames for g in self.garments if not g.entry.moving for frames in self.sequences(g))
 
     def _keys(self, garment: Input[GarmentConfig]) -> Array:
         """(avatars, moments) numbers that look random and follow from names alone. A sequence is one moment."""
@@ -85,8 +118,9 @@ class Plan:
 
     @cached_property
     def _moment_keys(self) -> Array:
-        named = ((pose.name if pose else "rest", 0 if _is_simulated(pose) else k) for pose, k in self.moments)
-        return np.array([self._key("pose", *moment) for moment in named])
+        names = [pose.name if pose else "rest" for pose, _ in self.moments]
+        frames = np.where(self._simulated, 0, [frame for _, frame in self.moments]).tolist()
+        return np.array([self._key("pose", *moment) for moment in zip(names, frames, strict=True)])
 
     @cached_property
     def _largest_sampled(self) -> np.uint64:
@@ -118,16 +152,46 @@ class Plan:
         return chosen & (keys <= self._largest_sampled) if self.config.sample else chosen
 
 
+def ids_of(triples: Iterable[Triple]) -> Array:
+    """Their rows' ids, as sorted numbers."""
+    return np.sort(np.fromiter((int(name, 16) for triple in triples for name in triple.ids()), np.uint64))
+
+
+def _overridden(
+    garment: Input[GarmentConfig], entry: GarmentConfig, reader: Reader
+) -> Iterator[tuple[str, Input[GarmentConfig]]]:
+    """It is still one garment, so it keeps its split."""
+    for name, own in entry.overrides.items():
+        yield name, replace(reader.input(garment.name, own), identity=garment.identity)
+
+
 def _is_simulated(pose: Input[PoseConfig] | None) -> bool:
     return bool(pose and pose.entry.simulate)
+
+
+def _pose(reader: Reader, name: str, entry: PoseConfig) -> Input[PoseConfig] | None:
+    """A simulation's frames are mended as one clip, and so are frames that follow each other closely."""
+    if not entry.motion:
+        return None
+    from lobofit.prepare.clip import KEY_SECONDS
+
+    frames = _frames(pose := reader.input(name, entry))
+    close = (
+        entry.sample is None and len(frames) > 1 and (frames[1] - frames[0]) / _motion(pose).fps < KEY_SECONDS + 1e-9
+    )
+    return replace(pose, smooth=bool(entry.clear_limbs and (entry.simulate or close)))
+
+
+def _motion(pose: Input[PoseConfig]) -> Motion:
+    from pipeline.planning import reading  # slow to import, and a run at rest does without
+
+    return patiently(lambda: reading.motion(replace(pose, smooth=False)))
 
 
 def _frames(pose: Input[PoseConfig] | None) -> Sequence[int]:
     if pose is None:
         return [0]
-    from pipeline.planning import reading  # slow to import, and a run at rest does without
-
-    count = len(reading.motion(pose))
+    count = len(_motion(pose))
     if not (frames := frame_range(pose.entry.frames, count)):
         raise InputError(f"poses.{pose.name}.frames: {pose.entry.frames} has none of the {count} frames.", named=True)
     if pose.entry.sample is None:
@@ -139,7 +203,7 @@ def _sequence_frames(garment: Input[GarmentConfig]) -> range:
     from pipeline.planning import reading
 
     try:
-        return reading.sequence_frames(garment)
+        return patiently(lambda: reading.sequence_frames(garment))
     except InputError:
         return range(1)  # a worker meets the same fault, and the row says what it is
 
@@ -159,19 +223,13 @@ def tasks(job: Job, triples: Iterable[Triple], most: int = CHUNK, batch: int | N
             yield Task(job, items)
 
 
-def whole_sequences(job: Job, triples: Iterable[Triple]) -> Iterator[Task]:
-    """Simulated frames follow from each other, so one worker takes all of a sequence."""
-    for _, frames in groupby(triples, lambda triple: (triple.garment.name, triple.avatar.name, triple.pose_name)):
-        yield Task(job, tuple(frames))
-
-
 def _batches(triples: Iterable[Triple], size: int) -> Iterator[tuple[Triple, ...]]:
     """Each of one garment. No more than a tile's garments are being filled at once."""
-    filling: dict[str, list[Triple]] = {}
+    filling: dict[Input[GarmentConfig], list[Triple]] = {}
     for triple in triples:
-        if (name := triple.garment.name) not in filling and len(filling) == TILE:
+        if (garment := triple.garment) not in filling and len(filling) == TILE:
             yield tuple(filling.pop(next(iter(filling))))
-        filling.setdefault(name, []).append(triple)
-        if len(filling[name]) == size:
-            yield tuple(filling.pop(name))
+        filling.setdefault(garment, []).append(triple)
+        if len(filling[garment]) == size:
+            yield tuple(filling.pop(garment))
     yield from map(tuple, filling.values())

@@ -8,6 +8,7 @@ from typing import Any, TypeVar
 
 from lobofit.arrays import Array
 from lobofit.errors import InputError, reading
+from lobofit.io.alterations import alter
 from lobofit.io.avatars import load_avatar, load_motion
 from lobofit.io.caches import read_frames
 from lobofit.io.garments import load_garment, seat_garment
@@ -20,26 +21,35 @@ from lobofit.model.scene import Frames
 from lobofit.prepare.body import Body, body_of
 from lobofit.prepare.sequence import CachedSequence, Performance, check_length, motion_from_joints
 from pipeline.config.checks import frame_range
-from pipeline.config.schema import AvatarConfig, GarmentConfig, LayerConfig, PoseConfig, Reading, options
+from pipeline.config.schema import Altered, AvatarConfig, GarmentConfig, LayerConfig, PoseConfig, Reading, options
+from pipeline.planning.blame import is_internal, origin, raise_if_passing
+from pipeline.planning.files import unchanged
 from pipeline.planning.inputs import Input, local
 
 T = TypeVar("T")
 
 
-def remembered(size: int) -> Callable[[Callable[..., T]], Callable[..., T]]:
-    """A bounded cache that also remembers bad input, so that one bad file fails its many rows quickly."""
+def remembered(size: int) -> Callable[[Callable[[Input[Any]], T]], Callable[[Input[Any]], T]]:
+    """A bounded cache of what follows from an input's bytes, as the driver hashed them.
 
-    def decorate(function: Callable[..., T]) -> Callable[..., T]:
+    It also remembers bad input, so that one bad file fails its many rows quickly; but never a read that failed.
+    """
+
+    def decorate(function: Callable[[Input[Any]], T]) -> Callable[[Input[Any]], T]:
         @lru_cache(size)
-        def outcome(*arguments: Any) -> T | InputError:
-            try:
-                return function(*arguments)
-            except InputError as error:
-                return InputError(str(error), named=True)
+        def outcome(given: Input[Any]) -> T | InputError:
+            with unchanged(given.files):
+                try:
+                    return function(given)
+                except InputError as error:
+                    raise_if_passing(error)
+                    if isinstance(origin(error), OSError) or is_internal(error):
+                        raise
+                    return InputError(str(error), named=True)
 
         @wraps(function)
-        def call(*arguments: Any) -> T:
-            if isinstance(found := outcome(*arguments), InputError):
+        def call(given: Input[Any]) -> T:
+            if isinstance(found := outcome(given), InputError):
                 raise InputError(str(found), named=True)
             return found
 
@@ -55,6 +65,14 @@ def read_avatar(entry: AvatarConfig) -> Avatar:
         return sample_body(entry.phenotype)
     rigging = {name: getattr(entry, name) for name in ("bones", "joints", "weights", "betas")}
     return load_avatar(entry.mesh, **options(entry, Reading), **rigging)
+
+
+def read_garment(path: str, source: Avatar, entry: Altered) -> Garment:
+    return _altered(load_garment(path, source, **options(entry, Reading)), entry)
+
+
+def _altered(garment: Garment, entry: Altered) -> Garment:
+    return alter(garment, ease=entry.ease, length=entry.length, rigid=entry.rigid_file or entry.rigid or None)
 
 
 @remembered(4)
@@ -100,7 +118,7 @@ def loaded_outfit(given: Input[GarmentConfig]) -> LoadedOutfit:
     assert entry.source
     rest = body_of(read_avatar(entry.source)) if entry.moving else source(given)
     if not entry.moving:
-        garments = [load_garment(str(k.mesh), rest.avatar, **options(k, Reading)) for k in entry.layers]
+        garments = [read_garment(str(layer.mesh), rest.avatar, layer) for layer in entry.layers]
         return LoadedOutfit(entry, rest, garments, None, staged)
     performance, first = _performance(entry, rest), max(0, -entry.frame_offset)
     worn = body_of(performance.avatar(first))
@@ -143,7 +161,7 @@ def _moving_layer(
 ) -> tuple[Garment, Frames | None]:
     """With a cache, the mesh gives only faces and materials: it may have been saved in any pose."""
     if not layer.cache:
-        return load_garment(str(layer.mesh), performance.rest.avatar, **options(layer, Reading)), None
+        return read_garment(str(layer.mesh), performance.rest.avatar, layer), None
     with reading(str(layer.mesh)):
         mesh = mesh_of(scene := read_scene(Path(str(layer.mesh)), layer.allow_outside))
     cache = read_frames(Path(layer.cache), len(mesh.vertices), layer.allow_outside)
@@ -155,7 +173,7 @@ def _moving_layer(
     )
     scene = replace(scene, mesh=replace(mesh, vertices=cache.read(first)))
     garment = seat_garment(scene, layer.cache, worn, **options(layer, Reading, leave=("allow_outside",)))
-    return replace(garment, name=str(layer.mesh)), cache
+    return _altered(replace(garment, name=str(layer.mesh)), layer), cache
 
 
 def _usable(entry: GarmentConfig, count: int, chosen: range | None) -> range | None:
@@ -163,6 +181,7 @@ def _usable(entry: GarmentConfig, count: int, chosen: range | None) -> range | N
     return range(-entry.frame_offset, count) if chosen is None and entry.frame_offset < 0 else chosen
 
 
+@remembered(4)
 def sequence_frames(given: Input[GarmentConfig]) -> range:
     entry, _staged = local(given)
     count = max(read_frames(Path(layer.cache), 0, layer.allow_outside).count for layer in entry.layers if layer.cache)

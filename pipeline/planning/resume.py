@@ -1,106 +1,128 @@
 """What earlier runs have done, as a few numbers a row."""
 
+import json
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import numpy as np
+import pyarrow as pa
 import pyarrow.compute as pc
 
 from lobofit.arrays import Array
-from manifests.schema import FAILED, FILES, SCHEMA, Row
+from manifests.schema import FAILED, FINGERPRINTS, SCHEMA, Row
 from manifests.storage import Place
-from manifests.store import Store, numbers
+from manifests.store import Store, among, numbers
 from pipeline.planning.plan import Plan
-from pipeline.planning.tasks import Bundle, Triple
+from pipeline.planning.tasks import Bundle, Job, Triple
 
 TO_DO, DONE, STALE, RETRY = "to do", "done", "stale", "failed before"
+# What a triple still needs. Each includes those before it.
+NOTHING, JUDGING, WRITING, SOLVING, RETRYING, EVERYTHING = range(6)
+_STATES = (DONE, STALE, STALE, STALE, RETRY, TO_DO)
 
 
-def _present(out: Place) -> Array:
-    """Sorted hashes of each file's path, and of its path and size. One folder is listed at a time."""
-    found = [np.zeros(0, np.int64)]
+class Present:
+    """The files in a run's folder, as sorted hashes. A folder is listed when it is first asked about."""
 
-    def walk(folder: str) -> None:
-        entries = [(f"{folder}/{name}", size) for name, size in (out / folder).entries()]
-        found.append(np.array([hash(key) for path, size in entries if size for key in (path, (path, size))], np.int64))
+    def __init__(self, out: Place) -> None:
+        self._out, self._listed, self._hashes = out, set[str](), np.zeros(0, np.int64)
+
+    def has(self, files: Sequence[tuple[str, int | None]]) -> Array:
+        """For each path, whether it is there with that size, or for None with any."""
+        if new := {path.partition("/")[0] for path, _ in files if "/" in path} - self._listed:
+            self._listed |= new
+            self._hashes = np.sort(np.concatenate([self._hashes, *(h for top in new for h in self._walk(top))]))
+        return among(np.array([hash(file) for file in files], np.int64), self._hashes)
+
+    def whole(self, listings: Sequence[str | None]) -> Array:
+        """For each row's `files`, whether all are there."""
+        files = [json.loads(listing or "{}").items() for listing in listings]
+        owners = np.repeat(np.arange(len(files)), [*map(len, files)])
+        return np.bincount(owners[~self.has([file for own in files for file in own])], minlength=len(files)) == 0
+
+    def _walk(self, folder: str) -> Iterator[Array]:
+        entries = [(f"{folder}/{name}", size) for name, size in (self._out / folder).entries()]
+        yield np.array([hash((path, s)) for path, size in entries if size is not None for s in (size, None)], np.int64)
         for path in (path for path, size in entries if size is None):
-            walk(path)
-
-    for top in ("results", "bodies", "sources"):
-        walk(top)
-    return np.sort(np.concatenate(found))
+            yield from self._walk(path)
 
 
 class Ledger:
     def __init__(self, plan: Plan, store: Store) -> None:
-        self._plan, present = plan, np.append(_present(store.out), np.iinfo(np.int64).max)
-        ids, prints, states = [np.zeros(0, np.uint64)], [np.zeros(0, np.uint64)], [np.zeros(0, np.uint8)]
+        self._plan, present = plan, Present(store.out)
+        ids, prints, needs = [np.zeros(0, np.uint64)], [np.zeros((0, 2), np.uint64)], [np.zeros(0, np.uint8)]
         self.totals: Counter[str] = Counter()  # over rows that were made, for estimates
-        for table in store.newest(["id", "fingerprint", "status", "mesh_bytes", "runtime_s", *FILES]):
-            whole = np.ones(len(table), bool)
-            for name in FILES:
-                paths = table[name].to_pylist()
-                keys = zip(paths, table["mesh_bytes"].to_pylist(), strict=True) if name == "mesh" else paths
-                hashes = np.array([hash(key) for key in keys], np.int64)
-                whole &= (present[np.searchsorted(present, hashes)] == hashes) | table[name].is_null().to_numpy()
+        for table in store.newest(["id", "status", "runtime_s", "solve", "files", *FINGERPRINTS]):
             ids.append(numbers(table["id"].to_pylist()))
-            prints.append(numbers(table["fingerprint"].to_pylist()))
-            states.append(np.where(pc.equal(table["status"], FAILED).to_numpy(), 2, ~whole).astype(np.uint8))
+            prints.append(np.stack([numbers(table[f"{of}_fingerprint"].to_pylist()) for of in ("solve", "write")], 1))
+            needs.append(_needs(table, plan.job, present))
             self.totals.update(
                 rows=pc.count(table["runtime_s"]).as_py(), seconds=pc.sum(table["runtime_s"]).as_py() or 0
             )
         order = np.argsort(key := np.concatenate(ids))
-        self._ids, self._prints, self._states = key[order], np.concatenate(prints)[order], np.concatenate(states)[order]
+        self._ids, self._prints, self._needs = key[order], np.concatenate(prints)[order], np.concatenate(needs)[order]
 
-    def state(self, triple: Triple) -> str:
+    def needs(self, triple: Triple) -> int:
         if not len(self._ids):
-            return TO_DO
+            return EVERYTHING
+        most, job = NOTHING, self._plan.job
         for name in triple.ids():
             k = self._ids.searchsorted(key := np.uint64(int(name, 16)))
             if k == len(self._ids) or self._ids[k] != key:
-                return TO_DO
-            if self._states[k] or self._prints[k] != triple.fingerprint(self._plan.job):
-                return RETRY if self._states[k] == 2 else STALE
-        return DONE
+                return EVERYTHING
+            solve, write = self._prints[k].tolist()
+            changed = (
+                SOLVING * (solve != triple.solve_fingerprint(job)),
+                WRITING * (write != triple.write_fingerprint(job)),
+            )
+            most = max(most, int(self._needs[k]), *changed)
+        return most
+
+    def state(self, triple: Triple) -> str:
+        return state_of(self.needs(triple))
+
+    def is_open(self, triple: Triple) -> bool:
+        return self.needs(triple) != NOTHING
 
     def open_triples(self) -> Iterator[Triple]:
-        return (triple for triple in self._plan if self.state(triple) != DONE)
+        return filter(self.is_open, self._plan)
+
+
+def state_of(needs: int) -> str:
+    return _STATES[needs]
+
+
+def _needs(table: pa.Table, job: Job, present: Present) -> Array:
+    """As far as can be told without each row's triple."""
+
+    def differs(name: str, value: str) -> Array:
+        return pc.not_equal(table[name], value).fill_null(True).to_numpy()
+
+    solves = table["solve"].to_pylist()
+    lost = ~present.has([(path or "", None) for path in solves]) & table["solve"].is_valid().to_numpy()
+    unwritten = ~present.whole(table["files"].to_pylist())
+    cases = [~differs("status", FAILED), lost, unwritten, differs("judge_fingerprint", job.judge_fingerprint)]
+    return np.select(cases, [RETRYING, SOLVING, WRITING, JUDGING], NOTHING).astype(np.uint8)
 
 
 def open_bundles(plan: Plan, store: Store) -> Iterator[Bundle]:
     """The sequences whose frames are all made, but which are not yet written whole."""
+    present = Present(store.out)
     for garment in (garment for garment in plan.garments if any(plan.sequences(garment))):
         rows: dict[str, Row] = {}
         for table in store.newest(SCHEMA.names):
             rows |= {row["id"]: row for row in table.filter(pc.field("garment") == garment.name).to_pylist()}
         for triples in plan.sequences(garment):
-            found = [
-                row
-                for triple in triples
-                for name in triple.ids()
-                if (row := rows.get(name)) and row["status"] != FAILED
-            ]
-            if len(found) < len(triples) * len(garment.entry.layers):
-                continue
-            bundle = Bundle(triples[0], tuple(found))
-            files = [path for layer in range(len(garment.entry.layers)) for path in bundle.files(plan.job, layer)]
-            if any(row["sequence"] not in files for row in found) or not all((store.out / f).exists() for f in files):
-                yield bundle
+            found = [rows.get(name, {"status": FAILED}) for triple in triples for name in triple.ids()]
+            if all(row["status"] != FAILED for row in found):
+                bundle = Bundle(triples[0], tuple(found))
+                if not _is_written(bundle, plan.job, present):
+                    yield bundle
 
 
-def remove_superseded(store: Store) -> None:
-    """Delete the meshes and previews that our own newer results have replaced, and nothing else."""
-    current, replaced = [np.zeros(0, np.int64)], [np.zeros(0, np.uint64)]
-    for table in store.newest(["id", "mesh", "preview"]):
-        current.append(
-            np.array([hash(path) for name in ("mesh", "preview") for path in table[name].to_pylist()], np.int64)
-        )
-        replaced.append(numbers(table.filter(pc.field("mesh").is_valid())["id"].to_pylist()))
-    kept, remade = np.concatenate(current), np.concatenate(replaced)
-    for table, newest in store.versions(["id", "mesh", "preview"]):
-        if len(old := table.filter(~newest)):
-            old = old.filter(np.isin(numbers(old["id"].to_pylist()), remade))
-            paths = [path for name in ("mesh", "preview") for path in old[name].drop_null().to_pylist()]
-            for path, needed in zip(paths, np.isin([hash(path) for path in paths], kept), strict=True):
-                if not needed and path.startswith("results/") and ".." not in path.split("/"):
-                    (store.out / path).delete()
+def _is_written(bundle: Bundle, job: Job, present: Present) -> bool:
+    for layer, first, listing in {(row["layer"], row["sequence"], row["sequence_files"]) for row in bundle.rows}:
+        paths = bundle.files(job, layer)
+        if first != paths[0] or not json.loads(listing or "{}").keys() >= set(paths) or not present.whole([listing])[0]:
+            return False
+    return True

@@ -12,6 +12,7 @@ from pipeline.config.schema import AvatarConfig, GarmentConfig, Limits, PoseConf
 from pipeline.planning.inputs import Input
 
 STORAGE = "storage"  # how the reason of a row that could not be read or written begins
+WRITER_VERSION = 1  # raise it whenever a solve would be written to other files, so that runs write their rows again
 _PER_FOLDER = 500
 
 
@@ -31,9 +32,31 @@ class Job:
     posed: bool = field(default=False, compare=False)  # whether any row will need a rest fit
 
     @cached_property
+    def solving(self) -> int:
+        """The run's part of each triple's solve fingerprint."""
+        return int(digest(self.cycle, SOLVER_VERSION), 16)
+
+    @cached_property
+    def writing(self) -> int:
+        """And of its write fingerprint. A sequence's formats show in its files' names instead."""
+        return int(digest(self.format, self.body_format, self.previews, WRITER_VERSION), 16)
+
+    @cached_property
+    def judge_fingerprint(self) -> str:
+        return digest(vars(self.limits))
+
+    @cached_property
     def fingerprint(self) -> str:
-        settings = self.format, self.body_format, self.sequence_formats, self.cycle, self.previews, vars(self.limits)
-        return digest(*settings, SOLVER_VERSION)
+        return digest(self.solving, self.judge_fingerprint, self.writing)
+
+    def fingerprints(self, solve: int, write: int) -> Row:
+        """The columns of a row whose triple has these two."""
+        return {
+            "solve_fingerprint": f"{solve:016x}",
+            "judge_fingerprint": self.judge_fingerprint,
+            "write_fingerprint": f"{write:016x}",
+            "fingerprint": digest(solve, self.judge_fingerprint, write),
+        }
 
 
 @lru_cache(maxsize=4096)
@@ -79,11 +102,19 @@ class Triple:
         pose = int(self.pose.content, 16) if self.pose else 0
         return (int(self.garment.content, 16) ^ 3 * int(self.avatar.content, 16) ^ 5 * pose) % 2**64
 
-    def fingerprint(self, job: Job) -> int:
-        mixed = self.input_hash ^ 7 * int(self.garment.treatment, 16) ^ 9 * int(job.fingerprint, 16)
+    def solve_fingerprint(self, job: Job) -> int:
+        mixed = self.input_hash ^ 7 * int(self.garment.treatment, 16) ^ 9 * job.solving
+        mixed ^= 15 * job.solving if self.pose and self.pose.smooth else 0
         if self.pose and self.draped:
             mixed ^= 11 * int(self.garment.draping, 16) ^ 13 * int(self.pose.draping, 16)
         return mixed % 2**64
+
+    def write_fingerprint(self, job: Job) -> int:
+        """A row's `source` holds the fabrics and pins, draped or not."""
+        return job.writing ^ int(self.garment.draping, 16)
+
+    def fingerprint(self, job: Job) -> int:
+        return int(job.fingerprints(self.solve_fingerprint(job), self.write_fingerprint(job))["fingerprint"], 16)
 
     def ids(self) -> list[str]:
         names = self.avatar.name, self.pose_name, self.frame
@@ -104,7 +135,7 @@ class Triple:
             "garment_hash": self.garment.identity,
             "avatar_hash": self.avatar.identity,
             "input_hash": f"{self.input_hash:016x}",
-            "fingerprint": f"{self.fingerprint(job):016x}",
+            **job.fingerprints(self.solve_fingerprint(job), self.write_fingerprint(job)),
         }
         return [known | {"id": name, "layer": layer} for layer, name in enumerate(self.ids())]
 
@@ -113,23 +144,29 @@ class Triple:
 
     @property
     def _worn(self) -> str:
-        moment = "" if self.pose_name == "rest" else f".{slug(self.pose_name)}.{self.frame:05d}"
+        moment = f".{slug(self.pose_name)}.{self.frame:05d}" if self.pose or self.garment.entry.moving else ""
         return slug(self.avatar.name) + moment
 
+    def solve_path(self, job: Job, layer: int) -> str:
+        name = digest(self.ids()[layer], self.solve_fingerprint(job))
+        return f"solves/{name[:2]}/{name[2:]}.npz"
+
     def stem(self, job: Job, layer: int) -> str:
-        """The fingerprint is in the name, so a file that a row points to is never replaced by another result."""
+        """The solve is in the name, so a file that a row points to is never replaced by another result."""
         layered = f".layer{layer}" * (len(self.garment.entry.layers) > 1)
-        name = f"{self._worn}{layered}.{self.fingerprint(job) >> 32:08x}"
+        name = f"{self._worn}{layered}.{digest(self.solve_fingerprint(job), WRITER_VERSION)[:8]}"
         return f"results/{slug(self.garment.name)}/{self.ordinal // _PER_FOLDER:03d}/{name}"
 
     def body_stem(self) -> str:
-        moved_by = self.pose.content if self.pose else self.garment.content if self.garment.entry.moving else None
-        content = digest(self.avatar.content, moved_by, self.frame, SOLVER_VERSION)
+        moved_by = self.pose or (self.garment if self.garment.entry.moving else None)
+        motion = moved_by and (moved_by.content, moved_by.smooth)
+        content = digest(self.avatar.content, motion, self.frame, SOLVER_VERSION, WRITER_VERSION)
         return f"bodies/{content[:2]}/{self._worn}.{content[2:10]}"
 
     def source_stem(self) -> str:
         frame = self.frame if self.garment.entry.moving else 0
-        return f"sources/{slug(self.garment.name)}/{frame // _PER_FOLDER:03d}/{frame:05d}.{self.garment.content[:8]}"
+        content = digest(self.garment.content, SOLVER_VERSION, WRITER_VERSION)[:8]
+        return f"sources/{slug(self.garment.name)}/{frame // _PER_FOLDER:03d}/{frame:05d}.{content}"
 
 
 @dataclass(frozen=True)
@@ -148,13 +185,14 @@ class Bundle:
 
     def files(self, job: Job, layer: int) -> list[str]:
         """One for each format, then the animated preview. Another choice of frames has other names."""
-        triple, content = self.triple, digest([(row["frame"], row["fingerprint"]) for row in self.rows])[:8]
+        frames = [(row["frame"], row["solve_fingerprint"], row["mesh_hash"]) for row in self.rows]
+        triple, content = self.triple, digest(frames, WRITER_VERSION)[:8]
         worn = slug(triple.avatar.name) + f".{slug(triple.pose_name)}" * triple.simulated
         stem = f"sequences/{slug(triple.garment.name)}/{worn}.layer{layer}.{content}"
         return [f"{stem}.{kind}" for kind in (*(job.sequence_formats or ["pc2"]), *["gif"] * job.previews)]
 
     def failed(self, job: Job, reason: str) -> list[Row]:
-        """Failed rows are redone, frames and all, by the next run."""
+        """The next run writes a failed row again, and then its sequence."""
         return [row | {"status": FAILED, "reason": f"writing the whole sequence: {reason}"} for row in self.rows[:1]]
 
 

@@ -21,9 +21,7 @@ def verdict(result: Comparison) -> str:
 
 
 def _headline(result: Comparison) -> str:
-    counts = (
-        f"{len(found):,} {kind}" for kind in (REGRESSED, NOT_COMPARABLE, NEW, SAME) if (found := result.of_kind(kind))
-    )
+    counts = (f"{count:,} {kind}" for kind in (REGRESSED, NOT_COMPARABLE, NEW, SAME) if (count := result.count(kind)))
     return f"{verdict(result).capitalize()}: {', '.join(counts) or 'no rows'}"
 
 
@@ -34,7 +32,7 @@ def _runtime(result: Comparison) -> str:
 def _notable(result: Comparison, most: int) -> tuple[list[Verdict], list[str]]:
     """The worst of the rows that need a look, and a line that says so if that is not all of them."""
     listed = [found for found in result.verdicts if found.kind != SAME][:most]
-    every = sum(len(result.of_kind(kind)) for kind in _NOTABLE)
+    every = sum(map(result.count, _NOTABLE))
     cut = f"Only the worst {len(listed):,} of the {every:,} rows that are regressed, not comparable or new are listed."
     return listed, [cut] * (len(listed) < every)
 
@@ -54,6 +52,8 @@ def markdown(result: Comparison) -> str:
 
 def junit(result: Comparison) -> str:
     cases = [*((found.label, found) for found in result.verdicts), ("runtime", result.runtime)]
+    for kind, count in ((kind, count) for kind, count in result.unlisted.items() if count):
+        cases.append((f"{count:,} more rows: {kind}", Verdict(kind, None, None, (f"{count:,} rows are not listed",))))
     tags = {REGRESSED: "failure", NOT_COMPARABLE: "skipped", NEW: "skipped"}
     failures, skipped = (str(sum(tags.get(found.kind) == tag for _, found in cases)) for tag in ("failure", "skipped"))
     suite = ElementTree.Element(

@@ -1,23 +1,28 @@
 """A finished sequence, written whole, with its flicker. A few frames are in memory at a time."""
 
-import tempfile
 from collections import deque
-from collections.abc import Iterable, Iterator
-from dataclasses import replace
-from pathlib import Path
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass, replace
+from posixpath import basename
 
 import numpy as np
 
 from lobofit.arrays import Array, norm
-from lobofit.io.caches import read_frames, write_pc2
+from lobofit.errors import InputError
+from lobofit.io.caches import write_pc2
 from lobofit.io.npz import write_npz
+from lobofit.model.avatar import Avatar
+from lobofit.model.garment import Garment
 from lobofit.preview import CLOTH, Shape, draw, gif
 from manifests.schema import Row
 from manifests.storage import Place
 from pipeline.planning import reading
+from pipeline.planning.blame import origin
+from pipeline.planning.files import unchanged
 from pipeline.planning.tasks import Bundle, Job
+from pipeline.rigs import unpacked
 from pipeline.stored import stored_mesh
-from pipeline.worker.targets import posed_body
+from pipeline.worker.outputs import Outputs
 
 _MOST_PICTURES = 60
 
@@ -34,54 +39,95 @@ def flicker(frames: Iterable[Array]) -> list[float | None]:
     return found
 
 
-def write_bundle(bundle: Bundle, job: Job) -> list[Row]:
-    with tempfile.TemporaryDirectory() as folder:
-        layers = range(len(bundle.triple.garment.entry.layers))
-        return [row for layer in layers for row in _write_layer(bundle, job, layer, Path(folder, "frames.pc2"))]
+@dataclass(frozen=True, eq=False)
+class Frames:
+    """One layer's stored frames, in metres."""
+
+    out: Place
+    rows: list[Row]
+    garment: Garment
+    avatar: Avatar  # at rest
+
+    def __len__(self) -> int:
+        return len(self.rows)
+
+    def __iter__(self) -> Iterator[Array]:
+        return map(self.cloth, range(len(self)))
+
+    @property
+    def fps(self) -> float:
+        first, *others = self.rows
+        return first["fps"] / (others[0]["frame"] - first["frame"] if others else 1)
+
+    def cloth(self, k: int) -> Array:
+        try:
+            return unpacked(place := self.out / self.rows[k]["solve"])["vertices"]
+        except InputError as error:
+            if not isinstance(origin(error), OSError):
+                place.delete()  # it is damaged, and without it the next run solves this frame again
+            raise
+
+    def body(self, k: int) -> Shape:
+        mesh = stored_mesh(self.out / self.rows[k]["body"])
+        return Shape(self.avatar.placement.inverse()(mesh.vertices), mesh.faces)
 
 
-def _write_layer(bundle: Bundle, job: Job, layer: int, spool: Path) -> list[Row]:
-    out, rows = Place(job.out), [row for row in bundle.rows if row["layer"] == layer]
-    loaded_outfit, avatar = reading.loaded_outfit(bundle.triple.garment), reading.avatar(bundle.triple.avatar).avatar
-    cached, garment, count = loaded_outfit.cached, loaded_outfit.garments[layer], rows[0]["vertices"]
-    with spool.open("wb") as spooled:
-        write_pc2(spooled, len(rows), count, (stored_mesh(out / row["mesh"]).vertices[:count] for row in rows))
-    cache = read_frames(spool, count)
-    fps = rows[0]["fps"] / (rows[1]["frame"] - rows[0]["frame"] if len(rows) > 1 else 1)
+def _write_pc2(frames: Frames, outputs: Outputs, path: str) -> None:
+    with outputs.writing(path) as file:
+        write_pc2(file, len(frames), len(frames.garment.vertices), map(frames.avatar.placement, frames))
 
-    def frames() -> Iterator[Array]:
-        return map(cache.read, range(len(rows)))
 
+def _write_npz(frames: Frames, outputs: Outputs, path: str) -> None:
+    vertices = (len(frames), *frames.garment.vertices.shape), map(frames.avatar.placement, frames)
+    with outputs.writing(path) as file:
+        write_npz(file, vertices, faces=frames.garment.faces.astype(np.int32), fps=np.array(frames.fps))
+
+
+def _write_usd(frames: Frames, outputs: Outputs, path: str) -> None:
+    from lobofit.io.usd import write_usd
+
+    to_file = frames.avatar.placement
+    mesh = replace(frames.garment.mesh, vertices=to_file(frames.cloth(0)))
+    outputs.write_with_companions(path, write_usd(mesh, basename(path), to_file, map(to_file, frames), frames.fps))
+
+
+def _write_gif(frames: Frames, outputs: Outputs, path: str) -> None:
     def shapes(k: int) -> list[Shape]:
-        """Seen from a camera that travels with the hips."""
-        body = posed_body(replace(bundle.triple, frame=rows[k]["frame"]))[0].avatar
-        travel, cloth = body.skeleton.at("Hips") * [1, 0, 1], avatar.placement.inverse()(cache.read(k))
+        """Seen from a camera that travels with the body."""
+        body, colour = frames.body(k), CLOTH[frames.rows[k]["layer"] % len(CLOTH)]
+        travel = body.vertices.mean(0) * [1, 0, 1]
         return [
             Shape(body.vertices - travel, body.faces),
-            Shape(cloth - travel, garment.faces, CLOTH[layer % len(CLOTH)]),
+            Shape(frames.cloth(k) - travel, frames.garment.faces, colour),
         ]
 
-    paths = bundle.files(job, layer)
-    for path in paths:
-        if path.endswith(".usd"):
-            from lobofit.io.usd import write_usd
+    shown = range(0, len(frames), len(frames) // (_MOST_PICTURES + 1) + 1)
+    view = np.vstack([shape.vertices[::20] for k in shown[:: len(shown) // 8 + 1] for shape in shapes(k)])
+    outputs.write(path, gif([draw(shapes(k), (20, 90), 240, view) for k in shown], frames.fps / shown.step))
 
-            mesh, place = replace(garment.mesh, vertices=cache.read(0)), out / path
-            for name, content in write_usd(mesh, place.name, avatar.placement, frames(), fps).items():
-                (place.parent / name).write(content)
-            continue
-        with (out / path).writing() as file:
-            if path.endswith(".pc2"):
-                write_pc2(file, len(rows), count, frames())
-            elif path.endswith(".npz"):
-                write_npz(
-                    file, ((len(rows), count, 3), frames()), faces=garment.faces.astype(np.int32), fps=np.array(fps)
-                )
-            else:
-                shown = range(0, len(rows), len(rows) // (_MOST_PICTURES + 1) + 1)
-                frame = np.vstack([shape.vertices[::20] for k in shown[:: len(shown) // 8 + 1] for shape in shapes(k)])
-                file.write(gif([draw(shapes(k), (20, 90), 240, frame) for k in shown], fps / shown.step))
-    ours = flicker(map(avatar.placement.inverse(), frames()))
+
+_WRITERS: dict[str, Callable[[Frames, Outputs, str], None]] = {
+    "pc2": _write_pc2,
+    "npz": _write_npz,
+    "usd": _write_usd,
+    "gif": _write_gif,
+}
+
+
+def write_bundle(bundle: Bundle, job: Job) -> list[Row]:
+    with unchanged(bundle.triple.garment.files):
+        layers = range(len(bundle.triple.garment.entry.layers))
+        return [row for layer in layers for row in _write_layer(bundle, job, layer)]
+
+
+def _write_layer(bundle: Bundle, job: Job, layer: int) -> list[Row]:
+    loaded, outputs = reading.loaded_outfit(bundle.triple.garment), Outputs(job.out, mend=True)
+    rows, paths = [row for row in bundle.rows if row["layer"] == layer], bundle.files(job, layer)
+    frames = Frames(outputs.out, rows, loaded.garments[layer], reading.avatar(bundle.triple.avatar).avatar)
+    for path in paths:
+        _WRITERS[path.rpartition(".")[2]](frames, outputs, path)
+    cached, ours = loaded.cached, flicker(frames)
     theirs = flicker(cached.vertices(row["frame"])[layer] for row in rows) if cached else [None] * len(rows)
     whole = {"sequence": paths[0], "sequence_preview": paths[-1] if job.previews else None}
+    whole["sequence_files"] = outputs.listing()
     return [row | whole | {"flicker": a, "source_flicker": b} for row, a, b in zip(rows, ours, theirs, strict=True)]

@@ -3,6 +3,7 @@
 import gc
 import os
 from collections.abc import Sequence
+from contextlib import suppress
 from functools import partial
 from typing import Any
 
@@ -33,7 +34,7 @@ def work(item: Triple | Batch | Bundle, job: Job) -> list[Row]:
 
     if isinstance(item, Bundle):
         rows = caught(write_bundle, item, job)
-        return item.failed(job, rows.reason) if isinstance(rows, Failure) else rows
+        return item.failed(job, rows.recorded(job.out)) if isinstance(rows, Failure) else rows
     staged = [caught(stage, triple, job) for triple in item.triples]
     return write(job, item.triples, staged, on_cpu().solve(job, item.triples, staged, partial(garment, job)))
 
@@ -42,6 +43,18 @@ def garment(job: Job, given: Any) -> Any:
     from pipeline.worker.targets import prepared
 
     return caught(prepared, given)
+
+
+def garment_for_gpus(job: Job, given: Any) -> Any:
+    """It also writes the layers' sources, so that no task that writes a row has to prepare the garment too."""
+    from pipeline.worker.outputs import Outputs
+    from pipeline.worker.training import write_source
+
+    if not isinstance(found := garment(job, given), Failure):
+        for layer in range(len(given.entry.layers)):
+            with suppress(OSError):  # a row's own writing meets any fault again
+                caught(write_source, Outputs(job.out), given, layer)
+    return found
 
 
 def prepare_feeder(job: Job) -> None:
@@ -55,7 +68,8 @@ def read(job: Job, triples: Sequence[Triple]) -> list[Any]:
 
     def finished(triple: Triple) -> Staged:
         staged = stage(triple, job)
-        staged.target.finish()
+        if not staged.stored:
+            staged.target.finish()
         return staged
 
     return [caught(finished, triple) for triple in triples]
@@ -83,4 +97,4 @@ def write(job: Job, triples: Sequence[Triple], staged: Sequence[Any], solved: Se
     ]
 
 
-REFIT = Worker(work, prepare, Steps(prepare_feeder, garment, read, open_solver, write))
+REFIT = Worker(work, prepare, Steps(prepare_feeder, garment_for_gpus, read, open_solver, write))

@@ -1,13 +1,18 @@
 """Which faults are a row's own, and which may pass."""
 
+import traceback
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any, TypeVar
 
-from lobofit.errors import InputError
-from pipeline.planning.inputs import unstaged
+from manifests.schema import digest
+from manifests.storage import Place
+from pipeline.planning.blame import is_internal, origin, raise_if_passing
+from pipeline.planning.files import unstaged
 
 T = TypeVar("T")
+INTERNAL = "internal error"  # how the reason begins for a fault of LoBoFit's own
 
 
 @dataclass(frozen=True)
@@ -15,10 +20,29 @@ class Failure:
     """Takes the place of a step's value, and becomes a failed row."""
 
     reason: str
+    trace: str | None = None  # of an internal error
+    path: str = ""  # in the run's folder, for that
 
     @classmethod
-    def of(cls, error: Exception) -> "Failure":
-        return cls(unstaged(str(error) if isinstance(error, InputError) else f"{type(error).__name__}: {error}"))
+    def of(cls, error: BaseException) -> "Failure":
+        if not is_internal(error):
+            return cls(unstaged(str(error)))
+        cause = origin(error)
+        frames = [(frame.filename, frame.lineno) for frame in traceback.extract_tb(cause.__traceback__)]
+        return cls.internal(cause, "".join(traceback.format_exception(cause)), frames)
+
+    @classmethod
+    def internal(cls, error: BaseException, trace: str, where: object) -> "Failure":
+        """Errors of one type from one place share a file."""
+        path = f"records/fault-{digest(kind := type(error).__name__, where)[:8]}.txt"
+        return cls(unstaged(f"{INTERNAL} in LoBoFit: {kind}: {error} (traceback in {path})"), trace, path)
+
+    def recorded(self, out: str) -> str:
+        """Its reason, once the traceback that this names is in the run's folder."""
+        with suppress(OSError):
+            if self.trace and not (Place(out) / self.path).is_whole():
+                (Place(out) / self.path).write(self.trace.encode(errors="backslashreplace"))
+        return self.reason.encode(errors="backslashreplace").decode()
 
 
 def caught(step: Callable[..., T], *arguments: Any) -> T | Failure:
@@ -28,4 +52,5 @@ def caught(step: Callable[..., T], *arguments: Any) -> T | Failure:
     except (OSError, MemoryError):
         raise
     except Exception as error:
+        raise_if_passing(error)
         return Failure.of(error)

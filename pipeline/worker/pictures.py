@@ -8,14 +8,14 @@ from lobofit.model.garment import Garment
 from lobofit.model.result import Result
 from lobofit.preview import dressed, png
 from manifests.schema import Row
-from manifests.storage import Place
 from pipeline.rigs import packed
+from pipeline.worker.outputs import Outputs
 
 _HEIGHT, _REJECTED_HEIGHT = 320, 560  # pixels: a rejected row is the one that people enlarge
 
 
 def write_pictures(
-    out: Place,
+    outputs: Outputs,
     stem: str,
     target: Avatar,
     garments: Sequence[Garment],
@@ -30,10 +30,10 @@ def write_pictures(
     marks = marks_of(results[-1], garments[len(results) - 1].faces, past)
     paths = {"preview": f"{stem}.png" if preview else None, "marks": f"{stem}.marks.npz" if marks else None}
     if marks:
-        (out / f"{stem}.marks.npz").write(packed(marks))
+        outputs.write(f"{stem}.marks.npz", packed(marks))
     if preview:
         layers = [
             (r.vertices, g.faces, marks if r is results[-1] else None) for g, r in zip(garments, results, strict=False)
         ]
-        (out / f"{stem}.png").write(png(dressed(target, layers, _REJECTED_HEIGHT if past else _HEIGHT)))
+        outputs.write(f"{stem}.png", png(dressed(target, layers, _REJECTED_HEIGHT if past else _HEIGHT)))
     return paths

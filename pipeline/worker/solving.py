@@ -23,8 +23,8 @@ from pipeline.planning.tasks import Job, Triple
 from pipeline.worker.faults import Failure, caught
 from pipeline.worker.fits import StoredFits
 from pipeline.worker.simulating import Player
+from pipeline.worker.solves import Solved
 from pipeline.worker.targets import Staged
-from pipeline.worker.writing import Solved
 
 Garments = Callable[[Input[GarmentConfig]], PreparedGarment | Failure]
 
@@ -44,7 +44,8 @@ class Solver:
         self, job: Job, triples: Sequence[Triple], staged: Sequence[Staged | Failure], garments: Garments
     ) -> list[Solved | Failure]:
         found: dict[int, Solved | Failure] = {k: row for k, row in enumerate(staged) if isinstance(row, Failure)}
-        ready = {k: row for k, row in enumerate(staged) if isinstance(row, Staged)}
+        found |= {k: row.stored for k, row in enumerate(staged) if isinstance(row, Staged) and row.stored}
+        ready = {k: row for k, row in enumerate(staged) if isinstance(row, Staged) and not row.stored}
         alike: dict[tuple[Input[GarmentConfig], tuple[bool, ...]], list[int]] = {}
         for k, row in ready.items():
             alike.setdefault((triples[k].garment, row.target.kind), []).append(k)

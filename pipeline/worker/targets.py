@@ -1,6 +1,6 @@
 """The first step of a triple: read and prepare its garment and its body. No torch here."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import lru_cache
 
 import numpy as np
@@ -10,6 +10,7 @@ from lobofit.metrics.pose_depth import pose_depth
 from lobofit.model.fabric import Fabric
 from lobofit.model.motion import Motion
 from lobofit.prepare.body import Body
+from lobofit.prepare.clip import clear_clip
 from lobofit.prepare.garment import PreparedGarment, prepare
 from lobofit.prepare.limbs import clear_limbs
 from lobofit.prepare.sequence import CachedSequence
@@ -17,9 +18,11 @@ from lobofit.prepare.target import Target, pair
 from lobofit.rig.posing import posed, retarget
 from pipeline.config.schema import AvatarConfig, GarmentConfig
 from pipeline.planning import reading
+from pipeline.planning.files import unchanged
 from pipeline.planning.inputs import Input
 from pipeline.planning.plan import TILE
 from pipeline.planning.tasks import Job, Triple
+from pipeline.worker.solves import Solved, stored_solve
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,6 +34,7 @@ class Staged:
     pose_change: float = 0.0
     fps: float | None = None
     note: str | None = None
+    stored: Solved | None = None  # by an earlier run, or an earlier try
 
 
 @reading.remembered(TILE)
@@ -43,13 +47,19 @@ def prepared(garment: Input[GarmentConfig]) -> PreparedGarment:
 
 
 def stage(triple: Triple, job: Job) -> Staged:
+    with unchanged(triple.garment.files if triple.garment.entry.moving else ()):  # frames are read only now
+        staged = _staged(triple, job)
+    return replace(staged, stored=stored_solve(triple, job))
+
+
+def _staged(triple: Triple, job: Job) -> Staged:
     source = reading.source(triple.garment)
     rest, points, note = reading.avatar(triple.avatar), None, None
     if not triple.garment.entry.moving and not triple.pose:
         return Staged(pair(source, rest, job.cycle, key=triple.avatar.content))
     if cached := _sequence(triple.garment):
         source, points = cached.performance.body(triple.frame), np.vstack(cached.vertices(triple.frame))
-        frames = _frames(triple.garment)
+        frames = reading.sequence_frames(triple.garment)
         note = cached.timing_note(frames) if triple.frame == frames.start else None
     (body, change), reference = posed_body(triple), _reference(triple.garment, triple.avatar)
     target = pair(
@@ -60,20 +70,26 @@ def stage(triple: Triple, job: Job) -> Staged:
 
 def posed_body(triple: Triple) -> tuple[Body, float]:
     """A pose's or a frame's, and how far its pose was changed."""
-    return _posed(reading.avatar(triple.avatar), *_motion(triple), bool(triple.pose and triple.pose.entry.clear_limbs))
+    pose = triple.pose
+    mending = (bool(pose.entry.clear_limbs), pose.smooth) if pose else (False, False)
+    return _posed(reading.avatar(triple.avatar), *_motion(triple), *mending)
 
 
 def _motion(triple: Triple) -> tuple[Motion, int]:
     if cached := _sequence(triple.garment):
         return cached.performance.motion, triple.frame + cached.performance.offset
+    assert triple.pose
     return reading.motion(triple.pose), triple.frame
 
 
-_frames, _depth = lru_cache(TILE)(reading.sequence_frames), lru_cache(2)(pose_depth)
+_depth = lru_cache(2)(pose_depth)
 
 
 @lru_cache(2)
-def _posed(rest: Body, motion: Motion, frame: int, mend: bool = False) -> tuple[Body, float]:
+def _posed(rest: Body, motion: Motion, frame: int, mend: bool = False, smooth: bool = False) -> tuple[Body, float]:
+    if smooth:
+        mended = clear_clip(rest, motion, frame)
+        return Body(mended.avatar, rest), mended.change
     avatar, change = posed(rest.avatar, retarget(rest.avatar.skeleton, motion, frame)), 0.0
     if mend:
         avatar, change, _ = clear_limbs(rest, avatar)

@@ -15,21 +15,22 @@ from lobofit.model.settings import RESULT_FORMATS, SOLVER_VERSION
 from lobofit.prepare.garment import PreparedGarment
 from lobofit.prepare.pins import find_pins
 from manifests.schema import Row, digest
-from manifests.storage import Place
 from pipeline.config.schema import AvatarConfig, GarmentConfig
 from pipeline.planning import reading
 from pipeline.planning.inputs import Input
-from pipeline.planning.tasks import Triple, slug
+from pipeline.planning.tasks import WRITER_VERSION, Triple, slug
 from pipeline.rigs import Rig, packed
+from pipeline.worker.outputs import Outputs
 from pipeline.worker.targets import prepared
 
+_VERSIONS = SOLVER_VERSION, WRITER_VERSION
 _SMPL_JOINTS = ("pelvis", "left_hip", "right_hip", "spine1")  # the first of SMPL's, SMPL-H's and SMPL-X's
 
 
-def write_training(out: Place, triple: Triple, layer: int, posed: Avatar, result: Result) -> Row:
+def write_training(out: Outputs, triple: Triple, layer: int, posed: Avatar, result: Result) -> Row:
     """The columns `rig`, `skeleton`, `source` and `rest_mesh`. A row at rest needs no skeleton or rest mesh."""
     avatar, still = triple.avatar, not (triple.pose or triple.garment.entry.moving)
-    key, rest = digest(avatar.content, SOLVER_VERSION), getattr(result, "rest_vertices", None)
+    key, rest = digest(avatar.content, *_VERSIONS), getattr(result, "rest_vertices", None)
     return {
         "rig": _once(out, f"rigs/{key[:2]}/{slug(avatar.name)}.{key[2:]}.npz", lambda: _rig(avatar).arrays()),
         "skeleton": None if still else _once(out, f"{triple.body_stem()}.skeleton.npz", lambda: _pose(triple, posed)),
@@ -38,23 +39,21 @@ def write_training(out: Place, triple: Triple, layer: int, posed: Avatar, result
     }
 
 
-def write_source(out: Place, garment: Input[GarmentConfig], layer: int) -> str:
-    key = digest(garment.content, garment.treatment, garment.draping, SOLVER_VERSION)
+def write_source(out: Outputs, garment: Input[GarmentConfig], layer: int) -> str:
+    key = digest(garment.content, garment.treatment, garment.draping, *_VERSIONS)
     return _once(out, f"sources/{slug(garment.name)}/layer{layer}.{key}.npz", lambda: _source(garment, layer))
 
 
-def write_rest(out: Place, triple: Triple, layer: int, vertices: Array, *more: object) -> str:
+def write_rest(out: Outputs, triple: Triple, layer: int, vertices: Array, *more: object) -> str:
     """A layer's (V, 3) vertices on the avatar at rest. `more` is whatever else they depend on."""
     garment, avatar = triple.garment, triple.avatar
-    key = digest(garment.content, garment.treatment, avatar.content, SOLVER_VERSION, *more)
+    key = digest(garment.content, garment.treatment, avatar.content, *_VERSIONS, *more)
     path = f"rests/{slug(garment.name)}/{key[:2]}/{slug(avatar.name)}.layer{layer}.{key[2:]}.npz"
     return _once(out, path, lambda: {"positions": vertices.astype(np.float32)})
 
 
-def _once(out: Place, path: str, arrays: Callable[[], dict[str, Array]]) -> str:
-    if not (out / path).is_whole():
-        (out / path).write(packed(arrays()))
-    return path
+def _once(out: Outputs, path: str, arrays: Callable[[], dict[str, Array]]) -> str:
+    return out.share(path, lambda: packed(arrays()))
 
 
 def _is_smpl(path: str | None, names: tuple[str, ...]) -> bool:

@@ -1,26 +1,50 @@
-"""Accepted or rejected."""
+"""Accepted or rejected. It takes only a row's figures, so new limits need no mesh."""
 
-from typing import TYPE_CHECKING
+from collections.abc import Mapping
+from dataclasses import asdict
+from typing import TYPE_CHECKING, Any
 
-from manifests.schema import METRICS
+from manifests.schema import ACCEPTED, METRICS, REJECTED, Row
 from pipeline.config.schema import Limits
 
 if TYPE_CHECKING:
     from lobofit.model.result import Metrics
 
 
+_IN_WORDS = {
+    "standoff": "the cloth stands off from the skin",
+    "swallowed": "the cloth covers the hands or feet",
+    "seam_gap": "a seam has opened",
+    "cloth_speed": "the cloth had not come to rest",
+    "pose_depth": "the body passes through itself",
+}
+
+
+def judged(row: Row, limits: Limits) -> Row:
+    """The columns that follow from the limits."""
+    past = reasons(row, limits)
+    return {
+        "status": REJECTED if past else ACCEPTED,
+        "reason": "; ".join(past.values()) or None,
+        "past_limits": " ".join(past) or None,
+        "pose_flagged": (row.get("pose_depth") or 0) > limits.pose_depth,
+    }
+
+
 def past_limits(metrics: "Metrics", limits: Limits, depth: float = 0.0) -> list[str]:
-    reasons = []
-    for name in METRICS:
-        value, limit = getattr(metrics, name, None), getattr(limits, name, None)
-        if name == "self_intersection_ratio" and limit is not None:
-            limit = max(limit, metrics.source_self_intersection_ratio)
-        if value is not None and limit is not None and not value <= limit:
-            reasons.append(f"{name} is {value:.3g}, over the limit of {limit:.3g}")
-    if metrics.squash is not None and limits.squash is not None and not metrics.squash >= limits.squash:
-        reasons.append(f"squash is {metrics.squash:.3g}, under the limit of {limits.squash:.3g}")
-    if limits.reject_flagged_poses and depth > limits.pose_depth:
-        reasons.append(
-            f"pose_depth is {depth:.3g}, over the limit of {limits.pose_depth:.3g}: the body passes through itself"
-        )
-    return reasons
+    return [*reasons(asdict(metrics) | {"pose_depth": depth}, limits).values()]
+
+
+def reasons(figures: Mapping[str, Any], limits: Limits) -> dict[str, str]:
+    """For each figure that is past its limit. NaN is past any."""
+    found = {}
+    for name in (*METRICS, "cloth_speed", "squash", *["pose_depth"] * limits.reject_flagged_poses):
+        if (value := figures.get(name)) is None or (limit := getattr(limits, name, None)) is None:
+            continue
+        if name == "self_intersection_ratio":
+            limit = max(limit, figures.get("source_self_intersection_ratio") or 0)
+        side, within = ("under", value >= limit) if name == "squash" else ("over", value <= limit)
+        if not within:
+            words = f": {_IN_WORDS[name]}" if name in _IN_WORDS else ""
+            found[name] = f"{name} is {value:.3g}, {side} the limit of {limit:.3g}{words}"
+    return found

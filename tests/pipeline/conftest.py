@@ -2,6 +2,7 @@ import contextlib
 import socket
 import subprocess
 import sys
+import threading
 import time
 
 import pytest
@@ -28,8 +29,40 @@ def cluster():
     nodes.shutdown()
 
 
+@pytest.fixture
+def doomed_node(cluster, tmp_path):
+    """Adds a node, and gives a fault for a task to do: on that node it hangs, and the node is then taken away."""
+    busy, thieves = tmp_path / "busy", []
+
+    def add(seconds, **resources):
+        node = cluster.add_node(num_cpus=1, object_store_memory=80 << 20, **resources)
+        doomed = node.node_id
+
+        def stall(tries):
+            import ray
+
+            if ray.get_runtime_context().get_node_id() == doomed:
+                busy.touch()
+                time.sleep(600)
+            time.sleep(seconds * (not busy.exists()))
+
+        def take_away():
+            for _ in range(600):
+                time.sleep(0.1 * (not busy.exists()))
+            cluster.remove_node(node)
+
+        thieves.append(threading.Thread(target=take_away))
+        thieves[-1].start()
+        return stall
+
+    yield add
+    for thief in thieves:
+        thief.join()
+    assert busy.exists()
+
+
 @pytest.fixture(scope="session")
-def finished(cluster, assets, tmp_path_factory):
+def finished(assets, tmp_path_factory):
     """A real run, with a sequence, layers, and an avatar that cannot be read."""
     folder = tmp_path_factory.mktemp("run")
     (folder / "broken.glb").write_bytes((assets / "tall.glb").read_bytes()[:999])

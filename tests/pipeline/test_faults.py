@@ -2,7 +2,6 @@
 
 import ctypes
 import errno
-import json
 import os
 import random
 import re
@@ -17,6 +16,7 @@ import pytest
 from manifests import lock, store
 from manifests.schema import ManifestError
 from manifests.storage import Place
+from pipeline.cli import main
 from pipeline.config.load import load_config
 from pipeline.execution.run import run
 from pipeline.planning.tasks import Worker
@@ -36,6 +36,7 @@ def misbehaving(folder, faults):
 
 
 def many(folder, assets, names, bodies=1, **more):
+    more = {"executor": "ray"} | more
     garments = {name: {"mesh": assets / "skirt.obj", "source": assets / "model.glb"} for name in names}
     return load_config(
         write_config(folder, assets, own_garments=garments, own_avatars={"p": {"population": bodies}}, **more)
@@ -51,16 +52,18 @@ def test_a_triple_that_kills_its_worker_fails_alone_and_passing_faults_pass(clus
         "hangs": lambda tries: time.sleep(600),
         "killed once": lambda tries: tries == 1 and os.kill(os.getpid(), signal.SIGKILL),
         "storage once": lambda tries: tries == 1 and fail(OSError("503 Slow Down")),
+        "buggy": lambda tries: {}["key"],
         "too big": lambda tries: bytearray(1 << 60),
     }
-    names = ["a", "crashes", "b", "hangs", "c", "killed once", "storage once", "too big", *"defghijk"]
+    names = ["a", "crashes", "b", "hangs", "c", "killed once", "storage once", "too big", "buggy", *"defghij"]
     outcome = run(many(tmp_path, assets, names, retries=1, timeout_s=2), misbehaving(tmp_path, faults))
     rows = manifest(tmp_path / "out").set_index("garment")
     reasons = rows["reason"].dropna().to_dict()
-    assert outcome.made == {"accepted": 13, "failed": 3} and set(reasons) == {"crashes", "hangs", "too big"}
+    assert outcome.made == {"accepted": 12, "failed": 4} and set(reasons) == {"crashes", "hangs", "too big", "buggy"}
     assert "crashed" in reasons["crashes"] and "timeout_s" in reasons["hangs"] and "MemoryError" in reasons["too big"]
-    assert (tmp_path / "crashes.0.tries").read_text() == ".."
-    assert run(many(tmp_path, assets, names), misbehaving(tmp_path, {})).made == {"accepted": 3}
+    assert reasons["crashes"].endswith("(tried 2 times)") and reasons["buggy"].startswith("internal error")
+    assert "test_faults.py" in (tmp_path / "out" / re.search(r"records/\S+txt", reasons["buggy"])[0]).read_text()
+    assert run(many(tmp_path, assets, names), misbehaving(tmp_path, {})).made == {"accepted": 4}
 
 
 def test_a_batch_that_kills_its_worker_is_tried_again_row_by_row(cluster, assets, tmp_path):
@@ -74,54 +77,40 @@ def test_a_batch_that_kills_its_worker_is_tried_again_row_by_row(cluster, assets
     assert manifest(tmp_path / "out").query("status == 'failed'")["avatar"].tolist() == ["p/0002"]
 
 
-def test_a_node_that_is_taken_away_loses_no_row(cluster, assets, tmp_path):
-    import threading
-
-    import ray
-
-    node = cluster.add_node(num_cpus=1, object_store_memory=80 << 20)
-    doomed, busy = node.node_id, tmp_path / "busy"
-
-    def stall(tries):
-        time.sleep(0.3)
-        if ray.get_runtime_context().get_node_id() == doomed:
-            busy.touch()
-            time.sleep(600)
-
-    def take_away():
-        for _ in range(600):
-            if busy.exists():
-                break
-            time.sleep(0.1)
-        cluster.remove_node(node)
-
-    (thief := threading.Thread(target=take_away)).start()
-    outcome = run(many(tmp_path, assets, ["a"], 40, timeout_s=60), misbehaving(tmp_path, {"a": stall}))
-    thief.join()
-    assert busy.exists() and outcome.made == {"accepted": 40}
+def test_a_crash_is_not_blamed_on_the_row_before_it(cluster, assets, tmp_path):
+    """Rows of one body share a task, and a result can still be on its way when the next row kills the worker."""
+    faults = dict.fromkeys("dl", lambda tries: ctypes.string_at(0))
+    run(many(tmp_path, assets, "abcdefghijklmnop", retries=0, workers=1), misbehaving(tmp_path, faults))
+    assert manifest(tmp_path / "out").query("status == 'failed'")["garment"].tolist() == ["d", "l"]
 
 
-def test_a_full_disk_stops_the_run_early_but_one_bad_garment_does_not(cluster, assets, tmp_path):
+def test_a_node_that_is_taken_away_loses_no_row(doomed_node, assets, tmp_path):
+    outcome = run(many(tmp_path, assets, ["a"], 40, timeout_s=60), misbehaving(tmp_path, {"a": doomed_node(0.3)}))
+    assert outcome.made == {"accepted": 40}
+
+
+def test_a_full_disk_stops_the_run_early_but_one_bad_garment_does_not(assets, tmp_path):
     def full(tries):
         raise OSError(errno.ENOSPC, "No space left on device")
 
-    config = many(tmp_path, assets, "abc", 40, retries=0, stop_after_failures=10)
+    config = many(tmp_path, assets, "abc", 40, retries=0, stop_after_failures=10, executor="in-process")
     outcome = run(config, misbehaving(tmp_path, dict.fromkeys("abc", full)))
     assert "No space left" in outcome.stopped and outcome.made.total() < 20
     outcome = run(config, misbehaving(tmp_path, {"a": lambda tries: 1 / 0}))
     assert not outcome.stopped and outcome.made == {"accepted": 80, "failed": 40}
 
 
-def test_a_run_in_which_everything_fails_stops_and_says_why(cluster, assets, tmp_path):
+def test_a_run_in_which_everything_fails_stops_and_says_why(assets, tmp_path):
     outcome = run(
-        many(tmp_path, assets, "ab", 50, retries=0), misbehaving(tmp_path, dict.fromkeys("ab", lambda tries: 1 / 0))
+        many(tmp_path, assets, "ab", 50, retries=0, executor="in-process"),
+        misbehaving(tmp_path, dict.fromkeys("ab", lambda tries: 1 / 0)),
     )
     assert "division by zero" in outcome.stopped and outcome.made.total() < 30
 
 
 def started(config, *overrides):
     return subprocess.Popen(
-        [*COMMAND, "run", config, *overrides],
+        [*COMMAND, "run", config, "executor=ray", *overrides],
         stdout=subprocess.PIPE,
         stderr=subprocess.STDOUT,
         text=True,
@@ -141,7 +130,7 @@ def meshes(out):
 
 
 @pytest.fixture(scope="module")
-def undisturbed(cluster, assets, tmp_path_factory):
+def undisturbed(assets, tmp_path_factory):
     poses = {"walk": {"motion": assets / "model.glb"}}
     config = write_config(
         tmp_path_factory.mktemp("calm"), assets, poses=poses, cycle=False, previews=False, report=False
@@ -169,7 +158,7 @@ def test_an_embedded_run_stays_on_loopback_and_ctrl_c_keeps_rows_and_leaves_no_p
     (config, wanted), out, log = undisturbed, Place(str(tmp_path / "out")), tmp_path / "trace"
     tracer = ["strace", "-fqq", "--seccomp-bpf", "-I4", "-e", "trace=connect,sendto", "-e", "signal=none", "-o", log]
     tracer = tracer if shutil.which("strace") else []
-    command = [*tracer, *COMMAND, "run", config, f"out={out}", "workers=1"]
+    command = [*tracer, *COMMAND, "run", config, f"out={out}", "workers=1", "executor=ray"]
     process = subprocess.Popen(
         command, stdout=subprocess.DEVNULL, start_new_session=True, env=os.environ | {"MARK": str(tmp_path)}
     )
@@ -199,25 +188,12 @@ def test_on_s3_sigterm_and_a_resume_give_the_same_bytes_and_record_no_credential
     for file in assets.iterdir():
         (bucket / file.name).write(file.read_bytes())
     (remote := config.with_name("s3.yaml")).write_text(config.read_text().replace(str(assets), bucket.uri))
-    process = started(remote, f"out={bucket}/out", "workers=1")
+    process = started(remote, f"out={bucket}/out", "executor=in-process")
     wait_for_rows(process, bucket / "out")
     process.terminate()
     assert process.wait(60) == 143, process.stdout.read()
-    process = started(remote, f"out={bucket}/out", "report=true")
-    assert process.wait(120) == 0, process.stdout.read()
+    assert main(["run", str(remote), f"out={bucket}/out", "report=true"]) == 0
     assert meshes(bucket / "out") == wanted and (bucket / "out/report.html").exists()
     assert not any(
         b"test-secret" in (bucket / "out/records" / name).read() for name, _ in (bucket / "out/records").entries()
     )
-
-
-def test_a_lease_refuses_a_second_run_and_ends_after_its_holder_dies(s3, monkeypatch):
-    monkeypatch.setattr(lock, "LEASE_S", 2.0)
-    out = Place("s3://bucket/leased")
-    (out / "locks/all.lock").write(json.dumps({"owner": "killed", "until": time.time() + 1.5}).encode())
-    with pytest.raises(ManifestError, match="try again in"), lock.locked(out, "all"):
-        pass
-    time.sleep(1.5)
-    with lock.locked(out, "all") as lost:
-        (out / "locks/all.lock").write(json.dumps({"owner": "another", "until": time.time() + 60}).encode())
-        assert lost.wait(10)

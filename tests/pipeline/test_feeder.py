@@ -18,7 +18,7 @@ from tests.support import manifest, write_config
 
 
 def crowd(folder, assets, bodies, **more):
-    more = {"device": "cuda", "batch": 8, "retries": 1} | more
+    more = {"executor": "ray", "device": "cuda", "batch": 8, "retries": 1} | more
     return load_config(
         write_config(folder, assets, ["skirt", "sweater"], own_avatars={"p": {"population": bodies}}, **more)
     )
@@ -127,30 +127,9 @@ def test_workers_that_a_cluster_never_places_do_not_hide_an_unusable_gpu(cluster
         run(crowd(tmp_path, assets, 9, cluster={"autoscale": True}), pretending(tmp_path, unusable="no driver."))
 
 
-def test_a_gpu_node_that_is_taken_away_loses_no_row(cluster, assets, tmp_path):
-    import threading
-
-    import ray
-
-    node = cluster.add_node(num_cpus=1, num_gpus=1, object_store_memory=80 << 20)
-    doomed, busy = node.node_id, tmp_path / "busy"
-
-    def stall(tries):
-        time.sleep(0.1)
-        if ray.get_runtime_context().get_node_id() == doomed:
-            busy.touch()
-            time.sleep(600)
-
-    def take_away():
-        for _ in range(600):
-            time.sleep(0.1 * (not busy.exists()))
-        cluster.remove_node(node)
-
-    (thief := threading.Thread(target=take_away)).start()
-    faults = {("solve", "skirt", body): stall for body in range(48)}
-    outcome = run(crowd(tmp_path, assets, 48, timeout_s=60), pretending(tmp_path, faults))
-    thief.join()
-    assert busy.exists() and outcome.made == {"accepted": 96}
+def test_a_gpu_node_that_is_taken_away_loses_no_row(doomed_node, assets, tmp_path):
+    faults = dict.fromkeys((("solve", "skirt", body) for body in range(48)), doomed_node(0.1, num_gpus=1))
+    assert run(crowd(tmp_path, assets, 48, timeout_s=60), pretending(tmp_path, faults)).made == {"accepted": 96}
 
 
 def test_an_unusable_gpu_is_an_error_only_when_cuda_was_asked_for(cluster, assets, tmp_path, capsys):
@@ -167,7 +146,7 @@ def test_auto_leaves_a_small_run_to_the_cpus(cluster, assets, tmp_path, bodies, 
     assert set(manifest(tmp_path / "out")["device"]) == wanted
 
 
-def test_the_real_steps_in_batches_give_the_bytes_of_single_refits(finished, tmp_path):
+def test_the_real_steps_in_batches_give_the_bytes_of_single_refits(cluster, finished, tmp_path):
     """Layers, a sequence, the cycle and an unreadable avatar, with the CPU standing in for the GPU."""
 
     def open_solver(job, gpus, share):
@@ -177,9 +156,9 @@ def test_the_real_steps_in_batches_give_the_bytes_of_single_refits(finished, tmp
         return Solver("cpu")
 
     worker = replace(entry.REFIT, steps=replace(entry.REFIT.steps, open_solver=open_solver))
-    run(load_config(finished / "config.yaml", [f"out={tmp_path}", "device=cuda", "batch=4"]), worker)
+    run(load_config(finished / "config.yaml", [f"out={tmp_path}", "executor=ray", "device=cuda", "batch=4"]), worker)
     singly, batched = manifest(finished / "out"), manifest(tmp_path)
-    same = [name for name in singly if name not in ("runtime_s", "batch_size", "recorded_at", "machine")]
+    same = [name for name in singly if name not in ("runtime_s", "batch_size", "recorded_at", "machine", "files")]
     assert batched[same].equals(singly[same]) and singly["batch_size"].max() == 1 < batched["batch_size"].max() <= 4
     for path in batched[["mesh", "body", "preview", "source_preview", "sequence"]].stack().dropna():
         assert (tmp_path / path).read_bytes() == (finished / "out" / path).read_bytes()

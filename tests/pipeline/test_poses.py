@@ -11,7 +11,7 @@ from lobofit.outfit import Outfit
 from manifests.storage import Place
 from pipeline.cli import main
 from pipeline.config.load import load_config
-from pipeline.planning.plan import Plan, whole_sequences
+from pipeline.planning.plan import Plan
 from pipeline.stored import stored_mesh
 from pipeline.worker import solving
 from pipeline.worker.entry import work
@@ -34,6 +34,7 @@ def walking(assets, **more):
 
 def in_new_worker(triple, plan):
     solving.on_cpu.cache_clear()
+    (Place(plan.job.out) / triple.solve_path(plan.job, 0)).delete()
     return work(triple, plan.job)[0]
 
 
@@ -75,13 +76,13 @@ def test_each_pairs_first_row_comes_before_all_the_others(assets, tmp_path):
     assert order == [("round", "rest"), ("tall", "rest"), *[("round", "some")] * 2, *[("tall", "some")] * 2]
 
 
-def test_fabrics_and_pins_redo_only_draped_rows(assets, tmp_path):
+def test_fabrics_and_pins_solve_only_draped_rows_again(assets, tmp_path):
     poses = {"rest": None, "bare": still(assets, 0, drape=False), "draped": still(assets, 0)}
     (pins := tmp_path / "pins.txt").write_text("0 1")
 
     def prints(*overrides):
         plan = plan_of(tmp_path, assets, *(f"garments.skirt.{own}" for own in overrides), poses=poses)
-        return np.array([triple.fingerprint(plan.job) for triple in plan], object)
+        return np.array([triple.solve_fingerprint(plan.job) for triple in plan], object)
 
     plain, pinned = prints(), prints(f"pinned={pins}")
     pins.write_text("0 2")
@@ -135,7 +136,7 @@ def test_a_simulation_is_one_task_in_one_shard_and_depends_on_where_it_starts(as
         return plan_of(tmp_path, assets, *overrides, avatars=["round", "tall", "child"], poses=walking(assets))
 
     shards = [plan(f"shard={k}/2") for k in range(2)]
-    assert [len(task.items) for own in shards for task in whole_sequences(own.job, own)] == [4] * 3
+    assert [len(frames) for own in shards for frames in own.simulations()] == [4] * 3
     same, longer, later = (
         next(triple.fingerprint(own.job) for triple in own if triple.frame == 3)
         for own in (plan(), plan("poses.walk.frames=1:7"), plan("poses.walk.frames=2:5"))
@@ -143,7 +144,7 @@ def test_a_simulation_is_one_task_in_one_shard_and_depends_on_where_it_starts(as
     assert same == longer != later
 
 
-def test_a_simulated_pose_is_a_sequence_whose_lost_frames_come_back_the_same(cluster, assets, tmp_path):
+def test_a_simulated_pose_is_a_sequence_whose_lost_frames_come_back_the_same(assets, tmp_path):
     command = ["run", str(write_config(tmp_path, assets, **QUICK | {"previews": True}, poses=walking(assets)))]
     assert main(command) == 0
     rows, out = manifest(tmp_path / "out"), tmp_path / "out"
@@ -152,6 +153,7 @@ def test_a_simulated_pose_is_a_sequence_whose_lost_frames_come_back_the_same(clu
     assert cache.count == 4 and mean_distance(cache.read(2), stored_mesh(Place(str(third))).vertices) < 1e-6
     before = third.read_bytes()
     third.unlink()
+    (out / rows["solve"][2]).unlink()
     assert main(command) == 0 and third.read_bytes() == before and (out / rows["sequence_preview"][0]).exists()
     assert manifest(out)["sequence"].tolist() == rows["sequence"].tolist()
     plan = Plan(load_config(tmp_path / "config.yaml"))

@@ -59,7 +59,7 @@ def test_a_frame_does_not_depend_on_which_others_a_worker_did(finished, tmp_path
     assert (tmp_path / row["mesh"]).read_bytes() == (finished / "out" / row["mesh"]).read_bytes()
 
 
-def test_only_what_changed_or_went_missing_is_redone(cluster, assets, tmp_path, capsys):
+def test_only_what_changed_or_went_missing_is_redone(assets, tmp_path, capsys):
     shutil.copytree(assets, own := tmp_path / "assets")
     path, out = write_config(tmp_path, own, avatars=("round", "child"), cycle=False, previews=False), tmp_path / "out"
 
@@ -83,7 +83,7 @@ def test_only_what_changed_or_went_missing_is_redone(cluster, assets, tmp_path, 
     )
 
 
-def test_poses_give_a_clean_row_a_frame_on_the_posed_body(cluster, assets, tmp_path):
+def test_poses_give_a_clean_row_a_frame_on_the_posed_body(assets, tmp_path):
     poses = {"walk": {"motion": assets / "model.glb", "clip": "walk", "frames": "2:7:4"}}
     assert (
         main(
@@ -155,5 +155,5 @@ def test_identical_frames_with_the_sources_own_meshes_come_out_identical(assets,
 
 
 def test_a_request_that_no_node_can_meet_is_an_error_at_the_start(cluster, assets, tmp_path, capsys):
-    assert main(["run", str(write_config(tmp_path, assets, resources={"cpus": 64}))]) == 2
+    assert main(["run", str(write_config(tmp_path, assets, executor="ray", resources={"cpus": 64}))]) == 2
     assert "no node can give a task 64 CPUs" in capsys.readouterr().err

@@ -1,0 +1,56 @@
+"""Each layer's result as the solver gave it, in metres. New limits, formats and previews start from these."""
+
+import json
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass, fields
+from typing import Any
+
+import numpy as np
+
+from lobofit.errors import InputError
+from lobofit.model.result import Metrics, Result
+from manifests.storage import Place
+from pipeline import rigs
+from pipeline.planning.blame import raise_if_passing
+from pipeline.planning.tasks import Job, Triple
+
+
+@dataclass(frozen=True, eq=False)
+class Solved:
+    layers: list[Result]
+    machine: str
+
+
+def packed(result: Result, machine: str) -> bytes:
+    """An NPZ file: each array under its field's name, those of a mapping as `field.key`, and the rest in `json`."""
+    arrays, plain = {}, {"machine": machine, "metrics": asdict(result.metrics)}
+    for name, value in ((f.name, getattr(result, f.name)) for f in fields(result) if f.name != "metrics"):
+        if isinstance(value, np.ndarray):
+            arrays[name] = value
+        elif isinstance(value, Mapping):
+            plain[name] = {}
+            arrays |= {f"{name}.{key}": values for key, values in value.items()}
+        else:
+            plain[name] = value
+    return rigs.packed(arrays | {"json": np.frombuffer(json.dumps(plain).encode(), np.uint8)})
+
+
+def _unpacked(place: Place) -> tuple[Result, str]:
+    arrays = rigs.unpacked(place)
+    values: dict[str, Any] = json.loads(arrays.pop("json").tobytes())
+    for name, array in arrays.items():
+        field, _, key = name.partition(".")
+        values[field] = values[field] | {key: array} if key else array
+    machine, metrics = values.pop("machine"), Metrics(**values.pop("metrics"))
+    return Result(metrics=metrics, **values), machine
+
+
+def stored_solve(triple: Triple, job: Job) -> Solved | None:
+    """None if any layer's is missing or damaged."""
+    places = [Place(job.out) / triple.solve_path(job, layer) for layer in range(len(triple.garment.entry.layers))]
+    try:
+        found = [_unpacked(place) for place in places] if all(place.exists() for place in places) else []
+    except InputError as error:
+        raise_if_passing(error)
+        return None
+    return Solved([result for result, _ in found], found[0][1]) if found else None
