@@ -95,8 +95,8 @@ def cause_of(fault: RayError, job: Job) -> str:
     if isinstance(fault, RayTaskError):
         if isinstance(fault.cause, OSError | MemoryError | InputError):
             return cause_of_error(fault.cause, job.out)
-        frames = re.findall(r'File ".*", line \d+', fault.traceback_str)  # the error itself has lost them on the way
-        return Failure.internal(fault.cause, fault.traceback_str, frames).recorded(job.out)
+        frames = re.findall(r'File ".*", line \d+', trace := str(fault))  # the error itself has lost them on the way
+        return Failure.internal(fault.cause, re.sub(r"\x1b\[\d+m", "", trace), frames).recorded(job.out)
     if isinstance(fault, OutOfMemoryError):
         return "its worker ran out of memory"
     return f"its worker crashed or was lost ({type(fault).__name__})"

@@ -141,8 +141,8 @@ def undisturbed(assets, tmp_path_factory):
 
 def test_a_driver_killed_at_random_moments_resumes_to_the_same_bytes(cluster, undisturbed, tmp_path):
     (config, wanted), out, rng, rows = undisturbed, Place(str(tmp_path)), random.Random(0), 0
-    for _ in range(2):
-        process = started(config, f"out={out}", f"cluster.address={cluster.address}", "workers=1")
+    for where in (f"cluster.address={cluster.address}", "executor=in-process"):
+        process = started(config, f"out={out}", where, "workers=1")
         wait_for_rows(process, out, rows)
         time.sleep(rng.uniform(0, 0.6))
         process.kill()
