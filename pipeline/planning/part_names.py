@@ -4,6 +4,7 @@ from collections.abc import Iterable, Iterator
 from pathlib import Path
 
 from lobofit.errors import InputError, reading
+from lobofit.io.scenes import mesh_of, named, read_scene
 from pipeline.config.schema import PART_KEYS, GarmentConfig
 from pipeline.planning.files import unstaged
 from pipeline.planning.inputs import Input, local
@@ -16,8 +17,6 @@ def check_part_names(garments: Iterable[Input[GarmentConfig]]) -> None:
 
 
 def _faults(garment: Input[GarmentConfig]) -> Iterator[str]:
-    from lobofit.io.scenes import mesh_of, named, read_scene
-
     try:
         entry, _staged = local(garment)
         with reading(garment.name):

@@ -11,6 +11,7 @@ from lobofit.arrays import Array, norm
 from lobofit.errors import InputError
 from lobofit.io.caches import write_pc2
 from lobofit.io.npz import write_npz
+from lobofit.io.results import result_space
 from lobofit.model.avatar import Avatar
 from lobofit.model.garment import Garment
 from lobofit.preview import CLOTH, Shape, draw, gif
@@ -68,8 +69,8 @@ class Frames:
             raise
 
     def body(self, k: int) -> Shape:
-        mesh = stored_mesh(self.out / self.rows[k]["body"])
-        return Shape(self.avatar.placement.inverse()(mesh.vertices), mesh.faces)
+        mesh = stored_mesh(self.out / (path := self.rows[k]["body"]))
+        return Shape(result_space(path, self.avatar).inverse()(mesh.vertices), mesh.faces)
 
 
 def _write_pc2(frames: Frames, outputs: Outputs, path: str) -> None:

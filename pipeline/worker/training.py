@@ -7,6 +7,7 @@ import numpy as np
 from scipy.spatial.transform import Rotation
 
 from lobofit.arrays import Array
+from lobofit.io.results import result_space
 from lobofit.model.avatar import Avatar
 from lobofit.model.garment import Garment
 from lobofit.model.motion import Motion
@@ -63,7 +64,7 @@ def _is_smpl(path: str | None, names: tuple[str, ...]) -> bool:
 def _rig(given: Input[AvatarConfig]) -> Rig:
     avatar, entry = reading.avatar(given).avatar, given.entry
     betas = np.array(entry.betas or (), np.float32) if _is_smpl(entry.mesh, avatar.skeleton.names) else None
-    return Rig(avatar, dict.fromkeys(RESULT_FORMATS, avatar.placement), betas)
+    return Rig(avatar, {kind: result_space(f"result.{kind}", avatar) for kind in RESULT_FORMATS}, betas)
 
 
 def _pose(triple: Triple, posed: Avatar) -> dict[str, Array]:

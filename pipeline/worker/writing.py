@@ -7,7 +7,7 @@ from functools import partial
 
 import numpy as np
 
-from lobofit.io.results import encode
+from lobofit.io.results import encode, lost_in
 from lobofit.model.avatar import Avatar
 from lobofit.model.garment import Garment
 from lobofit.model.result import Result
@@ -51,7 +51,7 @@ def _write(triple: Triple, job: Job, staged: Staged, solved: Solved) -> list[Row
         marked = f"{stem}.{digest(past)[:4]}" if past else stem
         row |= write_pictures(outputs, marked, avatar, loaded.garments, results[: layer + 1], past, job.previews)
         row |= write_training(outputs, triple, layer, avatar, results[layer])
-        row["notes"] = "; ".join(filter(None, [*garment.notes, staged.note])) or None
+        row["notes"] = "; ".join(filter(None, [*garment.notes, staged.note, lost_in(mesh, garment)])) or None
         row["files"] = outputs.listing(shared)
     return rows
 
