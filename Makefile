@@ -3,18 +3,24 @@ VENV ?= .venv
 SHARED ?= ../shared
 BENCH ?= $(SHARED)/bench
 DEVICE ?= cpu
+ROUNDS ?= 5000
+SEED ?= $(shell date -u +%Y%m%d)
 NIGHTLY ?= runs/nightly
 BIN := $(VENV)/bin
 # The kernels compile once, and are cached.
 WARM := $(BIN)/python -c "import lobofit.preview, pipeline.worker.solving as s; s.on_cpu()"
 
-.PHONY: demo test lint bench bench-scaling bench-pipeline bench-poses bench-throughput bench-drape ablations nightly assets
+.PHONY: demo test fuzz lint bench bench-scaling bench-pipeline bench-poses bench-throughput bench-drape ablations nightly assets
 
 demo: $(VENV)/.base
 	$(BIN)/lobofit demo runs/demo
 
 test: $(VENV)/.dev
 	LOBOFIT_SHARED="$(abspath $(SHARED))" $(BIN)/python -m pytest $(TESTS)
+
+# The tests run a short round of this. Each file that a parser fails on is kept.
+fuzz: $(VENV)/.dev
+	OMP_NUM_THREADS=1 $(BIN)/python -m tests.lobofit.io.fuzz --rounds $(ROUNDS) --seed $(SEED) --keep runs/fuzz
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .

@@ -34,6 +34,9 @@ from lobofit.prepare.coverage import covered
 from lobofit.rig.posing import skin
 
 
+_GLB = "dressed.glb"
+
+
 class Dressed(NamedTuple):
     content: bytes
     notes: list[str]  # what it could not keep
@@ -92,7 +95,7 @@ def encode_dressed(
         _Layer(Path(own.name).stem, replace(own.mesh.checked(), vertices=points), skin_weights(own, points, target))
         for own, points in zip(garments, vertices, strict=True)
     ]
-    lost = [note for garment in garments if (note := lost_in(".glb", garment))]
+    lost = [note for garment in garments if (note := lost_in(_GLB, garment))]
     path, from_file = Path(target.name), os.path.isfile(target.name)
     with reading(path):
         if from_file and format_of(path).name == "glTF":
@@ -132,7 +135,7 @@ def _rebuilt(scene: Scene, layers: list[_Layer], target: Avatar, hide_covered: b
         scene = Scene(replace(mesh, vertices=target.vertices), target.skeleton, target.weights)
     glb, mesh, rig, weights = Builder(), mesh_of(scene), scene.skeleton, scene.weights
     assert rig and weights is not None
-    notes += filter(None, [lost_in(".glb", Garment(mesh.vertices, mesh.faces, scene=Scene(mesh)))])
+    notes += filter(None, [lost_in(_GLB, Garment(mesh.vertices, mesh.faces, scene=Scene(mesh)))])
     joints = range(len(rig.names))
     own = add_skin(glb, joints, add_skeleton(glb, rig))
     shown = np.bincount(mesh.fans[1], ~_hidden(scene, layers, target), len(mesh.sizes)) if hide_covered else mesh.sizes

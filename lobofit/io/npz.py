@@ -6,6 +6,7 @@ from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from math import prod
 from pathlib import Path
+from tokenize import TokenError
 from typing import IO
 
 import numpy as np
@@ -50,6 +51,7 @@ _BODY = {
     "left_wrist": (18, 0.68, 0.445, -0.07),
     "right_wrist": (19, -0.68, 0.445, -0.07),
 }
+_ENCRYPTED = 1  # a ZIP member's flag
 _RATES = ("mocap_framerate", "mocap_frame_rate", "frame_rate", "framerate", "fps")
 _POINTS = ("vertices", "positions", "points", "joints")
 
@@ -82,13 +84,18 @@ class Archive:
     def header(self, key: str) -> tuple[tuple[int, ...], np.dtype, bool, int]:
         with self._member(self.first(key)) as member:
             old = npy.read_magic(member) == (1, 0)
-            shape, fortran, dtype = npy.read_array_header_1_0(member) if old else npy.read_array_header_2_0(member)
+            try:
+                shape, fortran, dtype = (npy.read_array_header_1_0 if old else npy.read_array_header_2_0)(member)
+            except (TokenError, SyntaxError) as error:
+                raise ValueError(f"the header of {key} cannot be read") from error
             if dtype.hasobject:
                 raise InputError(f"{key} holds pickled objects, which are never loaded. Save it as a plain array.")
             return shape, dtype, fortran, member.tell()
 
     def _member(self, key: str) -> IO[bytes]:
         with zipfile.ZipFile(self.path) as archive:
+            if archive.getinfo(f"{key}.npy").flag_bits & _ENCRYPTED:
+                raise InputError("it is encrypted. Save it again with numpy.savez.")
             return archive.open(f"{key}.npy")
 
 

@@ -16,7 +16,7 @@ from lobofit.io.axes import AXES, axis, nearest_axis, upright
 from lobofit.model.avatar import Skeleton
 from lobofit.model.motion import Clip
 from lobofit.model.roles import ARMS, CHAINS, LEGS, SIDES, TRUNK
-from lobofit.model.space import Placement
+from lobofit.model.space import Placement, swing
 
 _SAMPLES = 120  # frames that are looked at
 _ALIGNED = 0.6  # the cosine from which two directions of a standing body agree
@@ -41,6 +41,9 @@ def standing_rest(
         up = up or nearest_axis(np.mean([unit(_upwards(pose)) for pose in poses], axis=0))
     elif up or not (up := _other_up(rest, poses)):
         return rest, up, None
+    else:
+        turn, hips = swing(AXES[nearest_axis(_upwards(rest))], AXES[up]), rest.at("Hips")
+        rest = rest.moved(Placement(rotation=turn, shift=hips - turn @ hips))
     return rest, up, nearest_axis(upright(axis(up, "up"))[:, 2])
 
 

@@ -8,7 +8,7 @@ from lobofit.collision.surface import Surface
 from lobofit.mesh.topology import face_normals
 
 # Lengths are metres on a body of human size.
-_NEAR = 0.07  # skin further than this from any cloth shows as soon as the cloth swings, like legs in a gown
+_NEAR = 0.2  # skin further than this from any cloth is not under it
 _MARGIN = 0.025  # of hidden skin is kept around what shows, because hems and cuffs slide
 _SPACING = 0.02  # between the points of a face that are looked from
 _LIFT = 1e-4  # a ray starts this far from its own face
@@ -24,15 +24,13 @@ def covered(vertices: Array, faces: Array, head: Array, cloth: Surface, opaque: 
     """
     points, owners = _samples(vertices[faces])
     normals, body = face_normals(vertices, faces)[owners], Surface(vertices, faces[opaque] if opaque.any() else faces)
-    hidden, near = np.ones(len(points), bool), cloth.nearest(points).distances
-    hidden[near > _NEAR + _MARGIN] = False
+    hidden = cloth.nearest(points).distances < _NEAR
     for direction in _directions(_RAYS):
         asked = np.flatnonzero(hidden)
         origins, directions = points[asked] + _LIFT * direction, np.tile(direction, (len(asked), 1))
         missed = cloth.cast(origins, directions).faces < 0
         hidden[asked[missed]] = body.cast(origins[missed], directions[missed]).faces >= 0
-    showing, hidden = ~hidden, hidden & (near < _NEAR)
-    asked = np.flatnonzero(hidden & head[faces[owners]].any(1))
+    showing, asked = ~hidden, np.flatnonzero(hidden & head[faces[owners]].any(1))
     origins = points[asked] + _LIFT * normals[asked]
     outer, inner = (surface.cast(origins, normals[asked]) for surface in (cloth, body))
     hidden[asked] = (outer.faces >= 0) & ((inner.faces < 0) | (outer.distances < inner.distances))

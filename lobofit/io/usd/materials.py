@@ -69,7 +69,7 @@ class MaterialReader:
             if node and (texture := self._texture(node)):
                 scale = list(_value(node, "scale", [1] * 4))
                 channel = output if kind == _TYPES.Float and output in "rgba" else ""
-                strength = scale[0] / 2 if role == "normal" and scale[0] != 1 else 1.0
+                strength = scale[0] / 2 if role == "normal" and _value(node, "bias", [0])[0] else 1.0
                 textures[role] = replace(texture, channel=channel, strength=strength)
                 value = scale["rgba".index(channel)] if kind == _TYPES.Float else scale[:3]
             elif node and role == "colour" and _value(node, "varname", "") == "displayColor":

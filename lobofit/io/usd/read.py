@@ -110,6 +110,8 @@ def _mesh(surface: Any, reader: MaterialReader) -> Mesh:
         if (material := reader.read(subset.GetPrim())) != materials[0]:
             painted[polygons] = len(materials)
             materials.append(material)
+    used, painted = np.unique(painted, return_inverse=True)
+    materials = [materials[slot] for slot in used]
     plain = all(material == Material() for material in materials)
     mesh = replace(mesh, groups=groups, materials=() if plain else tuple(materials), painted=None if plain else painted)
     mesh = replace(mesh, colours=_colours(surface, mesh)).with_uvs(_uv_sets(surface, mesh, reader.uv_names))

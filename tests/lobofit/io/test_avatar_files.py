@@ -184,11 +184,16 @@ def test_bvh_applies_rotations_in_their_listed_order(tmp_path):
     assert motion.fps == 120 and motion.clip.at(0)[motion.rest.roles["Neck"], :3, 3] == pytest.approx([5, 0, 4])
 
 
-def test_usdskel(model, tmp_path):
+def test_a_usd_body_is_read_at_rest_on_its_own_skeleton_with_its_clip(model, tmp_path):
     pytest.importorskip("pxr")
-    from pxr import Usd, UsdGeom, UsdSkel, Vt
+    from pxr import Gf, Usd, UsdGeom, UsdSkel, Vt
 
     stage, rig = Usd.Stage.CreateNew(str(tmp_path / "a.usdc")), model.skeleton.moved(type(model.placement)(100))
+    UsdSkel.Root.Define(stage, "/Bag")
+    strap = UsdSkel.Skeleton.Define(stage, "/Bag/Rig")
+    strap.CreateJointsAttr(["strap"])
+    strap.CreateRestTransformsAttr([Gf.Matrix4d()])
+    strap.CreateBindTransformsAttr([Gf.Matrix4d()])
     UsdSkel.Root.Define(stage, "/Root").AddTranslateOp().Set((50, 0, 0))
     skeleton, mesh = UsdSkel.Skeleton.Define(stage, "/Root/Rig"), UsdGeom.Mesh.Define(stage, "/Root/Body")
     skeleton.CreateJointsAttr(["/".join(rig.names[j] for j in rig.lineage(k)[::-1]) for k in range(22)])
@@ -204,10 +209,17 @@ def test_usdskel(model, tmp_path):
     binding.CreateSkeletonRel().SetTargets([skeleton.GetPath()])
     binding.CreateJointIndicesPrimvar(False, 22).Set(list(range(22)) * len(model.vertices))
     binding.CreateJointWeightsPrimvar(False, 22).Set(model.weights.toarray()[:, :22].ravel().tolist())
+    clip = UsdSkel.Animation.Define(stage, "/Root/Rig/Jump")
+    clip.CreateJointsAttr([rig.names[0]])
+    for time in (0, 6):
+        clip.SetTransforms([Gf.Matrix4d().SetTranslate((0, 200 + time, 0))], time)
+    UsdSkel.BindingAPI.Apply(skeleton.GetPrim()).CreateAnimationSourceRel().SetTargets([clip.GetPath()])
     stage.Save()
     avatar = load_avatar(tmp_path / "a.usdc")
     assert avatar.vertices == pytest.approx(model.vertices + np.array([0.5, 0, 0]), abs=1e-4)
     assert avatar.skeleton.at("Head") == pytest.approx(model.skeleton.at("Head") + np.array([0.5, 0, 0]))
+    jump = load_motion(tmp_path / "a.usdc", fps=24)
+    assert len(jump) == 7 and jump.at(3).at("Hips") == pytest.approx([0.5, 2.03, 0])
 
 
 BLENDER = """

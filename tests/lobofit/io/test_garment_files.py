@@ -68,6 +68,7 @@ def textured(assets, tmp_path):
     return folder.parent / "g.obj"
 
 
+@pytest.mark.filterwarnings("ignore::lobofit.io.results.LossWarning")
 @pytest.mark.parametrize("kind", ["obj", "glb", "usda", "usdc", "ply", "npz"])
 def test_results_keep_order_uvs_and_textures_in_the_targets_units(model, textured, tmp_path, kind):
     garment, target = load_garment(textured, model), replace(model, placement=Placement(100, Z_UP))
