@@ -51,7 +51,9 @@ class Store:
 
     def __init__(self, out: Place, shard: str = "all") -> None:
         self.out, self._folder, self._pending = out, out / "parts" / shard, list[Row]()
-        self._count, self._clock = sum(size is not None for _, size in self._folder.entries(recursive=True)), 0
+        names = (name.rpartition("/")[2] for name, _ in self._folder.entries(recursive=True))
+        self._count = max((int(name.partition("-")[0]) + 1 for name in names if PART.fullmatch(name)), default=0)
+        self._clock = 0
         self._damaged: list[Place] = []
         self._only_in_snapshot = np.zeros(0, np.uint64)  # sorted ids
 

@@ -17,6 +17,7 @@ from lobofit.tensors import to_device
 
 ROOT = Path(__file__).parents[1]
 COMMAND = [sys.executable, "-m", "pipeline"]
+QUICK = {"cycle": False, "previews": False, "report": False, "spacing": 0.03}
 
 
 def grid(count=6, size=1.0):
@@ -103,6 +104,18 @@ def write_config(folder, assets, garments=("skirt",), avatars=("round",), **more
         config[key.removeprefix("own_")] = value
     (folder / "config.yaml").write_text(json.dumps(config, default=str))
     return folder / "config.yaml"
+
+
+def command(*arguments):
+    from pipeline.cli import main
+
+    return main([str(argument) for argument in arguments])
+
+
+def vertices_of(out):
+    from lobofit.io.scenes import read_scene
+
+    return [read_scene(Path(out) / path).mesh.vertices for path in manifest(out)["mesh"]]
 
 
 def manifest(out):

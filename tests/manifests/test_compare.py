@@ -18,6 +18,11 @@ from tests.support import made_row
         ({"status": "rejected"}, REGRESSED),
         ({"status": "failed"}, REGRESSED),
         ({"wrinkle_error": 3.0, "input_hash": "other"}, NOT_COMPARABLE),
+        ({"status": "rejected", "input_hash": "other"}, REGRESSED),
+        ({"standoff": 0.004, "swallowed": 0.04, "seam_gap": 0.001}, SAME),
+        ({"standoff": 0.006}, REGRESSED),
+        ({"swallowed": 0.06}, REGRESSED),
+        ({"seam_gap": 0.003}, REGRESSED),
         ({"status": "failed", "input_hash": "other"}, REGRESSED),
     ],
 )

@@ -1,5 +1,6 @@
 import errno
 
+import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
@@ -44,9 +45,48 @@ def test_a_manifest_with_fewer_columns_opens_and_a_later_one_says_to_upgrade(tmp
         store.read(Place(str(tmp_path)))
 
 
+def test_no_flipped_bit_changes_a_row(tmp_path):
+    out, rng = Place(str(tmp_path)), np.random.default_rng(0)
+    committed(out, [made_row(), made_row("h", wrinkle_error=2.5)])
+    whole = store.read(out)
+    for _ in range(20):
+        content = bytearray((part := next(tmp_path.glob("parts/**/*.parquet"))).read_bytes())
+        content[rng.integers(len(content))] ^= 1 << rng.integers(8)
+        part.write_bytes(content)
+        with pytest.raises(ManifestError, match=part.name):
+            Store(out).publish()
+        assert [place.name for place in Store(out).repair()] == [part.name]
+        Store(out).publish()
+        assert store.read(out).equals(whole)
+
+
+def test_a_damaged_snapshot_is_named_and_made_again_from_the_parts(tmp_path):
+    committed(out := Place(str(tmp_path)), [made_row(wrinkle_error=2.5)])
+    whole, content = store.read(out), bytearray((snapshot := tmp_path / "manifest.parquet").read_bytes())
+    chunk = pq.read_metadata(snapshot).row_group(0).column(SCHEMA.get_field_index("wrinkle_error"))
+    content[chunk.data_page_offset - 2] ^= 4
+    snapshot.write_bytes(content)
+    with pytest.raises(ManifestError, match=r"manifest\.parquet: it is damaged"):
+        store.read(out)
+    assert Store(out).repair() == [out / "manifest.parquet"]
+    Store(out).publish()
+    assert store.read(out).equals(whole)
+
+
+def test_rows_that_only_the_snapshot_has_are_kept_though_their_recovery_was_cut_short(tmp_path):
+    out = Place(str(tmp_path))
+    for name in "abc":
+        committed(out, [made_row(name)])
+    for part in sorted(tmp_path.glob("parts/**/*.parquet"))[1:]:
+        part.unlink()
+    assert not Store(out).repair()
+    Store(out).publish()
+    assert sorted(store.read(out)["garment"].to_pylist()) == [*"abc"]
+
+
 def test_a_failed_write_leaves_the_old_file_and_no_draft(tmp_path):
     (place := Place(str(tmp_path / "file"))).write(b"old")
-    with pytest.raises(OSError, match="full"), place.writing() as file:
+    with pytest.raises(OSError, match=f"full.*{place}"), place.writing() as file:
         file.write(b"half")
         raise OSError(errno.ENOSPC, "full")
     assert place.read() == b"old" and len(list(tmp_path.iterdir())) == 1

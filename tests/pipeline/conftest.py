@@ -1,4 +1,5 @@
 import contextlib
+import shutil
 import socket
 import subprocess
 import sys
@@ -9,7 +10,7 @@ import pytest
 
 from pipeline.cli import main
 from pipeline.execution.cluster import loopback_ray
-from tests.support import write_config
+from tests.support import QUICK, write_config
 
 
 @pytest.fixture(scope="session")
@@ -84,6 +85,24 @@ def finished(assets, tmp_path_factory):
     )
     assert main(["run", str(config)]) == 1
     return folder
+
+
+@pytest.fixture(scope="session")
+def small_original(assets, tmp_path_factory):
+    config = write_config(tmp_path_factory.mktemp("small"), assets, avatars=("round", "child"), **QUICK)
+    assert main(["run", str(config)]) == 0
+    return config.parent
+
+
+@pytest.fixture
+def small(small_original, tmp_path):
+    """A folder to change, with config.yaml and its finished run of two rows in out/."""
+    return shutil.copytree(small_original, tmp_path / "small")
+
+
+@pytest.fixture
+def no_solving(small_original, monkeypatch):
+    monkeypatch.setattr("lobofit.outfit.Outfit.refit", lambda *_, **__: pytest.fail("it was solved again"))
 
 
 @pytest.fixture(scope="session")

@@ -4,6 +4,7 @@ import subprocess
 import sys
 from dataclasses import fields
 
+import numpy as np
 import pytest
 
 import lobofit
@@ -58,6 +59,15 @@ def test_refit_prints_one_object_and_writes_the_result(assets, fitted_skirt, tmp
     )
 
 
+def test_ease_and_length_are_set_for_one_refit(assets, fitted_skirt, tmp_path):
+    controls = "--set", "garment.ease=0.01", "--set", "garment.length=0.7"
+    assert refit(assets, assets / "skirt.obj", "--out", tmp_path / "a.obj", *controls) == 0
+    altered, plain = read_scene(tmp_path / "a.obj").mesh.vertices, fitted_skirt.vertices
+    waist = plain[:, 1] > plain[:, 1].max() - 0.03
+    assert altered[:, 1].min() > plain[:, 1].min() + 0.05
+    assert np.ptp(altered[waist, 0]) == pytest.approx(np.ptp(plain[waist, 0]) + 0.02, abs=0.008)
+
+
 def test_layers_keep_their_names(assets, tmp_path, capsys):
     layers = assets / "skirt.obj", assets / "sweater.obj"
     assert refit(assets, *layers, "--out", tmp_path, "--fit", "waist", "--fit", "none", "--match-pose", "--json") == 0
@@ -73,6 +83,8 @@ def test_layers_keep_their_names(assets, tmp_path, capsys):
         ("skirt.obj", ["--device", "cuda:99"], "no such GPU"),
         ("skirt.obj", ["--set", "fast.margn=1"], "Did you mean margin"),
         ("skirt.obj", ["--set", "garment.units=mm"], "does not sit"),
+        ("skirt.obj", ["--set", "garment.ease=1"], "garment.ease: 1.0 is not a number between"),
+        ("skirt.obj", ["--set", "garment.rigid=belt"], "`rigid` names 'belt', but its parts are"),
         ("model.glb", [], "avatar"),
         ("skirt.obj", ["--set", "spacing=18"], "metres"),
         ("skirt.obj", ["--body", "b.png", "--preview", "b.png"], "same file"),

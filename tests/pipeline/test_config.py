@@ -1,12 +1,13 @@
 import pandas as pd
 import pytest
+import yaml
 
 from lobofit import InputError
 from pipeline.config.load import load_config
 from pipeline.config.schema import Cluster, Config, Resources
 from pipeline.execution.cluster import Capacity, capacity
 from pipeline.planning.plan import Plan, tasks
-from tests.support import ROOT, write_config
+from tests.support import ROOT, command, write_config
 
 
 def test_every_fault_is_reported_at_once_and_by_name(assets, tmp_path):
@@ -156,3 +157,70 @@ def test_patterns_may_span_folders_and_outside_files_count_as_inputs(assets, tmp
         (garment,) = Plan(load_config(write_config(tmp_path, assets), overrides)).garments
         contents.add(garment.content)
     assert garment.name == "skirt/a/b/x" and len(contents) == 2
+
+
+@pytest.mark.parametrize("clash", [{"c": "*.glb", "c/a": "a.glb"}, {"c": {"population": 2}, "c/0001": "a.glb"}])
+def test_a_name_that_two_entries_give_is_an_error(assets, tmp_path, clash):
+    (tmp_path / "a.glb").touch()
+    with pytest.raises(InputError, match=f"avatars.{[*clash][1]}: .* gives this name too"):
+        load_config(write_config(tmp_path, assets, own_avatars=clash))
+
+
+def test_a_misspelt_heading_is_an_error_and_an_unknown_one_a_warning(crowd, tmp_path, capsys):
+    def plan(headings):
+        (tmp_path / "t.csv").write_text(f"garment,avatar,{headings}\nskirt,p/0001\n")
+        return command("plan", crowd, f"triples={tmp_path}/t.csv"), capsys.readouterr().err
+
+    assert plan("pose,frame,poses") == (0, "")
+    for headings, code, words in [("Poses", 2, "mean pose?"), ("pose,fram", 2, "mean frame?"), ("clip", 0, "'clip'")]:
+        assert (found := plan(headings))[0] == code and words in found[1]
+
+
+@pytest.mark.parametrize(
+    ("override", "words"),
+    [
+        ("pinned=belt", "`pinned` names 'belt', but its parts are: .*cotton"),
+        ("rigid=[cotton, buckle]", "`rigid` names 'buckle', but its parts are: .*cotton"),
+        ("overrides.round.rigid=buckle", "`rigid` names 'buckle'"),
+        ("ease=5", "garments.skirt.ease: 5.0 is not a number between"),
+        ("length=0", "garments.skirt.length: 0.0 is not a number between"),
+        ("overrides.round.length=9", "garments.skirt.overrides.round.length: 9.0 is not"),
+        ("overrides.round.eaze=0", "overrides.round.eaze: unknown key. Did you mean ease"),
+        ("overrides.round.settings.spacing=1", "overrides.round.settings.spacing: 1.0 is not"),
+        ("overrides.nobody.ease=0", "no avatar named 'nobody'. There are: round"),
+        ("overrides.round={ease: 0.01, settings: {solver: paper}}", "round.ease: the paper's solver has no such"),
+    ],
+)
+def test_a_wrong_control_or_override_is_named_by_plan(assets, tmp_path, override, words):
+    with pytest.raises(InputError, match=words):
+        planned(write_config(tmp_path, assets), f"garments.skirt.{override}")
+
+
+def test_overrides_change_one_garment_on_their_avatars_only(assets, tmp_path):
+    layers = [assets / "skirt.obj", {"mesh": assets / "sweater.obj", "ease": 0}]
+    overrides = {"p/0001": {"layers": {"1": {"length": 0.8}}}, "p": {"ease": 0.01, "settings": {"fast": {"shear": 7}}}}
+    outfit = {"layers": layers, "source": assets / "model.glb", "ease": -0.002, "settings": {"fast": {"margin": 0.005}}}
+
+    def triples(entry):
+        avatars = {"round": assets / "round.glb", "p": {"population": 2}}
+        plan = Plan(load_config(write_config(tmp_path, assets, own_garments={"g": entry}, own_avatars=avatars)))
+        return [(triple.garment.entry, triple.rows(plan.job)[0]) for triple in plan]
+
+    plain, own = triples(outfit), triples(outfit | {"overrides": overrides})
+    assert [[(layer.ease, layer.length) for layer in entry.layers] for entry, _ in own] == [
+        [(-0.002, None), (0, None)],
+        [(0.01, None), (0, None)],
+        [(0.01, None), (0, 0.8)],
+    ]
+    assert [(e.settings.fast.margin, e.settings.fast.shear) for e, _ in own] == [(0.005, 60), (0.005, 7), (0.005, 7)]
+    changed = [{key for key in a if a[key] != b[key]} for (_, a), (_, b) in zip(plain, own, strict=True)]
+    assert changed == [set(), *[{"solve_fingerprint", "fingerprint"}] * 2]
+
+
+def test_the_kuberay_job_has_our_ray_and_a_token_and_is_not_rerun_for_a_failed_row(assets, tmp_path):
+    spec = yaml.safe_load((ROOT / "configs/deploy/rayjob.yaml").read_text())["spec"]
+    assert f"ray=={spec['rayClusterSpec']['rayVersion']}" in (ROOT / "constraints.txt").read_text().split()
+    assert spec["rayClusterSpec"]["authOptions"] == {"mode": "token"}
+    (tmp_path / "empty.glb").touch()
+    config = write_config(tmp_path, assets, own_avatars={"a": "empty.glb"}, report=False)
+    assert [command("run", config), command("run", config, *spec["entrypoint"].split()[3:])] == [1, 0]

@@ -15,9 +15,10 @@ from pipeline.planning.plan import Plan
 from pipeline.stored import stored_mesh
 from pipeline.worker import solving
 from pipeline.worker.entry import work
+from tests import support
 from tests.support import manifest, mean_distance, write_config
 
-QUICK = {"cycle": False, "previews": False, "report": False, "spacing": 0.03, "format": "npz"}
+QUICK = support.QUICK | {"format": "npz"}
 
 
 def plan_of(folder, assets, *overrides, **more):

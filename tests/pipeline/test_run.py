@@ -12,11 +12,13 @@ from lobofit.prepare.weights import cloth_weights
 from lobofit.rig.posing import posed, skin
 from pipeline.cli import main
 from pipeline.config.load import load_config
+from pipeline.config.schema import Limits
 from pipeline.execution.run import run
 from pipeline.planning import reading
 from pipeline.planning.plan import Plan
 from pipeline.worker.entry import work
 from pipeline.worker.targets import stage
+from pipeline.worker.verdict import judged
 from tests.support import manifest, mean_distance, write_config
 
 
@@ -117,6 +119,34 @@ def test_clear_limbs_is_set_for_the_run_or_for_one_pose(assets, tmp_path):
     on, off = changes(), changes("clear_limbs=false")
     assert [on[name][0] for name in ("rest", "mended", "raw")] == [False, True, False]
     assert off["mended"] == off["raw"] == on["raw"] != on["mended"] and off["rest"] == on["rest"]
+
+
+def test_close_frames_are_mended_as_a_clip_and_have_files_of_their_own(assets, tmp_path):
+    def first(frames):
+        poses = {"walk": {"motion": assets / "model.glb", "frames": frames, "fps": 30}}
+        plan = Plan(load_config(write_config(tmp_path, assets, poses=poses)))
+        return (triple := next(iter(plan))).pose.smooth, triple.solve_fingerprint(plan.job), triple.body_stem()
+
+    close, apart = first("2:6:3"), first("2:7:4")
+    assert close[0] and all(a != b for a, b in zip(close, apart, strict=True)) and apart == first("2")
+
+
+@pytest.mark.parametrize(
+    ("figures", "words"),
+    [
+        ({"standoff": 0.06}, "standoff is 0.06, over the limit of 0.05: the cloth stands off from the skin"),
+        ({"swallowed": 0.5}, "swallowed is 0.5, over the limit of 0.4: the cloth covers the hands or feet"),
+        ({"seam_gap": 0.02}, "seam_gap is 0.02, over the limit of 0.015: a seam has opened"),
+        ({"cloth_speed": 0.3}, "cloth_speed is 0.3, over the limit of 0.25: the cloth had not come to rest"),
+        ({"squash": float("nan")}, "squash is nan, under the limit of 0.5"),
+        (
+            {"standoff": 0.05, "pose_depth": 1, "self_intersection_ratio": 0.1, "source_self_intersection_ratio": 0.1},
+            None,
+        ),
+    ],
+)
+def test_a_reason_says_what_is_wrong(figures, words):
+    assert judged(figures, Limits())["reason"] == words
 
 
 def sequence(assets, folder, frames=None, **more):
