@@ -42,7 +42,7 @@ SCHEMA = pa.schema(
         *((name, pa.string()) for name in ("judged", "judged_reason", "past_limits", "review", "review_reason")),
         ("in_config", pa.bool_()),
         ("notes", pa.string()),
-        *((name, pa.string()) for name in (*FILES, "solve", "sequence", "sequence_preview")),
+        *((name, pa.string()) for name in (*FILES, "solve", "dressed", "sequence", "sequence_preview")),
         *((name, pa.string()) for name in ("marks", "rig", "skeleton", "source", "rest_mesh")),
         *((name, pa.string()) for name in ("files", "sequence_files", "mesh_hash")),
         ("mesh_bytes", pa.int64()),

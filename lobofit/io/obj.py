@@ -99,7 +99,7 @@ def read_obj(path: Path, allow_outside: bool = False) -> Scene:
         groups.setdefault(name, []).append(polygons)
     # The format reads a space as between two groups' names, but many exporters write one within a name.
     for line, polygons in found.spans(b"g"):
-        for name in dict.fromkeys([line, *line.split()]):
+        for name in dict.fromkeys([*line.split(), line]):
             groups.setdefault(name, []).append(polygons)
     libraries = [decode(name) for key, name, _ in found.names if key == b"mtllib"]
     known, companions, notes = mtl.read_libraries(Folder(path.parent, allow_outside), libraries)

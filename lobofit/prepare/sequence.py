@@ -58,8 +58,10 @@ def motion_from_joints(avatar: Avatar, joints: Frames, fps: float) -> Motion:
 def check_length(name: str, cached: int, moving: int, offset: int, chosen: range | None) -> None:
     """A cache may be a part of its clip if `frames` or `frame_offset` says so. A loop may lack its last frame."""
     frames = range(cached) if chosen is None else chosen
-    if (chosen is None and not offset and moving - cached not in (0, 1)) or (
-        frames and not 0 <= frames[0] + offset <= frames[-1] + offset < moving
+    if (
+        (chosen is None and not offset and moving - cached not in (0, 1))
+        or not cached
+        or (frames and not 0 <= frames[0] + offset <= frames[-1] + offset < moving)
     ):
         raise InputError(
             f"{name}: it has {cached} frames, and the source's motion has {moving} (it starts at frame {offset}). "

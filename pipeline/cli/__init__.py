@@ -45,6 +45,8 @@ def parser() -> argparse.ArgumentParser:
     refit.add_argument("--json", action="store_true", help="print the metrics as one JSON object")
     refit.add_argument("--preview", metavar="PNG", help="draw the result")
     refit.add_argument("--body", metavar="PATH", help="also write the target, as posed")
+    refit.add_argument("--dressed", metavar="FILE", help="also write the target wearing the result, as GLB or VRM")
+    refit.add_argument("--hide-covered", action="store_true", help="leave out of that the skin that can't be seen")
     keys = "such as fast.margin=0.003, garment.ease=0.01, source.up=z or target.exclude=[Hair]"
     refit.add_argument("--set", action="append", default=[], metavar="KEY=VALUE", help=keys)
 

@@ -11,7 +11,6 @@ import numpy as np
 from PIL.Image import Image
 
 from lobofit.errors import InputError, reading
-from lobofit.io.avatars import load_motion
 from lobofit.io.files import write_whole
 from lobofit.io.joints import beside
 from lobofit.io.scenes import read_scene
@@ -87,7 +86,7 @@ def main(arguments: Namespace) -> int:
         if kind == "cache":
             return inspection.cache(Path(path))
         if kind == "motion":
-            return inspection.motion(load_motion(path, next(iter(read_scene(Path(path)).clips))))
+            return inspection.motion_file(Path(path))
         if kind == "avatar" and (path == source or not arguments.source):
             rig = given.source if given.source != type(given.source)() else given.target
             return inspection.avatar(cached.read_avatar(replace(rig, mesh=path)), Path(path))

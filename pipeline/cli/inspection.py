@@ -8,16 +8,17 @@ from PIL.Image import Image
 
 from lobofit.collision.exact import self_crossings
 from lobofit.errors import reading
+from lobofit.io.avatars import load_motion
 from lobofit.io.axes import describe
 from lobofit.io.caches import open_frames
 from lobofit.io.indices import resolve_fit
-from lobofit.io.scenes import mesh_of, read_scene
+from lobofit.io.scenes import clip_lengths, mesh_of, read_scene
 from lobofit.io.seating import bodylike
 from lobofit.mesh.repair import defects
 from lobofit.model.avatar import Avatar
 from lobofit.model.garment import Garment
 from lobofit.model.motion import Motion
-from lobofit.model.scene import Mesh
+from lobofit.model.scene import Mesh, Scene
 from lobofit.model.settings import Settings
 from lobofit.prepare.body import Body
 from lobofit.prepare.garment import prepare
@@ -40,7 +41,7 @@ def avatar(body: Avatar, path: Path | None = None) -> Findings:
     ]
     if path:
         scene = read_scene(path, allow_outside=True)
-        lines += _listed("parts", [*mesh_of(scene).groups]) + _listed("clips", [*scene.clips])
+        lines += _listed("parts", [*mesh_of(scene).groups]) + clips(scene)
 
     def picture() -> Image:
         """The bones are drawn as slivers, brought out in front of the skin."""
@@ -55,6 +56,20 @@ def avatar(body: Avatar, path: Path | None = None) -> Findings:
     return lines, picture
 
 
+def clips(scene: Scene) -> list[str]:
+    return [f"clip {name}: {length}" for name, length in clip_lengths(scene).items()]
+
+
+def motion_file(path: Path) -> Findings:
+    with reading(path):
+        scene = read_scene(path)
+        name, read = next(iter(scene.clips.items()))
+        timed = read().timed
+    # A file with no rate can still be used, by a config that gives `fps`.
+    length, *lines = motion(load_motion(path, name, fps=None if timed else 1))[0]
+    return [length if timed else "motion with no rate: set `fps`", *lines, *clips(scene)], None
+
+
 def motion(clip: Motion) -> Findings:
     roles = ", ".join(f"{role}={clip.rest.names[joint]}" for role, joint in clip.rest.roles.items())
     return [f"motion of {len(clip):,} frames at {clip.fps:g} a second", describe(clip.from_file.inverse()), roles], None
@@ -63,7 +78,11 @@ def motion(clip: Motion) -> Findings:
 def cache(path: Path) -> Findings:
     with reading(path):
         frames = open_frames(path)
-        return [f"a point cache of {frames.count:,} frames and {len(frames.read(0)):,} vertices"], None
+        lines = [f"a point cache of {frames.count:,} frames and {len(frames.read(0)):,} vertices"]
+    if frames.times is not None:
+        rate = f", at {frames.timeline_fps:g} a second" if frames.timeline_fps else ""
+        lines.append(f"they start at frame {frames.times[0]:g} and end at frame {frames.times[-1]:g}{rate}")
+    return lines, None
 
 
 def _listed(title: str, names: Sequence[str]) -> list[str]:

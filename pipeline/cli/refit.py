@@ -2,14 +2,16 @@
 
 import json
 import sys
+import warnings
 from argparse import Namespace
 from dataclasses import asdict, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from lobofit.errors import InputError, reading
+from lobofit.io.dressed import check_dressed_name, save_dressed
 from lobofit.io.files import write_whole
-from lobofit.io.results import result_format, save_garment
+from lobofit.io.results import LossWarning, result_format, save_garment
 from lobofit.marks import marks_of
 from lobofit.model.garment import Garment
 from lobofit.model.settings import FIT_EXCEPT, RESULT_FORMATS
@@ -40,7 +42,7 @@ def main(arguments: Namespace) -> int:
     if len(fits) not in (0, 1, len(paths)):
         raise InputError(f"--fit is given {len(fits)} times for {len(paths)} garments. Give it once, or once for each.")
     outs = _destinations(paths, Path(arguments.out))
-    extras = [Path(path) for path in (arguments.preview, arguments.body) if path]
+    extras = [Path(path) for path in (arguments.preview, arguments.body, arguments.dressed) if path]
     inputs = [
         *paths,
         *(rig.mesh for rig in rigs),
@@ -52,6 +54,10 @@ def main(arguments: Namespace) -> int:
         result_format(path)
     if arguments.preview and not arguments.preview.lower().endswith(".png"):
         raise InputError(f"{arguments.preview}: the preview is a PNG. Change the extension.")
+    if arguments.dressed:
+        check_dressed_name(arguments.dressed, str(rigs[1].mesh))
+    elif arguments.hide_covered:
+        raise InputError("--hide-covered needs --dressed FILE.")
     use_threads(arguments.threads or min(cores(), 4))
     source, target = map(read_avatar, rigs)
     garments = [read_garment(path, source, given.garment) for path in paths]
@@ -64,8 +70,14 @@ def main(arguments: Namespace) -> int:
 
     each = (fits * len(paths) if len(fits) == 1 else fits) or None
     results = refit_layers(garments, source, target, fits=each, cycle=arguments.cycle, settings=settings)
-    for out, layer, result in zip(outs, garments, results, strict=True):
-        save_garment(out, layer, result.vertices, target)
+    with warnings.catch_warnings(record=True, action="always", category=LossWarning) as losses:
+        for out, layer, result in zip(outs, garments, results, strict=True):
+            save_garment(out, layer, result.vertices, target)
+        if arguments.dressed:
+            how = {"hide_covered": arguments.hide_covered, "allow_outside": rigs[1].allow_outside}
+            save_dressed(arguments.dressed, garments, [result.vertices for result in results], target, **how)
+    for loss in losses:
+        print(f"warning: {loss.message}", file=sys.stderr)
     if arguments.body:
         save_garment(arguments.body, Garment(target.vertices, target.faces, "body"), target.vertices, target)
     if arguments.preview:
@@ -93,7 +105,7 @@ def _destinations(paths: list[str], out: Path) -> list[Path]:
 
 def _protect(outputs: list[Path], inputs: list[Path]) -> None:
     if len({out.resolve() for out in outputs}) < len(outputs):
-        raise InputError("--out, --body and --preview name the same file. Give each its own.")
+        raise InputError("Two of --out, --body, --dressed and --preview name the same file. Give each its own.")
     for out in outputs:
         if not (folder := next(parent for parent in out.absolute().parents if parent.exists())).is_dir():
             raise InputError(f"{out}: {folder} is a file, so nothing can be written in it. Choose another place.")

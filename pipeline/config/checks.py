@@ -22,7 +22,7 @@ from pipeline.config.schema import (
     GarmentConfig,
 )
 
-_CHOICES = {"format": RESULT_FORMATS, "body_format": RESULT_FORMATS, "sequence_formats": ("pc2", "npz", "usd")}
+_CHOICES = {"format": RESULT_FORMATS, "body_format": RESULT_FORMATS, "sequence_formats": ("pc2", "npz", "usd", "glb")}
 _CHOICES["executor"] = EXECUTORS
 _MOST_NAMED = 20
 
@@ -66,6 +66,10 @@ def faults(config: Config) -> Iterator[str]:
         yield "resources.gpus: Ray gives a fraction of one GPU, or whole ones"
     if config.executor == IN_PROCESS and config.device.startswith("cuda"):
         yield f"executor: {IN_PROCESS} solves on the CPU, so device cannot be {config.device}"
+    if config.hide_covered and not config.dressed:
+        yield "hide_covered: it needs dressed: true"
+    if config.dressed and config.poses and all(pose.motion for pose in config.poses.values()):
+        yield "dressed: only rows at rest are written so. Add the pose `rest:`"
     if config.sample and config.triples:
         yield "sample: it cannot be combined with triples"
     yield from _entry("resources.", config.resources)

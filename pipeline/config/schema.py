@@ -75,7 +75,7 @@ class GarmentConfig(Credited, LayerConfig):
     source_joints: str | None = path()
     frames: str | None = None
     fps: float | None = None
-    frame_offset: int = 0
+    frame_offset: int | None = None  # null: as the cache's file says
     settings: Settings | None = None  # over the run's own
     overrides: dict[str, "GarmentConfig"] = field(default_factory=dict)  # by avatar; once loaded, with all its keys
 
@@ -149,6 +149,8 @@ class Config(Settings):
     format: str = "obj"
     body_format: str = "obj"
     sequence_formats: list[str] = field(default_factory=lambda: ["pc2"])
+    dressed: bool = False  # for rows at rest, also write the avatar's own file wearing the result
+    hide_covered: bool = False
     previews: bool = True
     report: bool = True
     sample: int | None = None

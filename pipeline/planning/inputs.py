@@ -103,7 +103,8 @@ def _draping(entry: dict[str, Any]) -> str:
 def _data(tree: Any) -> Any:
     """Defaults are left out, so that a key added in a later version makes no row stale."""
     if isinstance(tree, dict):
-        return {key: _data(value) for key, value in tree.items() if key not in _NOT_DATA and value}
+        given = {key: value for key, value in tree.items() if value or (key, value) == ("frame_offset", 0)}
+        return {key: _data(value) for key, value in given.items() if key not in _NOT_DATA}
     return list(map(_data, tree)) if isinstance(tree, list) else tree
 
 

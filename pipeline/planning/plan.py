@@ -37,7 +37,8 @@ class Plan:
         self.shard, self.shards = shard_of(config.shard)
         formats = config.format, config.body_format, tuple(config.sequence_formats)
         speed = config.resources.cpus, batch_of(config.batch), any(self.poses.values())
-        self.job = Job(str(config.out), *formats, config.cycle, config.previews, config.limits, *speed)
+        dressing = config.dressed, config.hide_covered
+        self.job = Job(str(config.out), *formats, config.cycle, config.previews, config.limits, *speed, *dressing)
         self._simulated = np.array([_is_simulated(pose) for pose, _ in self.moments])
         self.frames = {garment: _sequence_frames(garment) for garment in self.variants if garment.entry.moving}
         self.warnings: list[str] = []

@@ -17,9 +17,10 @@ from lobofit.io.scenes import mesh_of, read_scene
 from lobofit.model.avatar import Avatar
 from lobofit.model.garment import Garment
 from lobofit.model.motion import Motion
-from lobofit.model.scene import Frames
+from lobofit.model.scene import Frames, Scene
 from lobofit.prepare.body import Body, body_of
 from lobofit.prepare.sequence import CachedSequence, Performance, check_length, motion_from_joints
+from lobofit.prepare.timing import on_clip
 from pipeline.config.checks import frame_range
 from pipeline.config.schema import Altered, AvatarConfig, GarmentConfig, LayerConfig, PoseConfig, Reading, options
 from pipeline.planning.blame import is_internal, origin, raise_if_passing
@@ -120,10 +121,15 @@ def loaded_outfit(given: Input[GarmentConfig]) -> LoadedOutfit:
     if not entry.moving:
         garments = [read_garment(str(layer.mesh), rest.avatar, layer) for layer in entry.layers]
         return LoadedOutfit(entry, rest, garments, None, staged)
-    performance, first = _performance(entry, rest), max(0, -entry.frame_offset)
-    worn = body_of(performance.avatar(first))
-    layers = [_moving_layer(layer, entry, performance, worn.avatar, first) for layer in entry.layers]
-    cached = CachedSequence(performance, [garment for garment, _ in layers], [cache for _, cache in layers])
+    scenes, performance, caches = _timed(entry, rest)
+    worn = body_of(performance.avatar(first := max(0, -performance.offset)))
+    layers = [
+        _worn_layer(layer, scene, cache.read(first), worn.avatar)
+        if scene and cache
+        else read_garment(str(layer.mesh), rest.avatar, layer)
+        for layer, scene, cache in zip(entry.layers, scenes, caches, strict=True)
+    ]
+    cached = CachedSequence(performance, layers, caches)
     garments = [replace(g, vertices=v) for g, v in zip(cached.garments, cached.vertices(first), strict=True)]
     return LoadedOutfit(entry, worn, garments, cached, staged)
 
@@ -141,9 +147,7 @@ def _performance(entry: GarmentConfig, source: Body) -> Performance:
             0,
             range(joints.count) if meshes.count == joints.count else None,
         )
-        return Performance(
-            source, motion_from_joints(avatar, joints, entry.fps or meshes.fps or 30), entry.frame_offset, meshes
-        )
+        return Performance(source, motion_from_joints(avatar, joints, entry.fps or meshes.fps or 30), meshes=meshes)
     clip = load_motion(
         entry.motion or str(rig.mesh), entry.clip, fps=entry.fps, bones=rig.bones, up=rig.up, units=rig.units
     )
@@ -151,38 +155,46 @@ def _performance(entry: GarmentConfig, source: Body) -> Performance:
         raise InputError(
             f"{entry.motion}: its joints are not those of {rig.mesh}. Export the clip with the source.", True
         )
-    return Performance(
-        source, replace(clip, from_file=avatar.placement.inverse(), rest=avatar.skeleton), entry.frame_offset
-    )
+    return Performance(source, replace(clip, from_file=avatar.placement.inverse(), rest=avatar.skeleton))
 
 
-def _moving_layer(
-    layer: LayerConfig, entry: GarmentConfig, performance: Performance, worn: Avatar, first: int
-) -> tuple[Garment, Frames | None]:
-    """With a cache, the mesh gives only faces and materials: it may have been saved in any pose."""
-    if not layer.cache:
-        return read_garment(str(layer.mesh), performance.rest.avatar, layer), None
+def _timed(entry: GarmentConfig, source: Body) -> tuple[list[Scene | None], Performance, list[Frames | None]]:
+    """The source's motion; and for each layer with a cache, its mesh, and the cache on that motion's frames."""
+    scenes, found = zip(*(_cached_layer(layer) if layer.cache else (None, None) for layer in entry.layers), strict=True)
+    performance, caches = on_clip(_performance(entry, source), found, entry.frame_offset)
+    for layer, cache in zip(entry.layers, caches, strict=True):
+        if cache:
+            chosen = _chosen(entry, cache.count, performance.offset)
+            if chosen is not None and not chosen:
+                raise InputError(
+                    f"{layer.cache}: `frames` is {entry.frames}, which has none of its {cache.count}.", True
+                )
+            check_length(str(layer.cache), cache.count, len(performance.motion), performance.offset, chosen)
+    return list(scenes), performance, caches
+
+
+def _cached_layer(layer: LayerConfig) -> tuple[Scene, Frames]:
     with reading(str(layer.mesh)):
         mesh = mesh_of(scene := read_scene(Path(str(layer.mesh)), layer.allow_outside))
-    cache = read_frames(Path(layer.cache), len(mesh.vertices), layer.allow_outside)
-    chosen = frame_range(entry.frames, cache.count) if entry.frames else None
-    if chosen is not None and not chosen:
-        raise InputError(f"{layer.cache}: `frames` is {entry.frames}, which has none of its {cache.count}.", True)
-    check_length(
-        layer.cache, cache.count, len(performance.motion), entry.frame_offset, _usable(entry, cache.count, chosen)
-    )
-    scene = replace(scene, mesh=replace(mesh, vertices=cache.read(first)))
-    garment = seat_garment(scene, layer.cache, worn, **options(layer, Reading, leave=("allow_outside",)))
-    return _altered(replace(garment, name=str(layer.mesh)), layer), cache
+    return scene, read_frames(Path(str(layer.cache)), len(mesh.vertices), layer.allow_outside)
 
 
-def _usable(entry: GarmentConfig, count: int, chosen: range | None) -> range | None:
+def _worn_layer(layer: LayerConfig, scene: Scene, vertices: Array, worn: Avatar) -> Garment:
+    """With a cache, the mesh gives only faces and materials: it may have been saved in any pose."""
+    scene = replace(scene, mesh=replace(mesh_of(scene), vertices=vertices))
+    garment = seat_garment(scene, str(layer.cache), worn, **options(layer, Reading, leave=("allow_outside",)))
+    return _altered(replace(garment, name=str(layer.mesh)), layer)
+
+
+def _chosen(entry: GarmentConfig, count: int, offset: int) -> range | None:
     """With a negative offset, the cache's first frames come before the motion does."""
-    return range(-entry.frame_offset, count) if chosen is None and entry.frame_offset < 0 else chosen
+    return frame_range(entry.frames, count) if entry.frames else range(-offset, count) if offset < 0 else None
 
 
 @remembered(4)
 def sequence_frames(given: Input[GarmentConfig]) -> range:
     entry, _staged = local(given)
-    count = max(read_frames(Path(layer.cache), 0, layer.allow_outside).count for layer in entry.layers if layer.cache)
-    return _usable(entry, count, frame_range(entry.frames, count) if entry.frames else None) or range(count)
+    assert entry.source
+    _, performance, caches = _timed(entry, body_of(read_avatar(entry.source)))
+    count = max(cache.count for cache in caches if cache)
+    return _chosen(entry, count, performance.offset) or range(count)

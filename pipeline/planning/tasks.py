@@ -30,6 +30,8 @@ class Job:
     threads: int = field(default=1, compare=False)
     batch: int | None = field(default=None, compare=False)  # none for `auto`
     posed: bool = field(default=False, compare=False)  # whether any row will need a rest fit
+    dressed: bool = False
+    hide_covered: bool = False
 
     @cached_property
     def solving(self) -> int:
@@ -39,7 +41,8 @@ class Job:
     @cached_property
     def writing(self) -> int:
         """And of its write fingerprint. A sequence's formats show in its files' names instead."""
-        return int(digest(self.format, self.body_format, self.previews, WRITER_VERSION), 16)
+        dressing = [self.hide_covered] * self.dressed
+        return int(digest(self.format, self.body_format, self.previews, *dressing, WRITER_VERSION), 16)
 
     @cached_property
     def judge_fingerprint(self) -> str:

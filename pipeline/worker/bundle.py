@@ -1,4 +1,4 @@
-"""A finished sequence, written whole, with its flicker. A few frames are in memory at a time."""
+"""A finished sequence, written whole, with its flicker. Only GLB and USD hold all of its frames in memory."""
 
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
@@ -11,10 +11,12 @@ from lobofit.arrays import Array, norm
 from lobofit.errors import InputError
 from lobofit.io.caches import write_pc2
 from lobofit.io.npz import write_npz
-from lobofit.io.results import result_space
+from lobofit.io.output import Animation
+from lobofit.io.results import encode_animation
 from lobofit.model.avatar import Avatar
 from lobofit.model.garment import Garment
 from lobofit.preview import CLOTH, Shape, draw, gif
+from lobofit.rig.posing import posed
 from manifests.schema import Row
 from manifests.storage import Place
 from pipeline.planning import reading
@@ -22,7 +24,6 @@ from pipeline.planning.blame import origin
 from pipeline.planning.files import unchanged
 from pipeline.planning.tasks import Bundle, Job
 from pipeline.rigs import unpacked
-from pipeline.stored import stored_mesh
 from pipeline.worker.outputs import Outputs
 
 _MOST_PICTURES = 60
@@ -48,6 +49,8 @@ class Frames:
     rows: list[Row]
     garment: Garment
     avatar: Avatar  # at rest
+    offset: int  # from a row's frame to the motion's
+    under: tuple["Frames", ...]  # the layers under it
 
     def __len__(self) -> int:
         return len(self.rows)
@@ -56,9 +59,15 @@ class Frames:
         return map(self.cloth, range(len(self)))
 
     @property
+    def numbers(self) -> range:
+        """Each one's frame of the motion."""
+        first, *others = (row["frame"] + self.offset for row in self.rows[:2])
+        step = others[0] - first if others else 1
+        return range(first, first + step * len(self), step)
+
+    @property
     def fps(self) -> float:
-        first, *others = self.rows
-        return first["fps"] / (others[0]["frame"] - first["frame"] if others else 1)
+        return self.rows[0]["fps"] / self.numbers.step
 
     def cloth(self, k: int) -> Array:
         try:
@@ -68,14 +77,15 @@ class Frames:
                 place.delete()  # it is damaged, and without it the next run solves this frame again
             raise
 
-    def body(self, k: int) -> Shape:
-        mesh = stored_mesh(self.out / (path := self.rows[k]["body"]))
-        return Shape(result_space(path, self.avatar).inverse()(mesh.vertices), mesh.faces)
+    def body(self, k: int) -> Avatar:
+        transforms = unpacked(self.out / self.rows[k]["skeleton"])["transforms"]
+        return posed(self.avatar, replace(self.avatar.skeleton, transforms=transforms))
 
 
 def _write_pc2(frames: Frames, outputs: Outputs, path: str) -> None:
     with outputs.writing(path) as file:
-        write_pc2(file, len(frames), len(frames.garment.vertices), map(frames.avatar.placement, frames))
+        shapes, numbers = map(frames.avatar.placement, frames), frames.numbers
+        write_pc2(file, len(frames), len(frames.garment.vertices), shapes, numbers.start, numbers.step)
 
 
 def _write_npz(frames: Frames, outputs: Outputs, path: str) -> None:
@@ -84,12 +94,18 @@ def _write_npz(frames: Frames, outputs: Outputs, path: str) -> None:
         write_npz(file, vertices, faces=frames.garment.faces.astype(np.int32), fps=np.array(frames.fps))
 
 
-def _write_usd(frames: Frames, outputs: Outputs, path: str) -> None:
-    from lobofit.io.usd import write_usd
-
-    to_file = frames.avatar.placement
-    mesh = replace(frames.garment.mesh, vertices=to_file(frames.cloth(0)))
-    outputs.write_with_companions(path, write_usd(mesh, basename(path), to_file, map(to_file, frames), frames.fps))
+def _write_with_body(frames: Frames, outputs: Outputs, path: str) -> None:
+    """With the layers under it, as a preview has them."""
+    worn = [*frames.under, frames]
+    animation = Animation(
+        [layer.garment for layer in worn],
+        lambda k: [layer.cloth(k) for layer in worn],
+        frames.avatar,
+        frames.body,
+        frames.numbers,
+        frames.rows[0]["fps"],
+    )
+    outputs.write_with_companions(path, encode_animation(basename(path), animation))
 
 
 def _write_gif(frames: Frames, outputs: Outputs, path: str) -> None:
@@ -110,21 +126,29 @@ def _write_gif(frames: Frames, outputs: Outputs, path: str) -> None:
 _WRITERS: dict[str, Callable[[Frames, Outputs, str], None]] = {
     "pc2": _write_pc2,
     "npz": _write_npz,
-    "usd": _write_usd,
+    "usd": _write_with_body,
+    "glb": _write_with_body,
     "gif": _write_gif,
 }
 
 
 def write_bundle(bundle: Bundle, job: Job) -> list[Row]:
     with unchanged(bundle.triple.garment.files):
-        layers = range(len(bundle.triple.garment.entry.layers))
-        return [row for layer in layers for row in _write_layer(bundle, job, layer)]
+        loaded, avatar = reading.loaded_outfit(bundle.triple.garment), reading.avatar(bundle.triple.avatar).avatar
+        offset, layers = loaded.cached.performance.offset if loaded.cached else 0, list[Frames]()
+        for layer, garment in enumerate(loaded.garments):
+            rows = [row for row in bundle.rows if row["layer"] == layer]
+            layers.append(Frames(Place(job.out), rows, garment, avatar, offset, tuple(layers)))
+        return [row for frames in layers for row in _write_layer(bundle, job, frames)]
 
 
-def _write_layer(bundle: Bundle, job: Job, layer: int) -> list[Row]:
-    loaded, outputs = reading.loaded_outfit(bundle.triple.garment), Outputs(job.out, mend=True)
-    rows, paths = [row for row in bundle.rows if row["layer"] == layer], bundle.files(job, layer)
-    frames = Frames(outputs.out, rows, loaded.garments[layer], reading.avatar(bundle.triple.avatar).avatar)
+def _write_layer(bundle: Bundle, job: Job, frames: Frames) -> list[Row]:
+    loaded, outputs, layer = (
+        reading.loaded_outfit(bundle.triple.garment),
+        Outputs(job.out, mend=True),
+        len(frames.under),
+    )
+    rows, paths = frames.rows, bundle.files(job, layer)
     for path in paths:
         _WRITERS[path.rpartition(".")[2]](frames, outputs, path)
     cached, ours = loaded.cached, flicker(frames)

@@ -2,11 +2,12 @@
 
 import hashlib
 import posixpath
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from functools import partial
 
 import numpy as np
 
+from lobofit.io.dressed import Dressed, dressed_suffix, encode_dressed
 from lobofit.io.results import encode, lost_in
 from lobofit.model.avatar import Avatar
 from lobofit.model.garment import Garment
@@ -16,6 +17,7 @@ from lobofit.preview import dressed, png
 from manifests.schema import Row, digest
 from pipeline.planning import reading
 from pipeline.planning.files import unchanged
+from pipeline.planning.inputs import local
 from pipeline.planning.reading import LoadedOutfit
 from pipeline.planning.tasks import Job, Triple
 from pipeline.worker.faults import Failure, caught
@@ -51,9 +53,24 @@ def _write(triple: Triple, job: Job, staged: Staged, solved: Solved) -> list[Row
         marked = f"{stem}.{digest(past)[:4]}" if past else stem
         row |= write_pictures(outputs, marked, avatar, loaded.garments, results[: layer + 1], past, job.previews)
         row |= write_training(outputs, triple, layer, avatar, results[layer])
-        row["notes"] = "; ".join(filter(None, [*garment.notes, staged.note, lost_in(mesh, garment)])) or None
+        notes = [*garment.notes, staged.note, lost_in(mesh, garment)]
+        if job.dressed and not (triple.pose or triple.garment.entry.moving):
+            name, worn = _dressed(triple, job, loaded.garments[: layer + 1], results[: layer + 1])
+            row["dressed"] = outputs.write(f"{stem}.{name}", worn.content)
+            notes += worn.notes
+        row["notes"] = "; ".join(dict.fromkeys(filter(None, notes))) or None
         row["files"] = outputs.listing(shared)
     return rows
+
+
+def _dressed(triple: Triple, job: Job, garments: list[Garment], results: list[Result]) -> tuple[str, Dressed]:
+    """How its file's name ends, and the avatar wearing these layers."""
+    avatar = reading.avatar(triple.avatar).avatar
+    with unchanged(triple.avatar.files):
+        entry, _staged = local(triple.avatar)
+        target, vertices = replace(avatar, name=entry.mesh or avatar.name), [result.vertices for result in results]
+        worn = encode_dressed(garments, vertices, target, job.hide_covered, entry.allow_outside)
+    return "dressed" + "-hidden" * job.hide_covered + dressed_suffix(target.name), worn
 
 
 def _figures(result: Result, staged: Staged) -> Row:

@@ -143,7 +143,7 @@ def _colours(surface: Any, mesh: Mesh) -> Array | None:
 
 @plain_errors()
 def read_usd_frames(path: Path, allow_outside: bool = False, points: int = 0) -> Frames:
-    """All its meshes, unless only one has so many `points`: a simulation is often saved with its body."""
+    """All its meshes, unless one alone makes up the `points`: a simulation is often saved with its body."""
     stage = open_stage(path, allow_outside)
     surfaces = list(_surfaces(stage.GetPseudoRoot()))
     counts = [len(copies) * len(surface.GetPointsAttr().Get(FIRST)) for surface, copies in surfaces]

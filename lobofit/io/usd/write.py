@@ -31,12 +31,14 @@ def write_usd(mesh: Mesh, name: str, to_file: Placement, frames: Iterable[Array]
 
 
 def encode_animation(name: str, animation: Animation, space: Placement) -> Files:
-    """`/Garment`, then `/Garment1` and so on for outer layers, and `/Body`. Time codes are the frames' numbers."""
+    """`/Garment` is the outermost layer, `/Layer0` the innermost under it. Time codes are the frames' numbers."""
     stage, files, surfaces, target = _stage(space), Files(), [], animation.target
-    meshes = {f"/Garment{k or ''}": garment.mesh for k, garment in enumerate(animation.garments)}
+    *under, outer = animation.garments
+    meshes = {"/Garment": outer.mesh} | {f"/Layer{k}": garment.mesh for k, garment in enumerate(under)}
     meshes["/Body"] = Mesh.of(target.vertices, target.faces)
     for k, frame in enumerate(animation.frames):
-        shapes = [space(points) for points in (*animation.cloth(k), animation.body(k).vertices)]
+        cloth = animation.cloth(k)
+        shapes = [space(points) for points in (cloth[-1], *cloth[:-1], animation.body(k).vertices)]
         for (path, mesh), vertices in zip(meshes.items(), shapes, strict=True) if not k else ():
             surface, textures = _add_mesh(stage, path, replace(mesh, vertices=vertices))
             surfaces.append(surface)

@@ -168,7 +168,7 @@ def test_a_sequences_usd_has_the_moving_body_at_its_frames_times(animation, mode
     path = save(tmp_path / "a.usd", encode_animation("a.usd", animation)["a.usd"])
     cloth, body = (read_frames(path, len(mesh.vertices)) for mesh in (band, model))
     assert cloth.times.tolist() == [2, 4, 6] and (cloth.timeline_fps, cloth.fps) == (8, 4)
-    assert cloth.read(2) == pytest.approx(animation.cloth(2)[0], abs=1e-6)
+    assert cloth.read(2) == pytest.approx(animation.cloth(2)[1], abs=1e-6)
     assert body.read(1) == pytest.approx(animation.body(1).vertices, abs=1e-6)
 
 
