@@ -76,8 +76,7 @@ def _material(given: dict[str, Any], arrays: dict[str, Array], slot: int, folder
     textures = {}
     for role, used in given["textures"].items():
         if image := arrays[f"image{slot}{role}"].tobytes() or folder.content(used["file"]):
-            scale, offset = (tuple(part[:2]) for part in used["transform"])
-            place = UvTransform(scale, used["rotation"], offset)
+            place = UvTransform(tuple(used["scale"]), used["rotation"], tuple(used["offset"]))
             textures[role] = Texture(image, used["uv_set"], place, tuple(used["wrap"]))
         elif used["file"]:
             notes.append(Folder.missing(used["file"]))

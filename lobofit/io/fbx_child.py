@@ -35,7 +35,7 @@ def matrix(columns: Any) -> Any:
     return np.vstack([np.array(columns).T, [0, 0, 0, 1]])
 
 
-def convert_mesh(node: Any, mesh: Any, arrays: dict[str, Any], key: str) -> dict[str, Any]:
+def convert_mesh(node: Any, mesh: Any, arrays: dict[str, Any], key: str, from_blender: bool) -> dict[str, Any]:
     corners = np.array(each(mesh, "vertex_indices"), np.int64)
     faces = np.array(each(mesh, "faces"), np.int64).reshape(-1, 2)
     used = np.concatenate([np.arange(start, start + size) for start, size in faces])
@@ -64,7 +64,9 @@ def convert_mesh(node: Any, mesh: Any, arrays: dict[str, Any], key: str) -> dict
         if column.exists:
             found[name] = np.array(each(column, "values"))[np.array(each(column, "indices"))[used]]
     names = [uvs.name for uvs in uv_sets]
-    materials = [convert_material(material, names, found, k) for k, material in enumerate(each(node, "materials"))]
+    materials = [
+        convert_material(material, names, found, k, from_blender) for k, material in enumerate(each(node, "materials"))
+    ]
     arrays |= {f"{key}/{name}": values for name, values in found.items()}
     return {
         "name": node.name,
@@ -76,16 +78,22 @@ def convert_mesh(node: Any, mesh: Any, arrays: dict[str, Any], key: str) -> dict
     }
 
 
-def convert_material(material: Any, uv_sets: list[str], arrays: dict[str, Any], slot: int) -> dict[str, Any]:
+def convert_material(
+    material: Any, uv_sets: list[str], arrays: dict[str, Any], slot: int, from_blender: bool
+) -> dict[str, Any]:
     maps = {role: get(material, f"pbr.{name}") for role, name in _MAPS.items()}
     textures = {}
     for role, texture in ((role, get(of, "texture")) for role, of in maps.items()):
         if texture := texture or (role == "opacity" and get(material, "fbx.transparency_color.texture")):
             arrays[f"image{slot}{role}"] = np.frombuffer(texture.content or b"", np.uint8)
+            scale = texture.uv_transform.scale[:2]
+            if from_blender:  # it writes a texture's size, where others write how often it repeats
+                scale = [1 / (size or 1) for size in scale]
             textures[role] = {
                 "file": texture.relative_filename,
                 "uv_set": uv_sets.index(texture.uv_set) if texture.uv_set in uv_sets else 0,
-                "transform": [list(part) for part in (texture.uv_transform.scale, texture.uv_transform.translation)],
+                "scale": list(scale),
+                "offset": list(texture.uv_transform.translation[:2]),
                 "rotation": 2 * np.arctan2(*texture.uv_transform.rotation[2:]),
                 "wrap": ["clamp" if int(mode) else "repeat" for mode in (texture.wrap_u, texture.wrap_v)],
             }
@@ -125,7 +133,10 @@ def convert(path: str, clip: str | None) -> dict[str, Any]:
         "meshes": [],
     }
     if clip is None:
-        about["meshes"] = [convert_mesh(node, mesh, arrays, str(k)) for k, (node, mesh) in enumerate(shown)]
+        from_blender = get(scene, "metadata").creator.startswith("Blender")
+        about["meshes"] = [
+            convert_mesh(node, mesh, arrays, str(k), from_blender) for k, (node, mesh) in enumerate(shown)
+        ]
     else:
         stack, fps = stacks[int(clip)], about["fps"]
         animation, count = get(stack, "anim"), round((stack.time_end - stack.time_begin) * fps) + 1

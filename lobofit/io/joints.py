@@ -1,16 +1,19 @@
 """A joints file, and weights, for a body that is only a mesh."""
 
 import json
+import re
 from pathlib import Path, PurePath
 
 import numpy as np
 from scipy import sparse
 
+from lobofit.arrays import Array
 from lobofit.errors import InputError, reading
-from lobofit.io.files import plain_text, read_bytes
+from lobofit.io.files import decode, plain_text, read_bytes
 from lobofit.io.obj import Statements, obj_text
 from lobofit.mesh.topology import graph
 from lobofit.model.avatar import Skeleton
+from lobofit.model.fabric import NUMBER
 from lobofit.model.limits import within_limit
 from lobofit.model.roles import CHAINS, SPINE
 from lobofit.model.space import affine
@@ -52,12 +55,24 @@ def _from_lines(path: Path) -> Skeleton:
     return Skeleton(names, parents, affine(np.eye(3), joints))
 
 
+def _is_number(value: object) -> bool:
+    return bool(re.fullmatch(NUMBER, str(value).strip()))
+
+
 def _from_json(path: Path) -> Skeleton:
     """Each name has [x, y, z], or {"position": [x, y, z], "parent": name}."""
-    entries = json.loads(plain_text(read_bytes(path)))
+    try:
+        entries = json.loads(decode(plain_text(read_bytes(path))))
+    except json.JSONDecodeError as error:
+        raise InputError(f"it is not JSON, at line {error.lineno}, column {error.colno}: {error.msg}.") from None
     within_limit(len(entries), "joints")
     entries = {name: entry if isinstance(entry, dict) else {"position": entry} for name, entry in entries.items()}
     names = tuple(entries)
+    for name, entry in entries.items():
+        if np.shape(position := entry.get("position")) != (3,) or not all(map(_is_number, position)):
+            raise InputError(f"{name} is at {position!r:.60}. Give it three numbers: [x, y, z].")
+        if entry.get("parent") and entry["parent"] not in names:
+            raise InputError(f"the parent of {name} is {entry['parent']!r:.60}, which is not one of its joints.")
     joints = np.array([entry["position"] for entry in entries.values()], float).reshape(len(names), 3)
     parents = np.array([names.index(e["parent"]) if e.get("parent") else -1 for e in entries.values()], int)
     skeleton = Skeleton(names, parents, affine(np.eye(3), joints))
@@ -75,7 +90,28 @@ def _from_json(path: Path) -> Skeleton:
 def read_weights(path: Path, vertices: int, joints: int) -> sparse.csr_array:
     """A table of joints by vertices, or of vertices by joints."""
     with reading(path):
-        table = np.loadtxt(plain_text(read_bytes(path)).replace(b",", b" ").splitlines(), ndmin=2)
+        table = _table(decode(plain_text(read_bytes(path))))
         if sorted(table.shape) != sorted((vertices, joints)):
             raise InputError(f"it has {table.shape} weights, for {joints} joints and {vertices} vertices. Check both.")
         return sparse.csr_array(table if len(table) == vertices else table.T)
+
+
+def _table(text: str) -> Array:
+    """Between spaces, commas or semicolons. With semicolons or tabs, a comma is the decimal mark."""
+    text = re.sub(r'#.*|"|^sep=.', "", text)
+    text = text.replace(",", "." if ";" in text or re.search(r"\d\t+\d", text) else " ").replace(";", " ")
+    rows: list[Array] = []
+    for number, line in enumerate(text.splitlines(), 1):
+        if not (words := line.split()):
+            continue
+        try:
+            rows.append(np.array(words, float))
+        except ValueError:
+            rows.append(np.array([float(word) if _is_number(word) else np.nan for word in words]))
+        if len(bad := np.flatnonzero(~np.isfinite(rows[-1]))):
+            raise InputError(f"line {number} has {words[bad[0]]!r:.40}, which is not a weight. Give only numbers.")
+        if len(words) != len(rows[0]):
+            raise InputError(
+                f"line {number} has {len(words):,} weights, and the first has {len(rows[0]):,}. Fill both."
+            )
+    return np.array(rows, ndmin=2)

@@ -18,6 +18,7 @@ from tests.lobofit.io.making import (
     garment_of,
     image,
     listed,
+    normals,
     painted,
     pixel,
     ply,
@@ -172,3 +173,23 @@ def test_ply_colours_keep_their_value_in_every_result(convert, tmp_path, kind, s
 def test_a_ply_keeps_its_one_texture(convert, tmp_path):
     save(tmp_path / "red.png", image())
     assert pixel(convert(painted(tmp_path, "map_Kd red.png"), "ply").materials[0].maps["colour"])[:3] == RED
+
+
+def test_an_fbx_keeps_its_textures_place_and_faces_out_though_mirrored(tmp_path):
+    pytest.importorskip("ufbx")
+    text = """; FBX 7.4.0 project file\nFBXHeaderExtension: {\nFBXVersion: 7400\n}\nObjects: {
+    Geometry: 1, "Geometry::", "Mesh" {\nVertices: *9 {\na: 0,0,0,1,0,0,0,1,0\n}\nPolygonVertexIndex: *3 {\na: 0,1,-3\n}
+        LayerElementUV: 0 {\nMappingInformationType: "ByPolygonVertex"\nReferenceInformationType: "Direct"
+            UV: *6 {\na: 0,0,1,0,0,1\n}\n}\n}
+    Model: 2, "Model::cloth", "Mesh" {\nProperties70: {\nP: "Lcl Scaling", "Lcl Scaling", "", "A", -1, 1, 1\n}\n}
+    Material: 3, "Material::wool", "" {\nShadingModel: "phong"\nProperties70: {\nP: "Opacity", "double", "", "", 0.5\n}\n}
+    Texture: 4, "Texture::", "" {\nRelativeFilename: "maps\\red.png"\nProperties70: {
+        P: "Scaling", "Vector", "", "A", 4, 2, 1\nP: "WrapModeV", "enum", "", "", 1\n}\n}\n}
+    Connections: {\nC: "OO", 2, 0\nC: "OO", 1, 2\nC: "OO", 3, 2\nC: "OP", 4, 3, "DiffuseColor"\n}\n"""
+    save(tmp_path / "maps/red.png", image())
+    mesh = read_scene(save(tmp_path / "a.fbx", text)).mesh
+    assert looked_up(mesh).tolist() == [[0, 0], [4, 0], [0, 2]] and normals(mesh).tolist() == [[0, 0, 0.5]]
+    assert mesh.materials[0].colour == (1, 1, 1, 0.5) and mesh.materials[0].textures["colour"].wrap == (
+        "repeat",
+        "clamp",
+    )
