@@ -16,11 +16,11 @@ from lobofit.errors import InputError, reading
 from lobofit.io.files import write_whole
 from lobofit.io.formats import format_of
 from lobofit.io.gltf import dress
-from lobofit.io.gltf.builder import Builder
+from lobofit.io.gltf.builder import VERTICES, Builder
 from lobofit.io.gltf.document import Document
 from lobofit.io.gltf.nodes import read_skeleton
 from lobofit.io.gltf.read import read_parts
-from lobofit.io.gltf.write import add_clip, add_mesh, add_skeleton, add_skin, all_influences, four_largest
+from lobofit.io.gltf.write import add_clip, add_mesh, add_morphs, add_skeleton, add_skin, all_influences, four_largest
 from lobofit.io.results import LossWarning, lost_in, protect, skin_weights
 from lobofit.io.rigs import with_parts
 from lobofit.io.scenes import mesh_of, read_scene
@@ -32,7 +32,6 @@ from lobofit.model.scene import Mesh, Scene, merge
 from lobofit.model.space import Placement
 from lobofit.prepare.coverage import covered
 from lobofit.rig.posing import skin
-
 
 _GLB = "dressed.glb"
 
@@ -124,7 +123,7 @@ def _in_its_own_file(
 
 def _rebuilt(scene: Scene, layers: list[_Layer], target: Avatar, hide_covered: bool) -> Dressed:
     """From any other format: in metres with Y up, with its clips baked."""
-    notes = [*scene.notes, *["its blend shapes are left out: only a glTF target's are kept"] * scene.morphs]
+    notes = list(scene.notes)
     if scene.mesh and scene.skeleton and scene.skeleton.names == target.skeleton.names and not _is_model(scene, target):
         scene = _in_metres(scene, target)
     else:
@@ -141,7 +140,10 @@ def _rebuilt(scene: Scene, layers: list[_Layer], target: Avatar, hide_covered: b
     shown = np.bincount(mesh.fans[1], ~_hidden(scene, layers, target), len(mesh.sizes)) if hide_covered else mesh.sizes
     if shown.any():
         mesh, kept = mesh.only(shown > 0)
-        add_mesh(glb, Path(target.name).stem, mesh, own, all_influences(weights[kept]))
+        node, origins = add_mesh(glb, Path(target.name).stem, mesh, own, all_influences(weights[kept]))
+        shapes = ((name, offsets[kept[origins]].toarray()) for name, offsets in scene.morphs.items())
+        if targets := {name: {"POSITION": glb.array(offsets, target=VERTICES)} for name, offsets in shapes}:
+            add_morphs(glb, node, targets)
     worn = (
         own
         if np.allclose(rig.transforms, target.skeleton.transforms)
@@ -173,6 +175,7 @@ def _in_metres(scene: Scene, target: Avatar) -> Scene:
         scene,
         mesh=replace(mesh, vertices=space(mesh.vertices)),
         skeleton=replace(scene.skeleton, roles=target.skeleton.roles).moved(space),
+        morphs={name: sparse.csr_array(offsets @ space.matrix()[:3, :3].T) for name, offsets in scene.morphs.items()},
         weights=(sparse.diags_array(1 / weights.sum(1)) @ weights).tocsr(),
     )
 

@@ -19,7 +19,7 @@ from lobofit.arrays import Array
 from lobofit.errors import InputError, reading
 from lobofit.io.files import decode, missing_extra, vet
 from lobofit.io.folder import Folder
-from lobofit.io.rigs import Part, with_parts
+from lobofit.io.rigs import Part, morph, with_parts
 from lobofit.model.avatar import Skeleton, parents_first
 from lobofit.model.limits import LIMITS, within_limit
 from lobofit.model.material import WHITE, Material, Texture, UvTransform, fractions
@@ -60,14 +60,15 @@ def read_fbx(path: Path, allow_outside: bool = False) -> Scene:
         if not len(skin):
             skin = np.column_stack([np.arange(count), np.full(count, entry["node"]), np.ones(count)])
         weights = sparse.csr_array((skin[:, 2], tuple(skin[:, :2].T.astype(int))), (count, len(skeleton.names)))
-        parts.append(Part(entry["name"], mesh.flipped(entry["mirrored"]), weights, joints, index))
+        shapes = {name: own[f"morph{k}"] for k, name in enumerate(entry["morphs"])}
+        morphs = {name: morph(count, rows[:, 0].astype(int), rows[:, 1:]) for name, rows in shapes.items()}
+        parts.append(Part(entry["name"], mesh.flipped(entry["mirrored"]), weights, joints, index, morphs))
     scene = Scene(
         skeleton=skeleton,
         clips={name: partial(_clip, path, about, index) for index, (name, *_) in enumerate(about["clips"])},
         metres=about["metres"],
         up=about["up"],
         notes=tuple(dict.fromkeys(notes)),
-        morphs=any(entry["morphs"] for entry in about["meshes"]),
     )
     return with_parts(scene, parts)
 

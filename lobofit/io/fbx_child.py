@@ -67,6 +67,7 @@ def convert_mesh(node: Any, mesh: Any, arrays: dict[str, Any], key: str, from_bl
     materials = [
         convert_material(material, names, found, k, from_blender) for k, material in enumerate(each(node, "materials"))
     ]
+    morphs = convert_morphs(node, mesh, clusters, found)
     arrays |= {f"{key}/{name}": values for name, values in found.items()}
     return {
         "name": node.name,
@@ -74,8 +75,26 @@ def convert_mesh(node: Any, mesh: Any, arrays: dict[str, Any], key: str, from_bl
         "materials": materials,
         "mirrored": bool(np.linalg.det(matrix(node.geometry_to_world)) < 0),
         "joints": [get(cluster, "bone_node").typed_id for cluster in clusters],
-        "morphs": bool(each(mesh, "blend_deformers")),
+        "morphs": morphs,
     }
+
+
+def convert_morphs(node: Any, mesh: Any, clusters: list[Any], arrays: dict[str, Any]) -> list[str]:
+    """The names of its blend shapes. Each one's rows are a vertex and its offset in the world."""
+    channels = [channel for deformer in each(mesh, "blend_deformers") for channel in each(deformer, "channels")]
+    if not (shapes := [(channel.name, shape) for channel in channels if (shape := get(channel, "target_shape"))]):
+        return []
+    linear, total = np.zeros((mesh.num_vertices, 3, 3)), np.zeros((mesh.num_vertices, 1, 1))
+    for cluster in clusters:
+        own, shares = np.array(each(cluster, "vertices"), int), np.reshape(each(cluster, "weights"), (-1, 1, 1))
+        linear[own] += shares * matrix(cluster.geometry_to_world)[:3, :3]
+        total[own] += shares
+    linear = np.where(total > 0, linear / total.clip(1e-30), matrix(node.geometry_to_world)[:3, :3])
+    for k, (_, shape) in enumerate(shapes):
+        moved = np.array(each(shape, "offset_vertices"), int)
+        offsets = np.reshape(each(shape, "position_offsets"), (-1, 3, 1))
+        arrays[f"morph{k}"] = np.column_stack([moved, (linear[moved] @ offsets)[..., 0]])
+    return [name for name, _ in shapes]
 
 
 def convert_material(

@@ -1,7 +1,7 @@
 """A file's meshes and skins as one scene. Of several skeletons, one is the body's, and the others move props."""
 
-from collections.abc import Hashable, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 from scipy import sparse
@@ -18,6 +18,7 @@ class Part:
     weights: sparse.csr_array  # (V, J)
     joints: Array  # those of its skin; none if it has no skin
     key: Hashable  # parts with the same one share their vertices
+    morphs: Mapping[str, sparse.csr_array] = field(default_factory=dict)  # (V, 3) offsets in the world
 
 
 def with_parts(scene: Scene, parts: Sequence[Part]) -> Scene:
@@ -29,7 +30,17 @@ def with_parts(scene: Scene, parts: Sequence[Part]) -> Scene:
         return replace(scene, mesh=mesh)
     distinct = list({part.key: part for part in parts}.values())
     props = np.repeat(~_on_main_rig(scene.skeleton, distinct), [len(part.mesh.vertices) for part in distinct])
-    return replace(scene, mesh=mesh, weights=sparse.vstack([part.weights for part in distinct]).tocsr(), props=props)
+    morphs = {
+        name: sparse.vstack([p.morphs.get(name, sparse.csr_array(p.mesh.vertices.shape)) for p in distinct]).tocsr()
+        for name in dict.fromkeys(name for part in distinct for name in part.morphs)
+    }
+    weights = sparse.vstack([part.weights for part in distinct]).tocsr()
+    return replace(scene, mesh=mesh, weights=weights, props=props, morphs=morphs)
+
+
+def morph(count: int, moved: Array, offsets: Array) -> sparse.csr_array:
+    """(V, 3) from the (N, 3) offsets of some vertices."""
+    return sparse.csr_array((offsets.ravel(), (moved.repeat(3), np.tile([0, 1, 2], len(moved)))), (count, 3))
 
 
 def _on_main_rig(skeleton: Skeleton, parts: Sequence[Part]) -> Array:

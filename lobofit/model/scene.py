@@ -185,7 +185,7 @@ class Scene:
     text: bytes | None = None  # an OBJ's own lines
     companions: Mapping[str, bytes] = field(default_factory=dict)  # an OBJ's textures and last its library, to copy
     notes: tuple[str, ...] = ()
-    morphs: bool = False  # whether the file has blend shapes
+    morphs: Mapping[str, sparse.csr_array] = field(default_factory=dict)  # an FBX's or USD's (V, 3) blend shapes
 
 
 @dataclass(frozen=True)

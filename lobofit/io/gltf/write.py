@@ -58,12 +58,17 @@ def encode_animation(name: str, animation: Animation, space: Placement) -> Files
             shape = _shape(replace(mesh, vertices=space(vertices)))
             targets.append({key: glb.array((shape[key] - first[key])[origins], target=VERTICES) for key in first})
     for node, *_, targets in layers if len(samples) > 1 else ():
-        written = glb.json["meshes"][glb.json["nodes"][node]["mesh"]]
-        written["extras"] = {"targetNames": [f"frame {frame}" for frame in animation.frames[1:]]}
-        for primitive in written["primitives"]:
-            primitive["targets"] = targets
+        add_morphs(glb, node, {f"frame {frame}": own for frame, own in zip(animation.frames[1:], targets, strict=True)})
         _add_channel(clip, node, "weights", clip["samplers"][0]["input"], _one_at_a_time(glb, len(targets)))
     return {name: glb.finish()}
+
+
+def add_morphs(glb: Builder, node: int, targets: Mapping[str, Json]) -> None:
+    """Each name has its attributes' accessors."""
+    written = glb.json["meshes"][glb.json["nodes"][node]["mesh"]]
+    written["extras"] = {"targetNames": list(targets)}
+    for primitive in written["primitives"]:
+        primitive["targets"] = list(targets.values())
 
 
 def _one_at_a_time(glb: Builder, targets: int) -> int:

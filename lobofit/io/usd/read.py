@@ -71,16 +71,16 @@ def read_usd(path: Path, allow_outside: bool = False) -> Scene:
     for surface, copies in surfaces:
         mesh = _mesh(surface, MaterialReader(folder, notes)).placed(copies)
         weights, joints = sparse.csr_array((len(mesh.vertices), skeletons.count)), np.zeros(0, int)
+        morphs: dict[str, sparse.csr_array] = {}
         if len(copies) == 1 and (skin := skeletons.skin(surface)):
-            mesh, weights, joints = replace(mesh, vertices=skin[0]), skin[1], skin[2]
-        parts.append(Part(surface.GetPrim().GetName(), mesh, weights, joints, len(parts)))
+            mesh, (weights, joints, morphs) = replace(mesh, vertices=skin[0]), skin[1:]
+        parts.append(Part(surface.GetPrim().GetName(), mesh, weights, joints, len(parts), morphs))
     scene = Scene(
         skeleton=skeletons.joined(),
         clips=skeletons.clips(),
         metres=UsdGeom.GetStageMetersPerUnit(stage),
         up=UsdGeom.GetStageUpAxis(stage).lower(),
         notes=tuple(dict.fromkeys(notes)),
-        morphs=any(prim.GetTypeName() == "BlendShape" for prim in stage.Traverse()),
     )
     return with_parts(scene, parts)
 

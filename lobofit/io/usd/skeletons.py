@@ -1,6 +1,6 @@
 """UsdSkel: a stage's skeletons as one, at rest, with their skins and their clip."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any
 
@@ -10,6 +10,7 @@ from scipy import sparse
 
 from lobofit.arrays import Array
 from lobofit.errors import InputError
+from lobofit.io.rigs import morph
 from lobofit.io.usd.stage import FIRST, plain_errors, prims
 from lobofit.model.avatar import Skeleton
 from lobofit.model.limits import within_limit
@@ -29,6 +30,17 @@ def _bound(query: Any) -> Array:
 def _at_rest(query: Any) -> Array:
     """(J, 4, 4) in the skeleton's own space."""
     return np.array(query.ComputeJointSkelTransforms(FIRST, True)).mT if query.HasRestPose() else _bound(query)
+
+
+def _shapes(surface: Any, count: int) -> Iterator[tuple[str, Array]]:
+    """Each blend shape's name, and (V, 3) offsets."""
+    binding, stage = UsdSkel.BindingAPI(surface.GetPrim()), surface.GetPrim().GetStage()
+    if not (names := binding.GetBlendShapesAttr() and binding.GetBlendShapesAttr().Get()):
+        return
+    for name, path in zip(names, binding.GetBlendShapeTargetsRel().GetTargets(), strict=False):
+        if (shape := UsdSkel.BlendShape.Get(stage, path)) and (offsets := shape.GetOffsetsAttr().Get()):
+            moved = np.array(shape.GetPointIndicesAttr().Get() or range(count))
+            yield name, morph(count, moved, np.array(offsets)).toarray()
 
 
 class Skeletons:
@@ -52,23 +64,31 @@ class Skeletons:
             tuple(names), np.concatenate(parents), np.vstack([_place(q) @ _at_rest(q) for q in self._queries])
         )
 
-    def skin(self, surface: Any) -> tuple[Array, sparse.csr_array, Array] | None:
-        """A skinned mesh's points in the world, its weights, and its skeleton's joints."""
+    def skin(self, surface: Any) -> tuple[Array, sparse.csr_array, Array, dict[str, sparse.csr_array]] | None:
+        """A skinned mesh's points in the world, its weights, its skeleton's joints and its blend shapes."""
         skinning = self._cache.GetSkinningQuery(surface.GetPrim())
         if not (self._queries and skinning and skinning.HasJointInfluences()):
             return None
         own = UsdSkel.BindingAPI(surface.GetPrim()).GetInheritedSkeleton()
         number = next((k for k, query in enumerate(self._queries) if own and query.GetPrim() == own.GetPrim()), 0)
         query, start = self._queries[number], self._starts[number]
-        points, order = surface.GetPointsAttr().Get(FIRST), list(query.GetJointOrder())
+        points, order = np.array(surface.GetPointsAttr().Get(FIRST), float), list(query.GetJointOrder())
         moves = Vt.Matrix4dArray.FromNumpy((_at_rest(query) @ np.linalg.inv(_bound(query))).mT.copy())
-        if not skinning.ComputeSkinnedPoints(moves, points, FIRST):
-            raise InputError(f"the skin of {surface.GetPath()} does not match its skeleton. Export it again.")
+
+        def skinned(shape: Array) -> Array:
+            if not skinning.ComputeSkinnedPoints(moves, moved := Vt.Vec3fArray.FromNumpy(shape), FIRST):
+                raise InputError(f"the skin of {surface.GetPath()} does not match its skeleton. Export it again.")
+            return transform(_place(query), np.array(moved, float))
+
+        rest = skinned(points)
+        morphs = {
+            name: sparse.csr_array(skinned(points + offsets) - rest) for name, offsets in _shapes(surface, len(rest))
+        }
         influences = skinning.ComputeVaryingJointInfluences(len(points), FIRST)
         slots, shares = (np.array(values).reshape(len(points), -1) for values in influences)
         joints = start + np.array([order.index(joint) for joint in skinning.GetJointOrder() or order])
         weights = skin_matrix(joints[slots], shares, self.count)
-        return transform(_place(query), np.array(points, float)), weights, start + np.arange(len(order))
+        return rest, weights, start + np.arange(len(order)), morphs
 
     def clips(self) -> dict[str, Callable[[], Clip]]:
         """A stage has one timeline, so there is at most one."""

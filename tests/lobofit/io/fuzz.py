@@ -27,7 +27,7 @@ from lobofit import Garment, InputError, load_motion
 from lobofit.errors import reading
 from lobofit.io.caches import read_frames, write_pc2
 from lobofit.io.folder import Folder
-from lobofit.io.formats import FORMATS
+from lobofit.io.formats import FORMATS, format_of
 from lobofit.io.gltf import split, write_glb
 from lobofit.io.indices import read_indices
 from lobofit.io.joints import read_joints, read_weights
@@ -131,7 +131,13 @@ def targets():
     config = "out: o\ngarments:\n  g: {layers: [a.obj], source: a.glb}\navatars: {a: a.obj}\n"
     amass = {"poses": np.zeros((2, 66), "f4"), "trans": np.zeros((2, 3)), "mocap_framerate": np.array(60)}
     joints = {"Hips": [0, 1, 0], "Neck": {"position": [0, 2, 0], "parent": "Hips"}}
-    return {
+    usd = {}
+    if find_spec("pxr"):
+        with tempfile.TemporaryDirectory() as folder:
+            rich = read_scene(making.save_gltf(Path(folder), **making.rich_gltf()))
+        files = format_of("a.usda").write(Output("a.usda", "a", rich.mesh, Placement(), rich, STICK, None))
+        usd = {"a.usda": (re.sub(rb"@.*@", b"@a.png@", files["a.usda"]), scene)}
+    return usd | {
         "a.obj": (obj, scene),
         "a.mtl": (mtl + "bump -bm 2 a.png\n", lambda path: scene(path.with_name("a.obj"))),
         "a.png": (making.image([[making.RED] * 2] * 2), lambda path: scene(path.with_name("a.obj"))),

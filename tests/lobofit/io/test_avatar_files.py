@@ -8,6 +8,7 @@ import pytest
 from scipy.spatial.transform import Rotation
 
 from lobofit import InputError, load_avatar, load_garment, load_motion, pose, save_garment
+from lobofit.io.dressed import save_dressed
 from lobofit.io.gltf import Document
 from lobofit.io.gltf.nodes import _sample
 from lobofit.io.npz import _BODY
@@ -184,6 +185,12 @@ def test_bvh_applies_rotations_in_their_listed_order(tmp_path):
     assert motion.fps == 120 and motion.clip.at(0)[motion.rest.roles["Neck"], :3, 3] == pytest.approx([5, 0, 4])
 
 
+def first_morph(path, name):
+    document = Document(path)
+    assert document.json["meshes"][0]["extras"]["targetNames"] == [name]
+    return document.array(document.json["meshes"][0]["primitives"][0]["targets"][0]["POSITION"])
+
+
 def test_a_usd_body_is_read_at_rest_on_its_own_skeleton_with_its_clip(model, tmp_path):
     pytest.importorskip("pxr")
     from pxr import Gf, Usd, UsdGeom, UsdSkel, Vt
@@ -214,12 +221,20 @@ def test_a_usd_body_is_read_at_rest_on_its_own_skeleton_with_its_clip(model, tmp
     for time in (0, 6):
         clip.SetTransforms([Gf.Matrix4d().SetTranslate((0, 200 + time, 0))], time)
     UsdSkel.BindingAPI.Apply(skeleton.GetPrim()).CreateAnimationSourceRel().SetTargets([clip.GetPath()])
+    smile = UsdSkel.BlendShape.Define(stage, "/Root/Body/Smile")
+    smile.CreateOffsetsAttr([(0, 2, 0)])
+    smile.CreatePointIndicesAttr([5])
+    binding.CreateBlendShapesAttr(["smile"])
+    binding.CreateBlendShapeTargetsRel().SetTargets([smile.GetPath()])
     stage.Save()
     avatar = load_avatar(tmp_path / "a.usdc")
     assert avatar.vertices == pytest.approx(model.vertices + np.array([0.5, 0, 0]), abs=1e-4)
     assert avatar.skeleton.at("Head") == pytest.approx(model.skeleton.at("Head") + np.array([0.5, 0, 0]))
     jump = load_motion(tmp_path / "a.usdc", fps=24)
     assert len(jump) == 7 and jump.at(3).at("Hips") == pytest.approx([0.5, 2.03, 0])
+    save_dressed(tmp_path / "a.glb", [], [], avatar)
+    assert first_morph(tmp_path / "a.glb", "smile").sum(0) == pytest.approx([0, 0.02, 0], abs=1e-5)
+    assert load_motion(tmp_path / "a.glb", fps=24).at(3).at("Hips") == pytest.approx([0.5, 2.03, 0], abs=1e-5)
 
 
 BLENDER = """
@@ -231,6 +246,8 @@ for name in ("model", "skirt"):
     bpy.context.scene.render.fps = 8
     bpy.ops.import_scene.gltf(filepath=f"{folder}/{name}.glb")
     assert bpy.data.objects[name].modifiers[0].type == "ARMATURE"
+    bpy.data.objects[name].shape_key_add(name="Basis")
+    bpy.data.objects[name].shape_key_add(name="smile").data[5].co.z += 0.02
     bpy.ops.export_scene.fbx(filepath=f"{folder}/{name}.fbx", add_leaf_bones=False, bake_anim_use_nla_strips=False)
 """
 
@@ -244,6 +261,8 @@ def test_blender_opens_our_glb_bound_and_we_read_its_fbx(assets, model, skirt, t
     subprocess.run(command, check=True, capture_output=True, env=os.environ | {"PATH": os.defpath})
     assert load_garment(tmp_path / "skirt.fbx", model).vertices.max(0) == pytest.approx(skirt.vertices.max(0), abs=1e-4)
     assert set(load_avatar(tmp_path / "model.fbx").skeleton.roles) == set(model.skeleton.roles)
+    save_dressed(tmp_path / "a.glb", [], [], load_avatar(tmp_path / "model.fbx"))
+    assert first_morph(tmp_path / "a.glb", "smile").sum(0) == pytest.approx([0, 0.02, 0], abs=1e-4)
     theirs, ours = (load_motion(tmp_path / f"model.{kind}") for kind in ("fbx", "glb"))
     assert theirs.at(2).at("LeftFoot") == pytest.approx(ours.at(2).at("LeftFoot"), abs=2e-3)
 
