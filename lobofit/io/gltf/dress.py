@@ -81,3 +81,5 @@ def hide(glb: Builder, document: Document, parts: Sequence[tuple[Drawn, Part]], 
                 key: glb.array(values, SHORT if key.startswith("JOINTS") else FLOAT, VERTICES)
                 for key, values in attributes.items()
             }
+            if not written["extensions"]:
+                del written["extensions"]

@@ -182,7 +182,8 @@ def test_an_fbx_keeps_its_textures_place_and_faces_out_though_mirrored(tmp_path)
         LayerElementUV: 0 {\nMappingInformationType: "ByPolygonVertex"\nReferenceInformationType: "Direct"
             UV: *6 {\na: 0,0,1,0,0,1\n}\n}\n}
     Model: 2, "Model::cloth", "Mesh" {\nProperties70: {\nP: "Lcl Scaling", "Lcl Scaling", "", "A", -1, 1, 1\n}\n}
-    Material: 3, "Material::wool", "" {\nShadingModel: "phong"\nProperties70: {\nP: "Opacity", "double", "", "", 0.5\n}\n}
+    Material: 3, "Material::wool", "" {\nShadingModel: "phong"
+        Properties70: {\nP: "Opacity", "double", "", "", 0.5\n}\n}
     Texture: 4, "Texture::", "" {\nRelativeFilename: "maps\\red.png"\nProperties70: {
         P: "Scaling", "Vector", "", "A", 4, 2, 1\nP: "WrapModeV", "enum", "", "", 1\n}\n}\n}
     Connections: {\nC: "OO", 2, 0\nC: "OO", 1, 2\nC: "OO", 3, 2\nC: "OP", 4, 3, "DiffuseColor"\n}\n"""
