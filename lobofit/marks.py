@@ -41,11 +41,13 @@ class Spot(NamedTuple):
 def marks_of(result: Result, faces: Array, past: Collection[str] = ()) -> dict[str, Array]:
     """Crossings, and the faces at fault for each metric in `past`: those that are past their limits."""
     found = {CROSSING: result.crossed}
-    faults = getattr(result, "faults", {})
-    for name in (name for name in KINDS if name in past and name in faults):
-        at_fault = np.zeros(len(result.vertices), bool)
-        at_fault[faults[name]] = True
-        found[name] = np.flatnonzero(at_fault[faces].any(1))
+    for name in (name for name in KINDS if name in past):
+        if name in result.faults:
+            found[name] = np.flatnonzero(np.isin(faces, result.faults[name]).any(1))
+        elif name in ("stretch", "squash") and result.rest_vertices is not None:
+            now, rest = (norm(v[faces] - v[np.roll(faces, 1, 1)]) for v in (result.vertices, result.rest_vertices))
+            ratios, figure = (now + 1e-12) / (rest + 1e-12), getattr(result.metrics, name)
+            found[name] = np.flatnonzero((ratios >= figure if name == "stretch" else ratios <= figure).any(1))
     if not any(name in past for name in _CROSSINGS):  # they are allowed, so whatever is not goes first
         found[CROSSING] = found.pop(CROSSING)
     return {name: marked for name, marked in found.items() if len(marked)}

@@ -42,12 +42,22 @@ class Where:
         whole = reduce(operator.and_, (reduce(operator.or_, tests) for tests in groups.values()), pc.scalar(True))
         return cls(tuple(conditions), tuple(dict.fromkeys(column for column, _ in groups)), whole)
 
+    def on(self, *columns: str) -> "Where":
+        return Where.of([text for text in self.conditions if _parsed(text)[0] in columns])
+
+    def without(self, *columns: str) -> "Where":
+        return self.on(*(column for column in self.columns if column not in columns))
+
+    @property
+    def unmet(self) -> pc.Expression:
+        return ~self.expression | self.expression.is_null()
+
     def __call__(self, table: pa.Table) -> pa.Table:
         return table.filter(self.expression) if self.conditions else table
 
 
 def _parsed(text: str) -> tuple[str, str, pc.Expression]:
-    if not (match := _CONDITION.fullmatch(text)):
+    if not (match := _CONDITION.fullmatch(text)) or re.search(r"[\ud800-\udfff]", text):
         raise InputError(f"--where {text}: give a column, one of = != < <= > >= ~, and a value, as in 'stretch<1.2'.")
     column, sign, given = match.groups()
     if column not in SCHEMA.names:

@@ -29,6 +29,7 @@ _KNOWN = {
     "standoff": Figure("standoff", " mm", 1000, "further from the skin than on the source"),
     "swallowed": Figure("swallowed", "%", 100, "more of the hands or feet covered"),
     "seam_gap": Figure("seam gap", " mm", 1000, "the widest opening of a seam"),
+    "cloth_speed": Figure("cloth speed", " m/s", 1, "when the drape was stopped"),
     "pose_depth": Figure("pose depth", " mm", 1000, "of the body through itself"),
     "runtime_s": Figure("runtime", " s", 1, "a row's share of its batch"),
 }

@@ -13,7 +13,7 @@ from lobofit.errors import InputError
 from lobofit.marks import KINDS
 from lobofit.preview import CLOTH, SKIN
 from manifests import store
-from manifests.schema import ACCEPTED, FAILED, KEY, METRICS, REJECTED, SCHEMA, STATUSES, Row
+from manifests.schema import ACCEPTED, FAILED, KEY, METRICS, REJECTED, STATUSES, Row
 from manifests.storage import Place
 from pipeline.report.figures import causes, in_units
 from pipeline.report.models import views
@@ -26,20 +26,29 @@ from pipeline.where import Where
 _HELD = {REJECTED: 1000, FAILED: 500, ACCEPTED: 1000}  # rows, beside those that show the grids' cells
 _PICTURED = {REJECTED: 200, ACCEPTED: 100}
 _MOST_PLAYED, _MOST_REASONS, _BINS = 24, 20, 24
-_FIGURES = (*METRICS, "squash", "runtime_s")
+_FIGURES = (*METRICS, "squash", "cloth_speed", "runtime_s")
 _RANKED = (*KEY, "status", "reason", "review", *_FIGURES, "source_self_intersection_ratio", "source_flicker")
 _PICTURES = ("preview", "source_preview", "sequence_preview")
-_SHOWN = ("id", *_RANKED, "judged", "notes", "pose_flagged", "cloth", "mesh", *_PICTURES)
-_READ = (*_SHOWN, "body", "marks", "rig", "skeleton", "source")
+_SHOWN = (
+    "id",
+    *_RANKED,
+    "review_reason",
+    "judged",
+    "judged_reason",
+    "notes",
+    "pose_flagged",
+    "cloth",
+    "mesh",
+    *_PICTURES,
+)
+_READ = (*_SHOWN, "body", "marks", "rig", "skeleton", "source", "in_config")
 
 
 def write_report(run: Place, conditions: Sequence[str] = ()) -> Place:
     """`conditions` choose some of the rows, for a second page beside the whole run's."""
     where = Where.of(conditions)
-    whole = store.read(run, [c for c in dict.fromkeys([*_READ, *where.columns]) if c in SCHEMA.names])
-    for c in _READ:
-        if c not in SCHEMA.names:
-            whole = whole.append_column(c, pa.nulls(len(whole), pa.string()))
+    stored = store.read(run, [*dict.fromkeys([*_READ, *where.columns])])
+    whole = stored if "in_config" in where.columns else stored.filter(stored["in_config"].fill_null(True))
     table, run = where(whole), store.snapshot_of(run).parent
     if conditions and not len(table):
         raise InputError(f"{run}: none of its {len(whole):,} rows has {' and '.join(conditions)}.")
@@ -54,6 +63,7 @@ def write_report(run: Place, conditions: Sequence[str] = ()) -> Place:
     data = {
         "name": run.name,
         "where": list(conditions),
+        "dropped": len(stored) - len(whole),
         "counts": {status: int((rows["status"] == status).sum()) for status in STATUSES},
         "reviewed": {status: int((rows["review"] == status).sum()) for status in (ACCEPTED, REJECTED)},
         "layered": sorted(rows["garment"][rows["layer"] > 0].unique()),
@@ -73,8 +83,10 @@ def write_report(run: Place, conditions: Sequence[str] = ()) -> Place:
     return place
 
 
-def _causes(status: str, reason: str | None) -> list[str]:
-    return [] if not reason or status == ACCEPTED else causes(reason) if status == REJECTED else [reason]
+def _causes(status: str, reason: str | None, reviewed: bool) -> list[str]:
+    if not reason or status == ACCEPTED:
+        return []
+    return [reason] if status == FAILED else ["rejected in review"] if reviewed else causes(reason)
 
 
 def _reasons(rows: pd.DataFrame) -> dict[str, Any]:
@@ -82,8 +94,9 @@ def _reasons(rows: pd.DataFrame) -> dict[str, Any]:
     listed, unlisted = [], 0
     for status in (REJECTED, FAILED):
         counts = Counter[str]()
-        for reason, count in rows["reason"][rows["status"] == status].value_counts().items():
-            counts.update(dict.fromkeys(_causes(status, reason), int(count)))
+        own = rows[rows["status"] == status]
+        for (reason, reviewed), count in own.groupby(["reason", own["review"].notna()]).size().items():
+            counts.update(dict.fromkeys(_causes(status, reason, reviewed), int(count)))
         listed += [[status, cause, count] for cause, count in counts.most_common(_MOST_REASONS)]
         unlisted += max(len(counts) - _MOST_REASONS, 0)
     return {"reasons": listed, "otherReasons": unlisted}
@@ -104,8 +117,9 @@ def _listed(row: Row) -> list[Any]:
             return value
         return float(f"{value:.4g}") if math.isfinite(value) else None
 
-    worded = row | {"reason": row["reason"] and in_units(row["reason"])}
-    return [*(short(worded[name]) for name in _SHOWN), _causes(row["status"], row["reason"])]
+    worded = row | {name: row[name] and in_units(row[name]) for name in ("reason", "judged_reason")}
+    worded |= {} if row["review"] else {"judged": None, "judged_reason": None}
+    return [*(short(worded[name]) for name in _SHOWN), _causes(row["status"], row["reason"], bool(row["review"]))]
 
 
 def _pictures(run: Place, rows: Sequence[Row]) -> dict[str, str | None]:

@@ -14,8 +14,9 @@ function picture(row, path, caption) {
 }
 
 function verdict(row) {
-  const review = row.review && `by review; by its limits it is ${row.judged}`;
-  return el("p", { class: "status" }, el("b", {}, row.status), review && ` (${review})`, row.reason && `: ${row.reason}`);
+  const reason = row.review ? row.review_reason : row.reason;
+  return [el("p", { class: "status" }, el("b", {}, row.status), row.review && " in review", reason && `: ${reason}`),
+    row.review && el("p", {}, `By its limits it is ${row.judged}`, row.judged_reason && `: ${row.judged_reason}`, ".")];
 }
 
 function card(row) {
@@ -35,7 +36,7 @@ function card(row) {
 function matches(row, { text, reason, review, ...names }) {
   return Object.entries(names).every(([name, value]) => row[name] === value) && (!reason || row.causes.includes(reason))
     && (!review || Boolean(row.review) === (review === "reviewed"))
-    && (!text || [label(row), row.reason, row.notes, row.id].join(" ").toLowerCase().includes(text.trim().toLowerCase()));
+    && (!text || [label(row), row.reason, row.review_reason, row.notes, row.id].join(" ").toLowerCase().includes(text.trim().toLowerCase()));
 }
 
 // Rows that lack the figure go last. A lower squash is worse.

@@ -18,6 +18,7 @@ section.append(el("h2", {}, "Rows"), el("p", {}, el("small", {}, "Each layer of 
   turnable < made && ` ${number(turnable)} of the ${number(made)} meshes can be viewed in 3D, rejected ones first; a report made with --where has its own.`)), filters.node, results);
 document.body.append(el("main", {},
   el("h1", {}, `Run ${data.name}`, data.where.length > 0 && `, only where ${data.where.join(" and ")}`), counts(show),
+  data.dropped > 0 && el("p", { class: "cut" }, `Left out: ${counted(data.dropped, "row")} that the config no longer names. --where in_config=false shows them.`),
   total === 0 ? el("p", {}, "It has no rows.") : [
     reasons(show), el("div", { class: "grids" }, data.grids.map(grid => yieldGrid(grid, show))),
     el("p", { class: "controls" }, el("small", {}, "The share of rows accepted. Click a cell for its rows."),

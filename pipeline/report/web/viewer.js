@@ -1,7 +1,8 @@
 // The 3D view, made of vtk.js's Vue components.
 const MOUSE = [
   { button: 1, action: "Rotate" }, { button: 2, action: "Pan" }, { button: 3, action: "Pan" }, { button: 1, action: "Pan", shift: true },
-  { button: 1, action: "ZoomToMouse", control: true, scrollEnabled: true },
+  { button: 1, action: "ZoomToMouse", scrollEnabled: true, dragEnabled: false },
+  { button: 1, action: "ZoomToMouse", scrollEnabled: true, control: true }, // a touchpad's pinch comes as this
 ];
 const AROUND = 2.5; // the view's half height at the worst place, in radii of that place
 const dot = (a, b) => a[0] * b[0] + a[1] * b[1] + a[2] * b[2];
@@ -95,6 +96,10 @@ async function view(title, { meshes: paths, own, marks: packed, spot, front }) {
   const toggle = (key, ...text) => el("label", {}, el("input", { type: "checkbox", ...state[key] && { checked: "" }, change: event => { state[key] = event.target.checked; } }), text);
   const stage = el("div", { class: "stage", "aria-busy": "true" });
   stage.addEventListener("pointerdown", () => scene.value.setCamera({ centerOfRotation: pivot(cloth, scene.value.getCamera()) }), true);
+  // The library zooms to the last move that it saw, and it skips the first after a pause.
+  stage.addEventListener("wheel", ({ target, clientX, clientY }) => {
+    for (let k = 0; k < 2; k++) target.dispatchEvent(new PointerEvent("pointermove", { clientX, clientY, pointerType: "mouse", bubbles: true }));
+  }, { capture: true, passive: true });
   dialog(title, stage, [
     spot && el("button", { click: worst }, "Worst place"), el("button", { click: whole }, "Whole figure"),
     meshes.map((_, k) => toggle(k, swatch(hues[k]), k === 0 ? "body" : meshes.length === 2 ? "garment" : `layer ${k - 1}`)), toggle("edges", "edges"),
