@@ -1,9 +1,9 @@
-"""Skin weights for a body that came without any."""
+"""Skin weights for a body that came without any, and the inverse of skinning."""
 
 import numpy as np
 from scipy import sparse
 
-from lobofit.arrays import Array, dot, unit
+from lobofit.arrays import Array, apply, dot, unit
 from lobofit.mesh.repair import working_copy
 from lobofit.mesh.sheet import Sheet
 from lobofit.model.avatar import Skeleton
@@ -31,3 +31,9 @@ def heat_weights(vertices: Array, faces: Array, skeleton: Skeleton) -> sparse.cs
         sparse.csr_array(weights / weights.sum(1, keepdims=True))
         @ sparse.eye_array(len(skeleton.names)).tocsr()[joints]
     )
+
+
+def unskin(points: Array, weights: Array, moves: Array) -> Array:
+    """The (V, 3) points that linear blend skinning by (V, J) weights and (J, 4, 4) moves takes to these."""
+    blended = (weights @ moves.reshape(-1, 16)).reshape(-1, 4, 4)
+    return apply(np.linalg.pinv(blended[:, :3, :3]), points - blended[:, :3, 3])

@@ -1,14 +1,19 @@
 """An export's dataset card."""
 
-from collections.abc import Mapping
+from collections import Counter
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
+import pyarrow as pa
 import yaml
 
 import lobofit
+from manifests.schema import ACCEPTED, STATUSES
 from manifests.storage import Place
+from pipeline.datasets.selection import in_config
 from pipeline.execution.record import records
 from pipeline.markdown import markdown_table
+from pipeline.where import Where
 
 _POPULATION = {"licence": "CC0 (MakeHuman data)", "credit": "Anny body model, NAVER Corp. (Apache-2.0 code)"}
 
@@ -29,11 +34,35 @@ def _credits(run: Place, used: Mapping[str, set[str]]) -> list[tuple[str, ...]]:
     return [(kind, ", ".join(names), *terms) for (kind, *terms), names in lines.items()]
 
 
-def card(run: Place, kind: str, split_by: str, counts: Mapping[str, int], used: Mapping[str, set[str]]) -> str:
+def _counted(tables: Iterable[pa.Table], by: Sequence[str]) -> Counter[tuple[str, ...]]:
+    counts = Counter[tuple[str, ...]]()
+    for table in tables:
+        for *key, count in (row.values() for row in table.group_by(by).aggregate([([], "count_all")]).to_pylist()):
+            counts[tuple(key)] += count
+    return counts
+
+
+def _yields(run: Place, rows: pa.Table, where: Where) -> str:
+    by = ["garment", "pose"]
+    made, exported = _counted(in_config(run, where)([*by, "status"]), [*by, "status"]), _counted([rows], by)
+    lines = []
+    for key in sorted({key[:2] for key in made}):
+        counts = {status: made[*key, status] for status in STATUSES}
+        share = 1000 * counts[ACCEPTED] // sum(counts.values()) / 10  # rounded down, so that 100% is all
+        lines.append([*key, *(f"{count:,}" for count in counts.values()), f"{share:g}%", f"{exported[key]:,}"])
+    return markdown_table(["Garment", "Pose", *map(str.capitalize, STATUSES), "Yield", "Exported"], lines)
+
+
+def card(run: Place, rows: pa.Table, kind: str, split_by: str, counts: Mapping[str, int], where: Where) -> str:
+    """`rows` are those exported, and `counts` how many are in each split."""
     files = [{"split": split, "path": f"data/{split}-*"} for split, count in counts.items() if count]
     header = yaml.safe_dump({"license": "other", "configs": [{"config_name": "default", "data_files": files}]})
+    used = {f"{name}s": set(rows[name].unique().to_pylist()) for name in ("garment", "avatar", "pose")}
     positions = (
         "`positions`, flat float32" if kind == "parquet" else "`positions.npy`, float32, beside a `json` of the rest"
+    )
+    chosen = f"\n{markdown_table(['Only rows where'], [[text] for text in where.conditions])}\n" * bool(
+        where.conditions
     )
     return f"""---
 {header}---
@@ -46,13 +75,31 @@ A row's `cloth` says whether it was then draped or simulated under gravity.
 {markdown_table(["Split", "Samples"], [(split, f"{count:,}") for split, count in counts.items()])}
 
 Splits are by {split_by}: none is in two of them.
+{chosen}
+## Yield
+
+Each layer of an outfit is a row, and an outfit is left out whole if any layer is. Rejected rows tend to be the
+hardest poses and bodies, so a garment or pose with a low yield is biased towards its easy cases.
+
+{_yields(run, rows, where)}
 
 ## Each sample
 
-- {positions}: x, y and z of each vertex, in the units and axes of its avatar's file.
-- `topology`: an NPZ file with the garment's `faces` (F, 3) and, if it has any, `uvs` (F, 3, 2).
-- `body`: an NPZ file with the posed body's `vertices` and `faces`.
-- `garment`, `layer`, `avatar`, `pose`, `frame`, and the run's metrics.
+- {positions}: x, y and z of each vertex, in the units and axes of the run's meshes.
+- `garment`, `layer`, `avatar`, `pose`, `frame`, `status`, and the run's metrics.
+- The paths of NPZ files that samples share. The last four are null where the run did not record them.
+  - `topology`: the garment's `faces` (F, 3) and, if it has any, `uvs` (F, 3, 2).
+  - `body`: the posed body's `vertices` (W, 3) and `faces`.
+  - `source`: `source_positions` (V, 3), `pinned` (V,), `parts` (V,), `part_names`, and `material`: density, stretch,
+    bending and friction, in SI units.
+  - `rig`: `body_rest_vertices` (W, 3), `body_weights` (W, J), `rest_joints` (J, 3), `joint_parents`, `joint_names`,
+    `metres_per_unit`, `up`, and an SMPL body's `smpl_betas`.
+  - `skeleton`: `joints` (J, 3) and `joint_rotations` (J, 3, 3); an SMPL body's `smpl_pose` and `smpl_trans`; an AMASS
+    motion's `amass_pose` and `amass_trans`.
+  - `rest`: `weights` (V, J), and `rest_positions` (V, 3) unless the row is itself at rest.
+
+Weights are CSR matrices, stored as `NAME.data`, `NAME.indices`, `NAME.indptr` and `NAME.shape`. A point x at rest is
+posed as the sum over joints j of `weights[j] * (joint_rotations[j] @ (x - rest_joints[j]) + joints[j])`.
 
 ## Licences and credit
 

@@ -1,33 +1,35 @@
-"""Writing a run's accepted rows as Parquet or WebDataset shards."""
+"""Writing a run's accepted rows as Parquet or WebDataset shards, with what they share stored once."""
 
 import hashlib
-import io
 import json
-import tarfile
-from collections import Counter
+from collections import OrderedDict
+from collections.abc import Callable, Iterator
 from dataclasses import asdict, dataclass
+from itertools import groupby
+from operator import itemgetter
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
-import pyarrow.compute as pc
-import pyarrow.parquet as pq
 
-from lobofit.errors import InputError, reading
+from lobofit.arrays import Array
+from lobofit.errors import InputError
 from manifests import store
-from manifests.schema import ACCEPTED, SCHEMA, Row, digest
+from manifests.schema import Row
 from manifests.splits import SPLITS, split_of
 from manifests.storage import Place
 from pipeline.datasets import samples
 from pipeline.datasets.card import card
+from pipeline.datasets.folder import CARD, FOLDERS, INDEX, VERSION, replacing
+from pipeline.datasets.selection import TRIPLE, mapped, order, selected
+from pipeline.datasets.shards import SUFFIXES, write_shard
+from pipeline.datasets.training import Arrays
 from pipeline.planning.tasks import slug
-from pipeline.stored import stored_mesh
+from pipeline.rigs import packed
+from pipeline.where import Where
 
-INDEX = "index.json"
-VERSION = 1
-_SHARD = pa.schema([*map(SCHEMA.field, samples.FIELDS), ("topology", pa.string()), ("body", pa.string())])
-_SHARD = _SHARD.append(pa.field("positions", pa.list_(pa.float32())))
-_ROW_GROUP = 16  # a loader that shuffles reads a whole group for one row
+_COLUMNS = (*samples.COLUMNS, "garment_hash", "avatar_hash")
+_REMEMBERED = 100_000  # paths of shared files
 
 
 @dataclass(frozen=True)
@@ -37,75 +39,82 @@ class Options:
     split_by: str = "avatar"
     splits: tuple[float, ...] = (0.8, 0.1, 0.1)
     seed: int = 0
+    where: tuple[str, ...] = ()
 
 
 def export(run: Place, out: Place, options: Options) -> dict[str, int]:
-    """The index is written last. Exporting again replaces the shards that it lists."""
-    run, tables = store.snapshot_of(run).parent, store.scan(run)
-    with reading(str(out / INDEX)):
-        earlier = json.loads((out / INDEX).read())["shards"] if (out / INDEX).exists() else []
-    if not (out / INDEX).exists() and any((out / name).exists() for name in ("README.md", store.SNAPSHOT)):
-        raise InputError(f"{out}: it holds something other than an export. Name a new folder.")
-    pending: dict[str, list[Row]] = {split: [] for split in SPLITS}
-    shards: list[dict[str, Any]] = []
-    used: dict[str, set[str]] = {"garments": set(), "avatars": set(), "poses": set()}
-
-    def flush(split: str) -> None:
-        number, kind = sum(shard["split"] == split for shard in shards), options.format == "parquet"
-        name = f"data/{split}-{number:05d}.{'parquet' if kind else 'tar'}"
-        (_write_parquet if kind else _write_tar)(out / name, pending[split], run, out)
-        shards.append({"file": name, "split": split, "rows": len(pending[split])})
-        pending[split] = []
-
-    for row in (row for table in tables for row in table.filter(pc.field("status") == ACCEPTED).to_pylist()):
-        pending[split := split_of(row, options.split_by, options.splits, options.seed)].append(row)
-        for kind, names in used.items():
-            names.add(row[kind[:-1]])
-        if len(pending[split]) == options.shard_size:
-            flush(split)
-    for split in (split for split in SPLITS if pending[split]):
-        flush(split)
-    if not shards:
-        raise InputError(f"{run}: it has no accepted rows. Its report says why.")
-    counts = Counter(dict.fromkeys(SPLITS, 0))
-    for shard in shards:
-        counts[shard["split"]] += shard["rows"]
-    (out / INDEX).write(json.dumps({"version": VERSION, **asdict(options), "shards": shards}, indent=1).encode())
-    (out / "README.md").write(card(run, options.format, options.split_by, counts, used).encode())
-    for name in {shard["file"] for shard in earlier} - {shard["file"] for shard in shards}:
-        (out / "data" / Place(name).name).delete()
-    return dict(counts)
+    """The rows in each split. Exporting again replaces the earlier export, once the new one is whole."""
+    where = Where.of(options.where)
+    rows, folder = mapped(selected(run, _COLUMNS, where), _COLUMNS), store.snapshot_of(run).parent
+    if not len(rows):
+        which = f" where {' and '.join(where.conditions)}" * bool(where.conditions)
+        raise InputError(f"{folder}: it has no accepted rows{which}. Its report says why.")
+    with replacing(out) as draft:
+        shared, shards = _Shared(folder, draft), list[dict[str, Any]]()
+        for split, number, some in _in_shards(rows, options):
+            name = f"data/{split}-{number:05d}.{SUFFIXES[options.format]}"
+            write_shard(draft / name, map(shared.sample, some))
+            shards.append({"file": name, "split": split, "rows": len(some)})
+        counts = {split: sum(shard["rows"] for shard in shards if shard["split"] == split) for split in SPLITS}
+        (draft / CARD).write(card(folder, rows, options.format, options.split_by, counts, where).encode())
+        index = {"version": VERSION, **asdict(options), "folders": FOLDERS, "shards": shards}
+        (draft / INDEX).write(json.dumps(index, indent=1).encode())
+    return counts
 
 
-def _sample(row: Row, run: Place, out: Place) -> tuple[Row, np.ndarray]:
-    """A row's fields and positions. Its topology and body are stored once, under names that follow their content."""
-    mesh = stored_mesh(run / row["mesh"])
-    shape = samples.packed(samples.topology(mesh))
-    references = {
-        "topology": f"topology/{slug(row['garment'])}.layer{row['layer']}.{hashlib.sha256(shape).hexdigest()[:8]}.npz",
-        "body": f"bodies/{(key := digest(row['body']))[:2]}/{slug(row['avatar'])}.{key[2:]}.npz",
+def _in_shards(rows: pa.Table, options: Options) -> Iterator[tuple[str, int, list[Row]]]:
+    """Each shard's split, number and rows. An outfit's layers are side by side in one."""
+    pending, numbers = {split: list[Row]() for split in SPLITS}, dict.fromkeys(SPLITS, 0)
+    ordered = (rows.slice(k, 1).to_pylist()[0] for k in order(rows, [*TRIPLE, "layer"]))
+    for layers in (list(group) for _, group in groupby(ordered, itemgetter(*TRIPLE))):
+        split = split_of(layers[0], options.split_by, options.splits, options.seed)
+        if pending[split] and len(pending[split]) + len(layers) > options.shard_size:
+            yield split, numbers[split], pending[split]
+            pending[split], numbers[split] = [], numbers[split] + 1
+        pending[split] += layers
+    yield from ((split, numbers[split], some) for split, some in pending.items() if some)
+
+
+class _Shared:
+    """Writes each part of a sample once, under a name that follows its content."""
+
+    def __init__(self, run: Place, out: Place) -> None:
+        self._run, self._out = run, out
+        self._paths: OrderedDict[tuple[str, str], str | None] = OrderedDict()
+
+    def sample(self, row: Row) -> tuple[Row, Array]:
+        """A row's fields with its parts' paths, and its positions."""
+        positions, readers = samples.stored(self._run, row)
+        paths = {part: self._path(part, row, readers[part]) if part in readers else None for part in samples.PARTS}
+        return {name: row[name] for name in samples.FIELDS} | paths, positions.astype(np.float32)
+
+    def _path(self, part: str, row: Row, read: Callable[[], Arrays]) -> str | None:
+        if (key := (part, _origin(part, row))) not in self._paths:
+            self._paths[key] = self._write(part, row, arrays) if (arrays := read()) else None
+            if len(self._paths) > _REMEMBERED:
+                self._paths.popitem(last=False)
+        return self._paths[key]
+
+    def _write(self, part: str, row: Row, arrays: Arrays) -> str:
+        key = hashlib.sha256(content := packed(arrays)).hexdigest()
+        layer, avatar = f"{slug(row['garment'])}.layer{row['layer']}", slug(row["avatar"])
+        if part in ("topology", "source"):
+            path = f"{samples.PARTS[part]}/{layer}.{key[:8]}.npz"
+        else:
+            path = f"{samples.PARTS[part]}/{key[:2]}/{f'{layer}.' * (part == 'rest')}{avatar}.{key[2:16]}.npz"
+        if not (self._out / path).exists():
+            (self._out / path).write(content)
+        return path
+
+
+def _origin(part: str, row: Row) -> str:
+    """The run's files that a part is made from."""
+    files = {
+        "topology": [row["source"] or row["mesh"]],
+        "body": [row["body"]],
+        "source": [row["source"], row["rig"]],
+        "rig": [row["rig"]],
+        "skeleton": [row["rig"], row["skeleton"]],
+        "rest": [row["rest_mesh"] or row["mesh"]],
     }
-    if not (out / references["topology"]).exists():
-        (out / references["topology"]).write(shape)
-    if not (out / references["body"]).exists():
-        (out / references["body"]).write(samples.packed(samples.body(run / row["body"])))
-    return {name: row[name] for name in samples.FIELDS} | references, mesh.vertices.astype(np.float32)
-
-
-def _write_parquet(place: Place, rows: list[Row], run: Place, out: Place) -> None:
-    with place.writing() as file, pq.ParquetWriter(file, _SHARD, use_dictionary=False) as writer:
-        for start in range(0, len(rows), _ROW_GROUP):
-            group = [_sample(row, run, out) for row in rows[start : start + _ROW_GROUP]]
-            writer.write_table(
-                pa.Table.from_pylist([fields | {"positions": points.ravel()} for fields, points in group], _SHARD)
-            )
-
-
-def _write_tar(place: Place, rows: list[Row], run: Place, out: Place) -> None:
-    with place.writing() as file, tarfile.open(fileobj=file, mode="w") as archive:
-        for fields, points in (_sample(row, run, out) for row in rows):
-            np.save(positions := io.BytesIO(), points)
-            for suffix, content in [("json", json.dumps(fields).encode()), ("positions.npy", positions.getvalue())]:
-                entry = tarfile.TarInfo(f"{fields['id']}.{suffix}")
-                entry.size = len(content)
-                archive.addfile(entry, io.BytesIO(content))
+    return repr([*files[part], row["mesh"].rpartition(".")[2]])

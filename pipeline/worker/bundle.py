@@ -25,6 +25,7 @@ from pipeline.planning.files import unchanged
 from pipeline.planning.tasks import Bundle, Job
 from pipeline.rigs import unpacked
 from pipeline.worker.outputs import Outputs
+from pipeline.worker.training import write_cache_rest
 
 _MOST_PICTURES = 60
 
@@ -154,5 +155,7 @@ def _write_layer(bundle: Bundle, job: Job, frames: Frames) -> list[Row]:
     cached, ours = loaded.cached, flicker(frames)
     theirs = flicker(cached.vertices(row["frame"])[layer] for row in rows) if cached else [None] * len(rows)
     whole = {"sequence": paths[0], "sequence_preview": paths[-1] if job.previews else None}
+    if cached:
+        whole["rest_mesh"] = write_cache_rest(outputs, bundle.triple, rows[0], frames.cloth(0))
     whole["sequence_files"] = outputs.listing()
     return [row | whole | {"flicker": a, "source_flicker": b} for row, a, b in zip(rows, ours, theirs, strict=True)]

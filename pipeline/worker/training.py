@@ -13,14 +13,18 @@ from lobofit.model.garment import Garment
 from lobofit.model.motion import Motion
 from lobofit.model.result import Result
 from lobofit.model.settings import RESULT_FORMATS, SOLVER_VERSION
+from lobofit.prepare.body import Body
 from lobofit.prepare.garment import PreparedGarment
 from lobofit.prepare.pins import find_pins
+from lobofit.prepare.weights import cloth_weights
+from lobofit.rig.posing import posed
+from lobofit.rig.skinning import unskin
 from manifests.schema import Row, digest
 from pipeline.config.schema import AvatarConfig, GarmentConfig
 from pipeline.planning import reading
 from pipeline.planning.inputs import Input
 from pipeline.planning.tasks import WRITER_VERSION, Triple, slug
-from pipeline.rigs import Rig, packed
+from pipeline.rigs import Rig, packed, posed_skeleton
 from pipeline.worker.outputs import Outputs
 from pipeline.worker.targets import prepared
 
@@ -28,13 +32,13 @@ _VERSIONS = SOLVER_VERSION, WRITER_VERSION
 _SMPL_JOINTS = ("pelvis", "left_hip", "right_hip", "spine1")  # the first of SMPL's, SMPL-H's and SMPL-X's
 
 
-def write_training(out: Outputs, triple: Triple, layer: int, posed: Avatar, result: Result) -> Row:
+def write_training(out: Outputs, triple: Triple, layer: int, worn: Avatar, result: Result) -> Row:
     """The columns `rig`, `skeleton`, `source` and `rest_mesh`. A row at rest needs no skeleton or rest mesh."""
     avatar, still = triple.avatar, not (triple.pose or triple.garment.entry.moving)
-    key, rest = digest(avatar.content, *_VERSIONS), getattr(result, "rest_vertices", None)
+    key, rest = digest(avatar.content, *_VERSIONS), result.rest_vertices
     return {
         "rig": _once(out, f"rigs/{key[:2]}/{slug(avatar.name)}.{key[2:]}.npz", lambda: _rig(avatar).arrays()),
-        "skeleton": None if still else _once(out, f"{triple.body_stem()}.skeleton.npz", lambda: _pose(triple, posed)),
+        "skeleton": None if still else _once(out, f"{triple.body_stem()}.skeleton.npz", lambda: _pose(triple, worn)),
         "source": write_source(out, triple.garment, layer),
         "rest_mesh": None if rest is None else write_rest(out, triple, layer, rest),
     }
@@ -53,6 +57,15 @@ def write_rest(out: Outputs, triple: Triple, layer: int, vertices: Array, *more:
     return _once(out, path, lambda: {"positions": vertices.astype(np.float32)})
 
 
+def write_cache_rest(out: Outputs, triple: Triple, row: Row, vertices: Array) -> str:
+    """A cache has no rest fit. Its first frame, whose row and vertices these are, is skinned back to rest."""
+    rest, faces = reading.avatar(triple.avatar), reading.loaded_outfit(triple.garment).garments[row["layer"]].faces
+    worn = posed(rest.avatar, posed_skeleton(out.out, row))
+    moves = worn.skeleton.transforms @ np.linalg.pinv(rest.avatar.skeleton.transforms)
+    at_rest = unskin(vertices, cloth_weights(vertices, faces, Body(worn, rest)), moves)
+    return write_rest(out, triple, row["layer"], at_rest, row["frame"])
+
+
 def _once(out: Outputs, path: str, arrays: Callable[[], dict[str, Array]]) -> str:
     return out.share(path, lambda: packed(arrays()))
 
@@ -67,8 +80,8 @@ def _rig(given: Input[AvatarConfig]) -> Rig:
     return Rig(avatar, {kind: result_space(f"result.{kind}", avatar) for kind in RESULT_FORMATS}, betas)
 
 
-def _pose(triple: Triple, posed: Avatar) -> dict[str, Array]:
-    found = {"transforms": posed.skeleton.transforms}
+def _pose(triple: Triple, worn: Avatar) -> dict[str, Array]:
+    found = {"transforms": worn.skeleton.transforms}
     if triple.pose and _is_smpl(triple.pose.entry.motion, (motion := reading.motion(triple.pose)).rest.names):
         found |= _amass(motion, triple.frame)
     return found

@@ -37,7 +37,7 @@ def test_its_run_and_exports_give_the_same_samples(release):
     )
     for samples in others:
         assert len(samples) == 4 and samples.keys() == first.keys()
-        for key in ("positions", "body_vertices", "body_faces"):
+        for key in ("positions", "faces", "body_vertices", "body_faces"):
             assert all(np.allclose(samples[name][key], first[name][key], atol=1e-6) for name in first)
 
 

@@ -1,0 +1,62 @@
+"""Which of a run's rows are samples. Memory is a few numbers a row: the rest is mapped from a temporary file."""
+
+import tempfile
+from collections.abc import Callable, Iterable, Sequence
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from manifests import store
+from manifests.schema import ACCEPTED, FAILED, KEY, SCHEMA
+from manifests.storage import Place, naming
+from pipeline.where import Where
+
+TRIPLE = [name for name in KEY if name != "layer"]
+Scan = Callable[[Sequence[str]], Iterable[pa.Table]]  # some columns of all rows, some rows at a time
+
+
+def whole_outfits(scan: Scan, columns: Sequence[str], where: Where) -> Iterable[pa.Table]:
+    """The triples whose layers all meet `where`. Only a condition on `layer` or `id` takes some layers alone."""
+    picking, judging = where.on("layer", "id"), where.without("layer", "id")
+    needed, short = [*dict.fromkeys([*TRIPLE, *where.columns])], [np.zeros(0, np.uint64)]
+    for table in map(picking, scan(needed)):
+        short.append(_triples(table.filter(judging.unmet)))
+    spoiled = np.unique(np.concatenate(short))
+    for table in map(picking, scan([*dict.fromkeys([*columns, *needed])])):
+        yield table.filter(~store.among(_triples(table), spoiled)).select(columns)
+
+
+def _triples(table: pa.Table) -> np.ndarray:
+    return pd.util.hash_pandas_object(table.select(TRIPLE).to_pandas(), index=False).to_numpy()
+
+
+def in_config(run: Place, where: Where) -> Scan:
+    """The rows that the config still names, unless `where` asks for others."""
+
+    def scan(columns: Sequence[str]) -> Iterable[pa.Table]:
+        for table in store.scan(run, [*dict.fromkeys([*columns, "in_config"])]):
+            yield table if "in_config" in where.columns else table.filter(pc.fill_null(table["in_config"], True))
+
+    return scan
+
+
+def selected(run: Place, columns: Sequence[str], where: Where) -> Iterable[pa.Table]:
+    """Accepted rows, unless `where` names a status."""
+    status = f"status!={FAILED}" if "status" in where.columns else f"status={ACCEPTED}"
+    return whole_outfits(in_config(run, where), columns, Where.of([*where.conditions, status]))
+
+
+def mapped(tables: Iterable[pa.Table], columns: Sequence[str]) -> pa.Table:
+    schema = pa.schema(map(SCHEMA.field, columns))
+    with naming(tempfile.gettempdir()), tempfile.NamedTemporaryFile() as file:
+        with pa.ipc.new_file(file, schema) as writer:
+            for table in tables:
+                writer.write_table(table.select(columns).cast(schema))
+        file.flush()
+        return pa.ipc.open_file(pa.memory_map(file.name)).read_all()
+
+
+def order(table: pa.Table, by: Sequence[str]) -> np.ndarray:
+    return pc.sort_indices(table.select(by), [(name, "ascending") for name in by]).to_numpy()
