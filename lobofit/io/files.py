@@ -1,8 +1,9 @@
 """Opening users' files, and writes that are whole or absent."""
 
 import uuid
-from collections.abc import Mapping
 from pathlib import Path
+
+import numpy as np
 
 from lobofit.errors import InputError
 from lobofit.model.limits import LIMITS, within_limit
@@ -33,17 +34,29 @@ def read_start(path: Path, streamed: bool = False) -> bytes:
         return file.read(_START)
 
 
-def count_lines(path: Path, limits: Mapping[bytes, str]) -> None:
-    """Refuse a text with too many lines of some keyword, or too long a one, without holding it."""
-    counts, size = dict.fromkeys(limits, 0), LIMITS["bytes in one line"] + 1
+def check_lines(path: Path, vertex: bytes, face: bytes | None = None) -> None:
+    """Refuse a text with too many vertices or triangles, by their keywords, or too long a line, without holding it."""
+    vertices, triangles, size = 0, 0, LIMITS["bytes in one line"] + 1
     with vet(path).open("rb") as file:
         while block := file.read(size):
             block += file.readline(size)
             text = b"\n" + block.translate(_ONE_SPELLING, b"\0")  # UTF-16 has a zero beside each letter
             within_limit(len(text) - text.rfind(b"\n") - 1, "bytes in one line")
-            for keyword, limit in limits.items():
-                counts[keyword] += text.count(b"\n%s " % keyword) + text.count(b" %s " % keyword)
-                within_limit(counts[keyword], limit)
+            vertices += text.count(b"\n%s " % vertex) + text.count(b" %s " % vertex)
+            within_limit(vertices, "vertices")
+            if face and path.stat().st_size > 2 * LIMITS["triangles"]:  # a corner takes two bytes at least
+                within_limit(triangles := triangles + _triangles(text, face), "triangles")
+
+
+def _triangles(text: bytes, keyword: bytes) -> int:
+    """Two fewer than the words between each one-letter keyword and its line's end or comment."""
+    letters = np.frombuffer(text + b"\n", np.uint8)
+    blank = letters <= ord(" ")
+    words = np.flatnonzero(blank[:-1] & ~blank[1:]) + 1
+    ends = np.flatnonzero((letters == ord("\n")) | (letters == ord("#")))
+    keywords = np.flatnonzero((letters[words] == keyword[0]) & blank[words + 1])
+    following = np.searchsorted(words, ends[np.searchsorted(ends, words[keywords])]) - keywords - 1
+    return int((following - 2).clip(0).sum())
 
 
 def plain_text(raw: bytes) -> bytes:

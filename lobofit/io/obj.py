@@ -10,7 +10,7 @@ import numpy as np
 from lobofit.arrays import Array, unit
 from lobofit.errors import InputError
 from lobofit.io import mtl
-from lobofit.io.files import count_lines, decode, plain_text, read_bytes
+from lobofit.io.files import check_lines, decode, plain_text, read_bytes
 from lobofit.io.folder import Folder
 from lobofit.io.looks import one_uv_set
 from lobofit.io.output import Files, Output
@@ -83,7 +83,7 @@ def _are(kind: type, words: list[bytes]) -> bool:
 
 def obj_text(path: Path) -> bytes:
     """The file's text, with continued lines joined."""
-    count_lines(path, {b"v": "vertices", b"f": "triangles"})
+    check_lines(path, b"v", b"f")
     text = plain_text(read_bytes(path))
     return _CONTINUED.sub(lambda lines: re.sub(rb"\\\r?\n", b" ", lines[0]), text) if b"\\" in text else text
 

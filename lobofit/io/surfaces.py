@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from lobofit.errors import InputError
-from lobofit.io.files import count_lines, plain_text, read_bytes, read_start
+from lobofit.io.files import check_lines, plain_text, read_bytes, read_start
 from lobofit.model.limits import within_limit
 from lobofit.model.scene import Mesh, Scene
 
@@ -24,7 +24,7 @@ def read_stl(path: Path, allow_outside: bool = False) -> Scene:
     if path.stat().st_size == _STL_HEADER + _STL_TRIANGLE * count:
         within_limit(3 * count, "vertices")
     else:
-        count_lines(path, {b"vertex": "vertices"})
+        check_lines(path, b"vertex")
     mesh = trimesh.load_mesh(io.BytesIO(read_bytes(path)), file_type="stl", process=False)
     return Scene(Mesh.of(np.array(mesh.vertices).reshape(-1, 3), np.array(mesh.faces).reshape(-1, 3)).checked())
 

@@ -78,6 +78,8 @@ def test_an_objs_lines_are_counted_before_they_are_parsed(tmp_path, monkeypatch,
     monkeypatch.setitem(LIMITS, "vertices", 1000)
     monkeypatch.setattr("lobofit.io.obj.Statements", None)
     assert "1,001 vertices, and the limit" in refusal(save(tmp_path / "a.obj", line * 1001))[0]
+    monkeypatch.setitem(LIMITS, "triangles", 1000)
+    assert "1,002 triangles" in refusal(save(tmp_path / "a.obj", "f 1/1 2/2  3/3 4/4 # a quad\r\n" * 501))[0]
 
 
 def test_usd_is_held_to_the_limits_and_only_caches_may_be_of_any_size(tmp_path, monkeypatch):
@@ -86,4 +88,5 @@ def test_usd_is_held_to_the_limits_and_only_caches_may_be_of_any_size(tmp_path, 
         check_size("a.usd", 2**40)
     pytest.importorskip("pxr")
     monkeypatch.setitem(LIMITS, "vertices", 10)
-    assert "18 vertices" in refusal(usd(tmp_path / "a.usda", usd_mesh() + usd_mesh(name="Other")))[0]
+    assert "18 vertices" in refusal(usd(tmp_path / "a.usdc", both := usd_mesh() + usd_mesh(name="Other")))[0]
+    assert "18 vertices" in refusal(save(tmp_path / "a.usda", f"#usda 1.0\n{both} never parsed"))[0]
