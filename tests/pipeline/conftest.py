@@ -32,10 +32,14 @@ def cluster():
 
 @pytest.fixture
 def doomed_node(cluster, tmp_path):
-    """Adds a node, and gives a fault for a task to do: on that node it hangs, and the node is then taken away."""
+    """Adds a node, and gives a fault for tasks to do: they wait until one hangs on that node, which is then removed."""
     busy, thieves = tmp_path / "busy", []
 
-    def add(seconds, **resources):
+    def until_busy():
+        for _ in range(500):
+            time.sleep(0.1 * (not busy.exists()))
+
+    def add(**resources):
         node = cluster.add_node(num_cpus=1, object_store_memory=80 << 20, **resources)
         doomed = node.node_id
 
@@ -45,11 +49,10 @@ def doomed_node(cluster, tmp_path):
             if ray.get_runtime_context().get_node_id() == doomed:
                 busy.touch()
                 time.sleep(600)
-            time.sleep(seconds * (not busy.exists()))
+            until_busy()
 
         def take_away():
-            for _ in range(600):
-                time.sleep(0.1 * (not busy.exists()))
+            until_busy()
             cluster.remove_node(node)
 
         thieves.append(threading.Thread(target=take_away))

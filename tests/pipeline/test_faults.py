@@ -85,7 +85,7 @@ def test_a_crash_is_not_blamed_on_the_row_before_it(cluster, assets, tmp_path):
 
 
 def test_a_node_that_is_taken_away_loses_no_row(doomed_node, assets, tmp_path):
-    outcome = run(many(tmp_path, assets, ["a"], 40, timeout_s=60), misbehaving(tmp_path, {"a": doomed_node(0.3)}))
+    outcome = run(many(tmp_path, assets, ["a"], 40, timeout_s=60), misbehaving(tmp_path, {"a": doomed_node()}))
     assert outcome.made == {"accepted": 40}
 
 

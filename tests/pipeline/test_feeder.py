@@ -128,7 +128,7 @@ def test_workers_that_a_cluster_never_places_do_not_hide_an_unusable_gpu(cluster
 
 
 def test_a_gpu_node_that_is_taken_away_loses_no_row(doomed_node, assets, tmp_path):
-    faults = dict.fromkeys((("solve", "skirt", body) for body in range(48)), doomed_node(0.1, num_gpus=1))
+    faults = dict.fromkeys((("solve", "skirt", body) for body in range(48)), doomed_node(num_gpus=1))
     assert run(crowd(tmp_path, assets, 48, timeout_s=60), pretending(tmp_path, faults)).made == {"accepted": 96}
 
 
