@@ -193,7 +193,7 @@ def changed_bytes(raw, rng):
             raw[: at + 1] + raw[at + 9 :],
             raw[:at] + raw[at // 2 :],
             b"".join(rows[:row] + rows[row + 1 :]) or b"\n",
-            b"".join(rows[:row] + [rng.choice(rows)] * rng.choice([1, 300]) + rows[row:]),
+            b"".join(rows[:row] + [rng.choice(rows)[-2000:]] * rng.choice([1, 300]) + rows[row:]),
         ]
     )
 
