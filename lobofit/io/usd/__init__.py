@@ -9,6 +9,6 @@ if find_spec("pxr") is None:
 
 from lobofit.io.usd.read import read_usd, read_usd_frames
 from lobofit.io.usd.stage import references
-from lobofit.io.usd.write import encode, encode_animation, write_usd
+from lobofit.io.usd.write import encode, encode_animation
 
-__all__ = ["encode", "encode_animation", "read_usd", "read_usd_frames", "references", "write_usd"]
+__all__ = ["encode", "encode_animation", "read_usd", "read_usd_frames", "references"]

@@ -1,7 +1,6 @@
 """Writing USD: a still mesh, or a sequence with its body."""
 
 import tempfile
-from collections.abc import Iterable
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -17,17 +16,8 @@ from lobofit.model.space import Placement
 
 
 def encode(output: Output) -> Files:
-    return write_usd(output.mesh, output.name, output.space)
-
-
-def write_usd(mesh: Mesh, name: str, to_file: Placement, frames: Iterable[Array] = (), fps: float = 30) -> Files:
-    """`frames` are time samples of the points."""
-    stage = _stage(to_file)
-    surface, files = _add_mesh(stage, "/Garment", mesh)
-    for time, vertices in enumerate(frames):
-        _set_points(surface, vertices, time)
-        _set_timeline(stage, 0, time, fps)
-    return files | _exported(stage, name)
+    stage = _stage(output.space)
+    return _add_mesh(stage, "/Garment", output.mesh)[1] | _exported(stage, output.name)
 
 
 def encode_animation(name: str, animation: Animation, space: Placement) -> Files:
@@ -45,7 +35,10 @@ def encode_animation(name: str, animation: Animation, space: Placement) -> Files
             files |= textures
         for surface, vertices in zip(surfaces, shapes, strict=True):
             _set_points(surface, vertices, frame)
-    _set_timeline(stage, animation.frames[0], animation.frames[-1], animation.fps)
+    stage.SetStartTimeCode(animation.frames[0])
+    stage.SetEndTimeCode(animation.frames[-1])
+    stage.SetTimeCodesPerSecond(animation.fps)
+    stage.SetFramesPerSecond(animation.fps)
     return files | _exported(stage, name)
 
 
@@ -54,13 +47,6 @@ def _stage(to_file: Placement) -> Any:
     UsdGeom.SetStageMetersPerUnit(stage, 1 / to_file.scale)
     UsdGeom.SetStageUpAxis(stage, "Z" if abs(to_file.rotation[2, 1]) > 0.5 else "Y")
     return stage
-
-
-def _set_timeline(stage: Any, start: int, end: int, fps: float) -> None:
-    stage.SetStartTimeCode(start)
-    stage.SetEndTimeCode(end)
-    stage.SetTimeCodesPerSecond(fps)
-    stage.SetFramesPerSecond(fps)
 
 
 def _set_points(surface: Any, vertices: Array, time: Any) -> None:
