@@ -45,11 +45,13 @@ def error_mm(predicted: Tensor, batch: dict) -> Tensor:
 
 def train(path: str, garment: str, avatar: str, pose: str, steps: int = 200) -> tuple[float, float]:
     """The errors of plain skinning and of the network on the held-out frames, in millimetres."""
-    samples = [*RefitDataset(path, outfits=True, where=[f"garment={garment}", f"avatar={avatar}", f"pose={pose}"])]
-    if len(samples) < HELD_OUT:
-        raise SystemExit(f"{path} has {len(samples)} frames of {garment} on {avatar} in {pose}: too few to train on.")
-    held = [k % HELD_OUT == HELD_OUT // 2 for k in range(len(samples))]
-    seen, unseen = (collate_fn([s for s, h in zip(samples, held, strict=True) if h == k]) for k in (False, True))
+    dataset = RefitDataset(path, outfits=True, where=[f"garment={garment}", f"avatar={avatar}", f"pose={pose}"])
+    if len(dataset) < HELD_OUT:
+        raise SystemExit(f"{path} has {len(dataset)} frames of {garment} on {avatar} in {pose}: too few to train on.")
+    frames = range(len(dataset))
+    held_out = frames[HELD_OUT // 2 :: HELD_OUT]
+    seen = collate_fn([dataset[k] for k in frames if k not in held_out])
+    unseen = collate_fn([dataset[k] for k in held_out])
 
     torch.manual_seed(0)
     network = PoseToCloth(seen["joints"].shape[1], seen["positions"].shape[1])

@@ -54,10 +54,11 @@ def marks_of(result: Result, faces: Array, past: Collection[str] = ()) -> dict[s
 
 
 def worst_place(vertices: Array, faces: Array, marks: Marks, height: float) -> Spot:
-    """A sphere round the densest cluster of the gravest kind, on a body of this height."""
+    """A sphere round the place where most area has the gravest kind of mark, on a body of this height."""
     corners = vertices[faces[next(iter(marks.values()))]]
     tree, near = KDTree(centres := corners.mean(1)), _NEAR * height
     tried = centres[:: len(centres) // _MOST_TRIED + 1]
-    densest = tried[tree.query_ball_point(tried, near, return_length=True).argmax()]
-    cluster = corners[tree.query_ball_point(densest, near)].reshape(-1, 3)
+    areas = norm(np.cross(corners[:, 1] - corners[:, 0], corners[:, 2] - corners[:, 0]))
+    densest = tried[np.argmax([areas[around].sum() for around in tree.query_ball_point(tried, near)])]
+    cluster = corners[tree.query_ball_point(densest, 1.5 * near)].reshape(-1, 3)
     return Spot(centre := cluster.mean(0), max(float(norm(cluster - centre).max()), near / 2))

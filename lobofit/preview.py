@@ -21,7 +21,7 @@ CLOTH: tuple[Colour, ...] = ((62, 122, 176), (222, 168, 72), (96, 160, 124), (15
 MARK = KINDS[CROSSING].colour
 PAPER: Colour = (250, 249, 246)
 INK: Colour = (36, 33, 28)
-_AROUND = 2.0  # the close-up's half width, in radii of its place
+_AROUND = 2.0  # the close-up's half height, in radii of its place
 _SHOWING_THROUGH = 0.4  # the opacity of a mark that something hides, in a close-up
 _VIEWPOINTS = [*product(range(0, 360, 45), [0]), *product((0, 120, 240), (50, -50))]  # turns and tilts, in degrees
 # Key, fill and rim, each as long as it is bright.
@@ -99,8 +99,8 @@ class _Camera:
         return cls(rotation, (low + high) / 2, zoom, int(zoom * (high[0] - low[0]) + 0.08 * height + 1), height)
 
     @classmethod
-    def near(cls, spot: Spot, rotation: Array, size: int) -> "_Camera":
-        return cls(rotation, spot.centre @ rotation, size / (2 * _AROUND * spot.radius), size, size)
+    def near(cls, spot: Spot, rotation: Array, width: int, height: int) -> "_Camera":
+        return cls(rotation, spot.centre @ rotation, height / (2 * _AROUND * spot.radius), width, height)
 
     def project(self, points: Array) -> Array:
         """(N, 3) pixels across and down, and metres towards the eye."""
@@ -167,9 +167,11 @@ def dressed(
         views.append(camera.picture(shapes))
         centre, radius = camera.project(spot.centre)[:2], 1.3 * spot.radius * camera.zoom
         ImageDraw.Draw(views[-1]).ellipse([*(centre - radius), *(centre + radius)], None, INK, height // 320 or 1)
-    kinds = [name for name in KINDS if any(name in marked for _, marked in faulty)]
-    near = _Camera.near(spot, best_view(shapes, worst, marks, spot, turns[0]), height)
-    return sheet([[*views, _with_legend(near.picture(shapes, _marks_near(worst, marks, spot)), kinds)]])
+    legend = _legend([name for name in KINDS if any(name in marked for _, marked in faulty)], height)
+    near = _Camera.near(spot, best_view(shapes, worst, marks, spot, turns[0]), height, max(height - legend.height, 1))
+    panel = sheet([[near.picture(shapes, _marks_near(worst, marks, spot))], [legend]])
+    ImageDraw.Draw(panel).rectangle([0, 0, panel.width - 1, panel.height - 1], None, INK)
+    return sheet([[*views, panel]])
 
 
 def _marks_near(shape: Shape, marks: Marks, spot: Spot) -> Shape:
@@ -185,7 +187,7 @@ def best_view(shapes: Sequence[Shape], worst: Shape, marks: Marks, spot: Spot, f
 
     def seen(rotation: Array) -> float:
         """Pixels of marks. One that is hidden counts for less, the more lies before it."""
-        camera = _Camera.near(spot, rotation, 64)
+        camera = _Camera.near(spot, rotation, 64, 64)
         depth = camera.render([marked])[1]
         at = np.isfinite(depth)
         return float((1 / (1 + 20 * (camera.render(shapes)[1][at] - depth[at]) / spot.radius)).sum())
@@ -193,16 +195,15 @@ def best_view(shapes: Sequence[Shape], worst: Shape, marks: Marks, spot: Spot, f
     return max((_rotation(front + turn, tilt) for turn, tilt in _VIEWPOINTS), key=seen)
 
 
-def _with_legend(picture: Image.Image, kinds: Sequence[str]) -> Image.Image:
-    pen, line = ImageDraw.Draw(picture), max(picture.height // 20, 14)
-    font, top = ImageFont.load_default(0.8 * line), picture.height - line * (len(kinds) + 1.4)
-    pen.rectangle([0, top, *picture.size], PAPER)
-    pen.text((0.4 * line, top + 0.7 * line), "Close-up of the worst place (ringed)", INK, font, "lm")
+def _legend(kinds: Sequence[str], width: int) -> Image.Image:
+    line = max(width // 22, 14)  # pixels
+    pen = ImageDraw.Draw(picture := Image.new("RGB", (width, int(line * (len(kinds) + 1.4))), PAPER))
+    font = ImageFont.load_default(0.8 * line)
+    pen.text((0.4 * line, 0.7 * line), "Close-up of the worst place (ringed)", INK, font, "lm")
     for k, name in enumerate(kinds):
-        middle = top + (k + 1.7) * line
+        middle = (k + 1.7) * line
         pen.rectangle([0.4 * line, middle - 0.35 * line, 1.1 * line, middle + 0.35 * line], KINDS[name].colour)
         pen.text((1.5 * line, middle), KINDS[name].legend, INK, font, "lm")
-    pen.rectangle([0, 0, picture.width - 1, picture.height - 1], None, INK)
     return picture
 
 

@@ -1,13 +1,15 @@
 """A run's report. Counts, grids and distributions are over all rows; the page holds the worst rows and a sample."""
 
 import math
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Sequence
+from operator import itemgetter
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from lobofit.errors import InputError
 from lobofit.marks import KINDS
@@ -41,29 +43,26 @@ _SHOWN = (
     "mesh",
     *_PICTURES,
 )
-_READ = (*_SHOWN, "body", "marks", "rig", "skeleton", "source", "in_config")
+_READ = (*_SHOWN, "body", "marks", "rig", "skeleton", "source")
 
 
 def write_report(run: Place, conditions: Sequence[str] = ()) -> Place:
     """`conditions` choose some of the rows, for a second page beside the whole run's."""
-    where = Where.of(conditions)
-    stored = store.read(run, [*dict.fromkeys([*_READ, *where.columns])])
-    whole = stored if "in_config" in where.columns else stored.filter(stored["in_config"].fill_null(True))
-    table, run = where(whole), store.snapshot_of(run).parent
-    if conditions and not len(table):
-        raise InputError(f"{run}: none of its {len(whole):,} rows has {' and '.join(conditions)}.")
-    rows = worst_first(table.select(_RANKED).to_pandas())
+    manifest = store.snapshot_of(run)
+    (rows, dropped), run = _ranked(manifest, Where.of(conditions)), manifest.parent
+    if conditions and not len(rows):
+        raise InputError(f"{run}: none of its rows has {' and '.join(conditions)}.")
     grids, in_cells = zip(*(grid(rows, across) for across in ("avatar", "pose")), strict=True)
     pictured, reviewed = chosen(rows, _PICTURED), rows.index[rows["review"].notna()][: _HELD[REJECTED]]
     held = rows.index[rows.index.isin(chosen(rows, _HELD).append([pictured, reviewed, *in_cells]))]
-    records = dict(zip(held, table.take(np.array(held, int)).to_pylist(), strict=True))
+    records = _records(manifest, held)
     first = [records[k] for k in in_turn(rows[rows.index.isin(pictured)])]
     first = sorted((row for row in first if row["mesh"] and row["body"]), key=lambda row: row["status"] == ACCEPTED)
-    turnable, meshes = views(run, first, _outfits(whole, first))
+    turnable, meshes = views(run, first, _outfits(manifest, first))
     data = {
         "name": run.name,
         "where": list(conditions),
-        "dropped": len(stored) - len(whole),
+        "dropped": dropped,
         "counts": {status: int((rows["status"] == status).sum()) for status in STATUSES},
         "reviewed": {status: int((rows["review"] == status).sum()) for status in (ACCEPTED, REJECTED)},
         "layered": sorted(rows["garment"][rows["layer"] > 0].unique()),
@@ -71,7 +70,7 @@ def write_report(run: Place, conditions: Sequence[str] = ()) -> Place:
         "histograms": {name: found for name in _FIGURES if (found := _histogram(rows[name]))},
         "grids": grids,
         "columns": [*_SHOWN, "causes"],
-        "rows": [_listed(row) for row in records.values()],
+        "rows": [_listed(records[k]) for k in held],
         "pictures": _pictures(run, [records[k] for k in held[held.isin(pictured)]]),
         "views": turnable,
         "meshes": meshes,
@@ -81,6 +80,23 @@ def write_report(run: Place, conditions: Sequence[str] = ()) -> Place:
     place = run / ("report-where.html" if conditions else "report.html")
     place.write(page("report", data, "list", "summary", "viewer").encode())
     return place
+
+
+def _ranked(manifest: Place, where: Where) -> tuple[pd.DataFrame, int]:
+    """The chosen rows, worst first and indexed by their places in the manifest; and how many left the config."""
+    table = store.read(manifest, [*dict.fromkeys([*_RANKED, "in_config", *where.columns])])
+    table = where(table.append_column("place", [np.arange(len(table))]))
+    kept = table if "in_config" in where.columns else table.filter(table["in_config"].fill_null(True))
+    return worst_first(kept.select([*_RANKED, "place"]).to_pandas().set_index("place")), len(table) - len(kept)
+
+
+def _records(manifest: Place, places: pd.Index) -> dict[int, Row]:
+    found, start = dict[int, Row](), 0
+    for table in store.scan(manifest, _READ):
+        own = np.array(places[(places >= start) & (places < start + len(table))], int)
+        found |= dict(zip(own.tolist(), table.take(own - start).to_pylist(), strict=True))
+        start += len(table)
+    return found
 
 
 def _causes(status: str, reason: str | None, reviewed: bool) -> list[str]:
@@ -128,16 +144,11 @@ def _pictures(run: Place, rows: Sequence[Row]) -> dict[str, str | None]:
     return {path: embedded(run, path) for path in dict.fromkeys(filter(None, paths))}
 
 
-def _outfits(table: pa.Table, rows: Sequence[Row]) -> dict[str, list[Row]]:
+def _outfits(manifest: Place, rows: Sequence[Row]) -> dict[str, list[Row]]:
     """By id, all the layers of each row's triple, innermost first."""
-    triple = [name for name in KEY if name != "layer"]
-    wanted = pa.Table.from_pylist(rows, table.select(triple).schema)
-    layers: dict[tuple[Any, ...], list[Row]] = {}
-    for row in (
-        table.select([*KEY, "mesh", "body", "rig", "source"])
-        .join(wanted, triple, join_type="left semi")
-        .sort_by("layer")
-        .to_pylist()
-    ):
-        layers.setdefault(tuple(row[name] for name in triple), []).append(row)
-    return {row["id"]: layers[tuple(row[name] for name in triple)] for row in rows}
+    triple, layers = itemgetter("garment", "avatar", "pose", "frame"), defaultdict(list)
+    bodies = pa.array([row["body"] for row in rows], pa.string())  # which a triple's layers share
+    for table in store.scan(manifest, [*KEY, "mesh", "body", "rig", "source"]):
+        for row in table.filter(pc.is_in(table["body"], bodies)).to_pylist():
+            layers[triple(row)].append(row)
+    return {row["id"]: sorted(layers[triple(row)], key=itemgetter("layer")) for row in rows}

@@ -36,7 +36,7 @@ def skinned_cloth(sample):
 
 @pytest.fixture(scope="module")
 def posed_run(assets, model, tmp_path_factory):
-    """An SMPL body in an AMASS pose, and a body in centimetres with Z up. The meshes are GLB, and the bodies NPZ."""
+    """An SMPL body in an AMASS pose, and a body in centimetres with Z up. Its samples from GLB meshes, then from PLY."""
     folder, rig = tmp_path_factory.mktemp("posed"), model.skeleton
     regressor = rig.joints[_SMPL_ORDER] @ np.linalg.pinv(model.vertices)
     tree = np.array([[row[0] for row in _BODY.values()], range(22)])
@@ -56,22 +56,24 @@ def posed_run(assets, model, tmp_path_factory):
     triples = "garment,avatar,pose,frame\nskirt,smpl,rest,0\nskirt,smpl,step,0\nskirt,cm,step,0\n"
     (folder / "triples.csv").write_text(triples)
     more = {"poses": {"rest": None, "step": "amass.npz"}, "triples": "triples.csv", "drape": False, "cycle": False}
-    more |= {"format": "glb", "body_format": "npz", "previews": False, "report": False}
-    assert (
-        main(["run", str(write_config(folder, assets, own_garments={"skirt": skirt}, own_avatars=avatars, **more))])
-        == 0
-    )
-    samples = RefitDataset(folder / "out", where=["status!=failed"])
-    return {(sample["avatar"], sample["pose"]): sample for sample in samples}, poses[0]
+    more |= {"body_format": "npz", "previews": False, "report": False}
+    config, samples = write_config(folder, assets, own_garments={"skirt": skirt}, own_avatars=avatars, **more), {}
+    for kind in ("glb", "ply"):
+        assert main(["run", str(config), f"format={kind}"]) == 0
+        dataset = RefitDataset(folder / "out", where=["status!=failed"])
+        samples |= {(sample["avatar"] + " ply" * (kind == "ply"), sample["pose"]): sample for sample in dataset}
+    return samples, poses[0]
 
 
 def test_the_weights_and_rotations_rebuild_every_posed_body(finished, posed_run):
     samples = [*RefitDataset(finished / "out"), *posed_run[0].values()]
-    assert len(samples) == 15
+    assert len(samples) == 18
     for sample in samples:
-        assert torch.allclose(rebuilt_body(sample), sample["body_vertices"], atol=2e-5)
+        metre = 1 / float(sample["metres_per_unit"])
+        assert torch.allclose(rebuilt_body(sample), sample["body_vertices"], atol=2e-5 * metre)
         assert torch.allclose(sample["weights"].sum(1), torch.ones(len(sample["positions"])), atol=1e-5)
-        assert mean_distance(skinned_cloth(sample), sample["positions"]) < (1e-6 if sample["pose"] == "rest" else 0.03)
+        near = 1e-6 if sample["pose"] == "rest" else 0.03
+        assert mean_distance(skinned_cloth(sample), sample["positions"]) < near * metre
 
 
 def test_a_sample_has_its_source_its_rest_fit_and_what_it_is_made_of(finished, posed_run, skirt):
@@ -81,6 +83,9 @@ def test_a_sample_has_its_source_its_rest_fit_and_what_it_is_made_of(finished, p
         assert np.allclose(sample["source_positions"], skirt.vertices, atol=1e-5) and sample["metres_per_unit"] == 1
         assert np.array_equal(sample["faces"], skirt.faces) and sample["positions"].shape == skirt.vertices.shape
         assert sample["pinned"].nonzero().ravel().tolist() == [3, 5, 8] and sample["material"] == vars(PRESETS["denim"])
+    own = posed_run[0]["cm ply", "step"]
+    assert own["up"].tolist() == [0, 0, 1] and own["metres_per_unit"] == pytest.approx(0.01)
+    assert np.allclose(own["source_positions"][:, 2], 100 * skirt.vertices[:, 1], atol=1e-3)
     plain = RefitDataset(finished / "out")[0]
     heights = plain["source_positions"][:, 1]
     assert plain["pinned"][heights.argmax()] and heights[plain["pinned"]].min() > heights.max() - 0.1
