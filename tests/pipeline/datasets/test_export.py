@@ -124,3 +124,11 @@ def test_a_folder_with_other_files_is_left_alone(finished, tmp_path, name):
     (tmp_path / name).parent.mkdir(exist_ok=True)
     (tmp_path / name).write_text("{}")
     assert lobofit("export", finished / "out", tmp_path) == 2 and files(tmp_path) == {name: b"{}"}
+
+
+def test_an_export_on_s3_replaces_the_one_before(small, s3):
+    for shares in [(1, 0, 0), (0, 0, 1)]:
+        assert lobofit("export", small / "out", "s3://bucket/set", "--splits", *shares) == 0
+    names = [name for name, size in Place("s3://bucket/set").entries(recursive=True) if size is not None]
+    assert [name for name in names if name.startswith(("data", "."))] == ["data/test-00000.parquet"]
+    assert torch.equal(RefitDataset("s3://bucket/set")[0]["weights"], RefitDataset(small / "out")[0]["weights"])
