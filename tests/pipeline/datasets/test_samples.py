@@ -36,7 +36,7 @@ def skinned_cloth(sample):
 
 @pytest.fixture(scope="module")
 def posed_run(assets, model, tmp_path_factory):
-    """An SMPL body in an AMASS pose, and a body in centimetres with Z up. Its samples from GLB meshes, then from PLY."""
+    """An SMPL body in an AMASS pose, and a body in centimetres with Z up: samples from GLB meshes, and from PLY."""
     folder, rig = tmp_path_factory.mktemp("posed"), model.skeleton
     regressor = rig.joints[_SMPL_ORDER] @ np.linalg.pinv(model.vertices)
     tree = np.array([[row[0] for row in _BODY.values()], range(22)])
