@@ -25,10 +25,10 @@ def main(arguments: Namespace) -> int:
     for warning in [*plan.warnings, *(f"{place} is damaged. A run makes it good." for place in store.inspect())]:
         warn(warning)
     ledger, garments, unsolved = Ledger(plan, store), Counter[Input](), Counter[Input]()
-    for triple in plan:
-        states[state_of(needs := ledger.needs(triple))] += 1
-        garments[triple.garment] += needs >= WRITING
-        unsolved[triple.garment] += needs >= SOLVING
+    for (garment, needs), count in Counter((triple.garment, ledger.needs(triple)) for triple in plan).items():
+        states[state_of(needs)] += count
+        garments[garment] += count * (needs >= WRITING)
+        unsolved[garment] += count * (needs >= SOLVING)
     timed = ledger.totals["seconds"] / ledger.totals["rows"] if ledger.totals["rows"] else None
     seconds = disk = 0.0
     for garment, count in garments.items():

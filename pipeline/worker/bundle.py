@@ -120,7 +120,7 @@ def _write_gif(frames: Frames, outputs: Outputs, path: str) -> None:
         ]
 
     shown = range(0, len(frames), len(frames) // (_MOST_PICTURES + 1) + 1)
-    view = np.vstack([shape.vertices[::20] for k in shown[:: len(shown) // 8 + 1] for shape in shapes(k)])
+    view = np.vstack([shape.vertices for k in shown[:: len(shown) // 8 + 1] for shape in shapes(k)])
     outputs.write(path, gif([draw(shapes(k), (20, 90), 240, view) for k in shown], frames.fps / shown.step))
 
 

@@ -4,15 +4,17 @@ import json
 import os
 import threading
 import time
+from pathlib import Path
 
 import pytest
 
 from lobofit import InputError
-from manifests import lock, s3
+from manifests import lock, s3, store
 from manifests.schema import ManifestError
 from manifests.storage import Place
 from pipeline.config.schema import AvatarConfig
 from pipeline.planning.inputs import Reader, local
+from tests.support import command
 
 pytestmark = pytest.mark.usefixtures("s3")
 
@@ -68,6 +70,18 @@ def test_a_worker_reads_the_version_that_was_hashed_or_none(versioned):
     else:
         with pytest.raises(InputError, match=r"skin\.mtl: it changed"):
             local(given)
+
+
+def test_a_run_is_mended_converted_and_reviewed_with_no_solve(small, no_solving, capsys):
+    out = Place("s3://bucket/small")
+    for path in filter(Path.is_file, small.glob("out/**/*")):
+        cut = path.suffix == ".parquet" and path.parent.name != "out"
+        (out / str(path.relative_to(small / "out"))).write(path.read_bytes()[: -1 if cut else None])
+    before = store.read(out).to_pylist()[0]
+    assert command("review", out, before["id"], "--reject") == 0 and "was damaged" in capsys.readouterr().err
+    assert command("run", small / "config.yaml", f"out={out}", "format=npz") == 0
+    after = next(row for row in store.read(out).to_pylist() if row["id"] == before["id"])
+    assert after["status"] == "rejected" and (out / after["mesh"]).exists() and not (out / before["mesh"]).exists()
 
 
 @pytest.mark.filterwarnings("ignore:.*fork")
