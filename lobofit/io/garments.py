@@ -6,6 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
+from lobofit.arrays import norm
 from lobofit.errors import InputError, reading
 from lobofit.io.scenes import mesh_of, named, read_scene
 from lobofit.io.seating import avatar_polygons, find_placement
@@ -54,6 +55,8 @@ def seat_garment(
                 )
             notes.append(f"it holds the avatar as well: {worn.sum():,} faces are left out (see `include`)")
             polygons &= ~worn
+        elif to_file.shift.any():
+            notes.append(f"it was saved {norm(to_file.shift) / to_file.scale:.2f} m from its place, and is put back")
         if (unused := 1 - len(np.unique(whole.corners)) / len(whole.vertices)) > 0.05 and scene.text is not None:
             notes.append(f"{unused:.0%} of its vertices are in no face. Is the file cut off?")
         mesh, kept = whole, None

@@ -1,17 +1,25 @@
 """How a garment's file sits on its source: in which units and axes, and whether it holds the avatar too."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from lobofit.arrays import Array, dot, norm
 from lobofit.errors import InputError
 from lobofit.io.axes import AXES, UNITS, axis, describe, metres_in, upright
+from lobofit.io.misplaced import find_place, place_of, to_skin
 from lobofit.mesh import topology
 from lobofit.mesh.repair import weld
 from lobofit.model.scene import Mesh
 from lobofit.model.space import Placement
 from lobofit.prepare.body import Body
+from lobofit.prepare.hidden_skin import is_open
 
 _SAMPLES = 400
+_SMALLEST = 0.06  # metres across, on a body of human size
+_SUNK = 0.04  # of a garment inside its source is more than clipping
+_NUDGE = 0.02  # metres that are no move
+_AWAY = 0.06  # metres. Loose cloth would lie better a little nearer to the skin, and is left where it is.
 _PLAINLY_WORN = 0.5  # cloth that lies along the skin scores near 1, and cloth at random angles 0.2
 
 
@@ -22,7 +30,12 @@ def find_placement(
     candidates = _candidates(body.avatar.placement, units, up, facing)
     samples = _spread_over(whole.only(polygons)[0].checked())
     verdicts = [sitting(samples, candidates[0], body)]
-    if verdicts[0][1] is None and verdicts[0][0] > _PLAINLY_WORN:
+    triangles = body.standard(candidates[0].inverse()(samples))
+    if (
+        verdicts[0][1] is None
+        and verdicts[0][0] > _PLAINLY_WORN
+        and place_of(triangles, body, np.zeros(3)).sunk < _SUNK
+    ):
         return candidates[0]
     if (inner := bodylike(whole)) is not None and (aligned := _onto_source(inner, body, candidates)):
         return aligned
@@ -30,6 +43,8 @@ def find_placement(
     # The file as it stands gets the benefit of the doubt. Any other reading must plainly sit.
     sits = [(score * (1 if k else 1.5), k) for k, (score, fault) in enumerate(verdicts) if fault is None]
     sits = sorted(((score, k) for score, k in sits if k == 0 or score > _PLAINLY_WORN), reverse=True)
+    if not (sits and sits[0][1]) and (found := _put_back(triangles, body, candidates[0], bool(sits))):
+        return found
     if not sits:
         hint = " It seems to hold another avatar: choose the garment's parts with `include`." * (inner is not None)
         raise InputError(
@@ -42,6 +57,27 @@ def find_placement(
             f"it could have {describe(best)}, or {describe(candidates[sits[1][1]])}. Set `units` and `up`."
         )
     return best
+
+
+def _put_back(triangles: Array, body: Body, to_file: Placement, sits: bool) -> Placement | None:
+    """For a garment that is plainly away from its place. One that is sunk, with no plain place, is refused."""
+    if is_open(body) and sits:  # with no skin under it, nothing says where it belongs
+        return None
+    if not _SMALLEST < np.ptp(triangles, axis=(0, 1)).max() < 2 * np.ptp(body.solid.vertices, axis=0).max():
+        return None
+    here, (best, plain) = place_of(triangles, body, np.zeros(3)), find_place(triangles, body)
+    astray = not sits or here.sunk > _SUNK or (norm(best.shift) > _AWAY and best.score > 2 * here.score)
+    if not astray or norm(best.shift) < _NUDGE:
+        return None
+    if plain:
+        shift = body.size * best.shift @ body.standard.rotation
+        return replace(to_file, shift=to_file(-shift))
+    if sits and here.sunk > _SUNK and best.sunk < here.sunk / 2:
+        raise InputError(
+            f"it is not in its place on {body.avatar.name}: {here.sunk:.0%} of it is inside the body, and no one other "
+            "place plainly fits it. Move it onto the avatar that it was made for, and save it again."
+        )
+    return None
 
 
 def _candidates(own: Placement, units: str | float | None, up: str | None, facing: str | None) -> list[Placement]:
@@ -63,22 +99,17 @@ def _candidates(own: Placement, units: str | float | None, up: str | None, facin
 
 def _spread_over(mesh: Mesh) -> Array:
     """(N, 3, 3) triangles, chosen evenly by area so that a densely meshed button does not outvote the coat."""
-    areas = np.cumsum(topology.face_areas(mesh.vertices, mesh.faces))
-    if not areas[-1] > 0:
+    if not topology.face_areas(mesh.vertices, mesh.faces).sum() > 0:
         raise InputError("all of its faces have no area. Export it again.")
-    return mesh.vertices[mesh.faces[np.searchsorted(areas, (np.arange(_SAMPLES) + 0.5) / _SAMPLES * areas[-1])]]
+    return mesh.vertices[mesh.faces[topology.evenly_by_area(mesh.vertices, mesh.faces, _SAMPLES)]]
 
 
 def sitting(triangles: Array, to_file: Placement, body: Body) -> tuple[float, str | None]:
     """How well a garment's triangles lie on a body, and what is wrong if they do not sit there at all."""
     corners, size = body.standard(to_file.inverse()(triangles.reshape(-1, 3))), body.avatar.skeleton.size
-    if not 0.06 < (extent := np.ptp(corners, axis=0).max()) < 4 * np.ptp(body.solid.vertices, axis=0).max():
+    if not _SMALLEST < (extent := np.ptp(corners, axis=0).max()) < 4 * np.ptp(body.solid.vertices, axis=0).max():
         return 0, f"it is {extent * size:.3g} m across"
-    hits = body.solid.shells.nearest(corners[::3])  # finding the skin is slow, and is the refit's own work
-    distances, normals = (
-        np.where(body.solid.contains(corners[::3]), -1, 1) * hits.distances,
-        body.solid.shells.normals[hits.faces],
-    )
+    distances, normals = to_skin(corners[::3], body)
     if np.quantile(distances, 0.02) > 0.08 or np.median(distances) > 0.5:
         return 0, f"it is far from it, {np.median(distances) * size:.3g} m on average"
     if (buried := (distances < -0.015).mean()) > 0.12:

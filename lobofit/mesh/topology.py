@@ -28,6 +28,12 @@ def evenly_by_area(vertices: Array, faces: Array, count: int) -> Array:
     return np.searchsorted(areas, (np.arange(count) + 0.5) / count * areas[-1])
 
 
+def scattered_points(vertices: Array, faces: Array, count: int) -> tuple[Array, Array]:
+    """Points spread evenly over a surface, large faces too: their (count, 3) corners and barycentrics."""
+    u, v = (np.arange(count)[:, None] * [0.7548776662, 0.5698402910] % 1).T  # a low-discrepancy sequence
+    return faces[evenly_by_area(vertices, faces, count)], np.column_stack([1 - u**0.5, u**0.5 * (1 - v), u**0.5 * v])
+
+
 def incidence(faces: Array, count: int) -> sparse.csr_array:
     """(V, F) ones: sums a value over the faces around each vertex."""
     starts = np.arange(0, faces.size + 1, 3)
@@ -102,14 +108,14 @@ def graph_laplacian(links: sparse.csr_array) -> sparse.csr_array:
     return (sparse.diags_array(links.sum(1)) - links).tocsr()
 
 
-def cotangent_laplacian(vertices: Array, faces: Array) -> sparse.csr_array:
-    """(V, V), positive semi-definite. Each angle weighs the edge opposite it."""
+def cotangent_laplacian(vertices: Array, faces: Array, factors: Array | float = 1.0) -> sparse.csr_array:
+    """(V, V), positive semi-definite. Each angle weighs the edge opposite it, times its face's factor."""
     rows = np.vstack([np.roll(faces, k, axis=1) for k in range(3)])
     start, end, opposite = vertices.take(rows.T, axis=0)
     # Slivers count as no thinner than about a degree. One factor a face keeps the matrix semi-definite.
     longest = dot(end - start, end - start).reshape(3, -1).max(0)
     areas = np.maximum(face_areas(vertices, faces), 0.01 * longest + 1e-30)
-    weights = dot(start - opposite, end - opposite) / (4 * np.tile(areas, 3))
+    weights = dot(start - opposite, end - opposite) / (4 * np.tile(areas / factors, 3))
     return graph_laplacian(graph(rows[:, :2], len(vertices), weights))
 
 

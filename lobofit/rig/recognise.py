@@ -8,9 +8,9 @@ import numpy as np
 from lobofit.arrays import Array, dot, norm, unit
 from lobofit.errors import InputError
 from lobofit.model.avatar import Skeleton
-from lobofit.model.roles import CHAINS, REQUIRED, ROLES, SIDES, SPINE
+from lobofit.model.roles import ARM, CHAINS, LEG, REQUIRED, ROLES, SIDES, SPINE
 from lobofit.rig.names import by_name
-from lobofit.rig.shape import by_shape, length, longest_chains
+from lobofit.rig.shape import by_shape, is_mirrored, length, longest_chains
 
 _WAY_OUT = "Name it under `bones`, or run `lobofit check` on the file to see the mapping."
 
@@ -37,6 +37,10 @@ def recognise(
         roles = {role: joint for role, joint in roles.items() if role in chosen or role not in SPINE}
     found = replace(skeleton, roles={role: roles[role] for role in ROLES if role in roles})
     _require_biped(found, trusted=bool(chosen))
+    if not any(role.startswith(SIDES) for role in chosen) and is_mirrored(found, vertices, facing):
+        other = {a + role: b + role for a, b in (SIDES, SIDES[::-1]) for role in (*ARM, *LEG)}
+        roles = {other.get(role, role): joint for role, joint in roles.items()}
+        found = replace(skeleton, roles={role: roles[role] for role in ROLES if role in roles})
     return found
 
 

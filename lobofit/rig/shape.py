@@ -10,6 +10,8 @@ from lobofit.model.avatar import Skeleton, parents_first
 from lobofit.model.roles import ARM, LEG, SIDES
 from lobofit.rig.names import named_side
 
+_PLAIN = 0.08  # of a shin, by which feet and knees must say which way a body faces
+
 
 def longest_chains(skeleton: Skeleton, skinned: Array) -> list[list[int]]:
     """From each joint, the longest run of joints down to a skinned one; empty if there is none."""
@@ -65,12 +67,24 @@ def _leftward(
         return np.cross(up, facing)
     if side := named_side(skeleton.names[legs[0]["UpLeg"]]):
         return across if side == "Left" else -across
-    # Feet reach further ahead of the ankles than behind them, and knees bend forwards.
-    knees, forward = skeleton.joints[[leg["Leg"] for leg in legs]], unit(np.cross(across, unit((hips - ankles).sum(0))))
-    shin = norm(knees[0] - ankles[0])
-    points = (skeleton.joints if vertices is None else vertices) - ankles[0]
-    foot = points[(points @ unit(hips[0] - ankles[0]) < 0.1 * shin) & (norm(points) < shin)] @ forward
-    ahead = foot.max(initial=0) + foot.min(initial=0) + dot(knees - (hips + ankles) / 2, forward).sum()
-    if abs(ahead) < 0.08 * shin:
+    if abs(ahead := sum(_ahead(skeleton, legs, vertices))) < _PLAIN:
         raise InputError("neither its joints' names nor its legs say which way it faces. Set `facing`, such as +z.")
     return across * np.sign(ahead)
+
+
+def _ahead(skeleton: Skeleton, legs: list[dict[str, int]], vertices: Array | None) -> tuple[float, float]:
+    """In shins, if the first leg is the left: how much more its foot reaches ahead than back, and the knees' bend."""
+    hips, knees, ankles = (skeleton.joints[[leg[role] for leg in legs]] for role in LEG[:3])
+    forward, shin = unit(np.cross(hips[0] - hips[1], (hips - ankles).sum(0))), norm(knees[0] - ankles[0]) + 1e-30
+    points = (skeleton.joints if vertices is None else vertices) - ankles[0]
+    foot = points[(points @ unit(hips[0] - ankles[0]) < 0.1 * shin) & (norm(points) < shin)] @ forward
+    return (foot.max(initial=0) + foot.min(initial=0)) / shin, dot(knees - (hips + ankles) / 2, forward).sum() / shin
+
+
+def is_mirrored(skeleton: Skeleton, vertices: Array | None, facing: Array | None) -> bool:
+    """Whether its left bones are on its right, so that by their names both its feet would point backwards."""
+    if facing is not None:
+        return bool(skeleton.standard().rotation[2] @ facing < -0.5)
+    legs = [{role: skeleton.roles[side + role] for role in LEG[:3]} for side in SIDES]
+    (left, knees), (right, _) = (_ahead(skeleton, pair, vertices) for pair in (legs, legs[::-1]))
+    return max(left, -right) < -_PLAIN / 2 and (left - right) / 2 + knees < -_PLAIN
