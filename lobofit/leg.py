@@ -5,9 +5,11 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from lobofit.arrays import Array
 from lobofit.batch.bodies import BodyBatch
 from lobofit.batch.problem import Guess, Problem
 from lobofit.batch.rest import Rest
@@ -26,6 +28,7 @@ class Dressed:
     positions: Tensor  # (B, W, 3) the working copy, in each target's standard space
     guesses: list[Guess]  # for each layer, to start other poses from
     ends: list[float]  # when each layer was done, by `time.perf_counter`
+    tangles: Array  # (B,) vertices that the fast solver could not untangle
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,7 +42,7 @@ class Leg:
     guesses: Sequence[Guess] | None = None  # for each layer
     since_guess: Tensor | None = None
     draped: Sequence[Tensor] | None = None  # each layer's coarse cloth, where `rest` is the rest fits
-    iron: bool = False  # whether its folds may be smoothed out where they will not untangle
+    second_try: bool = False
     backward: bool = False  # whether its sources wear results, whose ease it takes out again
 
     @cached_property
@@ -51,15 +54,17 @@ class Leg:
         ease = 0 if self.draped else self.rest.layers[number].layer.host.ease  # a rest fit has it already
         eases = (-ease / self.sources.sizes if self.backward else ease / self.targets.sizes)[:, None]
         pairs = self.sources, self.targets, self._bones
-        return Problem(self.rest, number, dressed, *pairs, self.settings.fast, eases, *start)
+        return Problem(self.rest, number, dressed, *pairs, self.settings.fast, eases, self.second_try, *start)
 
     def dress(self, guesses_only: bool = False) -> Dressed:
         """Inner layer to outer. For its guess alone, the outermost needs only the coarse stage."""
-        found = Dressed(self.rest.positions.expand(len(self.targets), -1, -1).clone(), [], [])
+        found = Dressed(
+            self.rest.positions.expand(len(self.targets), -1, -1).clone(), [], [], np.zeros(len(self.targets), int)
+        )
         dressed = found.positions
         for number, layer in enumerate(rest.layer for rest in self.rest.layers):
             if self.draped:
-                cloth = finish_draped(self.problem(number, dressed), self.draped[number], self.iron)
+                cloth = finish_draped(self.problem(number, dressed), self.draped[number])
             elif self.settings.solver == "paper":
                 cloth = torch.stack([self._published(number, dressed, row) for row in range(len(dressed))])
             else:
@@ -69,6 +74,7 @@ class Leg:
                 if state.fine is None:
                     break
                 cloth = state.fine
+                found.tangles[:] += state.tangles
             dressed[:, layer.used] = torch.where(layer.loose[:, None], cloth, dressed[:, layer.used])
             if dressed.is_cuda:
                 torch.cuda.synchronize(dressed.device)

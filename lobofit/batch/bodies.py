@@ -1,7 +1,7 @@
 """The bodies of a batch, with their skin weights."""
 
 from collections.abc import Sequence
-from functools import reduce
+from functools import cached_property, reduce
 
 import numpy as np
 import torch
@@ -9,7 +9,7 @@ from torch import Tensor
 
 from lobofit.collision.bodies import Bodies, shared
 from lobofit.prepare.body import Body
-from lobofit.prepare.garment import SAME_LIMB
+from lobofit.prepare.layer import SAME_LIMB
 from lobofit.tensors import centres, cross, dot, to_device, total
 
 
@@ -26,6 +26,10 @@ class BodyBatch(Bodies):
         self._parts = torch.cat([to_device(body.parts, device) for _, body in owners.values()])
         spans = [(starts[id(table)], starts[id(table)] + len(table)) for table in tables]
         self._table_rows = torch.cat([torch.arange(*span, device=device) for span in spans])
+
+    @cached_property
+    def envelopes(self) -> Tensor:
+        return to_device([body.envelope for body in self.rows], self.index.device)
 
     def repeated(self, count: int) -> "BodyBatch":
         """The first row, so many times."""

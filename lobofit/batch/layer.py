@@ -16,7 +16,7 @@ from lobofit.mesh.differential import Fans
 from lobofit.mesh.sheet import Sheet
 from lobofit.mesh.sparse import Sparse
 from lobofit.optim.linear import Solve, shared_solve
-from lobofit.prepare.garment import SMOOTHING, Layer
+from lobofit.prepare.layer import SMOOTHING, Layer
 from lobofit.tensors import apply, to_device
 
 T = TypeVar("T")
@@ -25,6 +25,7 @@ _BARE_RADIUS, _BARE_TRUST = (
     0.01,
     1e-4,
 )  # metres, and weight, with which a vertex in no coarse face takes its neighbours'
+_GLOVED = 0.65  # the scale under which cloth is on a hand
 _TIE_LENGTH = 0.005  # metres that a tie counts for, in a path along the cloth
 
 
@@ -36,6 +37,9 @@ class DeviceLayer:
         self.coarse, self.fine = ClothMesh.of(host.coarse, device), ClothMesh.of(host.fine, device)
         self.used, self.kept, self.owners = (self.tensor(i) for i in (host.used, host.proxy.kept, host.proxy.owners))
         self.loose = self.tensor(~np.isin(host.used, host.under))  # a stitch stays where the inner layer put it
+        self.hanging, self.hats = self.tensor(host.hanging[None]), self.tensor(host.pieces.hats[None])
+        scales = host.coarse.sheet.scales
+        self.gloved = self.tensor(np.zeros((1, len(self.kept)), bool) if scales is None else scales[None] < _GLOVED)
         self._kept: dict[Hashable, Any] = {}
 
     def tensor(self, values: object) -> Tensor:

@@ -53,17 +53,32 @@ class ClothMesh(NamedTuple):
     ties: Sparse  # (T, V) takes positions to offsets
     tie_corners: Tensor  # (1, T, 4) the vertex, and the face that it is tied to
     tie_weights: Tensor  # (1, T)
+    contact_areas: Tensor  # (1, V)
+    shut_weights: Tensor  # (1, T) the same, with the seams' raised
 
     @classmethod
     def of(cls, level: Level, device: torch.device) -> "ClothMesh":
         sheet, tie_corners = level.sheet, np.column_stack([level.ties.vertices, level.ties.corners])
-        arrays = sheet.hinges, sheet.border_corners, sheet.areas, tie_corners, level.tie_weights
-        hinges, corners, areas, ends, weights = (to_device(part[None], device) for part in arrays)
+        arrays = (
+            sheet.hinges,
+            sheet.border_corners,
+            sheet.areas,
+            tie_corners,
+            level.tie_weights,
+            level.contact_areas,
+            level.shut_weights,
+        )
+        hinges, corners, areas, ends, *weights = (to_device(part[None], device) for part in arrays)
         laplacian, conductance, ties = (
             Sparse.of(m, device) for m in (level.laplacian, sheet.conductance, level.tie_matrix)
         )
         fans = fans_of(sheet.faces, len(sheet), device)
-        return cls(fans, hinges, corners, areas, laplacian, conductance, ties, ends, weights)
+        return cls(fans, hinges, corners, areas, laplacian, conductance, ties, ends, *weights)
+
+    @property
+    def spring_areas(self) -> Tensor:
+        """(1, V) over the fourth power of the scale, so that a spring's reach along the cloth scales with it."""
+        return self.contact_areas**2 / self.areas
 
     def within(self, patch: Patch) -> "ClothMesh":
         """Each row's patch as a mesh of its own. Its operators treat the vertices outside as held at zero."""
@@ -78,6 +93,8 @@ class ClothMesh(NamedTuple):
             self.ties.restricted(ties.vertices, ties.valid, patch.slots),
             tie_corners,
             take(self.tie_weights, ties.vertices),
+            take(self.contact_areas, patch.vertices),
+            take(self.shut_weights, ties.vertices),
         )
 
     def diffusion(self, radius: float, trust: Tensor, free: Tensor) -> Solve:

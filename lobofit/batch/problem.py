@@ -3,8 +3,10 @@
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
+import torch
 from torch import Tensor
 
+from lobofit.arrays import Array
 from lobofit.batch.bodies import BodyBatch
 from lobofit.batch.layer import DeviceLayer
 from lobofit.batch.rest import Rest, RestLayer
@@ -28,6 +30,7 @@ class Problem:
     bones: Any  # a `BoneMap` of tensors
     settings: FastSettings
     ease: Tensor  # (B, 1) how much further from the skin the layer is to be than on its source
+    second_try: bool = False  # after one that left tangles
     guess: Guess | None = None  # from the same pairs in another pose
     since_guess: Tensor | None = None  # (B, R, 3, 3) how each role has turned since then
 
@@ -48,6 +51,13 @@ class Carried(NamedTuple):
     axial: Tensor  # (B, C, 3, 3) measures a move along the bones: the paper's penalty on Δz, for each vertex
     source_origins: Tensor  # (B, C, 3) each vertex's point on its bones
     origins: Tensor  # and on the target's
+    placed: Tensor  # (B, C) true where a point is already where it belongs, and is held in every direction
+
+    def placing(self, chosen: Tensor, points: Tensor) -> "Carried":
+        """With some (B or 1, C) vertices placed at (B, C, 3) points."""
+        axial = torch.where(chosen[..., None, None], torch.eye(3, dtype=points.dtype, device=points.device), self.axial)
+        points = torch.where(chosen[..., None], points, self.points)
+        return self._replace(points=points, axial=axial, placed=self.placed | chosen)
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,6 +68,7 @@ class State:
     propped: Tensor  # (B, C) true where the cloth is held up, as on a spike
     fine: Tensor | None = None  # (B, V, 3), from the fine stage on
     clearance: Tensor | float = 0.0  # (B, V) each fine vertex is at least so far outside the body, if above zero
+    tangles: Array | int = 0  # (B,) how many vertices the last stage left tangled
 
     @property
     def guess(self) -> Guess:

@@ -14,10 +14,11 @@ from lobofit.collision.bodies import Bodies
 from lobofit.collision.crossings import FaceTree, Pairs
 from lobofit.energy.shape import Shapes, border_shapes, hinge_shapes, triangle_shapes
 from lobofit.mesh.sparse import Sparse
-from lobofit.prepare.garment import SAME_LIMB, SMOOTHING, PreparedGarment
+from lobofit.prepare.garment import PreparedGarment
+from lobofit.prepare.layer import SAME_LIMB, SMOOTHING
 from lobofit.prepare.weights import DISTRUST, OPPOSED, WIDELY
 from lobofit.rig.bones import parts
-from lobofit.tensors import dot, total
+from lobofit.tensors import dot, to_device, total
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,8 +67,14 @@ class RestLayer:
 
     @cached_property
     def parts(self) -> Tensor:
-        """(B or 1, C, 6) how much each coarse vertex belongs to the trunk, each limb and the head."""
-        return _by_part(self.weights)
+        """(B or 1, C, 6) how much each coarse vertex belongs to the trunk, each limb and the head.
+
+        A belly or a kilt may reach to the knees, so what is on a leg is on the trunk too; and a skirt is on both legs.
+        """
+        trunk, left_arm, right_arm, left, right, head = _by_part(self.weights).unbind(2)
+        trunk = trunk + left + right
+        left, right = (torch.where(self.layer.hanging, trunk, leg) for leg in (left, right))
+        return torch.stack([trunk, left_arm, right_arm, left, right, head], 2)
 
 
 def _by_part(weights: Tensor) -> Tensor:
@@ -82,6 +89,7 @@ class Rest:
     faces: Tensor  # (G, 3)
     face_layers: Tensor  # (G,)
     layers: tuple[RestLayer, ...]
+    ordered: bool = False  # whether its layers were put in order, so that only those sewn together may cross
 
     @classmethod
     def of(cls, garment: PreparedGarment, device: torch.device) -> "Rest":
@@ -95,7 +103,7 @@ class Rest:
             )
         whole = garment.copy.vertices[None], garment.copy.faces, garment.face_layers
         positions, faces, face_layers = map(layer.tensor, whole)
-        return cls(positions, faces, face_layers, tuple(layers))
+        return cls(positions, faces, face_layers, tuple(layers), ordered=True)
 
     @cached_property
     def tree(self) -> FaceTree:
@@ -103,8 +111,13 @@ class Rest:
 
     @cached_property
     def crossings(self) -> Pairs:
-        """The faces that cross here."""
-        return self.tree.self_crossings()
+        """The faces that cross here, and may in a result."""
+        pairs, device = self.tree.self_crossings(), self.faces.device
+        if not self.ordered or len(self.layers) == 1:
+            return pairs
+        sewn = to_device([len(rest.layer.host.stitches) > 0 for rest in self.layers], device)
+        inner, outer = self.face_layers[pairs.faces].unbind(1)
+        return pairs.where((inner == outer) | sewn[outer])
 
     def in_frames(self, positions: Tensor, sources: Bodies) -> "Rest":
         """Other frames of a sequence. Weights, ties, the coarse mesh and the fit regions stay as they are."""
@@ -114,12 +127,12 @@ class Rest:
             kept = rest.fine.facing, rest.weights, rest.worn
             return RestLayer.of(rest.layer, own, sources.nearest(own).signed_distances, *kept, everywhere=False)
 
-        return replace(self, positions=positions, layers=tuple(map(moved, self.layers)))
+        return replace(self, positions=positions, layers=tuple(map(moved, self.layers)), ordered=False)
 
     def worn_by(self, positions: Tensor, bodies: BodyBatch) -> "Rest":
         """Results, as garments made for their targets. Only the meshes and their operators are kept."""
         layers = tuple(_worn(rest.layer, positions[:, rest.layer.used], bodies) for rest in self.layers)
-        return replace(self, positions=positions, layers=layers)
+        return replace(self, positions=positions, layers=layers, ordered=False)
 
 
 class Fitted(NamedTuple):
@@ -136,10 +149,12 @@ def _worn(layer: DeviceLayer, positions: Tensor, bodies: BodyBatch) -> RestLayer
     distances, normals, faces = bodies.nearest(positions)
     facing = dot(normals, layer.fine.fans.normals(positions))
     trust = torch.where(facing * widely(mean @ facing)[:, layer.owners] > OPPOSED, 1, facing.new_full((), DISTRUST))
+    facing, trust = facing * trust, torch.where(layer.tensor(layer.host.caped), DISTRUST, trust)
     inherited, limbs = bodies.weights(faces, positions - distances[..., None] * normals)
     trusted = mean @ trust
     smooth = layer.coarse.diffusion(SMOOTHING, trusted, trusted > 0)
     weights = smooth(mean @ (inherited * trust[..., None]) / trusted[..., None]).clamp(min=0)
     weights = weights / total(weights)[..., None]
     worn = dot(limbs, _by_part(weights)[:, layer.owners]) > SAME_LIMB
-    return RestLayer.of(layer, positions, distances, layer.smooth_fine(facing * trust), weights, worn, everywhere=True)
+    worn &= ~layer.hats[:, layer.owners]
+    return RestLayer.of(layer, positions, distances, layer.smooth_fine(facing), weights, worn, everywhere=True)

@@ -4,36 +4,49 @@ Evenly spaced vertices of the garment are kept, and joined wherever their territ
 UVs and no manifold, and gives the even triangles that contact needs, where decimation gives slivers.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.csgraph import dijkstra
 
 from lobofit.arrays import Array, norm
 from lobofit.jit import kernel
 from lobofit.mesh import topology
+from lobofit.mesh.delaunay import flipped
 from lobofit.mesh.sheet import Sheet
 
+_STRAIGHT = 0.9  # of the spacing, since a straight line is about that share of a path along a mesh's edges
+_DETOUR = 1.5  # times a straight line, past which such a path has gone round a fold
 
-@kernel("b1[::1](i8[::1], i8[::1], f8[::1], i8[::1], f8)")
-def spread(starts: Array, neighbours: Array, lengths: Array, order: Array, spacing: float) -> Array:
-    """Keep each vertex in turn, unless a kept one is within `spacing` along the cloth."""
+
+@kernel("i8[::1](i8[::1], i8[::1], f8[::1], f8[:,::1], f8[::1], i8[::1], f8)")
+def spread(
+    starts: Array, neighbours: Array, lengths: Array, points: Array, scales: Array, order: Array, spacing: float
+) -> Array:
+    """Keep each vertex in turn, unless a kept one is within `spacing`. Gives each vertex's nearest kept one.
+
+    Distances are straight lines wherever the cloth is smooth, so they do not depend on how it was cut into triangles.
+    """
     count = len(order)
-    kept, nearest, queue = np.zeros(count, np.bool_), np.full(count, spacing), np.empty(8 * count, np.int64)
+    owners, nearest, queue = np.full(count, -1), np.full(count, spacing), np.empty(8 * count, np.int64)
+    paths = np.full(count, _DETOUR * spacing)
     for seed in order:
-        if nearest[seed] < spacing:
+        if owners[seed] >= 0:
             continue
-        kept[seed], nearest[seed], queue[0] = True, 0.0, seed
-        head, tail = 0, 1
+        queue[0], paths[seed], head, tail = seed, 0.0, 0, 1
         while head < tail:
             here = queue[head]
             head += 1
             for k in range(starts[here], starts[here + 1]):
-                if nearest[here] + lengths[k] < nearest[neighbours[k]] and tail < len(queue):
-                    nearest[neighbours[k]], queue[tail] = nearest[here] + lengths[k], neighbours[k]
+                if paths[here] + lengths[k] < paths[neighbours[k]] and tail < len(queue):
+                    paths[neighbours[k]], queue[tail] = paths[here] + lengths[k], neighbours[k]
                     tail += 1
-    return kept
+        for here in queue[:tail]:
+            line = 2 * np.sqrt(((points[here] - points[seed]) ** 2).sum()) / (scales[here] + scales[seed])
+            if max(line, paths[here] / _DETOUR) < nearest[here]:
+                owners[here], nearest[here] = seed, max(line, paths[here] / _DETOUR)
+        paths[queue[:tail]] = _DETOUR * spacing
+    return owners
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,20 +68,26 @@ def build_proxy(fine: Sheet, spacing: float) -> Proxy:
     # Borders go first, so that hems and cuffs keep their line. The sweep is by position, not by file order.
     inner = ~np.isin(np.arange(len(fine)), fine.border)
     order = np.lexsort((fine.vertices @ [0.13, 1, 0.07], inner))
-    links = fine.distances
-    kept = np.flatnonzero(
-        spread(links.indptr.astype(np.int64), links.indices.astype(np.int64), links.data, order, spacing)
-    )
-    owners = np.searchsorted(kept, dijkstra(links, indices=kept, min_only=True, return_predecessors=True)[2])
-    faces = owners[fine.faces]
+    even = replace(fine, faces=flipped(fine.vertices, fine.faces))  # the same, however its polygons were cut
+    links, scales = even.distances, np.ones(len(fine)) if fine.scales is None else fine.scales
+    graph = links.indptr.astype(np.int64), links.indices.astype(np.int64), links.data
+    owners = spread(*graph, np.ascontiguousarray(fine.vertices), scales, order, _STRAIGHT * spacing)
+    kept, owners = np.unique(owners, return_inverse=True)
+    faces = owners[even.faces]
     faces = faces[(faces != np.roll(faces, 1, axis=1)).all(1)]
     faces = faces[np.unique(np.sort(faces), axis=0, return_index=True)[1]]
     corners = fine.vertices[kept][faces]
     longest = norm(corners - np.roll(corners, 1, axis=1)).max(1, initial=0)
     faces = faces[topology.face_areas(fine.vertices[kept], faces) > 0.04 * longest**2]
-    pairs = owners[np.vstack([fine.edges, fine.links])]
+    pairs = owners[np.vstack([even.edges, fine.links])]
     pairs = np.column_stack(np.divmod(np.unique(np.sort(pairs) @ [len(kept), 1]), len(kept)))
     meshed = np.sort(topology.edges(topology.sides(faces))) @ [len(kept), 1]
     loose = pairs[(pairs[:, 0] != pairs[:, 1]) & ~np.isin(pairs @ [len(kept), 1], meshed)]
-    coarse = Sheet(fine.vertices[kept], faces, np.bincount(owners, fine.areas), loose)
+    coarse = Sheet(
+        fine.vertices[kept],
+        faces,
+        np.bincount(owners, fine.areas),
+        loose,
+        None if fine.scales is None else fine.scales[kept],
+    )
     return Proxy(fine, coarse, kept, owners, spacing)

@@ -17,6 +17,7 @@ class Sheet:
     faces: Array  # (F, 3)
     areas: Array  # (V,) the cloth that each vertex stands for
     links: Array = field(default_factory=lambda: np.zeros((0, 2), int))  # neighbours that no face joins
+    scales: Array | None = None  # (V,) a factor on every radius along the cloth, under one where it is finely shaped
 
     @classmethod
     def of(cls, vertices: Array, faces: Array) -> "Sheet":
@@ -25,6 +26,10 @@ class Sheet:
 
     def __len__(self) -> int:
         return len(self.vertices)
+
+    @property
+    def scale(self) -> float:
+        return 1.0 if self.scales is None else float(np.average(self.scales, weights=self.areas))
 
     @cached_property
     def _sides(self) -> topology.Sides:
@@ -56,8 +61,10 @@ class Sheet:
 
     @cached_property
     def distances(self) -> sparse.csr_array:
-        """(V, V) the length of every edge."""
-        return topology.graph(self.edges, len(self), norm(np.subtract(*self.vertices[self.edges.T])) + 1e-12)
+        """(V, V) the length of every edge, over its scale."""
+        pairs = self.edges
+        lengths = norm(np.subtract(*self.vertices[pairs.T])) + 1e-12
+        return topology.graph(pairs, len(self), lengths / (1 if self.scales is None else self.scales[pairs].mean(1)))
 
     @cached_property
     def laplacian(self) -> sparse.csr_array:
@@ -66,7 +73,10 @@ class Sheet:
     @cached_property
     def conductance(self) -> sparse.csr_array:
         """The Laplacian, with the links conducting as well."""
-        return self.laplacian + topology.graph_laplacian(topology.graph(self.links, len(self))) * 0.3
+        laplacian = self.laplacian
+        if self.scales is not None:
+            laplacian = topology.cotangent_laplacian(self.vertices, self.faces, self.scales[self.faces].mean(1) ** 2)
+        return laplacian + topology.graph_laplacian(topology.graph(self.links, len(self))) * 0.3
 
     def screened(self, radius: float, trust: Array | float = 1.0) -> sparse.csr_array:
         """(V, V) M + r² L: one implicit step of diffusion, which spreads a value about `radius` along the cloth."""

@@ -1,6 +1,7 @@
 """A measured batch, brought to the host as each row's results."""
 
 from math import isnan
+from typing import Any
 
 import numpy as np
 import torch
@@ -25,7 +26,7 @@ def outcomes(
         faults = {name: _by_row(worst[:, index[own]]) for name, worst in measured.faults[k].items()}
         found = []
         for row, values in enumerate(to_host(torch.stack(list(measured.figures[k].values()), 1)).tolist()):
-            figures = {"cycle_error": None} | dict(zip(measured.figures[k], values, strict=True))
+            figures: dict[str, Any] = {"cycle_error": None} | dict(zip(measured.figures[k], values, strict=True))
             figures["fit_error"] = None if isnan(figures["fit_error"]) else figures["fit_error"]
             faces = garment.copy.face_origins[crossed[row]]
             found.append(

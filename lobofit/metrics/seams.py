@@ -5,7 +5,7 @@ from torch import Tensor
 
 from lobofit.batch.rest import Rest
 from lobofit.metrics.figure import Figure
-from lobofit.prepare.garment import Layer
+from lobofit.prepare.layer import Layer
 from lobofit.prepare.ties import Ties, between, join
 from lobofit.tensors import blend, marked, norm
 
@@ -25,8 +25,7 @@ def seam_gap(rest: Rest, number: int, dressed: Tensor, sizes: Tensor) -> Figure:
 
 def _seams(layer: Layer) -> Ties:
     """In the outfit's numbering: where two borders meet, and where the layer is stitched to one under it."""
-    own = layer.fine.seams
-    own = own.where(np.isin(own.pairs()[:, 1], layer.fine.sheet.border))
+    own = layer.fine.ties.where(layer.fine.joining)
     own = Ties(layer.used[own.vertices], layer.used[own.corners], own.barycentrics)
     ours, theirs = layer.stitches.T
     return join([own, between(np.column_stack([layer.used[ours], theirs]))])

@@ -55,4 +55,5 @@ def swallowed(rest: Rest, number: int, source: Wear, now: Wear) -> Figure:
 def _covering(wear: Wear, own: Tensor) -> Tensor:
     """(B, 2, S) the face of the cloth over each sample of the hands and of the feet, or -1."""
     rays = to_device([body.extremities for body in wear.bodies], own.device)
-    return first_hits(wear.tree, *rays.flatten(1, 2).unbind(2), own).view(rays.shape[:3])
+    origins, directions = rays.flatten(1, 2).unbind(2)
+    return first_hits(wear.tree, origins, directions, own).view(rays.shape[:3])

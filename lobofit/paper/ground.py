@@ -9,7 +9,7 @@ from lobofit.collision.surface import Surface
 from lobofit.mesh import topology
 from lobofit.model.space import along_segments
 from lobofit.prepare.body import Body
-from lobofit.prepare.garment import SAME_LIMB
+from lobofit.prepare.layer import SAME_LIMB
 from lobofit.rig.bones import Bones, parts
 
 _OVER, _LAYER_REACH = 0.8, 0.05  # the cosine, and the metres, within which a vertex lies on an inner layer

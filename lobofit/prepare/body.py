@@ -5,13 +5,18 @@ from functools import cached_property, lru_cache
 import numpy as np
 from scipy import sparse
 
-from lobofit.arrays import Array, per_topology
+from lobofit.arrays import Array, blend, per_topology
 from lobofit.collision.solid import Solid
-from lobofit.mesh.topology import evenly_by_area, face_normals
+from lobofit.mesh.topology import evenly_by_area, face_normals, scattered_points
 from lobofit.model.avatar import Avatar
-from lobofit.model.roles import ARMS, LEGS, ROLES
+from lobofit.model.roles import ARMS, LEGS, ROLES, SIDES
 from lobofit.rig.bones import parts
+from lobofit.rig.envelope import envelope
+from lobofit.rig.fingers import Hand, find_hand
+from lobofit.rig.leaks import without_leaks
+from lobofit.rig.limb_ends import limb_ends
 
+_ABOVE_NECK = 1.3  # trunks from the hips to the middle of a head that has no weights
 _SAMPLES, _COVER = 1024, 0.05  # of the hands or feet; and the share of a body's height within which cloth covers them
 
 
@@ -38,7 +43,9 @@ class Body:
         return (
             self.rest._skin
             if self.rest
-            else _by_role(weights.data, weights.indices, weights.indptr, self.avatar.skeleton.owners())
+            else _by_role(
+                weights.data, weights.indices, weights.indptr, self.avatar.skeleton.owners(), self.avatar.faces
+            )
         )
 
     @property
@@ -50,6 +57,28 @@ class Body:
     def parts(self) -> Array:
         """(V, 6) how much each vertex belongs to the trunk, each limb and the head."""
         return self._skin[1]
+
+    @cached_property
+    def limb_ends(self) -> Array:
+        """(4, 2) where each hand and foot begins and ends."""
+        if self.rest:
+            return self.rest.limb_ends
+        return limb_ends(self.solid.vertices, self.solid.faces, self.weights, self.skeleton)
+
+    @cached_property
+    def hands(self) -> list[Hand | None]:
+        return [find_hand(self.avatar, self.standard, side) for side in SIDES]
+
+    @cached_property
+    def head_middle(self) -> Array:
+        vertices, faces = self.solid.vertices, self.solid.faces
+        if not len(own := faces[self.parts[faces, 5].mean(1) > 0.5]):
+            return _ABOVE_NECK * self.skeleton.at("Neck")
+        return np.median(blend(vertices, *scattered_points(vertices, own, _SAMPLES)), 0)
+
+    @cached_property
+    def envelope(self) -> Array:
+        return envelope(self.solid.vertices, self.solid.faces, self.parts)
 
     @cached_property
     def extremities(self) -> Array:
@@ -65,8 +94,9 @@ class Body:
 
 
 @per_topology
-def _by_role(values: Array, joints: Array, starts: Array, owners: Array) -> tuple[Array, Array]:
+def _by_role(values: Array, joints: Array, starts: Array, owners: Array, faces: Array) -> tuple[Array, Array]:
     weights = sparse.csr_array((values, owners[joints], starts), shape=(len(starts) - 1, len(ROLES))).toarray()
+    weights = without_leaks(weights, faces)
     return weights, weights @ parts()
 
 

@@ -8,7 +8,8 @@ from lobofit.arrays import Array, dot
 from lobofit.mesh import topology
 from lobofit.mesh.sheet import Sheet
 from lobofit.model.fabric import Fabric
-from lobofit.prepare.garment import Layer, PreparedGarment
+from lobofit.prepare.garment import PreparedGarment
+from lobofit.prepare.layer import Layer
 from lobofit.prepare.pins import find_pins
 
 _LEAST_AREA = 0.6  # of the median. A lighter vertex could not be held stiffly.

@@ -2,59 +2,22 @@
 
 import time
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.spatial import cKDTree
 
-from lobofit.arrays import Array, dot
-from lobofit.collision.surface import Surface
+from lobofit.arrays import Array
 from lobofit.errors import InputError, reading
-from lobofit.mesh import topology
-from lobofit.mesh.proxy import Proxy, build_proxy
 from lobofit.mesh.repair import WorkingCopy, working_copy
-from lobofit.mesh.sheet import Sheet
 from lobofit.model.fabric import Fabric
 from lobofit.model.garment import Garment, alteration_faults
 from lobofit.model.scene import Mesh
 from lobofit.prepare.body import Body
+from lobofit.prepare.hidden_skin import with_hidden_skin
+from lobofit.prepare.layer import SMOOTHING, Choices, Layer, prepare_layer
 from lobofit.prepare.length import Slide, find_slide
-from lobofit.prepare.level import Level
-from lobofit.prepare.pieces import Pieces, find_pieces
-from lobofit.prepare.regions import choose_region, region
-from lobofit.prepare.ties import Ties, between, tied
-from lobofit.prepare.trims import find_trims
-from lobofit.prepare.weights import WIDELY, wearing
+from lobofit.prepare.order import in_order
 from lobofit.rig.bones import parts
-
-SMOOTHING = 0.025  # metres over which skin weights, normals and local maps are averaged on the coarse mesh
-SAME_LIMB = 0.1  # the product of two points' shares of the limbs, above which they are on the same one
-_TIED_LIMB = 0.3  # and above which they may be tied
-_LAYER_REACH = 0.06  # metres within which a layer follows the one under it
-_SEWN = 0.0027  # metres within which it is sewn to it
-
-
-@dataclass(frozen=True, eq=False)
-class Layer:
-    used: Array  # (V,) the outfit's vertex that each of this layer's is
-    under: Array  # (U, 3) the outfit's faces in the layers under this one
-    proxy: Proxy
-    coarse: Level
-    fine: Level
-    facing: Array  # (V,) towards 1 where the normals point away from the source's body, and -1 where towards it
-    weights: Array  # (C, len(ROLES)) the nearest skin's, smoothed, on the coarse mesh
-    worn: Array  # (V,) false where the nearest skin is another limb's, so that the distance to it is no fit to keep
-    region: str  # the fit region's name, or "indices"
-    fit: Array  # (V,) true within it
-    connections: Ties  # from this layer's vertices to points of the outfit under it
-    connection_lengths: Array  # (K,)
-    stitches: Array  # (S, 2) one of this layer's vertices, and one of the outfit's under it that it nearly touches
-    pieces: Pieces
-    trims: list[Array]
-    rigid: Array  # (V,) true for those of them that the user named
-    ease: float  # metres on the target, further from the skin
-    fabric: Fabric = field(default_factory=Fabric)
-    pinned: Array | None = None  # the vertices that hold it up, where the user has chosen them
 
 
 @dataclass(frozen=True, eq=False)
@@ -101,10 +64,18 @@ def prepare(
         faces = np.vstack([garment.faces + start for garment, start in zip(garments, starts, strict=False)])
         copy = working_copy(source.standard(points), faces)
         face_layers = np.searchsorted(face_starts, copy.face_origins, "right") - 1
+        source = with_hidden_skin(source, garments)
+        before, (copy, sewn) = copy.vertices, in_order(copy, face_layers, len(garments), source)
+        points = points + (copy.vertices - before)[copy.index] @ source.standard.rotation * source.size
 
         def layers_of(copy: WorkingCopy) -> Iterator[Layer]:
             for k, (garment, fit) in enumerate(zip(garments, fits, strict=True)):
-                yield _layer(copy, face_layers - k, source, garment, copy.index[starts[k] :], fit, spacing)
+                index, rigid = copy.index[starts[k] :], np.zeros(0, int) if garment.rigid is None else garment.rigid
+                choices = Choices(
+                    index[fit] if isinstance(fit, np.ndarray) else fit, index[rigid], garment.ease, spacing
+                )
+                own, under = copy.faces[face_layers == k], copy.faces[face_layers < k]
+                yield prepare_layer(copy.vertices, own, under, sewn[k], source, choices)
 
         layers, slide = tuple(layers_of(copy)), None
         if any(garment.length != 1 for garment in garments):
@@ -130,67 +101,6 @@ def _slide(copy: WorkingCopy, layers: Sequence[Layer], lengths: Sequence[float],
 def _with_fit_of(layer: Layer, original: Layer) -> Layer:
     """Cloth that has slid along a limb keeps the gap to the skin that it had before."""
     gaps = original.fine.signed_distances
-    coarse, fine = (
-        replace(layer.coarse, signed_distances=gaps[layer.proxy.kept]),
-        replace(layer.fine, signed_distances=gaps),
-    )
+    coarse = replace(layer.coarse, signed_distances=gaps[layer.proxy.kept])
+    fine = replace(layer.fine, signed_distances=gaps)
     return replace(layer, coarse=coarse, fine=fine, facing=original.facing, worn=original.worn, fit=original.fit)
-
-
-def _layer(
-    copy: WorkingCopy,
-    depths: Array,
-    source: Body,
-    garment: Garment,
-    index: Array,
-    fit: str | Array | None,
-    spacing: float,
-) -> Layer:
-    """`index` gives the outfit's vertex for each of the garment's."""
-    used, faces = topology.submesh(copy.faces[depths == 0])
-    sheet, ties = tied(Sheet.of(copy.vertices[used], faces))
-    proxy = build_proxy(sheet, spacing)
-    mean = proxy.restriction
-    lying = wearing(sheet, source, lambda values: proxy.coarse.diffusion(WIDELY)(mean @ values)[proxy.owners])
-    inherited, trust = source.solid.skin.sample(source.weights, lying.nearest), mean @ lying.trust
-    weights = proxy.coarse.diffusion(SMOOTHING, trust)(mean @ (inherited * lying.trust[:, None]) / trust[:, None]).clip(
-        0
-    )
-    weights /= weights.sum(1, keepdims=True)
-    limbs = (weights @ parts())[proxy.owners]
-    # A sleeve that happens to lie on the trunk is not part of it, and must be free to leave.
-    ties = ties.where(dot(*limbs[ties.pairs().T]) > _TIED_LIMB)
-    pairs = proxy.owners[ties.pairs()]
-    coarse_ties = between(np.unique(pairs[pairs[:, 0] != pairs[:, 1]], axis=0))
-    name = "indices" if isinstance(fit, np.ndarray) else fit or choose_region(sheet, limbs)
-    under, fine = copy.faces[depths < 0], Level(sheet, ties, lying.signed_distances)
-    rigid = np.isin(used, [] if garment.rigid is None else index[garment.rigid])
-    return Layer(
-        used,
-        under,
-        proxy,
-        Level(proxy.coarse, coarse_ties, lying.signed_distances[proxy.kept]),
-        fine,
-        lying.facing * lying.trust,
-        weights,
-        dot(inherited @ parts(), limbs) > SAME_LIMB,
-        name,
-        np.isin(used, index[fit]) if isinstance(fit, np.ndarray) else region(name, sheet, limbs, source.skeleton),
-        *_joins(sheet, copy.vertices, under),
-        find_pieces(fine, proxy.kept, proxy.coarse.areas, weights),
-        find_trims(sheet, ties, rigid),
-        rigid,
-        garment.ease,
-    )
-
-
-def _joins(sheet: Sheet, outfit: Array, under: Array) -> tuple[Ties, Array, Array]:
-    """A layer's connections, their lengths, and its stitches."""
-    if not len(under):
-        return between(np.zeros((0, 2), int)), np.zeros(0), np.zeros((0, 2), int)
-    surface, corners = Surface(outfit, under), np.unique(under)
-    hits = surface.nearest(sheet.vertices)
-    connections = Ties(np.arange(len(sheet)), under[hits.faces], surface.barycentrics(hits))
-    pairs = cKDTree(sheet.vertices).sparse_distance_matrix(cKDTree(outfit[corners]), _SEWN, output_type="ndarray")
-    near = hits.distances < _LAYER_REACH
-    return connections.where(near), hits.distances[near], np.column_stack([pairs["i"], corners[pairs["j"]]])

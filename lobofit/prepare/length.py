@@ -59,7 +59,7 @@ def _hem(depths: Array, off_middle: Array) -> tuple[float, float, float]:
     top, hem = depths.min(), depths.max()
     if hem < _SEAT and top < _ARMPIT:
         return top, max(min(_ARMPIT, hem - _BAND), top), hem
-    origin, crotch = max(top, min(_WAIST, hem - _BAND)), depths[(off_middle < _BETWEEN_LEGS) & (depths > _WAIST)]
+    origin, crotch = top if top > _ARMPIT else _WAIST, depths[(off_middle < _BETWEEN_LEGS) & (depths > _WAIST)]
     return origin, min((crotch.min() if len(crotch) else origin) + _BAND, (origin + 3 * hem) / 4), hem
 
 

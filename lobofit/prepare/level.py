@@ -26,6 +26,7 @@ class Level:
     sheet: Sheet
     ties: Ties
     signed_distances: Array  # (V,) to the source's body
+    shut: float = 1.0  # times as stiff as another is a tie between two borders, where an opening would show the skin
 
     @cached_property
     def laplacian(self) -> sparse.csr_array:
@@ -40,6 +41,11 @@ class Level:
         return (sparse.diags_array(inner) @ sheet.laplacian + topology.graph_laplacian(along)).tocsr()
 
     @cached_property
+    def contact_areas(self) -> Array:
+        """(V,). Bending round a finger costs far more for each unit of area, so contact must press harder there."""
+        return self.sheet.areas / (1 if self.sheet.scales is None else self.sheet.scales**2)
+
+    @cached_property
     def tie_matrix(self) -> sparse.csr_array:
         return self.ties.matrix(len(self.sheet))
 
@@ -48,14 +54,26 @@ class Level:
         return self.sheet.areas[self.ties.vertices] * closeness(norm(self.tie_matrix @ self.sheet.vertices))
 
     @cached_property
+    def joining(self) -> Array:
+        """(T,) true for the stitches between two borders."""
+        return self._sewn & np.isin(self.ties.pairs()[:, 1], self.sheet.border)
+
+    @cached_property
+    def shut_weights(self) -> Array:
+        return self.tie_weights * np.where(self.joining, self.shut, 1)
+
+    @cached_property
+    def _sewn(self) -> Array:
+        return (norm(self.ties.offsets(self.sheet.vertices)) < _SEAM) & np.isin(self.ties.vertices, self.sheet.border)
+
+    @cached_property
     def seams(self) -> Ties:
         """The ties that stand for stitches."""
-        lengths = norm(self.ties.offsets(self.sheet.vertices))
-        return self.ties.where((lengths < _SEAM) & np.isin(self.ties.vertices, self.sheet.border))
+        return self.ties.where(self._sewn)
 
-    def stiffness_root(self, ties: float) -> sparse.csr_array:
-        """(V, V) the preconditioner's K without its springs, for ties of this weight."""
-        tying = _TIE_SHARE * np.sqrt(ties * self.tie_weights * self.sheet.areas[self.ties.vertices])
+    def stiffness_root(self, weights: Array) -> sparse.csr_array:
+        """(V, V) the preconditioner's K without its springs, for ties of these (T,) weights."""
+        tying = _TIE_SHARE * np.sqrt(weights * self.sheet.areas[self.ties.vertices])
         return sparse.csr_array(self.sheet.laplacian + self.tie_matrix.T @ sparse.diags_array(tying) @ self.tie_matrix)
 
 

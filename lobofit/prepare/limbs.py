@@ -14,8 +14,8 @@ from scipy.linalg import block_diag
 from scipy.spatial import cKDTree
 from scipy.spatial.transform import Rotation
 
-from lobofit.arrays import Array, apply, cross, dot, norm, unit
-from lobofit.mesh.topology import evenly_by_area, face_normals
+from lobofit.arrays import Array, apply, blend, cross, dot, norm, unit
+from lobofit.mesh.topology import face_normals, scattered_points
 from lobofit.model.avatar import Avatar, Skeleton
 from lobofit.model.roles import ARMS, LEGS, ROLES, TRUNK
 from lobofit.model.space import Placement, affine, nearest_rotation
@@ -68,6 +68,7 @@ class _Skin:
     """Samples of an avatar at rest."""
 
     faces: Array  # (N, 3)
+    barycentrics: Array  # (N, 3)
     weights: Array  # (N, len(ROLES))
     groups: dict[tuple[str, ...], Array]  # the samples of some roles
     room: dict[_Pair, Array]  # how far each of a pair's own samples should be from the other
@@ -124,8 +125,9 @@ def hovering(rest: Body, moves: Array) -> Array:
 @lru_cache(4)
 def _sampled(rest: Body) -> _Skin:
     vertices, faces = rest.solid.vertices, rest.solid.faces[rest.solid.outside.faces]
-    faces = faces[evenly_by_area(vertices, faces, _SAMPLES)]
-    weights, (points, normals) = rest.weights[faces].mean(1), _surface(vertices, faces)
+    faces, barycentrics = scattered_points(vertices, faces, _SAMPLES)
+    weights = rest.weights[faces].mean(1)
+    points, normals = blend(vertices, faces, barycentrics), face_normals(vertices, faces)
 
     def share(roles: tuple[str, ...]) -> Array:
         return weights[:, [role in roles for role in ROLES]].sum(1)
@@ -142,18 +144,11 @@ def _sampled(rest: Body) -> _Skin:
         found = _contacts(points, normals, own, groups[pair.other], _HAND_ROOM)
         wanted[found.samples] = np.minimum(wanted[found.samples], found.heights)
         room[pair] = wanted
-    return _Skin(faces, weights, groups, room)
+    return _Skin(faces, barycentrics, weights, groups, room)
 
 
 def _unsided(role: str) -> str:
     return role.removeprefix("Left").removeprefix("Right")
-
-
-def _surface(vertices: Array, faces: Array) -> tuple[Array, Array]:
-    """A point on each face, and its normal. Samples of one large face are spread over it."""
-    u, v = (np.arange(len(faces))[:, None] * [0.7548776662, 0.5698402910] % 1).T  # a low-discrepancy sequence
-    barycentrics = np.column_stack([1 - u**0.5, u**0.5 * (1 - v), u**0.5 * v])
-    return np.einsum("nk,nkd->nd", barycentrics, vertices[faces]), face_normals(vertices, faces)
 
 
 class _Contacts(NamedTuple):
@@ -213,7 +208,7 @@ def _solve(
     sampled: _Skin, vertices: Array, skeleton: Skeleton, joints: _Joints, floor: float, rotations: Array, rounds: int
 ) -> Array:
     """(J, 3) rotation vectors, from a first guess at them."""
-    start, start_normals = _surface(vertices, sampled.faces)
+    start, start_normals = blend(vertices, sampled.faces, sampled.barycentrics), face_normals(vertices, sampled.faces)
     ankles, feet = np.array([skeleton.at(leg[2]) for leg in LEGS]), [ROLES.index(leg[2]) for leg in LEGS]
     planted = (
         np.exp(-(((ankles[:, 1] - floor).clip(0) / _AIRBORNE) ** 2))[:, None] * [_SLIDING, _PLANTED, _SLIDING]

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from lobofit.arrays import Array
-from lobofit.prepare.garment import Layer
+from lobofit.prepare.layer import Layer
 from lobofit.prepare.level import TIGHT
 from lobofit.rig.bones import parts
 

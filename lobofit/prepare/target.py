@@ -42,7 +42,7 @@ class Target:
     def finish(self) -> None:
         """Do now what would otherwise be done when first needed, perhaps in another process."""
         for body in filter(None, [self.body, *((self.frame.source, self.frame.exact) if self.frame else ())]):
-            body.solid.outside, body.parts, body.extremities  # noqa: B018
+            body.solid.outside, body.parts, body.extremities, body.envelope  # noqa: B018
         if self.reference:
             self.reference.finish()
 
@@ -63,8 +63,8 @@ def pair(
         if not np.isfinite(body.skeleton.transforms).all():
             raise InputError("a joint is NaN or infinite, or its trunk has no length. Mend the skeleton.")
     assert reference.key if reference else not drape
-    forward, bones = map_bones(source.skeleton, body.skeleton)
-    backward = map_bones(body.skeleton, source.skeleton)[0] if cycle else None
+    forward, bones = map_bones(source.skeleton, body.skeleton, source.limb_ends, body.limb_ends)
+    backward = map_bones(body.skeleton, source.skeleton, body.limb_ends, source.limb_ends)[0] if cycle else None
     frame = None if points is None else Frame(points, source, Body(source.avatar, source.rest) if cycle else None)
     turned = role_rotations(reference.bones, bones) if reference else None
     return Target(body, forward, backward, bones, frame, reference, turned, key, path_into(body) if drape else None)

@@ -6,16 +6,21 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from lobofit.arrays import Array, dot, norm
-from lobofit.collision.surface import Hits
+from lobofit.arrays import Array, dot, norm, unit
+from lobofit.collision.surface import Hits, Surface
 from lobofit.mesh.repair import working_copy
 from lobofit.mesh.sheet import Sheet
+from lobofit.model.roles import ARMS
+from lobofit.model.space import along_segments
 from lobofit.prepare.body import Body
 from lobofit.prepare.ties import tied
 
 WIDELY = 0.3  # metres of cloth: more than an arm that lies on it covers
 OPPOSED = -0.05  # below this, a vertex's facing times its surroundings' says that its nearest skin is outside it
 DISTRUST = 1e-3  # the weight of such a vertex's skin
+_LOOSE = 0.015  # metres from an arm, within which cloth is worn on it in any case
+_WIDEST = 0.3  # metres from an arm's bone to the far side of its sleeve
+_ARMHOLE = 0.3  # of the upper arm, above which even a sleeve is open to the trunk
 
 
 class Wearing(NamedTuple):
@@ -25,14 +30,32 @@ class Wearing(NamedTuple):
     nearest: Hits
     facing: Array  # (V,) 1 where the cloth's normal points away from the skin, -1 where towards it
     trust: Array  # (V,) near 0 where the nearest skin is not what wears it, like a hand beside a skirt
+    caped: Array  # (V,) true where that is because the cloth hangs behind an arm
 
 
-def wearing(sheet: Sheet, body: Body, widely: Callable[[Array], Array]) -> Wearing:
-    """`widely` averages values over a stretch of the cloth that is larger than an arm lying on it."""
-    distances, normals, hits = body.solid.signed_distances(sheet.vertices)
-    facing = dot(normals, sheet.normals)
-    trust = np.where(facing * widely(facing) > OPPOSED, 1, DISTRUST)
-    return Wearing(distances, hits, facing, trust)
+def wearing(sheet: Sheet, body: Body, skin: tuple[Array, Array, Hits], widely: Callable[[Array], Array]) -> Wearing:
+    """From the body's `signed_distances`. `widely` averages values over more cloth than an arm lying on it covers."""
+    distances, normals, hits = skin
+    facing, caped = dot(normals, sheet.normals), _behind_arms(sheet, body, distances, hits)
+    trust = np.where((facing * widely(facing) > OPPOSED) & ~caped, 1, DISTRUST)
+    return Wearing(distances, hits, facing, trust, caped)
+
+
+def _behind_arms(sheet: Sheet, body: Body, distances: Array, hits: Hits) -> Array:
+    """(V,) true for loose cloth that is nearest to an arm and has none across the arm from it, as a sleeve would."""
+    found, surface = np.zeros(len(sheet), bool), None
+    for k, arm in enumerate(ARMS, 1):
+        chosen = np.flatnonzero((distances > _LOOSE) & (body.parts[body.solid.skin.faces[hits.faces, 0], k] > 0.5))
+        if len(chosen):
+            joints, points = np.array([body.skeleton.at(role) for role in arm[1:4]]), sheet.vertices[chosen]
+            fractions, away = along_segments(points, joints[:-1], joints[1:])
+            bones = away.argmin(1)
+            along = fractions[np.arange(len(chosen)), bones].clip(_ARMHOLE * (bones == 0), 1)
+            middles = joints[bones] + along[:, None] * np.diff(joints, axis=0)[bones]
+            across, axes = middles - points, unit(np.diff(joints, axis=0))[bones]
+            surface = surface or Surface(sheet.vertices, sheet.faces)
+            found[chosen] = surface.cast(middles, unit(across - dot(across, axes)[:, None] * axes), _WIDEST).faces < 0
+    return found
 
 
 def cloth_weights(vertices: Array, faces: Array, body: Body) -> Array:
@@ -42,7 +65,10 @@ def cloth_weights(vertices: Array, faces: Array, body: Body) -> Array:
     """
     copy = working_copy(body.standard(vertices), faces)
     sheet = tied(Sheet.of(copy.vertices, copy.faces))[0]
-    worn, skin = wearing(sheet, body, sheet.diffusion(WIDELY)), body.solid.skin
+    worn, skin = (
+        wearing(sheet, body, body.solid.signed_distances(sheet.vertices), sheet.diffusion(WIDELY)),
+        body.solid.skin,
+    )
     nearest: sparse.csr_array = sum(
         body.avatar.weights[corner] * share[:, None]
         for corner, share in zip(skin.faces[worn.nearest.faces].T, skin.barycentrics(worn.nearest).T, strict=True)

@@ -9,6 +9,8 @@ from lobofit.model.avatar import Skeleton
 from lobofit.model.roles import ARMS, CHAINS, LEGS, SIDES, SPINE, TRUNK
 from lobofit.model.space import frame, swing
 
+_RIGGED_BOW = 0.15  # of the trunk's length. A spine further than this from straight is bent by a pose.
+
 
 @dataclass(frozen=True, eq=False)
 class Bones:
@@ -49,12 +51,12 @@ class Bones:
 def shared_bones(source: Skeleton, target: Skeleton, neutral: bool = False) -> tuple[Bones, Bones]:
     """Like bones on both, with the rib and crotch bones that join the limbs to the trunk.
 
-    Where the spine's joints and the collar bones' heads sit is a rigger's choice, and would pinch a
-    neckline. `neutral` spaces the spines alike and starts the collar bones at the neck.
+    Where the spine's joints and the collar bones' heads sit is a rigger's choice, and would tilt a hem or pinch a
+    neckline. `neutral` straightens the spines and spaces them alike, and starts the collar bones at the neck.
     """
     first, second = ({role: skeleton.at(role) for role in skeleton.roles} for skeleton in (source, target))
     if neutral:
-        first, second = (joints | {arm[0]: joints["Neck"] for arm in ARMS} for joints in (first, second))
+        first, second = _neutral(first), _neutral(second)
     if neutral or any((role in first) != (role in second) for role in SPINE):
         second = {role: at for role, at in second.items() if role not in SPINE} | _matching_spine(first, second)
     trunk, *limbs = ([role for role in chain if role in first and role in second] for chain in CHAINS)
@@ -74,6 +76,15 @@ def shared_bones(source: Skeleton, target: Skeleton, neutral: bool = False) -> t
         return Bones(names, parents, start, np.where(norm(end - start)[:, None] < norm(stub), start + stub, end))
 
     return placed(first), placed(second)
+
+
+def _neutral(joints: dict[str, Array]) -> dict[str, Array]:
+    hips, trunk = joints["Hips"], joints["Neck"] - joints["Hips"]
+    found = joints | {arm[0]: joints["Neck"] for arm in ARMS}
+    for role in (role for role in SPINE if role in joints):
+        bow = joints[role] - hips - dot(joints[role] - hips, unit(trunk)) * unit(trunk)
+        found[role] = joints[role] - bow * np.exp(-dot(bow, bow) / (_RIGGED_BOW * norm(trunk)) ** 2)
+    return found
 
 
 def _matching_spine(model: dict[str, Array], joints: dict[str, Array]) -> dict[str, Array]:

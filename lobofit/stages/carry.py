@@ -2,12 +2,16 @@
 
 from typing import Any
 
+import torch
 import warp as wp
 from torch import Tensor
 
 from lobofit.batch.problem import Carried
 from lobofit.kernels import ONE, ZERO, Matrices, Vectors, kernel, launch, mat33, real, vec3
+from lobofit.model.roles import LEGS, ROLES, TRUNK
+from lobofit.tensors import total
 
+_WAIST = 0.13  # metres above the hips
 _ROOT_REACH = real(0.15)  # metres from a shoulder or hip within which cloth on the trunk follows it
 
 
@@ -18,10 +22,22 @@ def carry(points: Tensor, weights: Tensor, bones: Any) -> Carried:
     behind, an armhole would no longer be round its arm.
     """
     shape = len(bones.source), points.shape[1]
-    (moved, *origins), matrices = points.new_empty(3, *shape, 3), points.new_empty(2, *shape, 3, 3)
-    carried = Carried(moved, *matrices, *origins)
-    launch(_carry, shape, points, weights, *bones[:5], *carried)
-    return carried
+    (moved, before, after), (turned, axial) = points.new_empty(3, *shape, 3), points.new_empty(2, *shape, 3, 3)
+    carried = Carried(moved, turned, axial, before, after, points.new_zeros(shape, dtype=torch.bool))
+    launch(_carry, shape, points, weights, *bones[:5], *carried[:5])
+    return carried._replace(points=moved + _hip_shares(points, weights, bones.roots)[..., None] * bones.drop[:, None])
+
+
+def _hip_shares(points: Tensor, weights: Tensor, roots: Tensor) -> Tensor:
+    """Thighs carry cloth to the height of the hip joints, and the trunk does not. Where one's weight gives way to the
+    other's is a rigger's choice, so a hem would land at a height of chance. This spreads it evenly up to the waist.
+    """
+    crotch = (roots[:, 1, 1:2] + roots[:, 3, 1:2]) / 2
+    shares = ((_WAIST - points[..., 1]) / (_WAIST - crotch).clamp(min=_WAIST / 2)).clamp(0, 1)
+    trunk, thighs = (
+        total(weights[..., [ROLES.index(r) for r in roles]]) for roles in (TRUNK, [leg[0] for leg in LEGS])
+    )
+    return shares * trunk - (1 - shares) * thighs
 
 
 @kernel

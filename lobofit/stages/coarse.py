@@ -15,18 +15,22 @@ from lobofit.optim.lbfgs import History, minimise
 from lobofit.optim.linear import Solve
 from lobofit.optim.preconditioner import CONTACT_REACH, CONTACT_SHARE
 from lobofit.stages.contacts import nearest_skin, shadowed
-from lobofit.stages.costs import STRIDE, constraints, garment_preconditioner, shape_costs
+from lobofit.stages.costs import STRIDE, constraints, garment_preconditioner, shape_costs, softness
+from lobofit.stages.cuffs import billow_stops, cuff_stops
+from lobofit.stages.hems import hem_stops
 from lobofit.stages.layering import following
 from lobofit.stages.parting import BodyCrossings, SelfCrossings, within_reach
 from lobofit.tensors import apply, marked, norm, row_means, scattered, unit
 
-_COLD, _WARM = 1 / 32, 1 / 4  # contact's stiffness in the first round; it doubles in each one after
+# Contact's stiffness in the first round, which doubles in each one after: usually, in a second try, and from a guess.
+_COLD, _COOL, _WARM = 1 / 32, 1 / 8, 1 / 4
 # Stiffness for each unit of area, towards where a round began. Without it the softest motions end each round wherever
 # L-BFGS has got to, which magnifies rounding.
 _DAMPING = 1e5
 _LEAST_AREA, _USUAL_AREA = 0.1, 1.0  # square metres of a layer
 _EASE = 0.03  # metres of the source's distance: the most that loose cloth tries to keep
 _YIELD = 0.02  # metres of slide past which the pull along the bones stops growing: the body has overruled it there
+_STOP = 1e7  # the stiffness, for each unit of area, of the limits on cuffs and hems
 _PARTING = 3e4  # the stiffness of one face's way out of a tangle
 _REACH = 0.1  # and the furthest that it may lead, in metres
 _PROPPED = 1e-3 * _PARTING  # the load from such contacts at which a vertex is held up by them
@@ -42,27 +46,40 @@ def solve_coarse(problem: Problem, state: State) -> State:
     layer, rest, settings, warm = problem.layer, problem.rest, problem.settings, problem.guess is not None
     level, cloth, under, held = rest.coarse, state.coarse, following(problem), list[Contacts]()
     going = cloth.new_ones((len(cloth), 1), dtype=torch.bool)
-    history, learnt_at = None, 0.0
+    first = _WARM if warm else _COOL if problem.second_try else _COLD
+    history, learnt_at, cuffs = None, 0.0, cuff_stops(problem, cloth)
     for number in range(settings.frame_rounds + _EXTRA_ROUNDS if warm else settings.coarse_rounds):
-        contact_stiffness = min(1, (_WARM if warm else _COLD) * 2**number)
+        contact_stiffness = min(1, first * 2**number)
         outward, found = unit(layer.smooth_coarse(level.outward(cloth))), []
         if number >= (1 if warm else 2):
-            found = deep_tangles(problem, cloth, outward, going, with_body=contact_stiffness >= _WARM)
+            watched = going & ~(state.carried.placed & layer.gloved)  # a finger is no spike to be lifted over
+            found = deep_tangles(problem, cloth, outward, watched, with_body=contact_stiffness >= _WARM)
             pushes = [within_reach(c, state.coarse, _REACH).weighted(contact_stiffness * _PARTING) for c in found]
             held = joined(held + pushes)
         skin = nearest_skin(problem.bodies, cloth, outward, rest.parts, going)
         skin = shadowed(problem.bodies, state.carried.origins, cloth, rest.parts, skin)
-        easing = contact_stiffness * settings.ease * bool(settings.separation) * level.mesh.areas * skin.worn
+        easing = (
+            contact_stiffness * settings.ease * bool(settings.separation) * level.mesh.areas * (~layer.hats & skin.worn)
+        )
         # The first round must be free to go all the way to the seat.
-        damping = contact_stiffness * _DAMPING * _smallness(problem) * (contact_stiffness > _COLD)
-        maps = layer.smooth_coarse(layer.local_maps(level.positions, cloth))
+        damping = contact_stiffness * _DAMPING * _smallness(problem) * (warm or number > 0)
+        maps = layer.local_maps(level.positions, cloth)
+        maps, soft = layer.smooth_coarse(maps), softness(layer, maps)
+        stops = cuffs, hem_stops(problem, cloth, contact_stiffness < _WARM), billow_stops(problem, cloth, skin)
         costs = [
-            *shape_costs(level, cloth, maps, _stiffened(settings, contact_stiffness), contact_stiffness < _WARM),
+            *shape_costs(level, cloth, maps, _stiffened(settings, contact_stiffness), contact_stiffness < _WARM, soft),
             _outline(problem, state, cloth),
             _attachment(problem, state, cloth),
             springs(cloth, damping * level.mesh.areas),
             *constraints(problem, level, cloth, skin, under, contact_stiffness, contact_stiffness),
-            separation(skin.planes(cloth, level.signed_distances.clamp(0, _EASE) + problem.ease, easing)),
+            separation(
+                skin.planes(
+                    cloth,
+                    (level.signed_distances + problem.ease).clamp(min=0).minimum(_EASE + problem.ease.clamp(min=0)),
+                    easing,
+                )
+            ),
+            *(separation(s._replace(weights=s.weights * contact_stiffness * _STOP * level.mesh.areas)) for s in stops),
             *map(parting, held),
         ]
         if history is None or contact_stiffness > learnt_at:  # otherwise the last round's curvature still holds
@@ -106,7 +123,10 @@ def _attachment(problem: Problem, state: State, cloth: Tensor) -> Cost:
     points = state.carried.points + state.seat - share * apply(axial, state.seat)
     along = settings.attachment / (1 + (norm(apply(axial, cloth - points)) / _YIELD) ** 2).sqrt()
     metrics = axial * along[..., None, None] + drift * torch.eye(3, dtype=axial.dtype, device=axial.device)
-    return attachment(points, metrics * problem.layer.coarse.areas[..., None, None])
+    mesh = problem.layer.coarse
+    return attachment(
+        points, metrics * torch.where(state.carried.placed, mesh.spring_areas, mesh.areas)[..., None, None]
+    )
 
 
 def _preconditioner(problem: Problem, contact_stiffness: float) -> Solve:
@@ -118,10 +138,10 @@ def _preconditioner(problem: Problem, contact_stiffness: float) -> Solve:
     return garment_preconditioner(problem, problem.rest.coarse, anchored, contact_stiffness, contact_stiffness)
 
 
-def deep_tangles(problem: Problem, cloth: Tensor, outward: Tensor, going: Tensor, with_body: bool) -> list[Contacts]:
+def deep_tangles(problem: Problem, cloth: Tensor, outward: Tensor, chosen: Tensor, with_body: bool) -> list[Contacts]:
     """Crossings too deep to leave to the last stage: far parts of the cloth that meet, and spikes of the body."""
     rest, faces, found = problem.rest, problem.layer.coarse.fans.faces[0], []
-    tree = FaceTree(cloth, faces, going.expand(-1, len(faces)))
+    tree = FaceTree(cloth, faces, chosen.expand(cloth.shape[:2])[:, faces[:, 0]])
     if len((pairs := tree.self_crossings()).rows):
         far = pairs.where(SelfCrossings(cloth, rest.coarse.positions, faces, pairs).rest_distances > _CLOSE)
         if len(far.rows):

@@ -3,10 +3,12 @@
 from typing import Any
 
 import numpy as np
+import torch
 from scipy import sparse
 from torch import Tensor
 
 from lobofit.arrays import Array
+from lobofit.batch.layer import DeviceLayer
 from lobofit.batch.problem import Problem
 from lobofit.batch.rest import RestLevel
 from lobofit.energy.contact import separation, springs, tightness
@@ -18,21 +20,27 @@ from lobofit.optim.preconditioner import CONTACT_REACH, CONTACT_SHARE, precondit
 from lobofit.prepare.level import TIGHT
 from lobofit.stages.contacts import Skin
 from lobofit.stages.layering import Following, connection_stiffness
-from lobofit.tensors import apply, dot, norm, unit
+from lobofit.tensors import apply, cross, dot, norm, total, unit
 
 STRIDE = 0.03  # metres: the longest step
 _FADE = 0.25 * TIGHT  # metres past TIGHT over which tightness fades out
 _BRIDGE = 0.002  # metres of misfit past which tightness grows linearly, so cloth bridges a crease and does not dive in
+_BEARABLE, _MOST_RATIO = 2.5, 8  # of s + 1 / s, for a stretch s times greater one way: where shear softens, and stops
 _CONTACT_RANGE = 0.05  # metres from the skin past which its plane says nothing
 
 
-def shape_costs(level: RestLevel, cloth: Tensor, maps: Tensor, weights: FastSettings, ironing: bool) -> list[Cost]:
+def shape_costs(
+    level: RestLevel, cloth: Tensor, maps: Tensor, weights: FastSettings, ironing: bool, soft: Tensor | None = None
+) -> list[Cost]:
     """`maps` say how the cloth round each vertex is turned and stretched.
 
     Along the normal, the Laplacian takes out knots, but would flatten a tube that has grown. So it acts
     that way only while `ironing`, and after that bending does.
     """
     mesh, (hinges, triangles, border) = level.mesh, level.shapes
+    if soft is not None:
+        triangles = triangles._replace(weights=triangles.weights * soft[:, triangles.corners[0, :, 0]])
+    smoothing = weights.laplacian / mesh.areas * (soft if ironing and soft is not None else 1)
     wrinkles = apply(maps, mesh.laplacian @ level.positions)
     if not ironing:
         normals = mesh.fans.normals(cloth)
@@ -42,19 +50,33 @@ def shape_costs(level: RestLevel, cloth: Tensor, maps: Tensor, weights: FastSett
         bending(hinges, weights.bending),
         shear(triangles, weights.shear),
         curvature(border, weights.curvature),
-        detail(mesh.laplacian, wrinkles, weights.laplacian / mesh.areas),
-        detail(mesh.ties, offsets, weights.ties * mesh.tie_weights),
+        detail(mesh.laplacian, wrinkles, smoothing),
+        detail(mesh.ties, offsets, weights.ties * mesh.shut_weights),
     ]
+
+
+def softness(layer: DeviceLayer, maps: Tensor) -> Tensor:
+    """(B, C) a factor on the cost of shear, under one where the coarse mesh's local maps are far from keeping angles.
+
+    A sleeve on a limb three times as stout and half as long cannot keep them, and would buckle in trying.
+    """
+    areas = dot(maps[..., 0], cross(maps[..., 1], maps[..., 2])).abs()
+    ratios = (total(dot(maps, maps)) - 1) / (areas + 1e-9)
+    excess = layer.smooth_coarse(ratios.clamp(2, _MOST_RATIO)) / _BEARABLE
+    return torch.where(layer.hanging, 1, 1 / (excess * excess * excess * excess).clamp(min=1))
 
 
 def constraints(
     problem: Problem, level: RestLevel, cloth: Tensor, skin: Skin, under: Following | None, clear: float, tight: float
 ) -> list[Cost]:
     """Contact with the body and with the layers under this one, at so many times the settings' weights."""
-    settings, areas, chosen = problem.settings, level.mesh.areas, _vertices(problem, level)
+    settings, areas, chosen = problem.settings, level.mesh.contact_areas, _vertices(problem, level)
     wanted, clearing = _wanted(level.signed_distances + problem.ease, settings), clear * settings.separation * areas
     misfit = (skin.signed_distances - wanted).abs()
-    holding = _tight((problem.rest.fit & problem.rest.worn)[:, chosen] & skin.worn, level.signed_distances)
+    holding = _tight(
+        (problem.rest.fit & problem.rest.worn)[:, chosen] & skin.worn,
+        level.signed_distances + problem.ease.clamp(max=0),
+    )
     in_range = skin.signed_distances < _CONTACT_RANGE + problem.ease
     holding = tight * settings.tightness * areas * holding / (1 + misfit / _BRIDGE)
     costs = [
@@ -92,8 +114,10 @@ def garment_preconditioner(
             lengths < touching
         )
         holding = CONTACT_SHARE * settings.tightness * _tight(((host.fit | everywhere) & host.worn)[chosen], distances)
-        stiffness = anchored + clear * (lying * (distances < touching) + joined[chosen]) + tight * holding
-        root = own.stiffness_root(settings.ties) + sparse.diags_array(screening(stiffness * areas, areas))
+        contact = clear * (lying * (distances < touching) + joined[chosen]) + tight * holding
+        root = own.stiffness_root(settings.ties * own.shut_weights) + sparse.diags_array(
+            screening((anchored * own.contact_areas / areas + contact) * own.contact_areas, areas)
+        )
         return preconditioner(shared_solve(root, own.sheet.vertices, layer.device), level.mesh.areas)
 
     return layer.once((coarse, everywhere, clear, tight, settings), build)

@@ -9,7 +9,7 @@ from lobofit.energy.contact import springs
 from lobofit.energy.objective import objective
 from lobofit.optim.lbfgs import History, minimise
 from lobofit.stages.contacts import Skin
-from lobofit.stages.costs import STRIDE, constraints, garment_preconditioner, shape_costs
+from lobofit.stages.costs import STRIDE, constraints, garment_preconditioner, shape_costs, softness
 from lobofit.stages.layering import following
 from lobofit.stages.trims import made_rigid
 from lobofit.tensors import norm, row_means
@@ -24,6 +24,7 @@ def solve_fine(problem: Problem, state: State) -> State:
     cloth, maps = layer.prolong(level.positions, state.coarse)
     propping = layer.smooth_fine(state.propped[:, layer.owners].double()).clamp(min=0)
     keep = springs(cloth, (_KEEP + (_KEEP_PROPPED - _KEEP) * propping) * level.mesh.areas)
+    soft = softness(layer, layer.local_maps(problem.rest.coarse.positions, state.coarse))[:, layer.owners]
     going = cloth.new_ones((len(cloth), 1), dtype=torch.bool)
     history = History(garment_preconditioner(problem, level, _KEEP, _SEPARATION, _TIGHTNESS), cloth)
     asked, distances = cloth, torch.zeros_like(propping)  # where the body was last asked about, and its answer
@@ -31,7 +32,7 @@ def solve_fine(problem: Problem, state: State) -> State:
         skin = Skin(*problem.bodies.nearest(cloth, going)[:2])
         asked, distances = cloth, skin.signed_distances
         costs = [
-            *shape_costs(level, cloth, maps, settings, ironing=False),
+            *shape_costs(level, cloth, maps, settings, False, soft),
             keep,
             *constraints(problem, level, cloth, skin, under, _SEPARATION, _TIGHTNESS),
         ]

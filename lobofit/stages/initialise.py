@@ -6,10 +6,14 @@ from torch import Tensor
 
 from lobofit.batch.problem import Carried, Problem, State
 from lobofit.kernels import ONE, TINY, ZERO, Flags, Vectors, kernel, launch, real, vec3
-from lobofit.prepare.garment import SAME_LIMB, SMOOTHING
+from lobofit.prepare.layer import SAME_LIMB, SMOOTHING
 from lobofit.rig.bone_map import ALWAYS
 from lobofit.stages.carry import blend_rotations, carry
 from lobofit.stages.contacts import bone_rays
+from lobofit.stages.cuffs import cuff_bones
+from lobofit.stages.gloves import with_fingers
+from lobofit.stages.hats import seat_hats
+from lobofit.stages.hems import across_legs, hem_stops
 from lobofit.tensors import apply, dot, norm, unit
 
 _UNDER_SKIN = 0.02  # metres. A ray that left the source further out than the cloth has hit something else.
@@ -25,17 +29,32 @@ _BONE_RADIUS = real(0.005)  # metres; keeps the field finite on a bone
 
 
 def initialise(problem: Problem) -> State:
-    rest = problem.rest
-    carried = carry(rest.coarse.positions, rest.weights, problem.bones)
+    carried = _carried(problem)
     if problem.guess and problem.since_guess is not None:
-        turned = blend_rotations(rest.weights, problem.since_guess)
+        turned = blend_rotations(problem.rest.weights, problem.since_guess)
         seat = apply(turned, problem.guess.seat)
         coarse = grow(problem, carried.points + apply(turned, problem.guess.coarse), _WARM_GROWTH_STEPS)
     elif problem.settings.bone_rays:
-        seat, coarse = find_seat(problem, carried), grow(problem, carried.points, _GROWTH_STEPS)
+        seat = _let_hang(problem, carried.points + find_seat(problem, carried)) - carried.points
+        coarse = _let_hang(problem, grow(problem, carried.points, _GROWTH_STEPS))
     else:
         seat, coarse = torch.zeros_like(carried.points), carried.points
-    return State(carried, seat, coarse, torch.zeros_like(coarse[..., 0], dtype=torch.bool))
+    placed = carried.placed[..., None]
+    return State(carried, seat * ~placed, torch.where(placed, carried.points, coarse), torch.zeros_like(carried.placed))
+
+
+def _carried(problem: Problem) -> Carried:
+    """Gloves and hats go straight to their place. The field that grows cloth would sweep them off it."""
+    weights, bones, fingered = with_fingers(problem, cuff_bones(problem))
+    carried = carry(problem.rest.coarse.positions, across_legs(problem, weights), bones)
+    if problem.layer.host.fingers:
+        carried = carried.placing(fingered, carried.points + find_seat(problem, carried))
+    return seat_hats(problem, carried) if problem.layer.host.pieces.hats.any() else carried
+
+
+def _let_hang(problem: Problem, points: Tensor) -> Tensor:
+    stops = hem_stops(problem, points)
+    return points + stops.normals * stops.penetration_depth(points).clamp(min=0)[..., None]
 
 
 def find_seat(problem: Problem, carried: Carried) -> Tensor:

@@ -77,7 +77,7 @@ class Neighbourhood:
         skin = nearest_skin(stack.bodies, cloth, self.outward, take(stack.parts, self.patch.vertices), self.free)
         firmly = self.free.double() * (_STIFFNESS / 3 if settings.separation else 0)
         clear = skin.planes(cloth, skin.signed_distances.clamp(settings.thickness / 2, settings.margin), firmly)
-        (hinges, triangles, border), stay = shapes_of(mesh, cloth), mesh.areas / (_DECAY * self.radius) ** 4
+        (hinges, triangles, border), stay = shapes_of(mesh, cloth), mesh.spring_areas / (_DECAY * self.radius) ** 4
         costs = [
             bending(hinges, _SMOOTH.bending),
             shear(triangles, _SMOOTH.shear),
@@ -98,7 +98,10 @@ class Neighbourhood:
         for some in pushes:
             loads = (some.weights * (some.penetration_depth(self.cloth) > -CONTACT_REACH))[:, None]
             contact = contact + scattered(contact.shape, some.rows, some.corners, loads * some.barycentrics**2)
-        root = layer.once("patch root", lambda: Sparse.of(layer.host.fine.stiffness_root(_SMOOTH.ties), layer.device))
+        fine = layer.host.fine
+        root = layer.once(
+            "patch root", lambda: Sparse.of(fine.stiffness_root(_SMOOTH.ties * fine.tie_weights), layer.device)
+        )
         diagonal = screening(stay + CONTACT_SHARE * contact, areas)
         return preconditioner(own_solve(self.patch.square(root), diagonal, self.free, _TOLERANCE), areas)
 

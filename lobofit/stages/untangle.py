@@ -48,16 +48,19 @@ class _Remaining(NamedTuple):
 
 def untangle(problem: Problem, state: State) -> State:
     assert state.fine is not None
-    return replace(state, fine=untangled(problem, state.fine, state.clearance), clearance=0.0)
+    fine, tangles = untangled(problem, state.fine, state.clearance)
+    return replace(state, fine=fine, clearance=0.0, tangles=tangles)
 
 
-def untangled(problem: Problem, fine: Tensor, clearance: Tensor | float, folded: Tensor | None = None) -> Tensor:
-    """Rows leave the batch as they come clean, or stop improving."""
+def untangled(
+    problem: Problem, fine: Tensor, clearance: Tensor | float, folded: Tensor | None = None
+) -> tuple[Tensor, Array]:
+    """The cloth, and each row's fewest tangled vertices. Rows leave the batch as they come clean, or stop improving."""
     layer, stack, rounds = problem.layer, LayerStack.of(problem, folded), problem.settings.untangle_rounds
     result = sewn_on(layer, fine, problem.dressed).clone()
     start, clear = stack.with_layer(result), norm(result - fine) < clearance
     work = _Remaining(stack, start, start, stack.find(start, torch.ones_like(clear), clear), [])
-    rows, left, history = np.arange(len(start)), np.zeros((rounds + 1, len(start)), int), list[Round]()
+    rows, left, history = np.arange(len(start)), np.full((rounds + 1, len(start)), stack.count), list[Round]()
     for attempt in range(rounds + 1):
         history.append(Round(rows.tolist(), work.cloth[:, : stack.count], work.tangles.vertices))
         result[work.stack.rows] = history[-1].cloth
@@ -70,7 +73,7 @@ def untangled(problem: Problem, fine: Tensor, clearance: Tensor | float, folded:
             break
         work, rows = work if going.all() else work.of_rows(layer.tensor(going)), rows[going]
         work = _round(work, _RADIUS * min(1 + _WIDENING * attempt, _WIDEST), stalled[going])
-    return kept_rigid(problem, result)
+    return kept_rigid(problem, result), left.min(0)
 
 
 def tangled_vertices(problem: Problem, cloth: Tensor) -> Tensor:
@@ -85,7 +88,7 @@ def _round(work: _Remaining, radius: float, stalled: Array) -> _Remaining:
     own, near = cloth[:, : stack.count], layer.links.shortest_paths(tangles.vertices, radius)
     around = Neighbourhood.of(stack, own, near, radius)
     outward = around.patch.put(torch.zeros_like(own), around.outward)
-    found = stack.ways_out(cloth, tangles, outward, radius / 3, layer.tensor(stalled))
+    found = stack.ways_out(cloth, tangles, outward, radius / 3 * layer.host.fine.sheet.scale, layer.tensor(stalled))
     held = [*held, joined([within_reach(contacts, start, _REACH) for contacts in found])][-_HELD_ROUNDS:]
     if (stalled == _FLATTEN_AT).any():
         knotted = stack.pockets(cloth, tangles)

@@ -19,6 +19,7 @@ from lobofit.model.garment import Garment
 from lobofit.model.motion import Motion
 from lobofit.model.scene import Frames, Scene
 from lobofit.prepare.body import Body, body_of
+from lobofit.prepare.hidden_skin import is_open, with_hidden_skin
 from lobofit.prepare.sequence import CachedSequence, Performance, check_length, motion_from_joints
 from lobofit.prepare.timing import on_clip
 from pipeline.config.checks import frame_range
@@ -84,9 +85,12 @@ def avatar(given: Input[AvatarConfig]) -> Body:
 
 @remembered(4)
 def source(given: Input[GarmentConfig]) -> Body:
-    """A garment's avatar. Reading a body for a still garment needs no more than this."""
-    if given.entry.moving:
-        return loaded_outfit(given).source
+    """A garment's avatar. Reading a body for a still garment needs no more than this, unless it may be hollow."""
+    return loaded_outfit(given).source if given.entry.moving or is_open(_source(given)) else _source(given)
+
+
+@remembered(4)
+def _source(given: Input[GarmentConfig]) -> Body:
     entry, _staged = local(given)
     assert entry.source
     return body_of(read_avatar(entry.source))
@@ -116,11 +120,10 @@ class LoadedOutfit:
 @remembered(4)
 def loaded_outfit(given: Input[GarmentConfig]) -> LoadedOutfit:
     entry, staged = local(given)
-    assert entry.source
-    rest = body_of(read_avatar(entry.source)) if entry.moving else source(given)
+    rest = _source(given)
     if not entry.moving:
         garments = [read_garment(str(layer.mesh), rest.avatar, layer) for layer in entry.layers]
-        return LoadedOutfit(entry, rest, garments, None, staged)
+        return LoadedOutfit(entry, with_hidden_skin(rest, garments), garments, None, staged)
     scenes, performance, caches = _timed(entry, rest)
     worn = body_of(performance.avatar(first := max(0, -performance.offset)))
     layers = [

@@ -3,12 +3,14 @@ import pytest
 import trimesh
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components, dijkstra
+from scipy.spatial import Delaunay
 
 from lobofit.arrays import unit
 from lobofit.batch.mesh import Patch
 from lobofit.collision.solid import Solid
 from lobofit.device import CPU
 from lobofit.mesh import topology
+from lobofit.mesh.delaunay import flipped
 from lobofit.mesh.differential import dihedral_angles
 from lobofit.mesh.factor import Factor
 from lobofit.mesh.proxy import build_proxy
@@ -102,3 +104,13 @@ def test_the_working_copy_mends_and_counts():
     assert (len(copy.vertices), len(copy.faces)) == (16, 18)
     assert topology.face_normals(copy.vertices, copy.faces)[:, 2] == pytest.approx(1)
     assert list(defects(soup, messy).values()) == [38, 1, 2, 1, 0]
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_flips_reach_the_delaunay_triangulation(seed):
+    points, faces = grid(9)
+    inner = ((points[:, :2] > 0) & (points[:, :2] < 1)).all(1)
+    points[inner, :2] += np.random.default_rng(seed).uniform(-0.03, 0.03, (inner.sum(), 2))
+    found = flipped(points, faces)
+    assert {*map(frozenset, found.tolist())} == {*map(frozenset, Delaunay(points[:, :2]).simplices.tolist())}
+    assert (topology.face_normals(points, found)[:, 2] > 0).all()

@@ -4,9 +4,10 @@ import numpy as np
 import pytest
 from scipy.spatial.transform import Rotation
 
-from lobofit import InputError, clear_limbs
+from lobofit import InputError, clear_limbs, pose, pose_in_clip
 from lobofit.arrays import unit
 from lobofit.metrics.pose_depth import pose_depth
+from lobofit.model.motion import Clip, Motion
 from lobofit.model.space import Placement, affine
 from lobofit.prepare import limbs
 from lobofit.prepare.body import Body, body_of
@@ -100,3 +101,18 @@ def test_a_calf_is_turned_out_of_its_thigh(stout):
     at = clear_limbs(folded, stout).skeleton.at
     thigh, calf = unit(at("LeftLeg") - at("LeftUpLeg")), unit(at("LeftFoot") - at("LeftLeg"))
     assert 115 < np.degrees(np.arccos(thigh @ calf)) < 150
+
+
+def test_a_hand_that_must_change_sides_in_a_clip_takes_several_frames(model):
+    """The arm swings through the hip, so that mended alone it is in front in one frame and behind in the next."""
+
+    def at(seconds):
+        return pose_of(model.skeleton, {"LeftArm": (40 - 100 * seconds, 0, -52)})
+
+    motion, frames = Motion(model.skeleton, Clip(at, 0.8, 30), Placement(), 30), range(6, 19)
+    alone = [clear_limbs(pose(model, motion, frame), model) for frame in frames]
+    jump, glide = (
+        np.linalg.norm(np.diff([body.skeleton.at("LeftHand") for body in bodies], 2, axis=0), axis=1).max()
+        for bodies in (alone, [pose_in_clip(model, motion, frame) for frame in frames])
+    )
+    assert glide < 0.6 * jump

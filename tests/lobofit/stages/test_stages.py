@@ -11,6 +11,7 @@ from lobofit import Garment, load_motion, pose
 from lobofit.collision.crossings import FaceTree
 from lobofit.metrics.measure import measure
 from lobofit.model.space import Placement
+from lobofit.prepare.body import body_of
 from lobofit.rig.bone_map import BoneMap, map_bones
 from lobofit.stages.carry import carry
 from lobofit.stages.coarse import solve_coarse
@@ -46,7 +47,12 @@ def distances(problem, cloth):
 def test_carrying_follows_a_rigid_move_exactly(model, seed):
     rng = np.random.default_rng(seed)
     move = Placement(1, Rotation.random(rng=rng).as_matrix(), rng.normal(size=3))
-    bones = BoneMap(*(tensor(part[None]) for part in map_bones(model.skeleton, model.skeleton.moved(move))[0]))
+    bones = BoneMap(
+        *(
+            tensor(part[None])
+            for part in map_bones(model.skeleton, model.skeleton.moved(move), *[body_of(model).limb_ends] * 2)[0]
+        )
+    )
     points, weights = rng.normal(size=(20, 3)), rng.dirichlet(np.ones(bones.source.shape[1]), 20)
     carried = carry(tensor([points]), tensor([weights]), bones)
     assert carried.points[0].numpy() == pytest.approx(move(points))
@@ -92,7 +98,8 @@ def test_prolonging_follows_a_rigid_move_exactly(problem, seed):
 def test_the_fine_stage_improves_on_prolonging(problem, settled):
     prolonged = problem.layer.prolong(problem.rest.fine.positions, settled.coarse)[0]
     before, after = (
-        measure(problem.outfit, problem.sources, c, problem.bodies, None).figures[0] for c in (prolonged, solve_fine(problem, settled).fine)
+        measure(problem.outfit, problem.sources, c, problem.bodies, None).figures[0]
+        for c in (prolonged, solve_fine(problem, settled).fine)
     )
     assert all(after[name][1] < before[name][1] for name in ("wrinkle_error", "fit_error"))
     assert after["wrinkle_error"][0] < 0.05
@@ -111,7 +118,9 @@ def test_untangling_mends_only_the_rows_and_the_places_that_need_it(sweater, mod
     cloth = torch.stack([shallow, problem.rest.fine.positions[0], deep])
     assert (distances(problem, cloth).amin(1) < 0).tolist() == [True, False, True]
     mended = untangle(problem, replace(initialise(problem), fine=cloth)).fine
-    crossed = measure(problem.outfit, problem.sources, mended, problem.bodies, None).crossed  # the sample has a few of its own
+    crossed = measure(
+        problem.outfit, problem.sources, mended, problem.bodies, None
+    ).crossed  # the sample has a few of its own
     assert (crossed == crossed[1]).all() and distances(problem, mended).min() > 0
     assert torch.equal(mended[1], cloth[1]) and torch.equal(mended[:, offsets > 0.15], cloth[:, offsets > 0.15])
 
