@@ -10,7 +10,7 @@ BIN := $(VENV)/bin
 # The kernels compile once, and are cached.
 WARM := $(BIN)/python -c "import lobofit.preview, pipeline.worker.solving as s; s.on_cpu()"
 
-.PHONY: demo test fuzz lint bench bench-scaling bench-pipeline bench-poses bench-throughput bench-drape ablations nightly assets
+.PHONY: demo test fuzz lint bench bench-scaling bench-pipeline bench-poses bench-throughput bench-drape bench-rest ablations nightly assets
 
 demo: $(VENV)/.base
 	$(BIN)/lobofit demo runs/demo
@@ -32,6 +32,9 @@ bench: $(VENV)/.base
 
 bench-scaling bench-pipeline bench-poses: bench-%: $(VENV)/.base
 	$(BIN)/python -m benchmarks.$* "$(BENCH)"
+
+bench-rest: $(VENV)/.base
+	$(BIN)/python -m benchmarks.rest "$(SHARED)"
 
 # RELEASE names a checkout of another version, to run beside this one.
 bench-throughput bench-drape: bench-%: $(VENV)/.base

@@ -73,7 +73,7 @@ def with_fingers(avatar, fan, length):
         parents += [rig.roles["LeftHand"], len(names), len(names) + 1]
         names += [f"digit{digit}_{k}" for k in range(3)]
         joints += [base + k / 3 * length * way for k in range(3)]
-    hand, faces = meshed(melted(0.012, *fields), wrist - [0.04, 0.2, 0.1], wrist + [0.2, 0.04, 0.17], 0.006)
+    hand, faces = meshed(melted(0.012, *fields), wrist - [0.04, 0.2, 0.1], wrist + np.array([0.2, 0.04, 0.17]), 0.006)
     bones = np.array([wrist + 0.04 * along, *(np.array(joints[len(rig.names) :]) + 0.01 * along)])
     owners = np.array([rig.roles["LeftHand"], *range(len(rig.names), len(names))])
     weights = np.eye(len(names))[owners[np.linalg.norm(hand[:, None] - bones, axis=2).argmin(1)]]
@@ -87,7 +87,7 @@ def with_fingers(avatar, fan, length):
 
 def top_hat(avatar):
     top = avatar.vertices[avatar.vertices[:, 1].argmax()]
-    crown = limb(top - [0, 0.09, -0.004], top + [0, 0.04, 0.004], (0.084, 0.084), 1.12)
+    crown = limb(top - [0, 0.09, -0.004], top + np.array([0, 0.04, 0.004]), (0.084, 0.084), 1.12)
     return Garment(*meshed(crown, top - 0.2, top + 0.2, 0.018, lambda p: p[:, 1] - top[1] + 0.06))
 
 

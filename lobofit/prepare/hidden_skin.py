@@ -1,6 +1,6 @@
 """A source whose skin was deleted under its clothes, as game characters' is, gets a stand-in for that skin.
 
-Each bone that the cloth can see gets a closed capsule: a little inside the cloth, and no stouter than the rest of the body.
+Each bone that is bare under the cloth gets a closed capsule, just inside it and no stouter than the rest of the body.
 """
 
 from collections.abc import Iterator, Sequence

@@ -36,7 +36,7 @@ def test_length_scales_a_sleeve_from_the_shoulder(sweater, model):
 
 
 def test_a_rigid_part_keeps_its_shape_and_the_cloth_follows(sweater, model, stout):
-    chest = model.skeleton.at("Spine2") + [0, 0, 0.11]
+    chest = model.skeleton.at("Spine2") + np.array([0, 0, 0.11])
     badge = np.flatnonzero(np.linalg.norm(sweater.vertices - chest, axis=1) < 0.06)
     result = refit(sweater, model, stout, rigid=badge)
     before, after = (np.linalg.norm(x[badge, None] - x[badge], axis=2) for x in (sweater.vertices, result.vertices))

@@ -72,10 +72,8 @@ def test_a_glove_goes_on_finger_by_finger(model):
     )
     glove = shell(source, on_hand & ((source.vertices - forearm(source)[0]) @ forearm(source)[1] > 0.03), 0.001)
     result, hand = refit(glove, source, target), body_of(target)
-    assert (
-        result.metrics.clean
-        and np.percentile(hand.solid.signed_distances(hand.standard(result.vertices))[0], 95) < 0.005
-    )
+    assert result.metrics.penetration_ratio == result.metrics.crossing_ratio == 0
+    assert np.percentile(hand.solid.signed_distances(hand.standard(result.vertices))[0], 95) < 0.005
     for digit, tip in enumerate(tips):
         middle = result.vertices[np.linalg.norm(glove.vertices - tip, axis=1) < 0.013].mean(0)
         assert np.linalg.norm(new_tips - middle, axis=1).argmin() == digit
@@ -96,7 +94,7 @@ def test_a_cape_hangs_from_the_shoulders_and_does_not_follow_the_arms(model):
 
 def test_a_buckle_keeps_its_shape(skirt, model, stout):
     front = skirt.vertices[np.argmax(skirt.vertices[:, 1] - np.abs(skirt.vertices[:, 0]) + skirt.vertices[:, 2])]
-    middle, half = front + [0, -0.03, 0.022], np.array([0.055, 0, 0])
+    middle, half = front + np.array([0, -0.03, 0.022]), np.array([0.055, 0, 0])
     buckle = wardrobe.meshed(limb(middle - half, middle + half, (0.012, 0.012)), middle - 0.1, middle + 0.1, 0.01)
     result = refit(wardrobe.joined(skirt, buckle), model, stout)
     before, after = (
@@ -155,3 +153,10 @@ def test_the_other_diagonals_give_the_same_result(skirt, model, stout, fitted_sk
     )
     assert not np.array_equal(np.sort(other.faces), np.sort(skirt.faces))
     assert mean_distance(refit(other, model, stout).vertices, fitted_skirt.vertices) < 0.002
+
+
+def test_a_shoe_keeps_its_proportions(model, tall):
+    shoe = shell(model, (model.vertices[:, 1] < 0.11) & (model.vertices[:, 0] > 0), 0.006)
+    result = refit(shoe, model, tall)
+    growth = np.ptp(result.vertices, axis=0) / np.ptp(shoe.vertices, axis=0)
+    assert result.metrics.clean and growth.max() / growth.min() < 1.12

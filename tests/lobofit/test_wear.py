@@ -43,7 +43,7 @@ def test_swallowed_is_the_share_of_the_hands_or_feet_that_cloth_has_come_over(mo
 def in_halves(skirt):
     """Two panels, whose unsewn seams are a millimetre wide."""
     left = skirt.vertices[skirt.faces, 0].mean(1) > 0
-    vertices = np.vstack([skirt.vertices + [5e-4, 0, 0], skirt.vertices - [5e-4, 0, 0]])
+    vertices = np.vstack([skirt.vertices + np.array([5e-4, 0, 0]), skirt.vertices - [5e-4, 0, 0]])
     used, faces = np.unique(skirt.faces + len(skirt.vertices) * ~left[:, None], return_inverse=True)
     return Garment(vertices[used], faces.reshape(-1, 3)), used < len(skirt.vertices)
 
