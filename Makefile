@@ -10,7 +10,7 @@ BIN := $(VENV)/bin
 # The kernels compile once, and are cached.
 WARM := $(BIN)/python -c "import lobofit.preview, pipeline.worker.solving as s; s.on_cpu()"
 
-.PHONY: demo test fuzz lint bench bench-scaling bench-pipeline bench-poses bench-throughput bench-drape bench-rest ablations nightly assets
+.PHONY: demo test fuzz lint bench bench-scaling bench-pipeline bench-poses bench-throughput bench-drape bench-rest bench-skinning ablations nightly assets
 
 demo: $(VENV)/.base
 	$(BIN)/lobofit demo runs/demo
@@ -39,6 +39,9 @@ bench-rest: $(VENV)/.base
 # RELEASE names a checkout of another version, to run beside this one.
 bench-throughput bench-drape: bench-%: $(VENV)/.base
 	$(BIN)/python -m benchmarks.$* "$(SHARED)" $(if $(RELEASE),--release "$(RELEASE)")
+
+bench-skinning: $(VENV)/.base
+	$(BIN)/python -m benchmarks.skinning "$(SHARED)"
 
 assets: $(VENV)/.base
 	test -f runs/demo/assets/skirt_walk.pc2 || $(BIN)/lobofit demo runs/demo --assets-only

@@ -14,13 +14,15 @@ if TYPE_CHECKING:
     from lobofit.errors import InputError
     from lobofit.io.alterations import alter
     from lobofit.io.avatars import load_avatar, load_motion, make_avatar
+    from lobofit.io.dressed import save_dressed
     from lobofit.io.garments import load_garment
-    from lobofit.io.results import save_garment
+    from lobofit.io.results import LossWarning, save_garment
     from lobofit.model.avatar import Avatar
     from lobofit.model.fabric import Fabric
     from lobofit.model.garment import Garment
     from lobofit.model.result import Metrics, Result
     from lobofit.model.settings import FastSettings, PaperSettings, Settings
+    from lobofit.skinning import fit_weights
 
 __version__ = "0.1.0"
 __all__ = [
@@ -29,6 +31,7 @@ __all__ = [
     "FastSettings",
     "Garment",
     "InputError",
+    "LossWarning",
     "Metrics",
     "PaperSettings",
     "Result",
@@ -37,6 +40,7 @@ __all__ = [
     "clear_limbs",
     "drape",
     "drape_layers",
+    "fit_weights",
     "load_avatar",
     "load_garment",
     "load_motion",
@@ -47,6 +51,7 @@ __all__ = [
     "refit",
     "refit_layers",
     "refit_many",
+    "save_dressed",
     "save_garment",
     "simulate",
     "simulate_layers",
@@ -61,8 +66,10 @@ _HOMES = (
     "io.avatars",
     "io.garments",
     "io.results",
+    "io.dressed",
     "api",
     "draping",
+    "skinning",
 )
 
 

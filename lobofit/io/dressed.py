@@ -66,16 +66,18 @@ def save_dressed(
     vertices: Sequence[Array],
     target: Avatar,
     *,
+    weights: Sequence[Array] | None = None,
     hide_covered: bool = False,
     allow_outside: bool = False,
 ) -> None:
     """Write `target`'s own file wearing each garment, with its refitted vertices, as GLB or VRM.
 
+    `weights` are each layer's, as from `fit_weights`; without them the cloth takes the skin's.
     `hide_covered` removes the skin that cannot be seen. `allow_outside` is as it was for `load_avatar`.
     """
     check_dressed_name(path := Path(path), target.name)
     protect(path, [*(("garment", garment.name) for garment in garments), ("target", target.name)])
-    content, notes = encode_dressed(garments, vertices, target, hide_covered, allow_outside)
+    content, notes = encode_dressed(garments, vertices, target, hide_covered, allow_outside, weights)
     with reading(path):
         write_whole(path, content)
     for note in notes:
@@ -88,11 +90,18 @@ def encode_dressed(
     target: Avatar,
     hide_covered: bool = False,
     allow_outside: bool = False,
+    weights: Sequence[Array] | None = None,
 ) -> Dressed:
     """The target may be in any pose. Its file is read again, so it must still be at `target.name`."""
+    if weights is not None and len(weights) != len(garments):
+        raise InputError(f"weights: give a list with one array for each of the {len(garments)} layers", named=True)
     layers = [
-        _Layer(Path(own.name).stem, replace(own.mesh.checked(), vertices=points), skin_weights(own, points, target))
-        for own, points in zip(garments, vertices, strict=True)
+        _Layer(
+            Path(own.name).stem, replace(own.mesh.checked(), vertices=points), skin_weights(own, points, target, given)
+        )
+        for own, points, given in zip(
+            garments, vertices, [None] * len(garments) if weights is None else weights, strict=True
+        )
     ]
     lost = [note for garment in garments if (note := lost_in(_GLB, garment))]
     path, from_file = Path(target.name), os.path.isfile(target.name)

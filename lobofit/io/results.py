@@ -4,6 +4,8 @@ import warnings
 from dataclasses import replace
 from pathlib import Path
 
+import numpy as np
+
 from lobofit.arrays import Array
 from lobofit.errors import InputError, reading
 from lobofit.io.files import write_whole
@@ -34,9 +36,18 @@ def result_space(name: str | Path, target: Avatar) -> Placement:
     return Placement() if format_of(name).metric and format_of(target.name) != format_of(name) else target.placement
 
 
-def skin_weights(garment: Garment, vertices: Array, target: Avatar) -> Array:
-    """(V, J) for every result that has a skin."""
-    return cloth_weights(vertices, garment.faces, body_of(target))
+def skin_weights(garment: Garment, vertices: Array, target: Avatar, given: Array | None = None) -> Array:
+    """(V, J) for every result that has a skin: those given, or else the target's own, smoothed over the cloth."""
+    if given is None:
+        return cloth_weights(vertices, garment.faces, body_of(target))
+    weights, shape = np.asarray(given, float), (len(vertices), len(target.skeleton.names))
+    if weights.shape != shape:
+        raise InputError(
+            f"{garment.name}: `weights` is {weights.shape}, not its vertices by the joints, {shape}.", True
+        )
+    if not (np.isfinite(weights).all() and (weights >= 0).all() and weights.any(1).all()):
+        raise InputError(f"{garment.name}: each vertex needs `weights` that are not negative, nor all zero.", True)
+    return weights / weights.sum(1, keepdims=True)
 
 
 def lost_in(name: str | Path, garment: Garment) -> str | None:
@@ -48,7 +59,7 @@ def lost_in(name: str | Path, garment: Garment) -> str | None:
     return f"left out of the {kind.name} result: {', '.join(lost)}" if lost else None
 
 
-def encode(name: str, garment: Garment, vertices: Array, target: Avatar) -> Files:
+def encode(name: str, garment: Garment, vertices: Array, target: Avatar, weights: Array | None = None) -> Files:
     result_format(name)
     write, space = format_of(name).write, result_space(name, target)
     assert write
@@ -62,7 +73,7 @@ def encode(name: str, garment: Garment, vertices: Array, target: Avatar) -> File
             space,
             garment.scene or Scene(),
             skeleton,
-            lambda: skin_weights(garment, vertices, target),
+            lambda: skin_weights(garment, vertices, target, weights),
         )
     )
 
@@ -83,14 +94,16 @@ def protect(path: Path, inputs: list[tuple[str, str]]) -> None:
             )
 
 
-def save_garment(path: str | Path, garment: Garment, vertices: Array, target: Avatar) -> None:
+def save_garment(
+    path: str | Path, garment: Garment, vertices: Array, target: Avatar, *, weights: Array | None = None
+) -> None:
     """Write `garment` with refitted vertices, as the extension says. Its materials go beside it.
 
-    What the format cannot hold is named in a `LossWarning`.
+    A GLB is skinned by `weights`, if they are given. What the format cannot hold is named in a `LossWarning`.
     """
     protect(path := Path(path), [("garment", garment.name), ("target", target.name)])
     with reading(path):
-        for name, content in encode(path.name, garment, vertices, target).items():
+        for name, content in encode(path.name, garment, vertices, target, weights).items():
             write_whole(path.with_name(name), content)
     if lost := lost_in(path, garment):
         warnings.warn(f"{path}: {lost}", LossWarning, stacklevel=2)

@@ -70,12 +70,17 @@ def main(arguments: Namespace) -> int:
 
     each = (fits * len(paths) if len(fits) == 1 else fits) or None
     results = refit_layers(garments, source, target, fits=each, cycle=arguments.cycle, settings=settings)
+    vertices, weights = [result.vertices for result in results], None
+    if arguments.dressed:
+        from lobofit.skinning import fit_weights
+
+        weights = fit_weights(garments, vertices, target, settings=settings)
     with warnings.catch_warnings(record=True, action="always", category=LossWarning) as losses:
-        for out, layer, result in zip(outs, garments, results, strict=True):
-            save_garment(out, layer, result.vertices, target)
+        for k, out in enumerate(outs):
+            save_garment(out, garments[k], vertices[k], target, weights=weights[k] if weights else None)
         if arguments.dressed:
             how = {"hide_covered": arguments.hide_covered, "allow_outside": rigs[1].allow_outside}
-            save_dressed(arguments.dressed, garments, [result.vertices for result in results], target, **how)
+            save_dressed(arguments.dressed, garments, vertices, target, weights=weights, **how)
     for loss in losses:
         print(f"warning: {loss.message}", file=sys.stderr)
     if arguments.body:

@@ -90,6 +90,10 @@ class Triple:
     def simulated(self) -> bool:
         return bool(self.pose and self.pose.entry.simulate)
 
+    def dressed(self, job: Job) -> bool:
+        """Whether its avatar is written wearing it."""
+        return job.dressed and not (self.pose or self.garment.entry.moving)
+
     @property
     def triples(self) -> tuple["Triple", ...]:
         return (self,)

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from lobofit.arrays import Array
 from lobofit.errors import InputError
 from lobofit.model.result import Metrics, Result
 from manifests.storage import Place
@@ -19,6 +20,7 @@ from pipeline.planning.tasks import Job, Triple
 class Solved:
     layers: list[Result]
     machine: str
+    weights: list[Array] | None = None  # each layer's fitted ones, for a dressed avatar. They are not stored.
 
 
 def packed(result: Result, machine: str) -> bytes:

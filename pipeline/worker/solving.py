@@ -2,6 +2,7 @@
 
 from collections import OrderedDict
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import cache
 from math import ceil
 
@@ -10,13 +11,18 @@ import torch
 from lobofit import kernels
 from lobofit.batch.bodies import BodyBatch
 from lobofit.device import out_of_memory, rows_that_fit
+from lobofit.model.avatar import Avatar
+from lobofit.model.fabric import Fabric
 from lobofit.model.result import Outcome
+from lobofit.model.settings import Settings
 from lobofit.outfit import Outfit
 from lobofit.prepare.body import Body
 from lobofit.prepare.garment import PreparedGarment
 from lobofit.prepare.target import Target
+from lobofit.skinning import fit_weights
 from pipeline.config.schema import GarmentConfig
 from pipeline.machine import machine
+from pipeline.planning import reading
 from pipeline.planning.inputs import Input
 from pipeline.planning.plan import TILE
 from pipeline.planning.tasks import Job, Triple
@@ -65,7 +71,22 @@ class Solver:
             for some in (rows[k : k + size] for k in range(0, len(rows), size)):
                 outcomes = outfit.refit([ready[k].target for k in some], self._bodies)
                 found |= {k: _solved(outcome, where) for k, outcome in zip(some, outcomes, strict=True)}
+        for k, own in enumerate(staged):
+            if isinstance(own, Staged) and isinstance(solved := found[k], Solved) and triples[k].dressed(job):
+                found[k] = caught(self._with_weights, triples[k], own.target.body.avatar, solved)
         return [found[k] for k in range(len(staged))]
+
+    def _with_weights(self, triple: Triple, avatar: Avatar, solved: Solved) -> Solved:
+        """Fitting them drapes the cloth, which a task that only writes cannot do."""
+        loaded, vertices = reading.loaded_outfit(triple.garment), [result.vertices for result in solved.layers]
+        fabrics, settings = (
+            [layer.material or Fabric() for layer in loaded.entry.layers],
+            Settings(device=str(self.device)),
+        )
+        weights = fit_weights(
+            loaded.garments, vertices, avatar, materials=fabrics, pins=loaded.pins(), settings=settings
+        )
+        return replace(solved, weights=weights)
 
     def _batch_size(self, outfit: Outfit, targets: list[Target]) -> int:
         """The fewest batches that fit, of even sizes."""

@@ -54,8 +54,8 @@ def _write(triple: Triple, job: Job, staged: Staged, solved: Solved) -> list[Row
         row |= write_pictures(outputs, marked, avatar, loaded.garments, results[: layer + 1], past, job.previews)
         row |= write_training(outputs, triple, layer, avatar, results[layer])
         notes = [*garment.notes, staged.note, lost_in(mesh, garment)]
-        if job.dressed and not (triple.pose or triple.garment.entry.moving):
-            name, worn = _dressed(triple, job, loaded.garments[: layer + 1], results[: layer + 1])
+        if triple.dressed(job):
+            name, worn = _dressed(triple, job, loaded.garments[: layer + 1], solved)
             row["dressed"] = outputs.write(f"{stem}.{name}", worn.content)
             notes += worn.notes
         row["notes"] = "; ".join(dict.fromkeys(filter(None, notes))) or None
@@ -63,13 +63,15 @@ def _write(triple: Triple, job: Job, staged: Staged, solved: Solved) -> list[Row
     return rows
 
 
-def _dressed(triple: Triple, job: Job, garments: list[Garment], results: list[Result]) -> tuple[str, Dressed]:
+def _dressed(triple: Triple, job: Job, garments: list[Garment], solved: Solved) -> tuple[str, Dressed]:
     """How its file's name ends, and the avatar wearing these layers."""
-    avatar = reading.avatar(triple.avatar).avatar
+    assert solved.weights
+    avatar, weights = reading.avatar(triple.avatar).avatar, solved.weights[: len(garments)]
+    vertices = [result.vertices for result in solved.layers[: len(garments)]]
     with unchanged(triple.avatar.files):
         entry, _staged = local(triple.avatar)
-        target, vertices = replace(avatar, name=entry.mesh or avatar.name), [result.vertices for result in results]
-        worn = encode_dressed(garments, vertices, target, job.hide_covered, entry.allow_outside)
+        target = replace(avatar, name=entry.mesh or avatar.name)
+        worn = encode_dressed(garments, vertices, target, job.hide_covered, entry.allow_outside, weights)
     return "dressed" + "-hidden" * job.hide_covered + dressed_suffix(target.name), worn
 
 

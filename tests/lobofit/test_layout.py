@@ -15,6 +15,7 @@ ORDER = [
     "energy",
     "optim",
     "prepare",
+    "weighting",
     "batch",
     "dynamics",
     "stages",
@@ -28,7 +29,7 @@ ORDER = [
 def test_imports_go_one_way():
     for place, package in enumerate(ORDER):
         for path in (ROOT / "lobofit" / package).glob("*.py"):
-            later = {*ORDER[place + 1 :], "leg", "references", "retry", "outfit", "take", "api", "draping"}
+            later = {*ORDER[place + 1 :], "leg", "references", "retry", "outfit", "take", "api", "draping", "skinning"}
             assert not later & set(re.findall(r"from lobofit\.(\w+)", path.read_text())), path
 
 
@@ -51,6 +52,9 @@ def test_public_names_are_still_where_earlier_releases_had_them():
                 "lobofit.model.fabric",
                 "lobofit.errors",
                 "lobofit.io.alterations",
+                "lobofit.io.dressed",
+                "lobofit.io.results",
+                "lobofit.skinning",
             ],
         )
     ]

@@ -7,11 +7,27 @@ import pytest
 
 from lobofit.io.caches import read_frames, write_pc2
 from lobofit.io.gltf import Document
+from lobofit.io.results import skin_weights
 from lobofit.io.scenes import read_scene
+from lobofit.weighting.influences import four_of
 from pipeline.cli import main
 from tests.support import manifest, write_config
 
 QUICK = {"cycle": False, "previews": False, "report": False}
+
+
+@pytest.fixture(autouse=True)
+def few_poses(monkeypatch):
+    monkeypatch.setattr("lobofit.skinning.POSES", 2)
+    monkeypatch.setattr("lobofit.skinning.DRAPED", 1)
+
+
+def has_fitted_weights(path, garment, target):
+    """Whether the cloth's weights are far from those that the skin gives."""
+    scene, own = read_scene(path), slice(-len(garment.vertices), None)
+    joints = [scene.skeleton.names.index(joint) for joint in target.skeleton.names]
+    plain = four_of(skin_weights(garment, scene.mesh.vertices[own], target))
+    return np.abs(scene.weights.toarray()[own, joints] - plain).max() > 0.2
 
 
 def test_refit_dresses_its_target_and_names_what_is_lost(assets, stout, skirt, tmp_path, capsys):
@@ -22,9 +38,10 @@ def test_refit_dresses_its_target_and_names_what_is_lost(assets, stout, skirt, t
     assert "a.npz: left out of the NPZ result: material colours" in capsys.readouterr().err
     groups = read_scene(tmp_path / "a.glb").mesh.groups
     assert len(groups["skirt"]) == len(skirt.faces) and 0 < len(groups["round"]) < len(stout.faces)
+    assert has_fitted_weights(tmp_path / "a.glb", skirt, stout)
 
 
-def test_a_run_dresses_its_avatars_without_solving_again(assets, stout, tmp_path):
+def test_a_run_dresses_its_avatars_without_solving_again(assets, stout, skirt, tmp_path):
     config = str(write_config(tmp_path, assets, **QUICK))
     assert main(["run", config]) == 0 and manifest(tmp_path / "out")["dressed"].isna().all()
     solved = manifest(tmp_path / "out")["runtime_s"][0]
@@ -32,7 +49,7 @@ def test_a_run_dresses_its_avatars_without_solving_again(assets, stout, tmp_path
     row = manifest(tmp_path / "out").iloc[0]
     worn, result = (read_scene(tmp_path / "out" / row[key]).mesh.vertices for key in ("dressed", "mesh"))
     assert worn[: len(stout.vertices) + len(result)] == pytest.approx(np.vstack([stout.vertices, result]), abs=1e-5)
-    assert row["runtime_s"] == solved
+    assert row["runtime_s"] == solved and has_fitted_weights(tmp_path / "out" / row["dressed"], skirt, stout)
 
 
 def test_a_late_sparse_cache_is_written_at_its_own_frames_with_the_body(assets, stout, skirt, tmp_path, capsys):

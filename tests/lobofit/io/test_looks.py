@@ -32,7 +32,7 @@ from tests.lobofit.io.making import (
 @pytest.fixture
 def convert(model, monkeypatch):
     """The mesh that comes back from a result in some format."""
-    monkeypatch.setattr("lobofit.io.results.skin_weights", lambda _, v, __: np.eye(len(v), len(model.skeleton.names)))
+    monkeypatch.setattr("lobofit.io.results.skin_weights", lambda _, v, *__: np.eye(len(v), len(model.skeleton.names)))
 
     def converted(path, kind):
         if kind.startswith("usd"):

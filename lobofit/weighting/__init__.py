@@ -1,0 +1,1 @@
+"""Fitting skin weights to cloth in many poses. It needs no torch."""
