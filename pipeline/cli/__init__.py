@@ -15,11 +15,27 @@ from lobofit.errors import InputError
 from lobofit.model.settings import FIT_REGIONS, SOLVERS
 from pipeline.machine import quiet_libraries
 
+# The arguments that are paths on this machine. A path would take s3://bucket for a folder named `s3:`.
+_LOCAL = {
+    "refit": ("garments", "source", "target", "out", "preview", "body", "dressed"),
+    "check": ("files", "source", "picture"),
+    "run": ("config",),
+    "plan": ("config",),
+    "demo": ("folder",),
+}
+
 
 def _positive(text: str) -> int:
     if not text.isdigit() or int(text) < 1:
         raise argparse.ArgumentTypeError(f"{text!r} is not a whole number above zero")
     return int(text)
+
+
+def _refuse_s3(arguments: argparse.Namespace) -> None:
+    for given in (getattr(arguments, name) for name in _LOCAL.get(arguments.command, ())):
+        for path in given if isinstance(given, list) else [given]:
+            if path and path.startswith("s3://"):
+                raise InputError(f"{path}: give `{arguments.command}` a local path. A config's own paths may be on S3.")
 
 
 def parser() -> argparse.ArgumentParser:
@@ -51,15 +67,15 @@ def parser() -> argparse.ArgumentParser:
     refit.add_argument("--set", action="append", default=[], metavar="KEY=VALUE", help=keys)
 
     for name, summary in [
-        ("run", "Run or resume a config on Ray."),
+        ("run", "Run or resume a config."),
         ("plan", "Say what a run would do. Changes nothing."),
     ]:
         configured = command(name, summary)
         configured.add_argument("config", metavar="CONFIG")
-        configured.add_argument("overrides", nargs="*", metavar="key=value")
+        configured.add_argument("overrides", nargs="*", metavar="key=value", help="over the config's, as in workers=4")
 
     check = command("check", "Say how each input is understood, and what is wrong with it.")
-    check.add_argument("files", nargs="+", metavar="FILE_OR_CONFIG")
+    check.add_argument("files", nargs="+", metavar="FILE_OR_CONFIG", help="key=value may follow a config")
     check.add_argument("--source", metavar="AVATAR", help="the garments' avatar; by default the first one given")
     check.add_argument("--picture", metavar="PNG", help="draw the bones and the fit regions")
     check.add_argument(
@@ -115,7 +131,10 @@ def parser() -> argparse.ArgumentParser:
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    arguments = parser().parse_args(argv)
+    arguments, unknown = (top := parser()).parse_known_args(argv)
+    if unknown:
+        hint = ". Give a config's keys as key=value, such as workers=4" * ("overrides" in arguments)
+        top.error(f"unrecognized arguments: {' '.join(unknown)}{hint}")
     quiet_libraries()
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
@@ -124,6 +143,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         from manifests.schema import ManifestError
 
         try:
+            _refuse_s3(arguments)
             return import_module(f"pipeline.cli.{arguments.command}").main(arguments)
         except (InputError, ManifestError, OSError) as error:
             print(f"error: {error}", file=sys.stderr)

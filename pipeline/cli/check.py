@@ -1,5 +1,6 @@
 """`lobofit check`."""
 
+import os
 import sys
 from argparse import Namespace
 from collections.abc import Callable
@@ -39,7 +40,7 @@ class _Checker:
             self.faults += 1
             print(f"error: {unstaged(str(error))}", file=sys.stderr)
             return
-        print(title, *(f"  {line}" for line in lines), sep="\n", flush=True)
+        print(title, *(f"  {unstaged(line)}" for line in lines), sep="\n", flush=True)
         self.pictures += [picture] if picture and len(self.pictures) < _MOST_PICTURES else []
 
     def config(self, path: str, overrides: list[str]) -> inspection.Findings:
@@ -76,13 +77,20 @@ def _kind(path: str, overrides: list[str]) -> str:
 
 
 def main(arguments: Namespace) -> int:
-    checker, kinds = _Checker(), {path: _kind(path, arguments.set) for path in arguments.files}
-    given = load_options([] if "config" in kinds.values() else arguments.set)[1]
+    if arguments.picture and Path(arguments.picture).suffix.lower() != ".png":
+        raise InputError(f"{arguments.picture}: the picture is a PNG. Change the extension.")
+    checker, kinds, overrides = _Checker(), dict[str, str](), [*arguments.set]
+    for path in arguments.files:
+        if "config" in kinds.values() and "=" in path and not os.path.exists(path):
+            overrides.append(path)
+        else:
+            kinds[path] = _kind(path, arguments.set)
+    given = load_options([] if "config" in kinds.values() else overrides)[1]
     source = arguments.source or next((path for path, kind in kinds.items() if kind == "avatar"), None)
 
     def look(path: str, kind: str) -> inspection.Findings:
         if kind == "config":
-            return checker.config(path, arguments.set)
+            return checker.config(path, overrides)
         if kind == "cache":
             return inspection.cache(Path(path))
         if kind == "motion":
@@ -98,7 +106,7 @@ def main(arguments: Namespace) -> int:
     for path, kind in kinds.items():
         checker.show(path, partial(look, path, kind))
     if arguments.picture and checker.pictures:
-        if Path(arguments.picture).suffix.lower() != ".png":
-            raise InputError(f"{arguments.picture}: the picture is a PNG. Change the extension.")
         write_whole(Path(arguments.picture), png(sheet([[picture()] for picture in checker.pictures])))
+    elif arguments.picture:
+        print(f"warning: {arguments.picture} was not written: there is no avatar or garment to draw", file=sys.stderr)
     return 2 if checker.faults else 0

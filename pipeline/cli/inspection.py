@@ -7,7 +7,7 @@ import numpy as np
 from PIL.Image import Image
 
 from lobofit.collision.exact import self_crossings
-from lobofit.errors import reading
+from lobofit.errors import InputError, reading
 from lobofit.io.avatars import load_motion
 from lobofit.io.axes import describe
 from lobofit.io.caches import open_frames
@@ -77,7 +77,9 @@ def motion(clip: Motion) -> Findings:
 
 def cache(path: Path) -> Findings:
     with reading(path):
-        frames = open_frames(path)
+        if not (frames := open_frames(path)).count:
+            folder = "a folder is read as a point cache, and this one has no numbered OBJ files. Name the files in it."
+            raise InputError(folder if path.is_dir() else "it has no frames. Export it again.")
         lines = [f"a point cache of {frames.count:,} frames and {len(frames.read(0)):,} vertices"]
     if frames.times is not None:
         rate = f", at {frames.timeline_fps:g} a second" if frames.timeline_fps else ""

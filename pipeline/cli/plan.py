@@ -16,6 +16,7 @@ from pipeline.planning.resume import DONE, RETRY, SOLVING, STALE, TO_DO, WRITING
 # Until the folder has timings of its own: for 20,000 vertices on one core.
 _SECONDS = {"fast": 2.0, "paper": 150.0}
 _OTHER_SECONDS, _PREVIEW_BYTES = 0.7, 60_000
+_WEIGHTS_SECONDS = 30.0  # to fit a dressed outfit's skin weights
 _DISK_A_BYTE = 1.5  # of the garment's file: a result and its solve
 
 
@@ -25,12 +26,14 @@ def main(arguments: Namespace) -> int:
     for warning in [*plan.warnings, *(f"{place} is damaged. A run makes it good." for place in store.inspect())]:
         warn(warning)
     ledger, garments, unsolved = Ledger(plan, store), Counter[Input](), Counter[Input]()
-    for (garment, needs), count in Counter((triple.garment, ledger.needs(triple)) for triple in plan).items():
+    seconds = disk = 0.0
+    alike = Counter((triple.garment, ledger.needs(triple), triple.dressed(plan.job)) for triple in plan)
+    for (garment, needs, dressed), count in alike.items():
+        seconds += count * _WEIGHTS_SECONDS * (dressed and needs >= WRITING)
         states[state_of(needs)] += count
         garments[garment] += count * (needs >= WRITING)
         unsolved[garment] += count * (needs >= SOLVING)
     timed = ledger.totals["seconds"] / ledger.totals["rows"] if ledger.totals["rows"] else None
-    seconds = disk = 0.0
     for garment, count in garments.items():
         layers, solver = len(garment.entry.layers), (garment.entry.settings or config).solver
         solving = unsolved[garment] * (timed or _SECONDS[solver]) * (1 + config.cycle)
@@ -41,7 +44,7 @@ def main(arguments: Namespace) -> int:
         * sum(a.size or 1e6 for a in plan.avatars)
         / len(plan.avatars)
     )
-    workers = config.workers or max(cores() // config.resources.cpus, 1)
+    workers = max(min(config.workers or cores() // config.resources.cpus, garments.total()), 1)
     sizes = f"{len(plan.garments):,} garments, {len(plan.avatars):,} avatars, {len(plan.moments):,} poses"
     print(f"{sizes}: {states.total():,} triples")
     for state in (TO_DO, DONE, STALE, RETRY):

@@ -48,7 +48,8 @@ def export(run: Place, out: Place, options: Options) -> dict[str, int]:
     rows, folder = mapped(selected(run, _COLUMNS, where), _COLUMNS), store.snapshot_of(run).parent
     if not len(rows):
         which = f" where {' and '.join(where.conditions)}" * bool(where.conditions)
-        raise InputError(f"{folder}: it has no accepted rows{which}. Its report says why.")
+        why = "Lengths are in metres, and an outfit is taken only whole." if which else "Its report says why."
+        raise InputError(f"{folder}: it has no {'accepted ' * ('status' not in where.columns)}rows{which}. {why}")
     with replacing(out) as draft:
         shared, shards = _Shared(folder, draft), list[dict[str, Any]]()
         for split, number, some in _in_shards(rows, options):

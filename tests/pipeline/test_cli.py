@@ -12,7 +12,7 @@ from lobofit.io.scenes import read_scene
 from manifests.schema import SCHEMA
 from pipeline.cli import main
 from pipeline.config import schema
-from tests.support import ROOT, write_config
+from tests.support import ROOT, command, write_config
 
 
 def refit(assets, *arguments):
@@ -117,6 +117,54 @@ def test_check_knows_a_skinned_garment_and_a_cache(assets, model, skirt, tmp_pat
     lobofit.save_garment(tmp_path / "s.glb", skirt, skirt.vertices, model)
     assert main(["check", *map(str, [tmp_path / "s.glb", assets / "model.glb", assets / "skirt_walk.pc2"])]) == 0
     assert re.search(r"fit region: waist.*an avatar.*cache of 8 frames", capsys.readouterr().out, re.DOTALL)
+
+
+def test_check_takes_overrides_after_a_config(assets, tmp_path, capsys):
+    assert command("check", write_config(tmp_path, assets), "wrokers=2") == 2
+    assert "Did you mean workers" in capsys.readouterr().err
+
+
+def test_check_says_how_a_folder_is_read_and_when_it_drew_nothing(assets, tmp_path, capsys):
+    assert command("check", tmp_path) == 2 and "no numbered OBJ files" in capsys.readouterr().err
+    assert command("check", assets / "skirt_walk.pc2", "--picture", tmp_path / "a.png") == 0
+    assert "a.png was not written" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize(
+    "arguments", ["refit a.obj --out s3://b/a.obj", "check s3://b/a.obj", "run s3://b/a.obj", "demo s3://b/a.obj"]
+)
+def test_an_s3_address_is_not_taken_for_a_local_folder(tmp_path, monkeypatch, capsys, arguments):
+    monkeypatch.chdir(tmp_path)
+    assert main(arguments.split()) == 2 and not list(tmp_path.iterdir())
+    assert re.search("s3://b/a.obj: .* a local path", capsys.readouterr().err)
+
+
+def test_a_key_given_as_a_flag_gets_its_spelling(capsys):
+    with pytest.raises(SystemExit, match="2"):
+        main(["run", "a.yaml", "--workers=2"])
+    assert "key=value" in capsys.readouterr().err
+
+
+def test_plan_counts_skin_weights_and_no_idle_workers(assets, tmp_path, capsys):
+    def seconds(*overrides):
+        assert command("plan", write_config(tmp_path, assets), *overrides) == 0
+        return int(re.search(r"about 0:00:(\d+)", capsys.readouterr().out)[1])
+
+    assert seconds("workers=200") == seconds("workers=1") == seconds("dressed=true") - 30
+
+
+def test_an_empty_export_names_its_conditions(finished, tmp_path, capsys):
+    assert command("export", finished / "out", tmp_path / "data", "--where", "status=failed") == 2
+    assert "no rows where status=failed. Lengths are in metres" in capsys.readouterr().err
+
+
+def test_the_manuals_links_lead_somewhere():
+    for page in [ROOT / "README.md", *ROOT.glob("docs/*.md")]:
+        for name, anchor in re.findall(r"\]\((?!https?:)([^)#]*)#?([^)]*)\)", page.read_text()):
+            target = page.parent / name if name else page
+            assert target.is_file(), (page, name)
+            headings = re.findall(r"^#+ (.*)", target.read_text().lower(), re.MULTILINE) if anchor else [""]
+            assert anchor in [re.sub(r"[^\w -]", "", text).replace(" ", "-") for text in headings], (page, anchor)
 
 
 def test_the_manuals_examples_run(assets, finished, tmp_path, monkeypatch):
