@@ -20,13 +20,14 @@ _GOALS = {"Walk_Loop": 2, "Jog_Fwd_Loop": 4, "Sitting_Idle_Loop": 6}  # percent,
 
 
 def inside(score: ModuleType, dressed: Path, bare: Path, clip: str, frames: int) -> Iterator[float]:
-    """The percentage in evenly spaced frames. Both files are read and played by the benchmark's own tools."""
+    """The percentage at evenly spaced keys. Both files are read and played by the benchmark's own tools."""
     worn, body = score.Gltf(dressed), score.Gltf(bare).posed()
     samplers = next(own for own in worn.doc["animations"] if own["name"] == clip)["samplers"]
-    duration, count = max(worn.array(sampler["input"]).max() for sampler in samplers), len(body.vertices)
+    keys, count = max((worn.array(sampler["input"])[:, 0] for sampler in samplers), key=len), len(body.vertices)
     # A file repeats a vertex for each of its normals and UVs.
     cloth = count + np.unique(worn.posed().vertices[count:], axis=0, return_index=True)[1]
-    for seconds in np.arange(frames) * duration / frames:
+    # Between two keys whose quaternions differ in sign, that reader would turn a limb the long way round.
+    for seconds in keys[np.arange(frames) * (len(keys) - 1) // frames]:
         points = worn.posed(clip, seconds).vertices
         yield 100 * np.mean(score.signed_distance(points[cloth], replace(body, vertices=points[:count])) < -1e-3)
 

@@ -12,7 +12,7 @@ from lobofit.prepare.body import Body
 from lobofit.weighting.net import Net
 
 _MARGINS = 0.002, 0.008  # metres: cloth should keep its gap from the skin, within these
-_RAMP, _LOST = 0.002, 0.02  # depths by which contact has its full force, and past which it gives up
+_RAMP, _LOST = 0.002, 0.04  # depths by which contact has its full force, and past which it gives up
 _FOREIGN = 0.005  # the share in common with the cloth, below which skin is another limb's, like a hand on a skirt
 _KEPT_FACES = 30_000  # a larger body's trees are built anew for each search, to save memory
 _SHORTEST, _SQUASH = 0.009, 0.3  # metres that an edge counts as at least; and the cost of squash, to that of stretch
@@ -39,7 +39,7 @@ class Skinning:
 class Contact:
     """Keeps cloth over the planes of its nearest skin, in some poses.
 
-    It is sampled anywhere along the edges. At the vertices alone, the fit would hide what sinks in between two of them.
+    It is sampled anywhere along the edges, since skinned cloth can sink in between two vertices that are clear.
     """
 
     def __init__(self, net: Net, bodies: Sequence[Body], moves: Array, random: np.random.Generator) -> None:

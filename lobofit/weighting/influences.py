@@ -8,7 +8,7 @@ from lobofit.arrays import Array, dot
 from lobofit.model.avatar import Avatar
 from lobofit.model.roles import ARMS, LEGS, ROLES, SPINE, TRUNK
 
-_NEARBY, _NEXT = 0.03, 0.02  # the starting share of the joints that move the cloth around, and of those next to them
+_NEARBY, _NEXT = 0.03, 0.04  # the starting share of the joints that move the cloth around, and of those next to them
 _NEGLIGIBLE = 0.002  # a joint that starts with less everywhere is left out
 
 
