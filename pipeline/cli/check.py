@@ -45,7 +45,8 @@ class _Checker:
 
     def config(self, path: str, overrides: list[str]) -> inspection.Findings:
         plan = Plan(load_config(path, overrides))
-        for avatar in plan.avatars:
+        # A population's bodies come from one model, so its first stands for all.
+        for avatar in (own for own in plan.avatars if own.entry.mesh or own.name.endswith("/0000")):
             self.show(f"avatar {avatar.name}", lambda given=avatar: inspection.avatar(cached.avatar(given).avatar))  # type: ignore[misc]
         for garment in plan.garments:
             self.show(f"garment {garment.name}", partial(inspection.loaded_outfit, garment))

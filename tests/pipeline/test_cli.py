@@ -3,6 +3,7 @@ import re
 import subprocess
 import sys
 from dataclasses import fields
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -122,6 +123,12 @@ def test_check_knows_a_skinned_garment_and_a_cache(assets, model, skirt, tmp_pat
 def test_check_takes_overrides_after_a_config(assets, tmp_path, capsys):
     assert command("check", write_config(tmp_path, assets), "wrokers=2") == 2
     assert "Did you mean workers" in capsys.readouterr().err
+
+
+def test_check_makes_one_body_of_a_population(assets, model, tmp_path, capsys, monkeypatch):
+    monkeypatch.setattr("pipeline.planning.reading.avatar", lambda _: SimpleNamespace(avatar=model))
+    assert command("check", write_config(tmp_path, assets, own_avatars={"people": {"population": 50}})) == 0
+    assert re.findall(r"people/\d+|\d+ triples", capsys.readouterr().out) == ["people/0000", "50 triples"]
 
 
 def test_check_says_how_a_folder_is_read_and_when_it_drew_nothing(assets, tmp_path, capsys):
