@@ -20,7 +20,7 @@ _ROUNDS, _STEPS = 8, 12  # searches for the skin, and steps after each
 _LOOSE_STEPS = 60  # until only four joints are left
 _RATE, _MOMENTUM, _MEMORY = 0.8, 0.8, 0.95  # Adam's
 _GROUPS = 6  # of poses, each with its own samples of the cloth
-_SMOOTHING = 2.4  # of each step, over about two edges
+_SMOOTHING = 10.0  # of each step, over about four edges
 
 
 class Drapes(NamedTuple):

@@ -58,6 +58,8 @@ class Net:
         for layer, wanted in zip(outfit.layers[::-1], np.split(weights, starts)[::-1], strict=True):
             own, proxy = self.fine_weights[layer.used][:, joints], layer.proxy
             smooth = proxy.fine.diffusion(_SPREADING * proxy.spacing)
+            # Shoes, hats and gloves keep the skin's weights, and so their shape.
+            wanted = np.where(layer.pieces.stiff[:, None], own[proxy.kept], wanted)
             for _ in range(_PASSES):
                 own += smooth((wanted - own[proxy.kept])[proxy.owners])
             fine[np.ix_(layer.used, joints)] = four_of(own.clip(0))

@@ -8,6 +8,7 @@ from lobofit.arrays import norm, unit
 from lobofit.collision.solid import Solid
 from lobofit.io.results import skin_weights
 from lobofit.io.scenes import read_scene
+from lobofit.mesh.topology import submesh
 from lobofit.prepare.body import body_of
 from lobofit.prepare.garment import prepare
 from lobofit.rig.posing import posed, retarget, skin
@@ -85,6 +86,15 @@ def test_the_gradient_through_four_joints_is_exact(sweater, model, cut):
     ahead, behind = (influences(gains + step * way, cut) @ influences.by_role for step in (1e-7, -1e-7))
     found = (influences.gradient(gains, cut, slopes) * way).sum(1)
     assert found == pytest.approx(((ahead - behind) * slopes).sum(1) / 2e-7, abs=1e-5)
+
+
+def test_a_hat_keeps_the_skins_weights(model):
+    crown = (model.vertices[model.faces, 1] > model.vertices[:, 1].max() - 0.08).all(1)
+    used, faces = submesh(model.faces[crown])
+    hat = lobofit.Garment(model.vertices[used] + [0, 0.005, 0], faces)
+    net = Net.of(prepare([hat], body_of(model), ["all"], 0.018))
+    (weights,) = net.spread(net.weights[:, ::-1], np.arange(net.weights.shape[1]))
+    assert np.abs(weights - four_of(skin_weights(hat, hat.vertices, model))).max() < 1e-6
 
 
 def test_four_are_left_of_equal_shares_and_of_fewer_joints():
