@@ -5,6 +5,7 @@ BENCH ?= $(SHARED)/bench
 DEVICE ?= cpu
 ROUNDS ?= 5000
 SEED ?= $(shell date -u +%Y%m%d)
+JOBS ?= 2
 NIGHTLY ?= runs/nightly
 BIN := $(VENV)/bin
 # The kernels compile once, and are cached.
@@ -16,7 +17,7 @@ demo: $(VENV)/.base
 	$(BIN)/lobofit demo runs/demo
 
 test: $(VENV)/.dev
-	LOBOFIT_SHARED="$(abspath $(SHARED))" $(BIN)/python -m pytest $(TESTS)
+	LOBOFIT_SHARED="$(abspath $(SHARED))" $(BIN)/python -m pytest -n $(JOBS) --dist loadfile $(TESTS)
 
 # The tests run a short round of this. Each file that a parser fails on is kept.
 fuzz: $(VENV)/.dev
