@@ -6,6 +6,7 @@ Each bone that is bare under the cloth gets a closed capsule, just inside it and
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
 from scipy import ndimage, sparse
@@ -32,6 +33,26 @@ _WRIST = 0.01  # metres past its joint at which a usual hand or foot begins
 _THINNEST = 0.005  # metres
 
 
+class _Bone(NamedTuple):
+    """Rays from a bone, as (rings, _SECTORS) grids from pole to pole."""
+
+    role: str
+    origins: Array
+    rays: Array
+    usual: Array  # how far each would go on a usual body
+    to_cloth: Array
+    to_skin: Array
+
+    @property
+    def is_bare(self) -> bool:
+        return bool((self.to_skin > self.to_cloth + _BURIED).mean() > _MISSING)
+
+    def capsule(self, build: float) -> Array:
+        radii = np.minimum.reduce([self.to_cloth - _GAP, self.to_skin - _UNDER, build * self.usual])
+        radii = np.minimum(radii, ndimage.uniform_filter(radii, 3, mode=("nearest", "wrap"))).clip(_THINNEST)
+        return self.origins + radii[..., None] * self.rays
+
+
 def is_open(body: Body) -> bool:
     border = topology.boundary_edges(topology.sides(body.solid.faces))
     return bool(norm(np.subtract(*body.solid.vertices[border.T])).sum() > _OPEN)
@@ -43,39 +64,31 @@ def with_hidden_skin(source: Body, garments: Sequence[Garment]) -> Body:
         return source
     starts = np.cumsum([0, *(len(garment.vertices) for garment in garments)])
     faces = np.vstack([garment.faces + start for garment, start in zip(garments, starts, strict=False)])
-    cloth, avatar = Surface(source.standard(np.vstack([g.vertices for g in garments])), faces), source.avatar
-    capsules, replaced = [], []
-    for role, head, tail in _bones(source):
-        origins, rays, usual = _capsule(head, tail, _USUAL[role.removeprefix(SIDES[0]).removeprefix(SIDES[1])])
-        distances = (_distances(surface, origins, rays) for surface in (cloth, source.solid.shells))
-        capsules.append((role, origins, rays, usual, *distances))
-    # Heads and hands say little of a cartoon's build.
-    seen = [
-        (skin / usual)[_CAP_RINGS:-_CAP_RINGS].ravel()
-        for role, *_, usual, _, skin in capsules
-        if role.endswith(("Hips", "Arm", "Leg"))
-    ]
-    ratios = np.concatenate(seen)[np.concatenate(seen) < _BUILDS[1]]
-    build = np.median(ratios).clip(*_BUILDS) if len(ratios) else 1.0
-    for role, origins, rays, usual, to_cloth, to_skin in capsules:
-        if (to_skin > to_cloth + _BURIED).mean() > _MISSING:
-            radii = np.minimum.reduce([to_cloth - _GAP, to_skin - _UNDER, build * usual])
-            radii = np.minimum(radii, ndimage.uniform_filter(radii, 3, mode=("nearest", "wrap"))).clip(_THINNEST)
-            points = (origins + radii[..., None] * rays).reshape(-1, 3)
-            avatar = replace(
-                avatar,
-                vertices=np.vstack([avatar.vertices, source.standard.inverse()(points)]),
-                faces=np.vstack([avatar.faces, _faces(len(radii)) + len(avatar.vertices)]),
-                weights=sparse.vstack([avatar.weights, _weights(points, role, source)]).tocsr(),
-            )
-            replaced.append(role)
-    if not replaced:
+    cloth = Surface(source.standard(np.vstack([garment.vertices for garment in garments])), faces)
+    seen = [_looked_round(*bone, cloth, source.solid.shells) for bone in _bones(source)]
+    bare, avatar, build = [bone for bone in seen if bone.is_bare], source.avatar, _build(seen)
+    if not bare:
         return source
-    body = Body(avatar)
+    for bone in bare:
+        points = bone.capsule(build).reshape(-1, 3)
+        avatar = replace(
+            avatar,
+            vertices=np.vstack([avatar.vertices, source.standard.inverse()(points)]),
+            faces=np.vstack([avatar.faces, _faces(len(bone.rays)) + len(avatar.vertices)]),
+            weights=sparse.vstack([avatar.weights, _weights(points, bone.role, source)]).tocsr(),
+        )
+    body, replaced = Body(avatar), {bone.role for bone in bare}
     # A stand-in does not flare as a hand or foot does, so there the joints must be trusted.
     body.limb_ends[[limb[0] in replaced for limb in LOWER_LIMBS], 0] = _WRIST
     body.limb_ends[:, 1] = np.maximum(body.limb_ends[:, 1], body.limb_ends[:, 0] + _WRIST)
     return body
+
+
+def _build(bones: list[_Bone]) -> float:
+    """How stout the skin that is left is. Heads and hands say little of a cartoon's build."""
+    limbs = [bone for bone in bones if bone.role.endswith(("Hips", "Arm", "Leg"))]
+    ratios = np.concatenate([(bone.to_skin / bone.usual)[_CAP_RINGS:-_CAP_RINGS].ravel() for bone in limbs])
+    return float(np.median(near).clip(*_BUILDS)) if len(near := ratios[ratios < _BUILDS[1]]) else 1.0
 
 
 def _bones(source: Body) -> Iterator[tuple[str, Array, Array]]:
@@ -90,8 +103,8 @@ def _bones(source: Body) -> Iterator[tuple[str, Array, Array]]:
         yield from ((role, at(role), at(child)) for role, child in pairwise(limb) if child in roles)
 
 
-def _capsule(head: Array, tail: Array, usual: tuple[float, float]) -> tuple[Array, Array, Array]:
-    """(rings, _SECTORS, 3) origins on a bone and rays from them, from pole to pole; and their usual lengths."""
+def _looked_round(role: str, head: Array, tail: Array, cloth: Surface, skin: Surface) -> _Bone:
+    usual = _USUAL[role.removeprefix(SIDES[0]).removeprefix(SIDES[1])]
     length = max(float(norm(tail - head)), 1e-9)
     cap = np.linspace(-0.99 * np.pi / 2, 0, _CAP_RINGS, endpoint=False)
     shares = np.linspace(0, 1, int(length / _STEP) + 2)
@@ -102,7 +115,8 @@ def _capsule(head: Array, tail: Array, usual: tuple[float, float]) -> tuple[Arra
     )
     rays = local @ frame(tail - head + [0, 1e-9, 0], np.array([1, 1e-3, 2e-3])).T
     origins = np.broadcast_to(head + shares[:, None, None] * (tail - head), rays.shape)
-    return origins, rays, 1 / norm(local / [*usual, min(usual)])
+    reach = 1 / norm(local / [*usual, min(usual)])
+    return _Bone(role, origins, rays, reach, _distances(cloth, origins, rays), _distances(skin, origins, rays))
 
 
 def _distances(surface: Surface, origins: Array, rays: Array) -> Array:

@@ -27,7 +27,7 @@ SMOOTHING = 0.025  # metres over which skin weights, normals and local maps are 
 SAME_LIMB = 0.1  # the product of two points' shares of the limbs, above which they are on the same one
 _TIED_LIMB = 0.3  # and above which they may be tied
 _LAYER_REACH = 0.06  # metres within which a layer follows the one under it
-_SHUT = 30  # times as stiff as other ties are the fine mesh's unsewn seams
+_SHUT = 10  # times as stiff as other ties are the fine mesh's unsewn seams
 
 
 @dataclass(frozen=True, eq=False)

@@ -11,7 +11,7 @@ from lobofit.kernels import ONE, ZERO, Matrices, Vectors, kernel, launch, mat33,
 from lobofit.model.roles import LEGS, ROLES, TRUNK
 from lobofit.tensors import total
 
-_WAIST = 0.13  # metres above the hips
+_WAIST = 0.16  # metres above the hips
 _ROOT_REACH = real(0.15)  # metres from a shoulder or hip within which cloth on the trunk follows it
 
 

@@ -61,12 +61,13 @@ def untangled(
     start, clear = stack.with_layer(result), norm(result - fine) < clearance
     work = _Remaining(stack, start, start, stack.find(start, torch.ones_like(clear), clear), [])
     rows, left, history = np.arange(len(start)), np.full((rounds + 1, len(start)), stack.count), list[Round]()
+    sewn = len(layer.host.stitches) > 0  # stitches undo part of each push
     for attempt in range(rounds + 1):
         history.append(Round(rows.tolist(), work.cloth[:, : stack.count], work.tangles.vertices))
         result[work.stack.rows] = history[-1].cloth
         now = left[attempt, rows] = to_host(work.tangles.vertices.sum(1))
         stalled = attempt - left[: attempt + 1, rows].argmin(0)
-        going = (now > 0) & (stalled < np.where(now < FEW, _PATIENCE_FOR_FEW, _PATIENCE)) & (attempt < rounds)
+        going = (now > 0) & (stalled < np.where((now < FEW) | sewn, _PATIENCE_FOR_FEW, _PATIENCE)) & (attempt < rounds)
         for row in rows[~going & (now > 0)]:
             result[row] = best_by_region(history, row, layer.links)
         if not going.any():

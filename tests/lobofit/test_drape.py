@@ -130,7 +130,8 @@ def test_a_draped_row_that_is_not_clean_is_tried_again_more_slowly(skirt, model,
 
     def spoilt_at_first(worn, paths):
         lengths.append(len(paths[0].moves))
-        return real(worn, paths) * (0.5 if len(lengths) == 1 else 1)
+        cloth, speeds = real(worn, paths)
+        return cloth * (0.5 if len(lengths) == 1 else 1), speeds
 
     monkeypatch.setattr(lobofit.outfit, "drape", spoilt_at_first)
     brief = replace(ROUGH, fast=lobofit.FastSettings(untangle_rounds=1))
