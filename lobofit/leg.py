@@ -42,7 +42,7 @@ class Leg:
     guesses: Sequence[Guess] | None = None  # for each layer
     since_guess: Tensor | None = None
     draped: Sequence[Tensor] | None = None  # each layer's coarse cloth, where `rest` is the rest fits
-    second_try: bool = False
+    attempt: int = 0
     backward: bool = False  # whether its sources wear results, whose ease it takes out again
 
     @cached_property
@@ -54,7 +54,7 @@ class Leg:
         ease = 0 if self.draped else self.rest.layers[number].layer.host.ease  # a rest fit has it already
         eases = (-ease / self.sources.sizes if self.backward else ease / self.targets.sizes)[:, None]
         pairs = self.sources, self.targets, self._bones
-        return Problem(self.rest, number, dressed, *pairs, self.settings.fast, eases, self.second_try, *start)
+        return Problem(self.rest, number, dressed, *pairs, self.settings.fast, eases, self.attempt, *start)
 
     def dress(self, guesses_only: bool = False) -> Dressed:
         """Inner layer to outer. For its guess alone, the outermost needs only the coarse stage."""

@@ -26,7 +26,7 @@ from lobofit.prepare.garment import PreparedGarment
 from lobofit.prepare.path import Path
 from lobofit.prepare.target import Target
 from lobofit.references import References
-from lobofit.retry import fitted_twice, with_second_tries
+from lobofit.retry import with_fresh_starts, with_second_tries
 from lobofit.stages.drape import drape
 from lobofit.tensors import norm, row_means, to_device
 
@@ -67,9 +67,7 @@ class Outfit:
         target's coarse cloth, where that is already known.
         """
         try:
-            return with_second_tries(
-                targets, self._refit(targets, gather, draped), partial(self._refit, second_try=True)
-            )
+            return with_second_tries(targets, self._refit(targets, gather, draped), partial(self._refit, attempt=1))
         except Exception as error:
             if "CUDA error" in str(error) and not out_of_memory(error):
                 raise  # this process cannot use its GPU again
@@ -84,7 +82,7 @@ class Outfit:
         targets: Sequence[Target],
         gather: Gather = BodyBatch,
         draped: Tensor | None = None,
-        second_try: bool = False,
+        attempt: int = 0,
     ) -> list[Outcome]:
         started, there = time.perf_counter() - self.unbilled, self.leg(targets, gather)
         references, paths = [t.reference for t in targets if t.reference], [t.path for t in targets if t.path]
@@ -94,8 +92,8 @@ class Outfit:
                 self.worn(references, there.targets.rows, paths, self.settings.spacing / SOUND), paths
             )
             figures["cloth_speed"] = [to_device(speeds, self.device) * there.targets.sizes] * len(self.garment.layers)
-        way = replace(self._way(targets, there, fitted, draped), second_try=second_try)
-        dressed, self.unbilled = fitted_twice(targets, way, self.leg), 0.0
+        way = replace(self._way(targets, there, fitted, draped), attempt=attempt)
+        dressed, self.unbilled = with_fresh_starts(targets, way, self.leg), 0.0
         self.references.remember(targets, dressed)
         vertices = there.own_vertices(self.garment.copy, dressed.positions)
         measured = measure(there.rest, there.sources, dressed.positions, there.targets, fitted)

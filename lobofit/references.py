@@ -17,7 +17,7 @@ from lobofit.batch.rest import Fitted, Rest
 from lobofit.device import MOST_ROWS
 from lobofit.leg import Dressed, Leg
 from lobofit.prepare.target import Target
-from lobofit.retry import fitted_twice
+from lobofit.retry import with_fresh_starts
 from lobofit.tensors import to_device, to_host
 
 
@@ -48,7 +48,7 @@ class References:
         """(B, W, 3) in each body's standard space."""
         known = {key: self.store.get(key) if self.store else None for key in set(_keys(references))}
         if missing := _distinct(references, lambda key: known[key] is None):
-            self.remember(missing, dressed := fitted_twice(missing, self._leg(missing), self._leg))
+            self.remember(missing, dressed := with_fresh_starts(missing, self._leg(missing), self._leg))
             known.update(zip(_keys(missing), to_host(dressed.positions), strict=True))
         return to_device([known[key] for key in _keys(references)], self._rest().positions.device)
 

@@ -1,4 +1,4 @@
-"""A second try for rows that are not clean. Whether cloth passes through itself in a crease is partly chance."""
+"""More tries for rows that are not clean. Whether cloth passes through itself in a crease is partly chance."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
@@ -8,17 +8,22 @@ import numpy as np
 from lobofit.leg import Dressed, Leg
 from lobofit.model.result import Outcome, Result
 from lobofit.prepare.target import Target
+from lobofit.stages.coarse import STARTS
+
+_NEARLY = 60  # tangled vertices, under which a fit is worth more than one more try
 
 
-def fitted_twice(targets: Sequence[Target], first: Leg, leg: Callable[[list[Target]], Leg]) -> Dressed:
-    """A fit with no guess that stays tangled starts again with firmer contact. The less tangled result stands."""
+def with_fresh_starts(targets: Sequence[Target], first: Leg, leg: Callable[[list[Target]], Leg]) -> Dressed:
+    """A fit with no guess that stays tangled starts again with other contact. The least tangled result stands."""
     dressed = first.dress()
-    if first.guesses or not len(rows := np.flatnonzero(dressed.tangles)):
-        return dressed
-    second = replace(leg([targets[row] for row in rows.tolist()]), second_try=True).dress()
-    better = np.flatnonzero(second.tangles < dressed.tangles[rows])
-    dressed.positions[rows[better].tolist()] = second.positions[better.tolist()]
-    dressed.ends[-1] = second.ends[-1]
+    for attempt in () if first.guesses else range(1, len(STARTS)):
+        rows = np.flatnonzero((dressed.tangles > 0) & ((dressed.tangles < _NEARLY) | (attempt == 1)))
+        if not len(rows):
+            break
+        again = replace(leg([targets[row] for row in rows.tolist()]), attempt=attempt).dress()
+        better = np.flatnonzero(again.tangles < dressed.tangles[rows])
+        dressed.positions[rows[better].tolist()] = again.positions[better.tolist()]
+        dressed.tangles[rows[better]], dressed.ends[-1] = again.tangles[better], again.ends[-1]
     return dressed
 
 

@@ -30,7 +30,7 @@ class Problem:
     bones: Any  # a `BoneMap` of tensors
     settings: FastSettings
     ease: Tensor  # (B, 1) how much further from the skin the layer is to be than on its source
-    second_try: bool = False  # after one that left tangles
+    attempt: int = 0  # how many tries before this one left tangles
     guess: Guess | None = None  # from the same pairs in another pose
     since_guess: Tensor | None = None  # (B, R, 3, 3) how each role has turned since then
 

@@ -39,8 +39,9 @@ def measure(rest: Rest, sources: BodyBatch, dressed: Tensor, bodies: BodyBatch, 
     for number, gaps in enumerate(distances):
         own, crossed = rest.face_layers == number, _crossed(tangled, len(dressed), rest.face_layers, number)
         inherited = _crossed(rest.crossings, len(rest.positions), rest.face_layers, number)
+        inside = _inside(gaps < 0, rest.layers[number].fine.mesh.fans.faces[0], through[:, own])
         placed = {
-            "penetration_ratio": Figure.of_layer(row_means((gaps < 0).double()), gaps < 0, rest, number),
+            "penetration_ratio": Figure.of_layer(row_means(inside.double()), inside, rest, number),
             "standoff": standoff(rest, number, source, worn),
             "swallowed": swallowed(rest, number, source, worn),
             "seam_gap": seam_gap(rest, number, dressed, bodies.sizes),
@@ -57,6 +58,13 @@ def measure(rest: Rest, sources: BodyBatch, dressed: Tensor, bodies: BodyBatch, 
         found.faults.append({name: figure.worst for name, figure in placed.items()})
         found.crossed.logical_or_(crossed)
     return found
+
+
+def _inside(behind: Tensor, faces: Tensor, crossing: Tensor) -> Tensor:
+    """(B, V). A vertex whose face leads outside without crossing any skin is only behind an open or folded shell."""
+    corners = behind[:, faces]
+    rows, leading_out = (corners.any(2) & ~corners.all(2) & ~crossing).nonzero().unbind(1)
+    return behind & ~marked(behind.shape, rows, faces[leading_out])
 
 
 def _shape_errors(rest: Rest, number: int, dressed: Tensor, gaps: Tensor, sizes: Tensor) -> dict[str, Tensor]:

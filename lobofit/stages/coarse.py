@@ -22,8 +22,9 @@ from lobofit.stages.layering import following
 from lobofit.stages.parting import BodyCrossings, SelfCrossings, within_reach
 from lobofit.tensors import apply, marked, norm, row_means, scattered, unit
 
-# Contact's stiffness in the first round, which doubles in each one after: usually, in a second try, and from a guess.
-_COLD, _COOL, _WARM = 1 / 32, 1 / 8, 1 / 4
+# Contact's stiffness in the first round, which doubles in each one after: from nothing, and from a guess.
+_COLD, _WARM = 1 / 32, 1 / 4
+STARTS = _COLD, 1 / 8, 1 / 16, 1 / 64  # and in each try from nothing
 # Stiffness for each unit of area, towards where a round began. Without it the softest motions end each round wherever
 # L-BFGS has got to, which magnifies rounding.
 _DAMPING = 1e5
@@ -46,7 +47,7 @@ def solve_coarse(problem: Problem, state: State) -> State:
     layer, rest, settings, warm = problem.layer, problem.rest, problem.settings, problem.guess is not None
     level, cloth, under, held = rest.coarse, state.coarse, following(problem), list[Contacts]()
     going = cloth.new_ones((len(cloth), 1), dtype=torch.bool)
-    first = _WARM if warm else _COOL if problem.second_try else _COLD
+    first = _WARM if warm else STARTS[problem.attempt]
     history, learnt_at, cuffs = None, 0.0, cuff_stops(problem, cloth)
     for number in range(settings.frame_rounds + _EXTRA_ROUNDS if warm else settings.coarse_rounds):
         contact_stiffness = min(1, first * 2**number)

@@ -66,10 +66,10 @@ def seat_hats(problem: Problem, carried: Carried) -> Carried:
     layer, points = problem.layer, carried.points.clone()
     chosen = layer.tensor(np.flatnonzero(layer.host.pieces.hats))
     hats, going = _hats(problem, carried), np.ones(len(points), bool)
-    for size in _SMALLER if problem.second_try else [1]:
+    for size in _SMALLER if problem.attempt else [1]:
         seated = _seated(problem.bodies, [hat.perched(size) if size < 1 else hat for hat in hats])
         points[:, chosen] = torch.where(layer.tensor(going)[:, None, None], layer.tensor(seated), points[:, chosen])
-        if problem.second_try:
+        if problem.attempt:
             going &= _pierced(problem, points)
     rotations = carried.rotations.clone()
     rotations[:, chosen] = layer.tensor(_rotations(problem))[:, None]

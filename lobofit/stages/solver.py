@@ -28,7 +28,7 @@ def finish_draped(problem: Problem, coarse: Tensor) -> Tensor:
     """One layer's (B, V, 3), from its part of what `drape` gave. A second try irons folds that will not untangle."""
     (detailed, clearance), folded = restore_detail(problem, coarse), problem.layer.embedding @ coarse
     cloth = untangled(problem, detailed, clearance, folded)[0]
-    if not problem.second_try or not (tangled := tangled_vertices(problem, cloth)).any():
+    if not problem.attempt or not (tangled := tangled_vertices(problem, cloth)).any():
         return cloth
     second = untangled(problem, ironed(problem, coarse, detailed, tangled), 0.0, folded)[0]
     return torch.where((tangled_vertices(problem, second).sum(1) < tangled.sum(1))[:, None, None], second, cloth)

@@ -5,7 +5,7 @@ import pytest
 from scipy.spatial.transform import Rotation
 
 import lobofit
-from lobofit import FastSettings, Garment, InputError, PaperSettings, Settings, refit, refit_layers
+from lobofit import FastSettings, Garment, InputError, PaperSettings, Settings, leg, refit, refit_layers
 from lobofit.collision.exact import self_crossings
 from lobofit.io.indices import resolve_fit
 from lobofit.mesh.topology import vertex_normals
@@ -161,3 +161,15 @@ def test_bad_arrays_and_settings_are_named(skirt, model):
     with pytest.raises(InputError, match=r"fast\.margin"):
         refit(skirt, model, model, settings=Settings(fast=FastSettings(margin=-1)))
     assert all(getattr(lobofit, name) for name in lobofit.__all__)
+
+
+def test_a_tangled_fit_is_tried_again_until_it_is_clean(skirt, model, stout, monkeypatch):
+    attempts, real = [], leg.solve
+
+    def tangled_twice(problem):
+        attempts.append(problem.attempt)
+        state = real(problem)
+        return replace(state, fine=0.9 * state.fine, tangles=np.array([5])) if len(attempts) < 3 else state
+
+    monkeypatch.setattr(leg, "solve", tangled_twice)
+    assert refit(skirt, model, stout).metrics.clean and attempts == [0, 1, 2]

@@ -8,7 +8,7 @@ from lobofit.collision.crossings import FaceTree
 from lobofit.collision.rays import first_hits
 from lobofit.collision.surface import Surface
 from lobofit.mesh.topology import vertex_normals
-from lobofit.metrics.measure import measure
+from lobofit.metrics.measure import _inside, measure
 from tests.support import problem_for, tensor
 from tests.wardrobe import share, shell
 
@@ -70,3 +70,8 @@ def test_rays_meet_the_faces_that_libigl_finds(sweater, device):
     assert (hits >= 0).any() and (
         hits == Surface(sweater.vertices, sweater.faces).cast(origins, ways, 0.05).faces
     ).all()
+
+
+def test_a_vertex_is_inside_only_if_its_faces_cross_the_skin_to_leave():
+    faces, behind = tensor([[0, 1, 2], [3, 4, 5], [6, 7, 8]]), tensor([[True, False, False] * 2 + [True] * 3])
+    assert _inside(behind, faces, tensor([[True, False, False]]))[0].nonzero()[:, 0].tolist() == [0, 6, 7, 8]
