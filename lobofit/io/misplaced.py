@@ -33,25 +33,26 @@ def place_of(triangles: Array, body: Body, shift: Array) -> Place:
 
 def find_place(triangles: Array, body: Body) -> tuple[Place, bool]:
     """The best place for (N, 3, 3) triangles in standard space, and whether it is plainly the one."""
-    points, skin = triangles.mean(1), body.solid.vertices
-    middle, low, high = (points.min(0) + points.max(0)) / 2, skin[:, 1].min(), skin[:, 1].max()
-    rises = np.array([0, *np.arange(low, high, _HEIGHTS) - middle[1]])[:, None] * [0, 1, 0]
-    starts = np.vstack([rises, rises - middle * [1, 0, 1]])
+    axes, points = body.standard.rotation.T, triangles.mean(1)  # the file's own, since the trunk may lean
+    middle, heights = axes @ (points.min(0) + points.max(0)) / 2, body.solid.vertices @ axes[1]
+    rises = np.array([0, *np.arange(heights.min(), heights.max(), _HEIGHTS) - middle[1]])[:, None] * [0, 1, 0]
+    starts = np.vstack([rises, rises - middle * [1, 0, 1]]) @ axes
     places = [place_of(triangles, body, shift) for shift in _settled(points, body, starts)]
-    best = _climbed(triangles, body, max(places, key=lambda place: place.score).shift, np.ones(3, bool))
+    best, free = _climbed(triangles, body, max(places, key=lambda place: place.score).shift, axes), np.ones(3, bool)
     # Files are mostly moved along one axis or two, and then the others are known exactly.
-    for axis in np.abs(best.shift).argsort():
-        if abs(best.shift[axis]) < _SAME:
-            free = (best.shift != 0) & (np.arange(3) != axis)
-            simpler = _climbed(triangles, body, best.shift * free, free)
-            best = simpler if simpler.score > best.score - _AS_GOOD * abs(best.score) else best
+    for axis in np.abs(axes @ best.shift).argsort():
+        if abs(axes[axis] @ best.shift) < _SAME:
+            fewer = free & (np.arange(3) != axis)
+            simpler = _climbed(triangles, body, axes[fewer] @ best.shift @ axes[fewer], axes[fewer])
+            if simpler.score > best.score - _AS_GOOD * abs(best.score):
+                best, free = simpler, fewer
     rival = max((place.score for place in places if norm(place.shift - best.shift) > 2 * _SAME), default=0)
     return best, best.sunk < _CLEAN and best.score > _PLAIN * max(rival, _WORN)
 
 
-def _climbed(triangles: Array, body: Body, shift: Array, free: Array) -> Place:
-    """The best place near a shift, along some of the axes."""
-    best, ways = place_of(triangles, body, shift), np.vstack([np.eye(3)[free], -np.eye(3)[free]])
+def _climbed(triangles: Array, body: Body, shift: Array, axes: Array) -> Place:
+    """The best place near a shift, along some (K, 3) axes."""
+    best, ways = place_of(triangles, body, shift), np.vstack([axes, -axes])
     for step in np.repeat([0.016, 0.008, 0.004, 0.002], 2):
         best = max([best, *(place_of(triangles, body, best.shift + step * way) for way in ways)], key=lambda p: p.score)
     return best
