@@ -128,15 +128,15 @@ def _kinds(compiled: Any) -> list[Any]:
 
 
 def _described(tensor: Tensor, kind: Any, rows: int) -> Any:
-    inner = len(getattr(kind.dtype, "_shape_", ()))
-    if not tensor.numel():  # an empty array may have any strides
-        tensor = tensor.new_empty(tensor.shape)
+    inner, shape = len(getattr(kind.dtype, "_shape_", ())), tensor.shape
+    if 0 in shape:  # an empty array may have any strides
+        tensor = tensor.new_empty(shape)
     if tensor.dtype == torch.int64 and getattr(kind.dtype, "_wp_scalar_type_", kind.dtype) is wp.int32:
         tensor = tensor.int()
-    if inner and (tensor.stride(-1) != 1 or (inner == 2 and tensor.stride(-2) != tensor.shape[-1])):
+    if inner and (tensor.stride(-1) != 1 or (inner == 2 and tensor.stride(-2) != shape[-1])):
         tensor = tensor.contiguous()
-    if kind.ndim > 1 and (tensor.dim() < kind.ndim + inner or len(tensor) == 1):
-        tensor = tensor.expand(rows, *tensor.shape[1 - kind.ndim - inner :])
+    if kind.ndim > 1 and (len(shape) < kind.ndim + inner or shape[0] == 1 != rows):
+        tensor = tensor.expand(rows, *shape[1 - kind.ndim - inner :])
     return wp.from_torch(tensor, kind.dtype, requires_grad=False, return_ctype=True)
 
 

@@ -1,5 +1,6 @@
 """Row-wise operations on a batch. Torch's own sums round differently as a batch grows, so these replace them."""
 
+from collections.abc import Callable
 from functools import reduce
 from typing import Any
 
@@ -9,7 +10,7 @@ import warp as wp
 from torch import Tensor
 
 from lobofit.arrays import Array
-from lobofit.kernels import Reals, block_sum, kernel, lanes, launch, real
+from lobofit.kernels import Reals, bind, block_sum, kernel, lanes, launch, real
 
 _LARGE = 1 << 24  # bytes
 FIXED_POINT = 2.0**32  # integers add to the same in any order, so scattered sums are taken in these units
@@ -121,6 +122,18 @@ def row_sums(values: Tensor) -> Tensor:
     sums = values.new_empty(len(values))
     launch(_row_sums, (len(values), lanes(values.device)), values, sums)
     return sums
+
+
+def bound_row_sums(values: Tensor) -> Callable[[], Tensor]:
+    """The same, for a tensor that is filled again and again."""
+    sums = values.new_empty(len(values))
+    add_up = bind(_row_sums, (len(values), lanes(values.device)), values, sums)
+
+    def summed() -> Tensor:
+        add_up()
+        return sums.clone()
+
+    return summed
 
 
 def row_means(values: Tensor) -> Tensor:

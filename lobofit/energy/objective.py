@@ -8,7 +8,7 @@ import warp as wp
 from torch import Tensor
 
 from lobofit.kernels import bind, real, vec3
-from lobofit.tensors import FIXED_POINT, row_sums
+from lobofit.tensors import FIXED_POINT, bound_row_sums
 
 Objective = Callable[[Tensor], tuple[Tensor, Tensor]]
 # Each vertex's gradient and share of the energy, in fixed point, so that threads may add to them in any order.
@@ -40,14 +40,15 @@ def objective(costs: Sequence[Cost], like: Tensor) -> Objective:
         bind(cost.kernel, (cost.elements,) if cost.listed else (len(like), cost.elements), cloth, sums, *cost.data)
         for cost in costs
     ]
-    unit = like.new_full((), 1 / FIXED_POINT)
+    values = like.new_empty(sums.shape)
+    unit, energies = like.new_full((), 1 / FIXED_POINT), bound_row_sums(values[..., 3])
 
     def evaluate(positions: Tensor) -> tuple[Tensor, Tensor]:
         cloth.copy_(positions)
         sums.zero_()
         for launch in launches:
             launch()
-        values = sums * unit
-        return row_sums(values[..., 3]), values[..., :3].contiguous()
+        torch.mul(sums, unit, out=values)
+        return energies(), values[..., :3].clone(memory_format=torch.contiguous_format)
 
     return evaluate

@@ -59,10 +59,12 @@ class History:
         self.products = like.new_zeros(rows, HISTORY, 2 * HISTORY)  # with each slot's y, when that was new
         self.rho, self.scale = like.new_zeros(rows, HISTORY), like.new_ones(rows)
         self.added = like.new_zeros(1, dtype=torch.int32)
+        self._taken, self._near = like.new_zeros(2, rows, dtype=torch.bool)
         weights = like.new_empty(rows, 2 * HISTORY)
         known = self.latest, self.products, self.rho, self.scale, self.added
         threads = rows, 2 * HISTORY, lanes(like.device)
         self._multiply = bind(_inner_products, threads, self.vectors, self.gradient, self.change, self.latest)
+        self._learn = bind(_learn, (rows,), *known, self._taken, self._near)
         self._weigh = bind(_two_loops, (rows,), *known, weights)
         self._sum = bind(_combine, (rows, count), self.vectors, weights, self.smoothed, self.scale, self._direction)
 
@@ -82,7 +84,9 @@ class History:
         trial, kept = (step, gradient, self.precondition(gradient)), (self.gradient, self.smoothed, self.change)
         launch(_store, step.shape[:2], self.added, taken, *trial, *kept, self.vectors)
         self._multiply()
-        launch(_learn, (len(step),), self.added, taken, near, self.latest, self.products, self.rho, self.scale)
+        self._taken.copy_(taken)
+        self._near.copy_(near)
+        self._learn()
         self.added += 1
 
 
@@ -110,13 +114,13 @@ def _store(
 
 @kernel
 def _learn(
-    added: wp.array[int],
-    taken: wp.array[wp.bool],
-    near: wp.array[wp.bool],
     latest: wp.array3d[real],
     products: wp.array3d[real],
     rho: Reals,
     scale: wp.array[real],
+    added: wp.array[int],
+    taken: wp.array[wp.bool],
+    near: wp.array[wp.bool],
 ) -> None:
     row = wp.tid()
     slot = added[0] % HISTORY

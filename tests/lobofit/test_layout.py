@@ -28,7 +28,7 @@ ORDER = [
 
 def test_imports_go_one_way():
     for place, package in enumerate(ORDER):
-        for path in (ROOT / "lobofit" / package).glob("*.py"):
+        for path in (ROOT / "lobofit" / package).rglob("*.py"):
             later = {*ORDER[place + 1 :], "leg", "references", "retry", "outfit", "take", "api", "draping", "skinning"}
             assert not later & set(re.findall(r"from lobofit\.(\w+)", path.read_text())), path
 
