@@ -23,6 +23,7 @@ from pipeline.config.load import is_ifgr_scene, load_config, load_options
 from pipeline.planning import reading as cached
 from pipeline.planning.files import unstaged
 from pipeline.planning.plan import Plan
+from pipeline.words import counted
 
 _MOST_PICTURES = 24
 
@@ -52,7 +53,7 @@ class _Checker:
             self.show(f"garment {garment.name}", partial(inspection.loaded_outfit, garment))
         for pose in filter(None, plan.poses.values()):
             self.show(f"pose {pose.name}", lambda given=pose: inspection.motion(cached.motion(given)))  # type: ignore[misc]
-        return [f"a config of {sum(1 for _ in plan):,} triples"], None
+        return [f"a config of {counted(sum(1 for _ in plan), 'triple')}"], None
 
 
 def _kind(path: str, overrides: list[str]) -> str:

@@ -12,6 +12,7 @@ from pipeline.machine import cores
 from pipeline.planning.inputs import Input
 from pipeline.planning.plan import Plan
 from pipeline.planning.resume import DONE, RETRY, SOLVING, STALE, TO_DO, WRITING, Ledger, state_of
+from pipeline.words import counted
 
 # Until the folder has timings of its own: for 20,000 vertices on one core.
 _SECONDS = {"fast": 2.0, "paper": 150.0}
@@ -45,13 +46,13 @@ def main(arguments: Namespace) -> int:
         / len(plan.avatars)
     )
     workers = max(min(config.workers or cores() // config.resources.cpus, garments.total()), 1)
-    sizes = f"{len(plan.garments):,} garments, {len(plan.avatars):,} avatars, {len(plan.moments):,} poses"
-    print(f"{sizes}: {states.total():,} triples")
+    sizes = map(counted, map(len, (plan.garments, plan.avatars, plan.moments)), ("garment", "avatar", "pose"))
+    print(f"{', '.join(sizes)}: {counted(states.total(), 'triple')}")
     for state in (TO_DO, DONE, STALE, RETRY):
         print(f"  {state}: {states[state]:,}")
     if kept := states.total() - states[DONE] - unsolved.total():
         print(f"    of the stale, {kept:,} need no solve")
     basis = "this folder's timings" if timed else "typical timings"
-    print(f"time: about {timedelta(seconds=round(seconds / workers))} on {workers} workers, from {basis}")
+    print(f"time: about {timedelta(seconds=round(seconds / workers))} on {counted(workers, 'worker')}, from {basis}")
     print(f"disk: about {disk / 1e6:,.0f} MB in {config.out}")
     return 0

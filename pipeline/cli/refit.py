@@ -17,12 +17,12 @@ from lobofit.model.garment import Garment
 from lobofit.model.settings import FIT_EXCEPT, RESULT_FORMATS
 from lobofit.preview import dressed, png
 from lobofit.rig.posing import match_pose
-from manifests.schema import ACCEPTED, REJECTED
+from manifests.schema import REJECTED
 from pipeline.config.load import is_ifgr_scene, load_config, load_options
 from pipeline.config.schema import Limits
 from pipeline.machine import cores, use_threads
 from pipeline.planning.reading import read_avatar, read_garment
-from pipeline.worker.verdict import past_limits, reasons
+from pipeline.worker.verdict import judged, reasons
 
 if TYPE_CHECKING:
     from lobofit.model.result import Result
@@ -119,9 +119,9 @@ def _protect(outputs: list[Path], inputs: list[Path]) -> None:
 
 
 def _row(out: Path, result: "Result") -> dict[str, Any]:
-    past = past_limits(result.metrics, Limits())
-    verdict = {"status": REJECTED if past else ACCEPTED, "reason": "; ".join(past) or None}
-    return {"mesh": str(out), **verdict, "fit": result.fit, "device": result.device, **asdict(result.metrics)}
+    verdict = judged(metrics := asdict(result.metrics), Limits())
+    said = {name: verdict[name] for name in ("status", "reason")}
+    return {"mesh": str(out), **said, "fit": result.fit, "device": result.device, **metrics}
 
 
 def _overall(rows: list[dict[str, Any]], garments: list[Garment]) -> dict[str, Any]:

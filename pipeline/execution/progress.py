@@ -10,6 +10,7 @@ from rich.console import Console
 
 from manifests.schema import ACCEPTED, Row, label
 from pipeline.execution.cluster import Capacity
+from pipeline.words import counted
 
 _LINE_EVERY_S = 10.0
 _MOST_SPOKEN = 200  # rows that get a line of their own
@@ -33,9 +34,9 @@ class Progress:
         self._bar = progress.Progress(*columns, console=self._console, disable=not self._console.is_terminal)
         self._task = self._bar.add_task(f"0/{total}", total=total)
         workers = [(room.solvers, "GPU worker"), (room.cpus, "CPU worker")]
-        where = " and ".join(f"{count} {kind}{'s' * (count != 1)}" for count, kind in workers if count)
+        where = " and ".join(counted(count, kind) for count, kind in workers if count)
         if total:
-            self._console.print(f"Refitting {total:,} triple{'s' * (total != 1)} on {where}")
+            self._console.print(f"Refitting {counted(total, 'triple')} on {where}")
 
     def __enter__(self) -> Self:
         self._bar.start()

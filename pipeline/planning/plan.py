@@ -16,6 +16,7 @@ from manifests.schema import digest
 from manifests.storage import Place, patiently
 from pipeline.config.checks import batch_of, frame_range, is_among, shard_of
 from pipeline.config.schema import Config, GarmentConfig, PoseConfig
+from pipeline.planning.files import unstaged
 from pipeline.planning.inputs import Input, Reader, avatars_of
 from pipeline.planning.listed import listed_triples
 from pipeline.planning.part_names import check_part_names
@@ -40,10 +41,19 @@ class Plan:
         dressing = config.dressed, config.hide_covered
         self.job = Job(str(config.out), *formats, config.cycle, config.previews, config.limits, *speed, *dressing)
         self._simulated = np.array([_is_simulated(pose) for pose, _ in self.moments])
-        self.frames = {garment: _sequence_frames(garment) for garment in self.variants if garment.entry.moving}
         self.warnings: list[str] = []
+        self.frames = {garment: self._sequence_frames(garment) for garment in self.variants if garment.entry.moving}
         self._listed = self._read_list(config.triples) if config.triples else None
         check_part_names(self.variants)
+
+    def _sequence_frames(self, garment: Input[GarmentConfig]) -> range:
+        from pipeline.planning import reading
+
+        try:
+            return patiently(lambda: reading.sequence_frames(garment))
+        except InputError as error:
+            self.warnings.append(unstaged(f"the rows of {garment.name} will fail: {error}"))
+            return range(1)  # a worker meets the same fault, and the row says what it is
 
     def _read_list(self, path: str) -> dict[str, list[int]]:
         moving = {garment.name: garment.entry.moving for garment in self.garments}
@@ -198,15 +208,6 @@ def _frames(pose: Input[PoseConfig] | None) -> Sequence[int]:
     if pose.entry.sample is None:
         return frames
     return sorted(random.Random(pose.entry.seed).sample(frames, min(pose.entry.sample, len(frames))))
-
-
-def _sequence_frames(garment: Input[GarmentConfig]) -> range:
-    from pipeline.planning import reading
-
-    try:
-        return patiently(lambda: reading.sequence_frames(garment))
-    except InputError:
-        return range(1)  # a worker meets the same fault, and the row says what it is
 
 
 def tasks(job: Job, triples: Iterable[Triple], most: int = CHUNK, batch: int | None = None) -> Iterator[Task]:

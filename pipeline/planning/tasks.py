@@ -10,6 +10,7 @@ from lobofit.model.settings import SOLVER_VERSION
 from manifests.schema import FAILED, Row, digest, row_id
 from pipeline.config.schema import AvatarConfig, GarmentConfig, Limits, PoseConfig
 from pipeline.planning.inputs import Input
+from pipeline.words import counted
 
 STORAGE = "storage"  # how the reason of a row that could not be read or written begins
 WRITER_VERSION = 1  # raise it whenever a solve would be written to other files, so that runs write their rows again
@@ -216,7 +217,7 @@ class Task:
 
 
 def tried(cause: str, attempts: int) -> str:
-    return f"{cause} (tried {attempts} time{'s' * (attempts > 1)})"
+    return f"{cause} (tried {counted(attempts, 'time')})"
 
 
 def given_up(item: Triple | Bundle, job: Job, cause: str, attempts: int) -> list[Row]:

@@ -109,7 +109,7 @@ def test_check_explains_files_and_configs_and_goes_on_after_a_fault(assets, tmp_
     assert main(["check", *map(str, files), "--picture", str(tmp_path / "a.png")]) == 2
     out, err = capsys.readouterr()
     assert all(
-        part in out for part in ("units m, up +y", "LeftForeArm", "fit region: waist", "defects: none", "1 triples")
+        part in out for part in ("units m, up +y", "LeftForeArm", "fit region: waist", "defects: none", "1 triple\n")
     )
     assert "empty.obj" in err and (tmp_path / "a.png").exists() and not (tmp_path / "out").exists()
 

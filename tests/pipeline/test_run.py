@@ -171,6 +171,8 @@ def test_a_cache_of_the_wrong_length_or_timing_says_so(assets, model, sweater, t
     assert note(frames) is None and "try frame_offset: 1" in note(frames[1:] + frames[:1])
     with pytest.raises(InputError, match=r"c\.pc2: it has 5 frames, and the source's motion has 8"):
         note(frames[:5])
+    (warning,) = sequence(assets, tmp_path, frames[:5], mesh=assets / "sweater.obj").warnings
+    assert "the rows of g will fail" in warning and "it has 5 frames" in warning
 
 
 def test_identical_frames_with_the_sources_own_meshes_come_out_identical(assets, model, skirt, tmp_path):
