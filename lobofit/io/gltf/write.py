@@ -198,13 +198,19 @@ def add_clip(glb: Builder, name: str, times: Array, frames: Array, parents: Arra
     clip: Json = {"name": name, "samplers": [], "channels": []}
     when = glb.array(times)
     for joint in range(len(parents)):
-        keys = {"translation": shifts[:, joint], "rotation": Rotation.from_matrix(rotations[:, joint]).as_quat()}
+        keys = {"translation": shifts[:, joint], "rotation": _quaternions(rotations[:, joint])}
         if not np.allclose(scales[:, joint], glb.json["nodes"][joint]["scale"], 1e-4):
             keys["scale"] = scales[:, joint]
         for path, values in keys.items():
             _add_channel(clip, joint, path, when, glb.array(values))
     glb.add("animations", clip)
     return clip
+
+
+def _quaternions(rotations: Array) -> Array:
+    """(T, 4), each on the side of the one before, so that a player that blends them plainly turns the short way."""
+    keys = Rotation.from_matrix(rotations).as_quat()
+    return keys * np.cumprod([1, *np.where(dot(keys[1:], keys[:-1]) < 0, -1, 1)])[:, None]
 
 
 def _add_channel(clip: Json, node: int, path: str, times: int, keys: int) -> None:

@@ -7,19 +7,24 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from scipy.spatial.transform import Rotation
 
 from lobofit import Garment, InputError, load_avatar, load_motion, pose
 from lobofit.collision.surface import Surface
 from lobofit.io.caches import read_frames
 from lobofit.io.dressed import save_dressed
-from lobofit.io.gltf import Document
+from lobofit.io.gltf import Document, split
+from lobofit.io.gltf.builder import Builder
 from lobofit.io.gltf.read import skin_moves
+from lobofit.io.gltf.write import add_clip, add_skeleton
 from lobofit.io.obj import write_obj
 from lobofit.io.output import Animation
 from lobofit.io.results import encode, encode_animation
 from lobofit.io.scenes import named, read_scene
+from lobofit.model.avatar import Skeleton
 from lobofit.model.material import Material
 from lobofit.model.scene import Mesh, Scene, skin_matrix
+from lobofit.model.space import affine
 from lobofit.prepare.coverage import covered
 from lobofit.rig.posing import posed, skin
 from tests.lobofit.io.making import POINTS, RED, garment_of, image, pixel, rich_gltf, save
@@ -161,6 +166,16 @@ def test_a_sequence_as_one_glb_has_every_frame_and_the_moving_body(animation, tm
             shapes = np.array([document.array(morph["POSITION"]) for morph in (part["attributes"], *part["targets"])])
             mixed = np.tensordot([1, *document.array(sampler["output"]).reshape(3, 2)[k]], shapes, 1)
             assert mixed == pytest.approx(animation.cloth(k)[layer], abs=1e-5)
+
+
+def test_a_clips_quaternions_keep_their_sign_through_a_whole_turn():
+    turns = Rotation.from_euler("y", np.arange(0, 720, 30)[:, None], degrees=True).as_matrix()
+    poses, parents = affine(turns, np.zeros((len(turns), 3)))[:, None], np.array([-1])
+    add_skeleton(glb := Builder(), Skeleton(("root",), parents, poses[0]))
+    sampler = add_clip(glb, "spin", np.arange(len(poses)), poses, parents)["samplers"][1]
+    view = glb.json["bufferViews"][glb.json["accessors"][sampler["output"]]["bufferView"]]
+    keys = np.frombuffer(split(glb.finish())[1], "<f4", 4 * len(poses), view["byteOffset"]).reshape(-1, 4)
+    assert (keys[1:] * keys[:-1]).sum(1) == pytest.approx(np.cos(np.radians(15)))
 
 
 def test_a_sequences_usd_has_the_moving_body_at_its_frames_times(animation, model, band, tmp_path):
