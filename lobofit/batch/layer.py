@@ -6,7 +6,6 @@ from typing import Any, TypeVar
 
 import numpy as np
 import torch
-from scipy import sparse
 from torch import Tensor
 
 from lobofit.batch.mesh import ClothMesh, fans_of
@@ -21,10 +20,7 @@ from lobofit.tensors import apply, to_device
 
 T = TypeVar("T")
 _PROLONGING = 0.6  # coarse spacings over which the local maps are blended on the fine mesh
-_BARE_RADIUS, _BARE_TRUST = (
-    0.01,
-    1e-4,
-)  # metres, and weight, with which a vertex in no coarse face takes its neighbours'
+_BARE_RADIUS, _BARE_TRUST = 0.01, 1e-4  # metres, and weight, with which a vertex in no face takes its neighbours' map
 _GLOVED = 0.65  # the scale under which cloth is on a hand
 _TIE_LENGTH = 0.005  # metres that a tie counts for, in a path along the cloth
 
@@ -67,9 +63,8 @@ class DeviceLayer:
     @cached_property
     def border(self) -> tuple[Sparse, Tensor]:
         """The coarse mesh's (E, 2) border edges, after the matrix that takes positions to their vectors."""
-        ends, count = self.host.coarse.sheet.border_edges, len(self.kept)
-        parts = np.tile([-1.0, 1], len(ends)), ends.ravel(), np.arange(0, ends.size + 1, 2)
-        return Sparse.of(sparse.csr_array(parts, shape=(len(ends), count)), self.device), self.tensor(ends)
+        ends = self.host.coarse.sheet.border_edges
+        return Sparse.of(topology.blending(ends, [-1.0, 1], len(self.kept)), self.device), self.tensor(ends)
 
     @cached_property
     def links(self) -> Sparse:
@@ -87,8 +82,7 @@ class DeviceLayer:
         if len(coarse.faces):
             hits = (surface := Surface(coarse.vertices, coarse.faces)).nearest(points)
             corners, shares = coarse.faces[hits.faces], surface.barycentrics(hits)
-        parts = shares.ravel(), corners.ravel(), np.arange(0, corners.size + 1, corners.shape[1])
-        return Sparse.of(sparse.csr_array(parts, shape=(len(points), len(coarse))), self.device)
+        return Sparse.of(topology.blending(corners, shares, len(coarse)), self.device)
 
     @cached_property
     def _bare(self) -> tuple[Tensor, Solve] | None:

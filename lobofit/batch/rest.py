@@ -46,19 +46,15 @@ def shapes_of(mesh: ClothMesh, positions: Tensor) -> tuple[Shapes, Shapes, Shape
 @dataclass(frozen=True, eq=False)
 class RestLayer:
     layer: DeviceLayer
-    coarse: RestLevel
     fine: RestLevel
     weights: Tensor  # (B or 1, C, R) of each role
     worn: Tensor  # (B or 1, V) false where the nearest skin is another limb's
-    everywhere: bool  # whether the fit region is all of it, in place of the prepared one
+    everywhere: bool = False  # whether the fit region is all of it, in place of the prepared one
 
-    @classmethod
-    def of(
-        cls, layer: DeviceLayer, positions: Tensor, distances: Tensor, facing: Tensor, *others: Tensor, everywhere: bool
-    ) -> "RestLayer":
-        coarse = RestLevel(layer.coarse, *(values[:, layer.kept] for values in (positions, distances, facing)))
-        weights, worn = others
-        return cls(layer, coarse, RestLevel(layer.fine, positions, distances, facing), weights, worn, everywhere)
+    @cached_property
+    def coarse(self) -> RestLevel:
+        values = self.fine.positions, self.fine.signed_distances, self.fine.facing
+        return RestLevel(self.layer.coarse, *(own[:, self.layer.kept] for own in values))
 
     @cached_property
     def fit(self) -> Tensor:
@@ -97,10 +93,9 @@ class Rest:
         for host in garment.layers:
             layer = DeviceLayer(host, device)
             found = host.fine.sheet.vertices, host.fine.signed_distances, host.facing, host.weights, host.worn
-            positions, distances, facing, *others = (layer.tensor(values[None]) for values in found)
-            layers.append(
-                RestLayer.of(layer, positions, distances, layer.smooth_fine(facing), *others, everywhere=False)
-            )
+            positions, distances, facing, weights, worn = (layer.tensor(values[None]) for values in found)
+            fine = RestLevel(layer.fine, positions, distances, layer.smooth_fine(facing))
+            layers.append(RestLayer(layer, fine, weights, worn))
         whole = garment.copy.vertices[None], garment.copy.faces, garment.face_layers
         positions, faces, face_layers = map(layer.tensor, whole)
         return cls(positions, faces, face_layers, tuple(layers), ordered=True)
@@ -124,8 +119,8 @@ class Rest:
 
         def moved(rest: RestLayer) -> RestLayer:
             own = positions[:, rest.layer.used]
-            kept = rest.fine.facing, rest.weights, rest.worn
-            return RestLayer.of(rest.layer, own, sources.nearest(own).signed_distances, *kept, everywhere=False)
+            distances = sources.nearest(own).signed_distances
+            return replace(rest, fine=replace(rest.fine, positions=own, signed_distances=distances))
 
         return replace(self, positions=positions, layers=tuple(map(moved, self.layers)), ordered=False)
 
@@ -157,4 +152,5 @@ def _worn(layer: DeviceLayer, positions: Tensor, bodies: BodyBatch) -> RestLayer
     weights = weights / total(weights)[..., None]
     worn = dot(limbs, _by_part(weights)[:, layer.owners]) > SAME_LIMB
     worn &= ~layer.hats[:, layer.owners]
-    return RestLayer.of(layer, positions, distances, layer.smooth_fine(facing), weights, worn, everywhere=True)
+    fine = RestLevel(layer.fine, positions, distances, layer.smooth_fine(facing))
+    return RestLayer(layer, fine, weights, worn, everywhere=True)

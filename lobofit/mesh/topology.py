@@ -1,8 +1,10 @@
 """What a triangle mesh's connectivity and shape give directly. Any mesh will do, manifold or not."""
 
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
@@ -34,10 +36,15 @@ def scattered_points(vertices: Array, faces: Array, count: int) -> tuple[Array, 
     return faces[evenly_by_area(vertices, faces, count)], np.column_stack([1 - u**0.5, u**0.5 * (1 - v), u**0.5 * v])
 
 
+def blending(corners: Array, shares: ArrayLike, count: int) -> sparse.csr_array:
+    """(N, V): takes values at the vertices to sums over (N, K) corners, by (N, K) or (K,) shares."""
+    values, starts = np.broadcast_to(shares, corners.shape).flatten(), np.arange(0, corners.size + 1, corners.shape[1])
+    return sparse.csr_array((values, corners.flatten(), starts), shape=(len(corners), count))
+
+
 def incidence(faces: Array, count: int) -> sparse.csr_array:
     """(V, F) ones: sums a value over the faces around each vertex."""
-    starts = np.arange(0, faces.size + 1, 3)
-    return sparse.csc_array((np.ones(faces.size), faces.ravel(), starts), shape=(count, len(faces))).tocsr()
+    return blending(faces, 1.0, count).T.tocsr()
 
 
 def vertex_normals(vertices: Array, faces: Array) -> Array:
@@ -123,3 +130,10 @@ def submesh(faces: Array) -> tuple[Array, Array]:
     """The vertices that some faces use, and the faces renumbered for just those."""
     used, renumbered = np.unique(faces, return_inverse=True)
     return used, renumbered.reshape(faces.shape)
+
+
+def joined(meshes: Iterable[tuple[Array, Array]]) -> tuple[Array, Array]:
+    """Several meshes' vertices and faces, as one's."""
+    vertices, faces = zip(*meshes, strict=True)
+    starts = np.cumsum([0, *map(len, vertices)])
+    return np.vstack(vertices), np.vstack([own + start for own, start in zip(faces, starts, strict=False)])

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from lobofit.arrays import Array, dot, unit
+from lobofit.collision.solid import LEAVING
 from lobofit.collision.surface import Surface
 from lobofit.mesh import topology
 from lobofit.model.space import along_segments
@@ -13,7 +14,6 @@ from lobofit.prepare.layer import SAME_LIMB
 from lobofit.rig.bones import Bones, parts
 
 _OVER, _LAYER_REACH = 0.8, 0.05  # the cosine, and the metres, within which a vertex lies on an inner layer
-_LEAVING = 0.2  # the least cosine between a ray and the normal of the face by which it leaves the body
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,11 +44,10 @@ class Ground:
         origins = bones.heads[bone] + along * (bones.tails - bones.heads)[bone]
         hits = skin.cast(origins, rays := unit(cloth - origins))
         normals, own = skin.normals[hits.faces], dot(self.body.parts[skin.faces[hits.faces]].mean(1), roles @ parts())
-        valid = (hits.faces >= 0) & (dot(normals, rays) > _LEAVING) & (own > SAME_LIMB)
+        valid = (hits.faces >= 0) & (dot(normals, rays) > LEAVING) & (own > SAME_LIMB)
         distances, directions = self.nearest(cloth)
-        return np.where(valid, dot(cloth - hits.points, normals), distances), np.where(
-            valid[:, None], normals, directions
-        )
+        heights = np.where(valid, dot(cloth - hits.points, normals), distances)
+        return heights, np.where(valid[:, None], normals, directions)
 
 
 def grounds(under: Array, source: Body, rest: Array, target: Body, dressed: Array) -> tuple[Ground, Ground]:

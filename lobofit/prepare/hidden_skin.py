@@ -62,9 +62,7 @@ def with_hidden_skin(source: Body, garments: Sequence[Garment]) -> Body:
     """The source itself, unless it is hollow under these garments."""
     if not is_open(source):
         return source
-    starts = np.cumsum([0, *(len(garment.vertices) for garment in garments)])
-    faces = np.vstack([garment.faces + start for garment, start in zip(garments, starts, strict=False)])
-    cloth = Surface(source.standard(np.vstack([garment.vertices for garment in garments])), faces)
+    cloth = Surface(*topology.joined((source.standard(garment.vertices), garment.faces) for garment in garments))
     seen = [_looked_round(*bone, cloth, source.solid.shells) for bone in _bones(source)]
     bare, avatar, build = [bone for bone in seen if bone.is_bare], source.avatar, _build(seen)
     if not bare:

@@ -25,9 +25,8 @@ class Ties(NamedTuple):
 
     def matrix(self, count: int) -> sparse.csr_array:
         """(T, V): takes positions to offsets."""
-        columns = np.column_stack([self.vertices, self.corners]).ravel()
-        values = np.column_stack([np.ones(len(self.vertices)), -self.barycentrics]).ravel()
-        return sparse.csr_array((values, columns, np.arange(0, len(values) + 1, 4)), shape=(len(self.vertices), count))
+        shares = np.column_stack([np.ones(len(self.vertices)), -self.barycentrics])
+        return topology.blending(np.column_stack([self.vertices, self.corners]), shares, count)
 
     def pairs(self) -> Array:
         """(T, 2) each vertex with the nearest corner of its face."""

@@ -6,12 +6,12 @@ import torch
 from torch import Tensor
 
 from lobofit.batch.bodies import BodyBatch
+from lobofit.collision.solid import LEAVING
 from lobofit.energy.contact import Planes
 from lobofit.tensors import dot, norm, triangle_normals, unit
 
 _SPIKE = 0.06  # metres: the longest that cloth is lifted over
 _SIDEWAYS = 0.5  # the cosine between the nearest way out and the cloth's normal, below which it is a spike's side
-_LEAVING = 0.2  # the least cosine between a ray and the normal of the face by which it leaves the body
 _OFF_SKIN = 1e-3  # metres past a hit at which a second ray starts
 
 
@@ -51,5 +51,5 @@ def bone_rays(bodies: BodyBatch, origins: Tensor, through: Tensor, parts: Tensor
     """How far rays from the bones go to leave the body, and whether they do so through the cloth's own part of it."""
     directions = unit(through - origins)
     faces, distances = bodies.cast(origins, directions)
-    leaving = (faces >= 0) & (dot(triangle_normals(bodies.triangles(faces)), directions) > _LEAVING)
+    leaving = (faces >= 0) & (dot(triangle_normals(bodies.triangles(faces)), directions) > LEAVING)
     return distances, leaving & bodies.wears(faces, parts)

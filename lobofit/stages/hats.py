@@ -22,7 +22,7 @@ _OUTLIER = 0.01  # metres of misfit past which a vertex counts less, as at an ea
 # The cost of each unit, squared, of a change: shift, size, width over depth, pitch. A misfit costs its square metres.
 _PRIORS = np.array([0.02, 0.02, 0.02, 0.002, 0.02, 0.003])
 _MOST_OVAL = 0.04  # the logarithm by which a hat may be wider, and less deep
-_SMALLER = np.arange(0.95, 0.5, -0.05)  # the sizes at which a second try perches a hat above ears or horns
+_SMALLER = np.arange(0.95, 0.5, -0.05)  # the sizes at which a later try perches a hat above ears or horns
 _LOWER = 0.92  # and its height then, since the top of a skull is flatter than its whole
 _LIFT = 0.01  # metres
 

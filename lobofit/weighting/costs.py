@@ -8,6 +8,7 @@ from scipy import sparse
 
 from lobofit.arrays import Array, dot, norm
 from lobofit.collision.solid import Solid
+from lobofit.mesh.topology import blending
 from lobofit.prepare.body import Body
 from lobofit.weighting.net import Net
 
@@ -46,8 +47,7 @@ class Contact:
         count, rest = len(net.kept), net.outfit.source
         ends = np.vstack([net.edges, np.setdiff1d(np.arange(count), net.edges)[:, None].repeat(2, 1)])
         ends, along = ends[random.integers(len(ends), size=count)], random.random(count)
-        shares = np.column_stack([along, 1 - along]).ravel(), ends.ravel(), np.arange(0, ends.size + 1, 2)
-        self._samples = sparse.csr_array(shares, shape=(count, count))
+        self._samples = blending(ends, np.column_stack([along, 1 - along]), count)
         points, self._around, self._skin = self._samples @ net.points, self._samples @ net.around, rest.avatar.weights
         self._cloth, self._margins = Skinning(points, moves), rest.solid.signed_distances(points)[0].clip(*_MARGINS)
         self._solids = [Solid(body.standard(body.avatar.vertices), body.avatar.faces) for body in bodies]

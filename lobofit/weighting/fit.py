@@ -8,6 +8,7 @@ from scipy import sparse
 
 from lobofit.arrays import Array, dot
 from lobofit.mesh.factor import Factor
+from lobofit.mesh.topology import blending
 from lobofit.prepare.body import Body
 from lobofit.weighting.costs import Contact, Shape, Skinning, pull
 from lobofit.weighting.influences import Influences
@@ -35,7 +36,7 @@ def fitted(net: Net, bodies: Sequence[Body], drapes: Drapes) -> list[Array]:
     posed = np.array([body.skeleton.transforms[influences.chiefs] for body in bodies])
     moves = posed @ np.linalg.pinv(rest.skeleton.transforms[influences.chiefs])
 
-    edges, pairs = _differences(net.edges, len(points)), _differences(net.pairs, len(points))
+    edges, pairs = (blending(ends, np.array([1, -1], "f4"), len(points)) for ends in (net.edges, net.pairs))
     sampled = sparse.eye_array(len(points), format="csr")[net.owners[drapes.vertices]]
     cloth, upper = Skinning(points, moves), Skinning(points[net.pairs[:, 0]], moves)
     draped = Skinning(net.outfit.copy.vertices[drapes.vertices], moves[: drapes.positions.shape[1]])
@@ -68,9 +69,3 @@ def fitted(net: Net, bodies: Sequence[Body], drapes: Drapes) -> list[Array]:
         scales = _RATE * (1.05 - (step + 1) / steps) / np.sqrt(square / (1 - _MEMORY ** (step + 1)) + 1e-9)
         gains -= smooth(scales[:, None] * mean)
     return net.spread(influences(gains), influences.joints)
-
-
-def _differences(pairs: Array, count: int) -> sparse.csr_array:
-    """(K, count) takes values to each pair's first less its second."""
-    parts = np.tile(np.array([1, -1], "f4"), len(pairs)), pairs.ravel(), np.arange(0, pairs.size + 1, 2)
-    return sparse.csr_array(parts, shape=(len(pairs), count))

@@ -11,6 +11,7 @@ from lobofit.errors import InputError
 from lobofit.io.axes import AXES, upright
 from lobofit.marks import CROSSING, KINDS, Marks, worst_place
 from lobofit.mesh.repair import WELD, weld
+from lobofit.mesh.topology import joined
 from lobofit.preview import Shape, best_view, front_of
 from manifests.schema import Row
 from manifests.storage import Place
@@ -89,9 +90,7 @@ def _crossings(row: Row, body: Shape, layers: Sequence[Shape]) -> Marks:
     """Those of the last of `layers`, found again for a run that did not store its marks."""
     if not (row["self_intersection_ratio"] or row["crossing_ratio"]):
         return {}
-    starts = np.cumsum([0, *(len(layer.vertices) for layer in layers)])
-    vertices = np.vstack([layer.vertices for layer in layers])
-    faces = np.vstack([layer.faces + start for layer, start in zip(layers, starts, strict=False)])
+    vertices, faces = joined((layer.vertices, layer.faces) for layer in layers)
     faces = weld(vertices, WELD * np.ptp(body.vertices, axis=0).max() / _HUMAN_HEIGHT)[faces]
     first = len(faces) - len(layers[-1].faces)
     tangled = self_crossings(vertices, faces).ravel() - first
