@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field, fields, is_dataclass
 from typing import Any
 
-SOLVER_VERSION = 4  # raise it whenever the same input and settings would give another result
+SOLVER_VERSION = 5  # raise it whenever the same input and settings would give another result
 SOLVERS = ("fast", "paper")
 FIT_REGIONS = ("waist", "upper-trunk", "upper-trunk+waist", "all", "none")
 FIT_EXCEPT = "except:"  # before a file that lists the vertices outside the region
@@ -18,27 +18,27 @@ RESULT_FORMATS = ("obj", "ply", "npz", "glb", "usd", "usda", "usdc")
 class FastSettings:
     """Weights are of integrals over the cloth, so they hold for any mesh."""
 
-    bending: float = 0.85
-    laplacian: float = 0.04
-    shear: float = 60.0
+    bending: float = 1.65
+    laplacian: float = 0.045
+    shear: float = 100.0
     curvature: float = 0.1
-    outline: float = 20.0
+    outline: float = 60.0
     ties: float = 2e6
     connection: float = 2e7
-    attachment: float = 1.25e5
+    attachment: float = 1.9e5
     drift: float = 2e3
     separation: float = 3e7
-    tightness: float = 1.1e7
-    ease: float = 4e5
+    tightness: float = 2.3e7
+    ease: float = 3e5
     margin: float = 0.004
     thickness: float = 0.001
     tolerance: float = 2e-4
     bone_rays: bool = True
     coarse_rounds: int = 10
-    coarse_steps: int = 20
+    coarse_steps: int = 16
     frame_rounds: int = 3
     fine_rounds: int = 2
-    fine_steps: int = 14
+    fine_steps: int = 18
     untangle_rounds: int = 30
     untangle_steps: int = 15
 

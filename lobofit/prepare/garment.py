@@ -9,6 +9,7 @@ import numpy as np
 from lobofit.arrays import Array
 from lobofit.errors import InputError, reading
 from lobofit.mesh.repair import WorkingCopy, working_copy
+from lobofit.mesh.topology import joined
 from lobofit.model.fabric import Fabric
 from lobofit.model.garment import Garment, alteration_faults
 from lobofit.model.scene import Mesh
@@ -59,9 +60,8 @@ def prepare(
             if faults := list(alteration_faults(garment.ease, garment.length)):
                 raise InputError("; ".join(faults))
     starts, face_starts = np.cumsum([(0, 0), *((len(g.vertices), len(g.faces)) for g in garments)], axis=0).T
-    points = np.vstack([garment.vertices for garment in garments])
+    points, faces = joined((garment.vertices, garment.faces) for garment in garments)
     with reading(", ".join(names)):
-        faces = np.vstack([garment.faces + start for garment, start in zip(garments, starts, strict=False)])
         copy = working_copy(source.standard(points), faces)
         face_layers = np.searchsorted(face_starts, copy.face_origins, "right") - 1
         source = with_hidden_skin(source, garments)
@@ -89,13 +89,15 @@ def prepare(
 
 def _slide(copy: WorkingCopy, layers: Sequence[Layer], lengths: Sequence[float], source: Body) -> Slide:
     """For the layers' own vertices. One that two layers share goes with the inner."""
-    limbs, pieces, factors = np.zeros((len(copy.vertices), 6)), *np.zeros((2, len(copy.vertices)))
+    limbs, (hanging, pieces, factors) = np.zeros((len(copy.vertices), 6)), np.zeros((3, len(copy.vertices)))
     for layer, length in zip(layers[::-1], lengths[::-1], strict=True):
-        sheet, owners = layer.fine.sheet, layer.proxy.owners
-        limbs[layer.used] = sheet.diffusion(SMOOTHING)((layer.weights @ parts())[owners])
+        smooth, owners = layer.fine.sheet.diffusion(SMOOTHING), layer.proxy.owners
+        limbs[layer.used] = smooth((layer.weights @ parts())[owners])
+        hanging[layer.used] = smooth(layer.hanging[owners].astype(float))
         pieces[layer.used] = pieces.max() + 1 + layer.pieces.numbers[owners]
         factors[layer.used] = np.where(layer.pieces.stiff[owners], 1, length)
-    return Slide(*(part[copy.index] for part in find_slide(copy.vertices, limbs, pieces, factors, source.skeleton)))
+    slide = find_slide(copy.vertices, limbs, hanging, pieces, factors, source.skeleton)
+    return Slide(*(part[copy.index] for part in slide))
 
 
 def _with_fit_of(layer: Layer, original: Layer) -> Layer:

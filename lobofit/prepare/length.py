@@ -23,20 +23,22 @@ class Slide(NamedTuple):
     shares: Array
     before: Array
     after: Array
+    turning: Array  # (N,) one where cloth turns with a bent limb, and zero where it hangs and its hem must stay level
 
     def __call__(self, points: Array, skeleton: Skeleton) -> Array:
         """(N, 3) points, on the source in any pose."""
         moved = points.copy()
-        for line, share, *places in zip(_lines(skeleton), *(part.T for part in self), strict=True):
+        for line, share, *places in zip(_lines(skeleton), *(part.T for part in self[:3]), strict=True):
             start, end = (_at(line, place) for place in places)
             old, new = (unit(_at(line, place + _BEND) - _at(line, place - _BEND)) for place in places)
             turn = cross(axis := cross(old, new), points - start)
-            moved += share[:, None] * (end - start + turn + cross(axis, turn) / (1 + 1e-9 + dot(old, new))[:, None])
+            turn += cross(axis, turn) / (1 + 1e-9 + dot(old, new))[:, None]
+            moved += share[:, None] * (end - start + self.turning[:, None] * turn)
         return moved
 
 
-def find_slide(points: Array, limbs: Array, pieces: Array, lengths: Array, skeleton: Skeleton) -> Slide:
-    """In standard space, from each point's (N, 6) shares of the limbs, the number of its piece and its `length`."""
+def find_slide(points: Array, limbs: Array, hanging: Array, pieces: Array, lengths: Array, skeleton: Skeleton) -> Slide:
+    """In standard space, from each point's (N, 6) shares of the limbs, how far it hangs, its piece and its `length`."""
     lines = _lines(skeleton)
     (depths, off_middle), *arms = (_along(line, points) for line in lines[:3])
     before = np.column_stack([depths, *(reach for reach, _ in arms)])
@@ -51,7 +53,8 @@ def find_slide(points: Array, limbs: Array, pieces: Array, lengths: Array, skele
                 after[own, arm] = _scaled(before[own, arm], 0, min(_BAND, cuff / 2), cuff, lengths[own])
     # The legs' lines share the trunk's places, so a skirt's hem stays level.
     places = ([_in_bones(lines[k], metres[:, k]) for k in (0, 1, 2, 0, 0)] for metres in (before, after))
-    return Slide(limbs[:, :5], *map(np.column_stack, places))
+    starts, ends = map(np.column_stack, places)
+    return Slide(limbs[:, :5], starts, ends, 1 - hanging)
 
 
 def _hem(depths: Array, off_middle: Array) -> tuple[float, float, float]:

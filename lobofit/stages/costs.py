@@ -25,7 +25,9 @@ from lobofit.tensors import apply, cross, dot, norm, total, unit
 STRIDE = 0.03  # metres: the longest step
 _FADE = 0.25 * TIGHT  # metres past TIGHT over which tightness fades out
 _BRIDGE = 0.002  # metres of misfit past which tightness grows linearly, so cloth bridges a crease and does not dive in
-_BEARABLE, _MOST_RATIO = 2.5, 8  # of s + 1 / s, for a stretch s times greater one way: where shear softens, and stops
+# Of s + 1 / s, for a stretch s times greater one way: where shear has its own weight, and where it softens no more.
+_BEARABLE, _MOST_RATIO = 2.8, 8
+_WAIST = 0.1, 0.2  # metres above the hips, between which hanging cloth ceases to be a skirt
 _CONTACT_RANGE = 0.05  # metres from the skin past which its plane says nothing
 
 
@@ -40,7 +42,7 @@ def shape_costs(
     mesh, (hinges, triangles, border) = level.mesh, level.shapes
     if soft is not None:
         triangles = triangles._replace(weights=triangles.weights * soft[:, triangles.corners[0, :, 0]])
-    smoothing = weights.laplacian / mesh.areas * (soft if ironing and soft is not None else 1)
+    smoothing = weights.laplacian / mesh.areas * (soft.clamp(max=1) if ironing and soft is not None else 1)
     wrinkles = apply(maps, mesh.laplacian @ level.positions)
     if not ironing:
         normals = mesh.fans.normals(cloth)
@@ -56,14 +58,17 @@ def shape_costs(
 
 
 def softness(layer: DeviceLayer, maps: Tensor) -> Tensor:
-    """(B, C) a factor on the cost of shear, under one where the coarse mesh's local maps are far from keeping angles.
+    """(B, C) a factor on the cost of shear: five where the coarse mesh's local maps keep angles, and less elsewhere.
 
     A sleeve on a limb three times as stout and half as long cannot keep them, and would buckle in trying.
+    A skirt's factor is one, since a higher one would lengthen it with the girth of the hips.
     """
     areas = dot(maps[..., 0], cross(maps[..., 1], maps[..., 2])).abs()
     ratios = (total(dot(maps, maps)) - 1) / (areas + 1e-9)
-    excess = layer.smooth_coarse(ratios.clamp(2, _MOST_RATIO)) / _BEARABLE
-    return torch.where(layer.hanging, 1, 1 / (excess * excess * excess * excess).clamp(min=1))
+    room = _BEARABLE / layer.smooth_coarse(ratios.clamp(2, _MOST_RATIO)).clamp(min=2)
+    factors = room * room * room * room * room
+    above = layer.tensor(np.interp(layer.host.coarse.sheet.vertices[:, 1], _WAIST, [0, 1]))
+    return torch.where(layer.hanging, 1 + above * (factors - 1).clamp(min=0), factors)
 
 
 def constraints(

@@ -20,7 +20,7 @@ _OFF_BODY, _APART = 0.03, 0.02  # metres: the most that one round asks
 # Cloth goes over what wears it, and backs away from a hand or chin that comes from outside: shares of its own normal.
 _OVER, _AWAY = 0.2, -0.5
 _ANY_WAY = 1e-3  # metres added to each way's length, so that the cloth's own side wins among short ones
-_LEAST_CLEARANCE = 0.1  # of two points' distance in the source
+_LEAST_CLEARANCE = 0.4  # of two points' distance in the source
 _TOUCHED = 1e-6  # metres. Points nearer than this in the source have no sides.
 _MOST_VOTES = 512  # of a row's crossings are sampled for one's way out
 

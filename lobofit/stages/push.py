@@ -24,7 +24,7 @@ _STIFFNESS = 3e5  # of one face's contacts: enough to bend cloth at the scale of
 _DECAY = 0.4  # of the radius: the length over which a push dies away
 _CORE_TRUST = 0.1  # the weight with which a pocket stays where it is while it is smoothed
 _SHUT = 30  # times an edge's, the stiffness with which a seam keeps its width meanwhile
-_SMOOTH = FastSettings(laplacian=0.5, ties=3e8)  # firm ties, or a push would open an unsewn seam
+_SMOOTH = FastSettings(bending=0.85, laplacian=0.5, shear=60.0, ties=3e8)  # looser ties would let a seam open
 _TOLERANCE = 1e-4  # of the solves
 
 

@@ -25,6 +25,7 @@ def test_length_scales_a_hem_and_leaves_the_waist(skirt, model, stout, fitted_sk
     result, usual = refit(skirt, model, stout, length=length), fitted_skirt.vertices[:, 1]
     assert result.metrics.clean and np.ptp(result.vertices[:, 1]) / np.ptp(usual) == pytest.approx(length, abs=0.06)
     assert result.vertices[:, 1].max() == pytest.approx(usual.max(), abs=0.015)
+    assert np.ptp(result.vertices[skirt.vertices[:, 1] < skirt.vertices[:, 1].min() + 0.01, 1]) < 0.015  # it is level
 
 
 def test_length_scales_a_sleeve_from_the_shoulder(sweater, model):

@@ -54,7 +54,7 @@ def test_overrides_and_a_garments_own_settings(assets, tmp_path, monkeypatch):
     overrides = ["out=here", "fast.margin=0.002", "garments.skirt.settings.fast.shear=7", "avatars.round.units=m"]
     config = load_config(write_config(tmp_path, assets), overrides)
     own = config.garments["skirt"].settings.fast
-    assert (config.out, own.margin, own.shear, config.fast.shear) == (str(assets / "here"), 0.002, 7, 60)
+    assert (config.out, own.margin, own.shear, config.fast.shear) == (str(assets / "here"), 0.002, 7, 100)
 
 
 @pytest.mark.parametrize("name", ["demo", "ablations", "nightly", "dataset", "poses", "sequence"])
@@ -212,7 +212,7 @@ def test_overrides_change_one_garment_on_their_avatars_only(assets, tmp_path):
         [(0.01, None), (0, None)],
         [(0.01, None), (0, 0.8)],
     ]
-    assert [(e.settings.fast.margin, e.settings.fast.shear) for e, _ in own] == [(0.005, 60), (0.005, 7), (0.005, 7)]
+    assert [(e.settings.fast.margin, e.settings.fast.shear) for e, _ in own] == [(0.005, 100), (0.005, 7), (0.005, 7)]
     changed = [{key for key in a if a[key] != b[key]} for (_, a), (_, b) in zip(plain, own, strict=True)]
     assert changed == [set(), *[{"solve_fingerprint", "fingerprint"}] * 2]
 
