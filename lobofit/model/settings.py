@@ -23,7 +23,7 @@ class FastSettings:
     shear: float = 100.0
     curvature: float = 0.1
     outline: float = 60.0
-    ties: float = 2e6
+    ties: float = 4e6
     connection: float = 2e7
     attachment: float = 1.9e5
     drift: float = 2e3
