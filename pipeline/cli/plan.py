@@ -46,7 +46,7 @@ def main(arguments: Namespace) -> int:
         / len(plan.avatars)
     )
     workers = max(min(config.workers or cores() // config.resources.cpus, garments.total()), 1)
-    sizes = map(counted, map(len, (plan.garments, plan.avatars, plan.moments)), ("garment", "avatar", "pose"))
+    sizes = map(counted, (len(plan.garments), len(plan.avatars), len(plan.moments)), ("garment", "avatar", "pose"))
     print(f"{', '.join(sizes)}: {counted(states.total(), 'triple')}")
     for state in (TO_DO, DONE, STALE, RETRY):
         print(f"  {state}: {states[state]:,}")
