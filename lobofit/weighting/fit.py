@@ -19,9 +19,9 @@ _DRAPE, _STRAIN, _BENDING, _LAYERING, _START = 0.03, 0.03, 40.0, 0.1, 1e-6
 _NEAR, _TOUCHING = 0.01, 0.005  # metres: near enough to a drape; and the gap at which two sheets begin to part
 _ROUNDS, _STEPS = 8, 12  # searches for the skin, and steps after each
 _LOOSE_STEPS = 60  # until only four joints are left
-_RATE, _MOMENTUM, _MEMORY = 0.8, 0.8, 0.95  # Adam's
+_RATE, _MOMENTUM, _MEMORY = 1.1, 0.8, 0.95  # Adam's
 _GROUPS = 6  # of poses, each with its own samples of the cloth
-_SMOOTHING = 10.0  # of each step, over about four edges
+_SMOOTHING = 3.0  # of each step, over about two edges
 
 
 class Drapes(NamedTuple):
