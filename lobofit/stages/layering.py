@@ -13,7 +13,7 @@ from lobofit.mesh.sparse import Sparse
 from lobofit.prepare.level import closeness
 from lobofit.tensors import apply, blend, norm, total, unit
 
-_PLAY = 0.0045  # metres to which a stitch may open
+_PLAY = 0.0035  # metres to which a stitch may open
 _STITCH_ROUNDS = 8  # a vertex may have several
 
 
