@@ -12,6 +12,7 @@ from lobofit.dynamics.simulation import Simulation
 from lobofit.dynamics.skin import MovingSkin
 from lobofit.dynamics.skinning import Skinned
 from lobofit.energy.shape import edge_shapes
+from lobofit.mesh.topology import joined
 from lobofit.model.roles import ROLES
 from lobofit.prepare.body import Body
 from lobofit.prepare.cloth import Cloth
@@ -34,10 +35,10 @@ class Worn:
 
         at_rest = [body.rest.solid.vertices for body in bodies if body.rest]
         self._body = Skinned.of(at_rest, [body.weights for body in bodies], device)
+        posed, faces = joined((body.solid.vertices, body.solid.faces) for body in bodies)
         # What a pose has that its roles' moves do not give, such as bent fingers.
-        self._detail = to_device(np.vstack([body.solid.vertices for body in bodies]), device) - self._body.moved(last)
-        starts, face_starts = np.cumsum([(0, 0), *((len(b.solid.vertices), len(b.solid.faces)) for b in bodies)], 0).T
-        faces = np.vstack([body.solid.faces + start for body, start in zip(bodies, starts, strict=False)])
+        self._detail = to_device(posed, device) - self._body.moved(last)
+        face_starts = np.cumsum([0, *(len(body.solid.faces) for body in bodies)])
         self._skin = MovingSkin(self._body.moved(first), to_device(faces, device), face_starts)
 
         hips, up = first[:, 0], to_device([body.standard.rotation[:, 1] for body in bodies], device)

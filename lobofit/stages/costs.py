@@ -67,7 +67,8 @@ def softness(layer: DeviceLayer, maps: Tensor) -> Tensor:
     ratios = (total(dot(maps, maps)) - 1) / (areas + 1e-9)
     room = _BEARABLE / layer.smooth_coarse(ratios.clamp(2, _MOST_RATIO)).clamp(min=2)
     factors = room * room * room * room * room
-    above = layer.tensor(np.interp(layer.host.coarse.sheet.vertices[:, 1], _WAIST, [0, 1]))
+    heights = layer.host.coarse.sheet.vertices[:, 1]
+    above = layer.once("above the waist", lambda: layer.tensor(np.interp(heights, _WAIST, [0, 1])))
     return torch.where(layer.hanging, 1 + above * (factors - 1).clamp(min=0), factors)
 
 
