@@ -42,6 +42,12 @@ def scan(run: Place, columns: Sequence[str] | None = None) -> Iterator[pa.Table]
     return read_tables(snapshot_of(run), columns)
 
 
+def current(run: Place, columns: Sequence[str] = SCHEMA.names) -> Iterator[pa.Table]:
+    """The same, of the rows that its config still names."""
+    for table in scan(run, [*dict.fromkeys([*columns, "in_config"])]):
+        yield table.filter(table["in_config"].fill_null(True)).select(columns)
+
+
 def read(run: Place, columns: Sequence[str] | None = None) -> pa.Table:
     return pa.concat_tables([SCHEMA.empty_table().select(columns or SCHEMA.names), *scan(run, columns)])
 

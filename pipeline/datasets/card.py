@@ -15,6 +15,7 @@ from pipeline.execution.record import records
 from pipeline.markdown import markdown_table
 from pipeline.where import Where
 
+_TERMS = ("licence", "credit")
 _POPULATION = {"licence": "CC0 (MakeHuman data)", "credit": "Anny body model, NAVER Corp. (Apache-2.0 code)"}
 
 
@@ -25,11 +26,16 @@ def _credits(run: Place, used: Mapping[str, set[str]]) -> list[tuple[str, ...]]:
         for kind, names in used.items():
             wanted = names | {name.rpartition("/")[0] for name in names}
             entries |= {(kind[:-1], name): entry for name, entry in config[kind].items() if name in wanted}
-    entries |= {("source of", name): entry["source"] for (kind, name), entry in entries.items() if kind == "garment"}
+    for name, entry in [(name, entry) for (kind, name), entry in entries.items() if kind == "garment"]:
+        entries["source of", name] = entry["source"]
+        for avatar, own in entry.get("overrides", {}).items():
+            for kind, usual, other in [("garment", entry, own), ("source of", entry["source"], own["source"])]:
+                if any(other[key] != usual[key] for key in _TERMS):
+                    entries[kind, f"{name} on {avatar}"] = other
     lines: dict[tuple[str, ...], list[str]] = {}
     for (kind, name), entry in entries.items():
         known = _POPULATION if entry.get("population") else {}
-        terms = (entry[key] or known.get(key, "not stated") for key in ("licence", "credit"))
+        terms = (entry[key] or known.get(key, "not stated") for key in _TERMS)
         lines.setdefault((kind, *terms), []).append(name)
     return [(kind, ", ".join(names), *terms) for (kind, *terms), names in lines.items()]
 

@@ -20,8 +20,8 @@ from manifests.splits import SPLITS, split_of
 from manifests.storage import Place
 from pipeline.datasets import samples
 from pipeline.datasets.card import card
-from pipeline.datasets.folder import CARD, FOLDERS, INDEX, VERSION, replacing
-from pipeline.datasets.selection import TRIPLE, mapped, order, selected
+from pipeline.datasets.folder import CARD, FOLDERS, INDEX, VERSION, card_hash, replacing
+from pipeline.datasets.selection import TRIPLE, frame_steps, mapped, order, selected
 from pipeline.datasets.shards import SUFFIXES, write_shard
 from pipeline.datasets.training import Arrays
 from pipeline.planning.tasks import slug
@@ -59,6 +59,7 @@ def export(run: Place, out: Place, options: Options) -> dict[str, int]:
         counts = {split: sum(shard["rows"] for shard in shards if shard["split"] == split) for split in SPLITS}
         (draft / CARD).write(card(folder, rows, options.format, options.split_by, counts, where).encode())
         index = {"version": VERSION, **asdict(options), "folders": FOLDERS, "shards": shards}
+        index |= {"card": card_hash(draft), "steps": frame_steps(run)}
         (draft / INDEX).write(json.dumps(index, indent=1).encode())
     return counts
 

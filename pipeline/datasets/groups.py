@@ -9,9 +9,11 @@ import torch
 
 from manifests.schema import KEY
 from pipeline.datasets.samples import FIELDS
+from pipeline.datasets.selection import Steps, in_sequences
 
 Sample = dict[str, Any]
 COLUMNS = (*KEY, "cloth", "flicker")  # that grouping reads
+_CLIP = ["garment", "pose"]
 _PER_VERTEX = ("positions", "rest_positions", "source_positions", "weights", "pinned")
 _SMPL = ("smpl_pose", "smpl_trans", "amass_pose", "amass_trans")
 _PER_FRAME = ("positions", "body_vertices", "joints", "joint_rotations", *_SMPL)
@@ -22,7 +24,7 @@ _OF_A_TRIPLE = ("garment", "avatar", "pose", "frame", "fps", "cloth", "avatar_pa
 class Groups:
     """Which rows make each sample: for each of its frames, those of its layers."""
 
-    def __init__(self, keys: pd.DataFrame, outfits: bool, window: int | None, stride: int) -> None:
+    def __init__(self, keys: pd.DataFrame, outfits: bool, window: int | None, stride: int, steps: Steps) -> None:
         """`keys` has COLUMNS for each row. A window never spans a missing frame, such as a rejected one."""
         take = ["garment", "avatar", "pose", *["layer"] * (not outfits)]
         keys = keys.reset_index(drop=True).sort_values([*take, "frame", *["layer"] * outfits])
@@ -30,7 +32,12 @@ class Groups:
         first = ~keys.duplicated([*take, "frame"]).to_numpy()
         self._bounds = np.append(np.flatnonzero(first), len(keys))  # of each frame's rows
         frames = keys[first].reset_index(drop=True)
-        self._starts = np.arange(len(frames)) if window is None else _window_starts(frames, keys, take, window, stride)
+        self._starts = np.arange(len(frames))
+        if window:
+            runs = _unbroken(frames, take, steps)
+            within, left = (runs.groupby(runs).cumcount(ascending=way) for way in (True, False))
+            clips, moving = (pd.MultiIndex.from_frame(rows[_CLIP]) for rows in (frames, keys[in_sequences(keys)]))
+            self._starts = np.flatnonzero(clips.isin(moving) & (within % stride == 0) & (left >= window - 1))
 
     def __len__(self) -> int:
         return len(self._starts)
@@ -40,14 +47,12 @@ class Groups:
         return [self._rows[self._bounds[k] : self._bounds[k + 1]].tolist() for k in frames]
 
 
-def _window_starts(frames: pd.DataFrame, keys: pd.DataFrame, take: list[str], window: int, stride: int) -> np.ndarray:
-    clips = [frames["garment"], frames["pose"]]
-    steps = frames.groupby(take, sort=False)["frame"].diff()
-    runs = (steps != steps.groupby(clips).transform("min")).cumsum()  # a clip's step is the same on every avatar
-    within, left = (runs.groupby(runs).cumcount(ascending=way) for way in (True, False))
-    moving = keys[keys["flicker"].notna() | (keys["cloth"] == "simulated")]
-    in_sequence = pd.MultiIndex.from_arrays(clips).isin(pd.MultiIndex.from_frame(moving[["garment", "pose"]]))
-    return np.flatnonzero(in_sequence & (within % stride == 0) & (left >= window - 1))
+def _unbroken(frames: pd.DataFrame, take: list[str], steps: Steps) -> pd.Series:
+    """A number for each run of consecutive frames. Earlier exports have no `steps`: the smallest gap stands in."""
+    gaps = frames.groupby(take, sort=False)["frame"].diff()
+    known = [steps.get(garment, {}).get(pose, np.nan) for garment, pose in frames[_CLIP].to_numpy()]
+    smallest = gaps.groupby([frames[name] for name in _CLIP]).transform("min")
+    return (gaps != smallest.where(np.isnan(known), known)).cumsum()
 
 
 def common(samples: Sequence[Sample]) -> list[str]:

@@ -2,6 +2,7 @@
 
 import tempfile
 from collections.abc import Callable, Iterable, Sequence
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -15,6 +16,7 @@ from pipeline.where import Where
 
 TRIPLE = [name for name in KEY if name != "layer"]
 Scan = Callable[[Sequence[str]], Iterable[pa.Table]]  # some columns of all rows, some rows at a time
+Steps = dict[str, dict[str, int]]  # frames, by garment and pose
 
 
 def whole_outfits(scan: Scan, columns: Sequence[str], where: Where) -> Iterable[pa.Table]:
@@ -34,18 +36,33 @@ def _triples(table: pa.Table) -> np.ndarray:
 
 def in_config(run: Place, where: Where) -> Scan:
     """The rows that the config still names, unless `where` asks for others."""
-
-    def scan(columns: Sequence[str]) -> Iterable[pa.Table]:
-        for table in store.scan(run, [*dict.fromkeys([*columns, "in_config"])]):
-            yield table if "in_config" in where.columns else table.filter(pc.fill_null(table["in_config"], True))
-
-    return scan
+    return partial(store.scan if "in_config" in where.columns else store.current, run)
 
 
 def selected(run: Place, columns: Sequence[str], where: Where) -> Iterable[pa.Table]:
     """Accepted rows, unless `where` names a status."""
     status = f"status!={FAILED}" if "status" in where.columns else f"status={ACCEPTED}"
     return whole_outfits(in_config(run, where), columns, Where.of([*where.conditions, status]))
+
+
+def frame_steps(run: Place) -> Steps:
+    """Each sequence's step between frames. Rows of any status count, or a rejected frame would leave no gap."""
+    frames: dict[tuple[str, str], set[int]] = {}
+    for table in store.current(run, ["garment", "pose", "flicker", "cloth"]):
+        rows = table.to_pandas()
+        frames |= {clip: set() for clip in rows[in_sequences(rows)].set_index(["garment", "pose"]).index.unique()}
+    for table in store.current(run, ["garment", "pose", "frame"]) if frames else ():
+        for row in table.group_by(table.column_names).aggregate([]).to_pylist():
+            frames.get((row["garment"], row["pose"]), set()).add(row["frame"])
+    found: Steps = {}
+    for (garment, pose), own in sorted(frames.items()):
+        found.setdefault(garment, {})[pose] = int(min(np.diff(sorted(own)), default=1))
+    return found
+
+
+def in_sequences(rows: pd.DataFrame) -> pd.Series:
+    """True for some rows of every cached or simulated sequence, and for no others."""
+    return rows["flicker"].notna() | (rows["cloth"] == "simulated")
 
 
 def mapped(tables: Iterable[pa.Table], columns: Sequence[str]) -> pa.Table:

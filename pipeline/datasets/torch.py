@@ -15,6 +15,7 @@ from pipeline.datasets.collate import collate_fn
 from pipeline.datasets.folder import read_index
 from pipeline.datasets.groups import Groups, Sample
 from pipeline.datasets.readers import ExportRows, RunRows
+from pipeline.datasets.selection import frame_steps
 from pipeline.where import Where
 
 __all__ = ["RefitDataset", "collate_fn"]
@@ -53,7 +54,10 @@ class RefitDataset(Dataset[Sample]):
             self._rows = ExportRows(self.folder, index, Where.of(where), split)
         else:
             self._rows = RunRows(self.folder, Where.of(where), split, split_by, splits, seed)
-        self._groups = Groups(self._rows.keys(groups.COLUMNS), outfits, window, stride) if outfits or window else None
+        self._groups = None
+        if outfits or window:
+            steps = index.get("steps", {}) if index else frame_steps(self.folder) if window else {}
+            self._groups = Groups(self._rows.keys(groups.COLUMNS), outfits, window, stride, steps)
 
     def __len__(self) -> int:
         return len(self._rows if self._groups is None else self._groups)

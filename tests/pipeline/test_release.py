@@ -54,3 +54,7 @@ def test_its_run_resumes_with_the_same_ids_and_input_hashes(release):
     after = manifest(release / "run")
     assert after[same].equals(before[same]) and after["solve"].notna().equals(before["mesh"].notna())
     assert not any((release / "run" / mesh).exists() for mesh in before["mesh"].dropna())
+
+
+def test_its_export_can_be_replaced(release):
+    assert command("export", release / "run", release / "parquet") == 0 and len(RefitDataset(release / "parquet")) == 4

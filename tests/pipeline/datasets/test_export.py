@@ -132,3 +132,31 @@ def test_an_export_on_s3_replaces_the_one_before(small, s3):
     names = [name for name, size in Place("s3://bucket/set").entries(recursive=True) if size is not None]
     assert [name for name in names if name.startswith(("data", "."))] == ["data/test-00000.parquet"]
     assert torch.equal(RefitDataset("s3://bucket/set")[0]["weights"], RefitDataset(small / "out")[0]["weights"])
+
+
+def test_exporting_again_loses_nothing_of_the_users(small, tmp_path, capsys):
+    folder = tmp_path / "set"
+    assert lobofit("export", small / "out", folder) == lobofit("export", small / "out", folder) == 0
+    assert len([*folder.glob("README*")]) == 1
+    (folder / "README.md").write_text("my own card")
+    assert lobofit("export", small / "out", folder) == 0 and "is kept as" in capsys.readouterr().err
+    assert [path.read_text() for path in folder.glob("README.*.md")] == ["my own card"]
+    (folder / "rigs/hero.npz").write_text("mine")
+    before = files(folder)
+    assert lobofit("export", small / "out", folder) == 2 and "rigs/hero.npz" in capsys.readouterr().err
+    assert files(folder) == before
+
+
+def test_no_window_spans_a_gap_though_every_other_frame_is_missing(finished, tmp_path):
+    out, rows = shutil.copytree(finished / "out", tmp_path / "out"), manifest(finished / "out")
+    assert lobofit("review", out, *rows.query("frame % 2 == 1").id, "--reject") == 0
+    assert lobofit("export", out, tmp_path / "set") == 0
+    for path in (out, tmp_path / "set"):
+        assert (len(RefitDataset(path, window=1)), len(RefitDataset(path, window=2))) == (4, 0)
+
+
+def test_the_card_has_the_terms_of_an_override(small, tmp_path):
+    overrides = "garments.skirt.overrides.child.licence=MIT", "garments.skirt.overrides.child.source.credit=A studio"
+    assert lobofit("run", small / "config.yaml", *overrides) == lobofit("export", small / "out", tmp_path / "set") == 0
+    card = (tmp_path / "set/README.md").read_text()
+    assert "| garment | skirt on child | MIT |" in card and "| skirt on child | not stated | A studio |" in card
