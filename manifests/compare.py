@@ -17,8 +17,8 @@ from manifests.schema import ACCEPTED, FAILED, KEY, METRICS, REJECTED, SCHEMA, R
 from manifests.storage import Place, naming
 
 REGRESSED, NOT_COMPARABLE, NEW, SAME = KINDS = "regressed", "not comparable", "new", "no worse"
-_GEOMETRY = ("solve", "mesh_hash")
-COLUMNS = ("id", *KEY, "status", "reason", "preview", *METRICS, "runtime_s", "fit", "machine", "input_hash", *_GEOMETRY)
+_VERDICT, _GEOMETRY = ("status", "reason", "judged", "review", "past_limits"), ("solve", "mesh_hash")
+COLUMNS = ("id", *KEY, *_VERDICT, "preview", *METRICS, "runtime_s", "fit", "machine", "input_hash", *_GEOMETRY)
 MOST_KEPT = 10_000  # verdicts of each kind, in a comparison of runs
 _PARTITIONS = 64  # by id. One of each manifest is in memory at a time.
 _FEWEST_TIMED = 3
@@ -106,7 +106,7 @@ def _partitioned(run: Place, stem: str) -> Iterator[list[Row]]:
     schema, paths = pa.schema(map(SCHEMA.field, COLUMNS)), [f"{stem}{k}" for k in range(_PARTITIONS)]
     with naming(stem), ExitStack() as stack:
         writers = [stack.enter_context(pa.ipc.new_stream(path, schema)) for path in paths]
-        for table in store.scan(run, COLUMNS):
+        for table in store.current(run, COLUMNS):
             partitions = store.numbers(table["id"].to_pylist()) % _PARTITIONS
             for k in np.unique(partitions):
                 writers[k].write_table(table.filter(partitions == k))
@@ -138,7 +138,7 @@ def _judge(before: Row | None, after: Row | None, limits: Mapping[str, Limit], d
     if after is None:
         return Verdict(REGRESSED, before, None, ("the row is missing",), 1e9)
     broken = [(1e8, f"{name} is {after[name]}") for name in METRICS if not math.isfinite(after[name] or 0)]
-    if before and (before["status"], after["status"]) == (ACCEPTED, REJECTED):
+    if before and (before["status"], after["status"]) == (ACCEPTED, REJECTED) and not _forgiven(before, after):
         broken.append((1.0, f"it was accepted, and is now rejected: {after['reason']}"))
     if before is None and after["status"] == FAILED:
         broken.append((1e9, f"it is new, and failed: {after['reason']}"))
@@ -155,6 +155,12 @@ def _judge(before: Row | None, after: Row | None, limits: Mapping[str, Limit], d
     return Verdict(
         REGRESSED if broken else SAME, before, after, tuple(c for _, c in broken), broken[0][0] if broken else 0
     )
+
+
+def _forgiven(before: Row, after: Row) -> bool:
+    """A new run has no reviews, so the baseline's stands for the limits that it overruled."""
+    overruled, past = (set((row.get("past_limits") or "").split()) for row in (before, after))
+    return before.get("judged") == REJECTED and not after.get("review") and (past <= overruled or not overruled)
 
 
 def _worsened(before: Row, after: Row, limits: Mapping[str, Limit]) -> list[tuple[float, str]]:

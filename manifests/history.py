@@ -5,9 +5,10 @@ import re
 from typing import Any
 
 import pandas as pd
+import pyarrow as pa
 
 from manifests import store
-from manifests.schema import METRICS, STATUSES
+from manifests.schema import METRICS, SCHEMA, STATUSES
 from manifests.storage import Place
 
 FIGURES = (*METRICS, "runtime_s")
@@ -15,7 +16,8 @@ FIGURES = (*METRICS, "runtime_s")
 
 def summarise(run: Place) -> dict[str, Any]:
     """A run's time, its rows by status, and each metric's mean."""
-    rows = store.read(run, ["recorded_at", "status", *FIGURES]).to_pandas()
+    columns = ["recorded_at", "status", *FIGURES]
+    rows = pa.concat_tables([SCHEMA.empty_table().select(columns), *store.current(run, columns)]).to_pandas()
     means = {name: None if pd.isna(mean := rows[name].mean()) else float(mean) for name in FIGURES}
     counts = {status: int((rows["status"] == status).sum()) for status in STATUSES}
     return {"time": rows["recorded_at"].max().isoformat() if len(rows) else "", **counts, **means}

@@ -17,6 +17,7 @@ from manifests.tables import DamagedError, write_snapshot
 from pipeline.rigs import packed, unpacked
 
 _ONLY_IN_RUNS = ("parts", "records", "results", "solves", "bodies", "locks", "reviews")
+_FOLDERS = ("previews", "positions")
 _OWN = re.compile(r"(previews|positions)/[0-9a-f]{2}/[0-9a-f]{16}\.(png|npz)")
 
 
@@ -27,7 +28,7 @@ def write_baseline(run: Place, baseline: Place) -> int:
         raise InputError(
             f"{baseline}: this is a run's folder, and a baseline needs its own. The order is RUN BASELINE."
         )
-    if not any(map(len, store.scan(run, ["id"]))):
+    if not any(map(len, store.current(run, ["id"]))):
         raise InputError(f"{run}: it has no rows, so nothing could be compared with it.")
 
     def keep(top: str, suffix: str, content: bytes) -> str:
@@ -46,13 +47,13 @@ def write_baseline(run: Place, baseline: Place) -> int:
 
     def tables() -> Iterator[pa.Table]:
         nonlocal count
-        for table in store.scan(run):
+        for table in store.current(run):
             count, nothing = count + len(table), [None] * len(table)
             previews, solves = map(preview, table["preview"].to_pylist()), map(positions, table["solve"].to_pylist())
             yield with_columns(table, preview=[*previews], solve=[*solves], files=nothing, sequence_files=nothing)
 
     write_snapshot(baseline / store.SNAPSHOT, tables())
-    for top in ("previews", "positions"):
+    for top in _FOLDERS:
         for path in (f"{top}/{name}" for name, _ in (baseline / top).entries(recursive=True)):
             if _OWN.fullmatch(path) and hash(path) not in kept:
                 (baseline / path).delete()
@@ -69,6 +70,12 @@ def is_run(folder: Place) -> bool:
         return any(row["files"] or (row["preview"] or "").startswith("results/") for row in rows)
     except DamagedError:
         return False
+
+
+def is_baseline(folder: Place) -> bool:
+    return (
+        (folder / store.SNAPSHOT).exists() and any((folder / top).is_dir() for top in _FOLDERS) and not is_run(folder)
+    )
 
 
 @dataclass

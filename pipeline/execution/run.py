@@ -7,10 +7,11 @@ from collections import Counter
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 
-from lobofit.errors import StoppedError
+from lobofit.errors import InputError, StoppedError
 from manifests.lock import locked
 from manifests.storage import Place
 from manifests.store import Store
+from pipeline.baselines import is_baseline
 from pipeline.config.schema import Config
 from pipeline.execution.driver import Driver, Outcome
 from pipeline.execution.executors import executor_for
@@ -26,6 +27,8 @@ from pipeline.worker.entry import REFIT
 
 def run(config: Config, worker: Worker = REFIT) -> Outcome:
     started, plan, out = time.time(), Plan(config), Place(str(config.out))
+    if is_baseline(out):
+        raise InputError(f"out: {out} is a baseline, which only `lobofit baseline` changes. Name another folder.", True)
     for warning in plan.warnings:
         warn(warning)
     with locked(out, plan.shard_name) as lost:

@@ -58,3 +58,13 @@ def test_noise_raises_no_alarm_and_twice_as_slow_does():
 def test_a_row_that_always_failed_is_no_pass_and_a_lost_fit_error_regresses():
     assert not compare([made_row(status="failed")], [made_row(status="failed")]).compared
     assert compare([made_row()], [made_row(fit_error=None)]).regressed
+
+
+@pytest.mark.parametrize(
+    ("change", "kind"),
+    [({}, SAME), ({"past_limits": "standoff squash"}, REGRESSED), ({"review": "rejected"}, REGRESSED)],
+)
+def test_a_baselines_review_stands_for_the_limits_that_it_overruled(change, kind):
+    judged = {"judged": "rejected", "past_limits": "standoff"}
+    tonight = made_row(status="rejected", **judged | change)
+    assert compare([made_row(review="accepted", **judged)], [tonight]).verdicts[0].kind == kind

@@ -61,3 +61,19 @@ def test_only_the_worst_rows_are_kept_but_all_are_counted_and_any_name_is_valid_
     assert "100 regressed, 200 no worse" in capsys.readouterr().out
     failures = [case.get("name") for case in ElementTree.parse(tmp_path / "a.xml").findall("testcase[failure]")]
     assert failures == [*(f"odd  {k} on a" for k in (299, 298, 297)), "97 more rows: regressed"]
+
+
+def test_rows_that_left_the_config_are_in_no_baseline_and_pass_no_comparison(small, capsys):
+    out, config = small / "out", small / "config.yaml"
+    assert command("baseline", out, small / "both") == 0
+    assert command("run", config, "garments.skirt.avatars=[round]") == 0
+    assert command("baseline", out, small / "one") == 0 and manifest(small / "one").avatar.tolist() == ["round"]
+    assert command("compare", out, small / "one") == 0
+    assert command("compare", small / "both", out) == 1 and "the row is missing" in capsys.readouterr().out
+
+
+def test_a_run_never_writes_into_a_baseline(small, capsys):
+    assert command("baseline", small / "out", small / "kept") == 0
+    before = sorted((small / "kept").rglob("*"))
+    assert command("run", small / "config.yaml", f"out={small / 'kept'}") == 2
+    assert "is a baseline" in capsys.readouterr().err and sorted((small / "kept").rglob("*")) == before
