@@ -10,8 +10,8 @@ from lobofit.arrays import Array
 from lobofit.batch.bodies import BodyBatch
 from lobofit.dynamics.simulation import SOUND
 from lobofit.dynamics.worn import Worn
-from lobofit.errors import InputError
 from lobofit.io.indices import Pins
+from lobofit.io.results import checked_vertices
 from lobofit.model.avatar import Avatar
 from lobofit.model.fabric import Material
 from lobofit.model.garment import Garment
@@ -43,11 +43,9 @@ def fit_weights(
     settings: Settings | None = None,
 ) -> list[Array]:
     """(V, J) weights, four a vertex, for each layer of an outfit whose refitted `vertices` are on `target`."""
-    if not garments or [np.shape(points) for points in vertices] != [own.vertices.shape for own in garments]:
-        raise InputError("vertices: give a list with each layer's refitted vertices, in its own order", named=True)
     worn = [
-        replace(own, vertices=np.asarray(points, float), ease=0.0, length=1.0, rigid=None)
-        for own, points in zip(garments, vertices, strict=True)
+        replace(own, vertices=points, ease=0.0, length=1.0, rigid=None)
+        for own, points in zip(garments, checked_vertices(garments, vertices), strict=True)
     ]
     coarser, fits = Settings(device=(settings or Settings()).device, spacing=_DRAPE_SPACING), ["all"] * len(worn)
     outfit = outfit_of(worn, target, fits, coarser, 1, materials, pins)

@@ -21,7 +21,7 @@ from lobofit.io.gltf.document import Document
 from lobofit.io.gltf.nodes import read_skeleton
 from lobofit.io.gltf.read import read_parts
 from lobofit.io.gltf.write import add_clip, add_mesh, add_morphs, add_skeleton, add_skin, all_influences, four_largest
-from lobofit.io.results import LossWarning, lost_in, protect, skin_weights
+from lobofit.io.results import LossWarning, checked_vertices, lost_in, protect, skin_weights
 from lobofit.io.rigs import with_parts
 from lobofit.io.scenes import mesh_of, read_scene
 from lobofit.model.avatar import Avatar, Skeleton
@@ -77,7 +77,9 @@ def save_dressed(
     """
     check_dressed_name(path := Path(path), target.name)
     protect(path, [*(("garment", garment.name) for garment in garments), ("target", target.name)])
-    content, notes = encode_dressed(garments, vertices, target, hide_covered, allow_outside, weights)
+    content, notes = encode_dressed(
+        garments, checked_vertices(garments, vertices), target, hide_covered, allow_outside, weights
+    )
     with reading(path):
         write_whole(path, content)
     for note in notes:

@@ -55,8 +55,6 @@ def resolve_pins(pins: Pins, garment: Garment, key: str = "pinned") -> Array | N
     if isinstance(pins, Path) or (isinstance(pins, str) and pins.lower().endswith(INDEX_SUFFIXES)):
         raise InputError(f"{pins}: no such file, for `{key}`. Check the path.", named=True)
     if (given := np.atleast_1d(np.asarray(list(pins) if isinstance(pins, set) else pins))).dtype.kind != "U":
-        if given.dtype == bool and len(given) != (count := len(garment.vertices)):
-            raise InputError(f"{garment.name}: `{key}` is a mask of {len(given):,}, for {count:,} vertices.", True)
         return _checked(given, garment, key)
     with reading(garment.name):
         polygons = named(garment.mesh, given.tolist(), key)
@@ -64,7 +62,10 @@ def resolve_pins(pins: Pins, garment: Garment, key: str = "pinned") -> Array | N
 
 
 def _checked(given: Sequence[int] | Array, garment: Garment, key: str) -> Array:
-    indices = np.flatnonzero(given) if np.asarray(given).dtype == bool else np.asarray(given, int)
-    if ((indices < 0) | (indices >= len(garment.vertices))).any():
-        raise InputError(f"{garment.name}: `{key}` has indices outside its {len(garment.vertices):,} vertices.", True)
+    is_mask, count = np.asarray(given).dtype == bool, len(garment.vertices)
+    if is_mask and len(given) != count:
+        raise InputError(f"{garment.name}: `{key}` is a mask of {len(given):,}, for {count:,} vertices.", True)
+    indices = np.flatnonzero(given) if is_mask else np.asarray(given, int)
+    if ((indices < 0) | (indices >= count)).any():
+        raise InputError(f"{garment.name}: `{key}` has indices outside its {count:,} vertices.", True)
     return indices

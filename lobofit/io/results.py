@@ -1,6 +1,7 @@
 """Writing a refitted garment, in its target's units and axes."""
 
 import warnings
+from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 
@@ -34,6 +35,19 @@ def result_format(name: str | Path) -> str:
 def result_space(name: str | Path, target: Avatar) -> Placement:
     """From metres with Y up to a result's coordinates. A GLB stays so, unless its target is a glTF file too."""
     return Placement() if format_of(name).metric and format_of(target.name) != format_of(name) else target.placement
+
+
+def checked_vertices(garments: Sequence[Garment], vertices: Sequence[Array]) -> list[Array]:
+    """Each layer's (V, 3) refitted vertices."""
+    if not garments or len(vertices) != len(garments):
+        raise InputError(f"vertices: give a list with one array for each of the {len(garments)} layers", named=True)
+    layers = [np.asarray(points, float) for points in vertices]
+    for garment, points in zip(garments, layers, strict=True):
+        if points.shape != garment.vertices.shape:
+            raise InputError(f"{garment.name}: `vertices` is {points.shape}, not {garment.vertices.shape}.", True)
+        if not np.isfinite(points).all():
+            raise InputError(f"{garment.name}: some of `vertices` are not numbers. See the result's `error`.", True)
+    return layers
 
 
 def skin_weights(garment: Garment, vertices: Array, target: Avatar, given: Array | None = None) -> Array:
@@ -102,6 +116,7 @@ def save_garment(
     A GLB is skinned by `weights`, if they are given. What the format cannot hold is named in a `LossWarning`.
     """
     protect(path := Path(path), [("garment", garment.name), ("target", target.name)])
+    (vertices,) = checked_vertices([garment], [vertices])
     with reading(path):
         for name, content in encode(path.name, garment, vertices, target, weights).items():
             write_whole(path.with_name(name), content)

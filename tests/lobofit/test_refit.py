@@ -173,3 +173,16 @@ def test_a_tangled_fit_is_tried_again_until_it_is_clean(skirt, model, stout, mon
 
     monkeypatch.setattr(leg, "solve", tangled_twice)
     assert refit(skirt, model, stout).metrics.clean and attempts == [0, 1, 2]
+
+
+def test_vertices_and_masks_that_are_not_the_garments_are_refused(skirt, model, tmp_path):
+    for vertices, words in [(skirt.vertices[1:], "`vertices` is"), (skirt.vertices * np.nan, "not numbers")]:
+        with pytest.raises(lobofit.InputError, match=words):
+            lobofit.save_garment(tmp_path / "a.obj", skirt, vertices, model)
+        with pytest.raises(lobofit.InputError, match=words):
+            lobofit.save_dressed(tmp_path / "a.glb", [skirt], [vertices], model)
+    with pytest.raises(lobofit.InputError, match="each of the 2 layers"):
+        lobofit.save_dressed(tmp_path / "a.glb", [skirt, skirt], [skirt.vertices], model)
+    with pytest.raises(lobofit.InputError, match="`fit` is a mask of 5"):
+        lobofit.refit(skirt, model, model, fit=np.ones(5, bool))
+    assert not list(tmp_path.iterdir())
