@@ -83,15 +83,23 @@ def overridden(tree: dict[str, Any], overrides: Sequence[str]) -> dict[str, Any]
             key, equals, text = override.partition("=")
             if not equals:
                 raise InputError("an override is key=value, such as workers=2.")
-            *parents, last = key.split(".")
+            names = key.split(".")
             here: Any = tree
-            for depth, name in enumerate(parents):
-                if isinstance(here, list) and not (name.isdecimal() and int(name) < len(here)):
-                    raise InputError(f"{parents[depth - 1]} is a list of {len(here)}. Give a number from 0 after it.")
-                slot, entry = (int(name), here[int(name)]) if isinstance(here, list) else (name, here.get(name))
-                if not isinstance(entry, dict) and not (isinstance(entry, list) and depth + 1 < len(parents)):
-                    file = "motion" if depth and parents[0] == "poses" else "mesh"
+            for depth, name in enumerate(names[:-1]):
+                slot = _slot(here, names[: depth + 1])
+                if not isinstance(entry := here[slot] if isinstance(here, list) else here.get(slot), dict | list):
+                    file = "motion" if depth and names[0] == "poses" else "mesh"
                     here[slot] = {} if entry is None else {"base" if name == "material" else file: entry}
                 here = here[slot]
-            here[last] = _parse(text, Typed) if text[:1] in "[{'\"" or text in ("null", "~") else Typed(text)
+            is_yaml = text[:1] in "[{'\"" or text in ("null", "~")
+            here[_slot(here, names)] = _parse(text, Typed) if is_yaml else Typed(text)
     return tree
+
+
+def _slot(within: Any, names: Sequence[str]) -> Any:
+    """The last name, as a mapping's key or a list's index."""
+    if not isinstance(within, list):
+        return names[-1]
+    if not (names[-1].isdecimal() and int(names[-1]) < len(within)):
+        raise InputError(f"{names[-2]} is a list of {len(within)}. Give a number from 0 after it.")
+    return int(names[-1])

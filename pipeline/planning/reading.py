@@ -191,7 +191,9 @@ def _worn_layer(layer: LayerConfig, scene: Scene, vertices: Array, worn: Avatar)
 
 def _chosen(entry: GarmentConfig, count: int, offset: int) -> range | None:
     """With a negative offset, the cache's first frames come before the motion does."""
-    return frame_range(entry.frames, count) if entry.frames else range(-offset, count) if offset < 0 else None
+    if entry.frames:
+        return frame_range(entry.frames, count)
+    return range(max(0, -offset), count) if offset < 0 or entry.frame_offset == 0 else None
 
 
 @remembered(4)

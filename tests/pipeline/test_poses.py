@@ -126,6 +126,16 @@ def test_one_value_of_one_layers_material_can_be_overridden(assets, tmp_path):
         plan_of(tmp_path, assets, "garments.g.layers.2.material=silk", own_garments=garments)
 
 
+def test_a_lists_item_can_be_replaced_by_its_number(assets, tmp_path):
+    garments = {"g": {"layers": [assets / "skirt.obj"] * 2, "source": assets / "model.glb"}}
+    overrides = f"garments.g.layers.1={assets / 'sweater.obj'}", "sequence_formats.0=npz"
+    plan = plan_of(tmp_path, assets, *overrides, own_garments=garments, sequence_formats=["pc2", "usd"])
+    assert [layer.mesh for layer in plan.garments[0].entry.layers] == [f"{assets}/skirt.obj", f"{assets}/sweater.obj"]
+    assert plan.config.sequence_formats == ["npz", "usd"]
+    with pytest.raises(InputError, match="layers is a list of 2"):
+        plan_of(tmp_path, assets, "garments.g.layers.2=a.obj", own_garments=garments)
+
+
 def test_a_listed_frame_stands_for_its_whole_simulation(assets, tmp_path):
     (tmp_path / "list.csv").write_text("garment,avatar,pose,frame\nskirt,round,walk,3\n")
     plan = plan_of(tmp_path, assets, avatars=["round", "tall"], poses=walking(assets), triples="list.csv")

@@ -173,6 +173,8 @@ def test_a_cache_of_the_wrong_length_or_timing_says_so(assets, model, sweater, t
         note(frames[:5])
     (warning,) = sequence(assets, tmp_path, frames[:5], mesh=assets / "sweater.obj").warnings
     assert "the rows of g will fail" in warning and "it has 5 frames" in warning
+    part = sequence(assets, tmp_path, frames[:5], mesh=assets / "sweater.obj", frame_offset=0)
+    assert not part.warnings and [triple.frame for triple in part] == [0, 1, 2, 3, 4]
 
 
 def test_identical_frames_with_the_sources_own_meshes_come_out_identical(assets, model, skirt, tmp_path):
