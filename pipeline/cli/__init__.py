@@ -51,7 +51,7 @@ def parser() -> argparse.ArgumentParser:
     refit.add_argument("--source", metavar="AVATAR", help="the avatar that the garment was made for")
     refit.add_argument("--target", metavar="AVATAR", help="the avatar to dress")
     refit.add_argument("--out", required=True, metavar="PATH", help="a file; for several layers, a folder")
-    regions = f"{', '.join(FIT_REGIONS)} or a file of vertex indices; once for all layers, or once for each"
+    regions = f"{', '.join(FIT_REGIONS)}, a FILE of vertex indices or except:FILE; once for all layers, or for each"
     refit.add_argument("--fit", action="append", default=[], metavar="REGION", help=regions)
     refit.add_argument("--solver", choices=SOLVERS, default="fast")
     refit.add_argument("--match-pose", action="store_true", help="first pose the target like the source")

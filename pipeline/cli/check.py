@@ -19,9 +19,12 @@ from lobofit.prepare.body import body_of
 from lobofit.preview import png, sheet
 from lobofit.rig.names import by_name
 from pipeline.cli import inspection
+from pipeline.cli.guard import files_read, protect
 from pipeline.config.load import is_ifgr_scene, load_config, load_options
+from pipeline.config.schema import AvatarConfig, Options
 from pipeline.planning import reading as cached
 from pipeline.planning.files import unstaged
+from pipeline.planning.inputs import Reader, avatars_of
 from pipeline.planning.plan import Plan
 from pipeline.words import counted
 
@@ -32,28 +35,32 @@ class _Checker:
     """Goes on after a fault, so that one call names them all."""
 
     def __init__(self) -> None:
-        self.faults, self.pictures = 0, list[Callable[[], Image]]()
+        self.faults, self.pictures, self.reader = set[str](), list[Callable[[], Image]](), Reader()
 
     def show(self, title: str, look: Callable[[], inspection.Findings]) -> None:
         try:
             lines, picture = look()
         except InputError as error:
-            self.faults += 1
-            print(f"error: {unstaged(str(error))}", file=sys.stderr)
+            if (fault := unstaged(str(error))) not in self.faults:
+                print(f"error: {fault}", file=sys.stderr)
+            self.faults.add(fault)
             return
         print(title, *(f"  {unstaged(line)}" for line in lines), sep="\n", flush=True)
         self.pictures += [picture] if picture and len(self.pictures) < _MOST_PICTURES else []
 
     def config(self, path: str, overrides: list[str]) -> inspection.Findings:
-        plan = Plan(load_config(path, overrides))
-        # A population's bodies come from one model, so its first stands for all.
-        for avatar in (own for own in plan.avatars if own.entry.mesh or own.name.endswith("/0000")):
-            self.show(f"avatar {avatar.name}", lambda given=avatar: inspection.avatar(cached.avatar(given).avatar))  # type: ignore[misc]
-        for garment in plan.garments:
-            self.show(f"garment {garment.name}", partial(inspection.loaded_outfit, garment))
-        for pose in filter(None, plan.poses.values()):
-            self.show(f"pose {pose.name}", lambda given=pose: inspection.motion(cached.motion(given)))  # type: ignore[misc]
-        return [f"a config of {counted(sum(1 for _ in plan), 'triple')}"], None
+        config, read = load_config(path, overrides), self.reader.input
+        for name, avatar in avatars_of(config):
+            if avatar.mesh or name.endswith("/0000"):  # a population's first body stands for all
+                self.show(f"avatar {name}", partial(inspection.loaded_avatar, read(name, avatar)))
+        for name, garment in config.garments.items():
+            variants = {f"{name} on {avatar}": own for avatar, own in garment.overrides.items()}
+            for title, own in ({name: replace(garment, overrides={})} | variants).items():
+                self.show(f"garment {title}", partial(inspection.loaded_outfit, read(name, own)))
+        for name, pose in config.poses.items():
+            if pose.motion:
+                self.show(f"pose {name}", partial(inspection.loaded_motion, read(name, pose)))
+        return [f"a config of {counted(sum(1 for _ in Plan(config, self.reader)), 'triple')}"], None
 
 
 def _kind(path: str, overrides: list[str]) -> str:
@@ -78,6 +85,16 @@ def _kind(path: str, overrides: list[str]) -> str:
     return "avatar" if skinned or (named_as_body and beside(Path(path))[0]) else "garment"
 
 
+def _roles(kinds: dict[str, str], given: Options, named: str | None) -> tuple[str | None, AvatarConfig, AvatarConfig]:
+    """The source, its keys, and those of the other avatars. Where no role can be mistaken, one set serves for both."""
+    avatars, source, target = [path for path in kinds if kinds[path] == "avatar"], given.source, given.target
+    if not named and (len(avatars) == 1 or "garment" not in kinds.values()):
+        source, target = (
+            own if own != AvatarConfig() else other for own, other in [(source, target), (target, source)]
+        )
+    return named or next(iter(avatars), None), source, target
+
+
 def main(arguments: Namespace) -> int:
     if arguments.picture and Path(arguments.picture).suffix.lower() != ".png":
         raise InputError(f"{arguments.picture}: the picture is a PNG. Change the extension.")
@@ -88,7 +105,17 @@ def main(arguments: Namespace) -> int:
         else:
             kinds[path] = _kind(path, arguments.set)
     given = load_options([] if "config" in kinds.values() else overrides)[1]
-    source = arguments.source or next((path for path, kind in kinds.items() if kind == "avatar"), None)
+    bare = [path for path, kind in kinds.items() if kind == "garment"]
+    if (
+        bare
+        and (given.source.joints or given.target.joints)
+        and not arguments.source
+        and "avatar" not in kinds.values()
+    ):
+        kinds[bare[0]] = "avatar"
+    if arguments.source in kinds:
+        kinds[arguments.source] = "avatar"
+    source, source_keys, target_keys = _roles(kinds, given, arguments.source)
 
     def look(path: str, kind: str) -> inspection.Findings:
         if kind == "config":
@@ -98,16 +125,18 @@ def main(arguments: Namespace) -> int:
         if kind == "motion":
             return inspection.motion_file(Path(path))
         if kind == "avatar" and (path == source or not arguments.source):
-            rig = given.source if given.source != type(given.source)() else given.target
+            rig = source_keys if path == source else target_keys
             return inspection.avatar(cached.read_avatar(replace(rig, mesh=path)), Path(path))
         if not source:
             return inspection.lone_garment(Path(path))
-        avatar = cached.read_avatar(replace(given.source, mesh=source))
+        avatar = cached.read_avatar(replace(source_keys, mesh=source))
         return inspection.garments([cached.read_garment(path, avatar, given.garment)], body_of(avatar), [None])
 
     for path, kind in kinds.items():
         checker.show(path, partial(look, path, kind))
     if arguments.picture and checker.pictures:
+        inputs = [*files_read([*kinds, source], given), *map(Path, checker.reader.uris)]
+        protect([Path(arguments.picture)], inputs)
         write_whole(Path(arguments.picture), png(sheet([[picture()] for picture in checker.pictures])))
     elif arguments.picture:
         print(f"warning: {arguments.picture} was not written: there is no avatar or garment to draw", file=sys.stderr)

@@ -24,7 +24,7 @@ from lobofit.prepare.body import Body
 from lobofit.prepare.garment import prepare
 from lobofit.preview import CLOTH, MARK, Shape, draw, dressed
 from lobofit.rig.bones import shared_bones
-from pipeline.config.schema import GarmentConfig
+from pipeline.config.schema import AvatarConfig, GarmentConfig, PoseConfig
 from pipeline.planning import reading as cached
 from pipeline.planning.inputs import Input
 
@@ -143,6 +143,14 @@ def garments(layers: list[Garment], source: Body, fits: Sequence[str | None]) ->
             (source.standard.inverse()(layer.fine.sheet.vertices), faces, np.flatnonzero(region[faces].all(1)))
         )
     return lines, lambda: dressed(source.avatar, drawn)
+
+
+def loaded_avatar(given: Input[AvatarConfig]) -> Findings:
+    return avatar(cached.avatar(given).avatar)
+
+
+def loaded_motion(given: Input[PoseConfig]) -> Findings:
+    return motion(cached.motion(given))
 
 
 def loaded_outfit(given: Input[GarmentConfig]) -> Findings:

@@ -14,12 +14,13 @@ from lobofit.io.files import write_whole
 from lobofit.io.results import LossWarning, result_format, save_garment
 from lobofit.marks import marks_of
 from lobofit.model.garment import Garment
-from lobofit.model.settings import FIT_EXCEPT, RESULT_FORMATS
+from lobofit.model.settings import RESULT_FORMATS
 from lobofit.preview import dressed, png
 from lobofit.rig.posing import match_pose
 from manifests.schema import REJECTED
+from pipeline.cli.guard import files_read, protect
 from pipeline.config.load import is_ifgr_scene, load_config, load_options
-from pipeline.config.schema import Limits
+from pipeline.config.schema import AvatarConfig, Limits
 from pipeline.machine import cores, use_threads
 from pipeline.planning.reading import read_avatar, read_garment
 from pipeline.worker.verdict import judged, reasons
@@ -35,21 +36,18 @@ def main(arguments: Namespace) -> int:
     if is_ifgr_scene(Path(paths[0])):
         scene = load_config(paths[0])
         (garment,), (avatar,) = scene.garments.values(), scene.avatars.values()
-        paths, fits = [garment.mesh], fits or [garment.fit]
-        rigs = garment.source or rigs[0], rigs[1] if arguments.target else avatar
+        paths, fits = [garment.mesh, *paths[1:]], fits or [garment.fit, *[None] * len(paths[1:])]
+        rigs = _over(garment.source, rigs[0]), _over(avatar, rigs[1])
     if not all(rig.mesh for rig in rigs):
         raise InputError("refit needs --source and --target.")
     if len(fits) not in (0, 1, len(paths)):
         raise InputError(f"--fit is given {len(fits)} times for {len(paths)} garments. Give it once, or once for each.")
     outs = _destinations(paths, Path(arguments.out))
     extras = [Path(path) for path in (arguments.preview, arguments.body, arguments.dressed) if path]
-    inputs = [
-        *paths,
-        *(rig.mesh for rig in rigs),
-        *(rig.joints for rig in rigs),
-        *(file.removeprefix(FIT_EXCEPT) for file in (*fits, given.garment.rigid_file or "")),
-    ]
-    _protect([*outs, *extras], [Path(path) for path in inputs if path])
+    if len({out.resolve() for out in [*outs, *extras]}) < len([*outs, *extras]):
+        raise InputError("Two of --out, --body, --dressed and --preview name the same file. Give each its own.")
+    named = [*paths, *fits, *(rig.mesh for rig in rigs)]
+    protect([*outs, *extras], files_read(named, replace(given, source=rigs[0], target=rigs[1])))
     for path in [*outs, *filter(None, [arguments.body])]:
         result_format(path)
     if arguments.preview and not arguments.preview.lower().endswith(".png"):
@@ -97,6 +95,12 @@ def main(arguments: Namespace) -> int:
     return 0
 
 
+def _over(scene: AvatarConfig | None, given: AvatarConfig) -> AvatarConfig:
+    """A scene's avatar with the keys that were set, unless another was named."""
+    keys = {key: value for key, value in vars(given).items() if value != getattr(AvatarConfig(), key)}
+    return given if given.mesh or not scene else replace(scene, **keys)
+
+
 def _destinations(paths: list[str], out: Path) -> list[Path]:
     if len(paths) == 1 and not out.is_dir():
         return [out]
@@ -106,16 +110,6 @@ def _destinations(paths: list[str], out: Path) -> list[Path]:
     if out.is_file():
         raise InputError(f"{out}: this is a file, and several layers need a folder.")
     return [out / name for name in names]
-
-
-def _protect(outputs: list[Path], inputs: list[Path]) -> None:
-    if len({out.resolve() for out in outputs}) < len(outputs):
-        raise InputError("Two of --out, --body, --dressed and --preview name the same file. Give each its own.")
-    for out in outputs:
-        if not (folder := next(parent for parent in out.absolute().parents if parent.exists())).is_dir():
-            raise InputError(f"{out}: {folder} is a file, so nothing can be written in it. Choose another place.")
-        if out.exists() and any(path.exists() and out.samefile(path) for path in inputs):
-            raise InputError(f"{out}: this is an input, and an input is never overwritten. Choose another --out.")
 
 
 def _row(out: Path, result: "Result") -> dict[str, Any]:

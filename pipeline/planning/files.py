@@ -50,6 +50,10 @@ class Hasher:
         self._files: dict[str, File] = {}
         self._closures: dict[tuple[str, bool, bool], tuple[File, ...]] = {}
 
+    @property
+    def uris(self) -> list[str]:
+        return [*self._files]
+
     def closure(self, uri: str, rigged: bool = False, outside: bool = False) -> tuple[File, ...]:
         """A file, then all that it leads to; or a folder's files."""
         if (key := (uri, rigged, outside)) not in self._closures:

@@ -28,8 +28,8 @@ Moment = tuple[Input[PoseConfig] | None, int]
 
 
 class Plan:
-    def __init__(self, config: Config) -> None:
-        reader, self.config = Reader(), config
+    def __init__(self, config: Config, reader: Reader | None = None) -> None:
+        reader, self.config = reader or Reader(), config
         self.garments = [reader.input(name, replace(entry, overrides={})) for name, entry in config.garments.items()]
         self._overridden = {g.name: dict(_overridden(g, config.garments[g.name], reader)) for g in self.garments}
         self.avatars = [reader.input(name, entry) for name, entry in avatars_of(config)]

@@ -3,10 +3,12 @@ import re
 import subprocess
 import sys
 from dataclasses import fields
+from pathlib import Path
 from types import SimpleNamespace
 
 import numpy as np
 import pytest
+from PIL import Image
 
 import lobofit
 from lobofit.io.scenes import read_scene
@@ -101,6 +103,55 @@ def test_an_input_is_never_overwritten(assets, capsys):
         refit(assets, assets / "skirt.obj", "--out", assets / "model.glb") == 2
         and "never overwritten" in capsys.readouterr().err
     )
+
+
+@pytest.mark.parametrize("arguments", ["refit --target {0} --out a.obj --preview", "check --picture"])
+def test_no_picture_takes_the_place_of_a_texture(assets, tmp_path, monkeypatch, capsys, arguments):
+    monkeypatch.chdir(tmp_path)
+    Path("s.obj").write_text((assets / "skirt.obj").read_text() + "mtllib s.mtl\n")
+    Path("s.mtl").write_text("newmtl cotton\nmap_Kd s.png\n")
+    Image.new("RGB", (2, 2)).save("s.png")
+    name, *more = arguments.format(assets / "round.glb").split()
+    assert command(name, "s.obj", "--source", assets / "model.glb", *more, "s.png") == 2
+    assert "never overwritten" in capsys.readouterr().err and Image.open("s.png").size == (2, 2)
+
+
+@pytest.fixture
+def bare(model, tmp_path):
+    """The model as a mesh, with its joints in a file that is not found by itself."""
+    lobofit.save_garment(tmp_path / "cage.obj", lobofit.Garment(model.vertices, model.faces), model.vertices, model)
+    rig = model.skeleton
+    (tmp_path / "rig.json").write_text(json.dumps(dict(zip(rig.names, rig.joints.tolist(), strict=True))))
+    return tmp_path / "cage.obj", tmp_path / "rig.json"
+
+
+def test_what_is_given_goes_over_an_ifgr_scene(assets, bare, tmp_path, capsys):
+    files = {"garment_mesh": assets / "skirt.obj", "avatar_mesh": bare[0]}
+    files |= dict.fromkeys(["source_skeleton", "target_skeleton"], bare[1])
+    (scene := tmp_path / "setup.json").write_text(json.dumps({f"{key}_path": str(file) for key, file in files.items()}))
+    for more, cause in [
+        (["--source", "gone.glb"], "gone.glb"),
+        (["gone.obj"], "gone.obj"),
+        (["--set", "source.exclude=[Wig]"], "Wig"),
+        (["--set", "target.exclude=[Hat]"], "Hat"),
+    ]:
+        assert command("refit", scene, *more, "--out", tmp_path / "out.obj") == 2 and cause in capsys.readouterr().err
+
+
+def test_check_gives_each_avatar_its_own_keys(assets, bare, capsys):
+    assert command("check", bare[0], "--set", f"target.joints={bare[1]}") == 0
+    assert "an avatar of" in capsys.readouterr().out
+    files = assets / "model.glb", assets / "skirt.obj", assets / "round.glb"
+    assert command("check", *files, "--set", "target.exclude=[Hair]") == 2
+    assert re.findall(r"error: .*?(\w+\.glb)", capsys.readouterr().err) == ["round.glb"]
+
+
+def test_check_names_each_bad_motion_and_override_once(assets, tmp_path, capsys):
+    for name in ("a.bvh", "b.bvh", "c.obj"):
+        (tmp_path / name).touch()
+    config = write_config(tmp_path, assets, poses={"a": "a.bvh", "b": "b.bvh"})
+    assert command("check", config, f"garments.skirt.overrides.round.mesh={tmp_path / 'c.obj'}") == 2
+    assert re.findall(r"(\w\.\w+): the file is empty", capsys.readouterr().err) == ["c.obj", "a.bvh", "b.bvh"]
 
 
 def test_check_explains_files_and_configs_and_goes_on_after_a_fault(assets, tmp_path, capsys):
