@@ -19,6 +19,7 @@ from lobofit.model.space import Placement
 from lobofit.paper import solver as paper
 from lobofit.prepare.body import Body
 from lobofit.rig.bone_map import BoneMap
+from lobofit.stages.hats import tangled_hats
 from lobofit.stages.solver import finish_draped, solve, solve_roughly
 from lobofit.tensors import apply, to_device
 
@@ -29,6 +30,7 @@ class Dressed:
     guesses: list[Guess]  # for each layer, to start other poses from
     ends: list[float]  # when each layer was done, by `time.perf_counter`
     tangles: Array  # (B,) vertices that the fast solver could not untangle
+    tangled_hats: Array  # (B,) whether any of those are a hat's
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,6 +45,7 @@ class Leg:
     since_guess: Tensor | None = None
     draped: Sequence[Tensor] | None = None  # each layer's coarse cloth, where `rest` is the rest fits
     attempt: int = 0
+    tangled_hats: Array | bool = False  # in the first attempt
     backward: bool = False  # whether its sources wear results, whose ease it takes out again
 
     @cached_property
@@ -53,15 +56,13 @@ class Leg:
         start = self.guesses[number] if self.guesses else None, self.since_guess
         ease = 0 if self.draped else self.rest.layers[number].layer.host.ease  # a rest fit has it already
         eases = (-ease / self.sources.sizes if self.backward else ease / self.targets.sizes)[:, None]
-        pairs = self.sources, self.targets, self._bones
-        return Problem(self.rest, number, dressed, *pairs, self.settings.fast, eases, self.attempt, *start)
+        pairs, tries = (self.sources, self.targets, self._bones), (self.attempt, self.tangled_hats)
+        return Problem(self.rest, number, dressed, *pairs, self.settings.fast, eases, *tries, *start)
 
     def dress(self, guesses_only: bool = False) -> Dressed:
         """Inner layer to outer. For its guess alone, the outermost needs only the coarse stage."""
-        found = Dressed(
-            self.rest.positions.expand(len(self.targets), -1, -1).clone(), [], [], np.zeros(len(self.targets), int)
-        )
-        dressed = found.positions
+        dressed = self.rest.positions.expand(count := len(self.targets), -1, -1).clone()
+        found = Dressed(dressed, [], [], np.zeros(count, int), np.zeros(count, bool))
         for number, layer in enumerate(rest.layer for rest in self.rest.layers):
             if self.draped:
                 cloth = finish_draped(self.problem(number, dressed), self.draped[number])
@@ -69,12 +70,14 @@ class Leg:
                 cloth = torch.stack([self._published(number, dressed, row) for row in range(len(dressed))])
             else:
                 rough = guesses_only and number == len(self.rest.layers) - 1
-                state = (solve_roughly if rough else solve)(self.problem(number, dressed))
+                state = (solve_roughly if rough else solve)(problem := self.problem(number, dressed))
                 found.guesses.append(state.guess)
                 if state.fine is None:
                     break
                 cloth = state.fine
                 found.tangles[:] += state.tangles
+                if np.any(state.tangles):
+                    found.tangled_hats[:] |= tangled_hats(problem, cloth)
             dressed[:, layer.used] = torch.where(layer.loose[:, None], cloth, dressed[:, layer.used])
             if dressed.is_cuda:
                 torch.cuda.synchronize(dressed.device)

@@ -20,7 +20,8 @@ def with_fresh_starts(targets: Sequence[Target], first: Leg, leg: Callable[[list
         rows = np.flatnonzero((dressed.tangles > 0) & ((dressed.tangles < _NEARLY) | (attempt == 1)))
         if not len(rows):
             break
-        again = replace(leg([targets[row] for row in rows.tolist()]), attempt=attempt).dress()
+        chosen = leg([targets[row] for row in rows.tolist()])
+        again = replace(chosen, attempt=attempt, tangled_hats=dressed.tangled_hats[rows]).dress()
         better = np.flatnonzero(again.tangles < dressed.tangles[rows])
         dressed.positions[rows[better].tolist()] = again.positions[better.tolist()]
         dressed.tangles[rows[better]], dressed.ends[-1] = again.tangles[better], again.ends[-1]

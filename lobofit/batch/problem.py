@@ -31,6 +31,7 @@ class Problem:
     settings: FastSettings
     ease: Tensor  # (B, 1) how much further from the skin the layer is to be than on its source
     attempt: int = 0  # how many tries before this one left tangles
+    tangled_hats: Array | bool = False  # (B,) whether the first left any in a hat
     guess: Guess | None = None  # from the same pairs in another pose
     since_guess: Tensor | None = None  # (B, R, 3, 3) how each role has turned since then
 

@@ -14,6 +14,7 @@ from lobofit.collision.crossings import FaceTree
 from lobofit.model.roles import ROLES
 from lobofit.model.space import nearest_rotation
 from lobofit.prepare.level import TIGHT
+from lobofit.stages.untangle import tangled_vertices
 from lobofit.tensors import to_device, to_host
 
 _ROUNDS = 12
@@ -66,14 +67,22 @@ def seat_hats(problem: Problem, carried: Carried) -> Carried:
     layer, points = problem.layer, carried.points.clone()
     chosen = layer.tensor(np.flatnonzero(layer.host.pieces.hats))
     hats, going = _hats(problem, carried), np.ones(len(points), bool)
-    for size in _SMALLER if problem.attempt else [1]:
+    for size in (1, *_SMALLER):
         seated = _seated(problem.bodies, [hat.perched(size) if size < 1 else hat for hat in hats])
         points[:, chosen] = torch.where(layer.tensor(going)[:, None, None], layer.tensor(seated), points[:, chosen])
-        if problem.attempt:
-            going &= _pierced(problem, points)
+        going &= _pierced(problem, points) if size < 1 else problem.tangled_hats
+        if not going.any():
+            break
     rotations = carried.rotations.clone()
     rotations[:, chosen] = layer.tensor(_rotations(problem))[:, None]
     return carried.placing(layer.hats, points)._replace(rotations=rotations)
+
+
+def tangled_hats(problem: Problem, cloth: Tensor) -> Array:
+    """(B,) true where a hat is tangled in the layer's (B, V, 3) result. Only such a one is tried smaller."""
+    if not (layer := problem.layer).host.pieces.hats.any():
+        return np.zeros(len(cloth), bool)
+    return to_host((tangled_vertices(problem, cloth) & layer.hats[:, layer.owners]).any(1))
 
 
 def _pierced(problem: Problem, points: Tensor) -> Array:

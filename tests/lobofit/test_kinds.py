@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from scipy import sparse
 
-from lobofit import Garment, InputError, load_garment, make_avatar, refit, refit_layers, save_garment
+from lobofit import Garment, InputError, leg, load_garment, make_avatar, refit, refit_layers, save_garment
 from lobofit.collision.exact import crossings
 from lobofit.collision.surface import Surface
 from lobofit.prepare.body import body_of
@@ -84,6 +84,18 @@ def test_a_hat_keeps_its_proportions_on_a_large_head_whose_joint_is_low(model):
     result = refit(hat, model, target)
     growth = np.ptp(result.vertices, axis=0) / np.ptp(hat.vertices, axis=0)
     assert result.metrics.clean and growth == pytest.approx(1.6, rel=0.06) and result.metrics.standoff < 0.01
+
+
+def test_a_hat_keeps_its_size_when_another_layer_is_tried_again(skirt, model, tall, monkeypatch):
+    layers, solve, attempts = [skirt, wardrobe.top_hat(model)], leg.solve, set()
+    first = refit_layers(layers, model, tall)[1].vertices
+
+    def tangled_at_first(problem):
+        attempts.add(problem.attempt)
+        return replace(solve(problem), tangles=np.array([5 * (problem.attempt == problem.number == 0)]))
+
+    monkeypatch.setattr(leg, "solve", tangled_at_first)
+    assert mean_distance(refit_layers(layers, model, tall)[1].vertices, first) < 1e-3 and attempts == {0, 1}
 
 
 def test_a_cape_hangs_from_the_shoulders_and_does_not_follow_the_arms(model):
