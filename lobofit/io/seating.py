@@ -47,9 +47,11 @@ def find_placement(
         return found
     if not sits:
         hint = " It seems to hold another avatar: choose the garment's parts with `include`." * (inner is not None)
+        given = " and ".join(f"`{key}`" for key, value in [("units", units), ("up", up), ("facing", facing)] if value)
+        tried = f"with the {given} given" if given else "and no other units or up axis help"
         raise InputError(
-            f"it does not sit on {body.avatar.name}: {verdicts[0][1]}, and no other units or up axis help. "
-            f"Give the avatar that it was made for, in that pose, or set its `units`, `up` and `facing`.{hint}"
+            f"it does not sit on {body.avatar.name}: {verdicts[0][1]}, {tried}. Give the avatar that it was made for, "
+            f"in that pose, or {'change' if given else 'set'} its `units`, `up` and `facing`.{hint}"
         )
     best = candidates[sits[0][1]]
     if sits[0][1] and len(sits) > 1 and sits[1][0] > 0.95 * sits[0][0]:

@@ -8,20 +8,16 @@ from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
-import numpy as np
 from PIL.Image import Image
 
-from lobofit.errors import InputError, reading
+from lobofit.errors import InputError
 from lobofit.io.files import write_whole
-from lobofit.io.joints import beside
-from lobofit.io.scenes import read_scene
 from lobofit.prepare.body import body_of
 from lobofit.preview import png, sheet
-from lobofit.rig.names import by_name
 from pipeline.cli import inspection
 from pipeline.cli.guard import files_read, protect
-from pipeline.config.load import is_ifgr_scene, load_config, load_options
-from pipeline.config.schema import AvatarConfig, Options
+from pipeline.cli.kinds import has_frames, is_config, kinds_of, roles
+from pipeline.config.load import load_config, load_options
 from pipeline.planning import reading as cached
 from pipeline.planning.files import unstaged
 from pipeline.planning.inputs import Reader, avatars_of
@@ -49,7 +45,7 @@ class _Checker:
         self.pictures += [picture] if picture and len(self.pictures) < _MOST_PICTURES else []
 
     def config(self, path: str, overrides: list[str]) -> inspection.Findings:
-        config, read = load_config(path, overrides), self.reader.input
+        config, read, before = load_config(path, overrides), self.reader.input, len(self.faults)
         for name, avatar in avatars_of(config):
             if avatar.mesh or name.endswith("/0000"):  # a population's first body stands for all
                 self.show(f"avatar {name}", partial(inspection.loaded_avatar, read(name, avatar)))
@@ -60,62 +56,20 @@ class _Checker:
         for name, pose in config.poses.items():
             if pose.motion:
                 self.show(f"pose {name}", partial(inspection.loaded_motion, read(name, pose)))
-        return [f"a config of {counted(sum(1 for _ in Plan(config, self.reader)), 'triple')}"], None
-
-
-def _kind(path: str, overrides: list[str]) -> str:
-    if Path(path).suffix.lower() in (".yaml", ".yml") or is_ifgr_scene(Path(path)):
-        return "config"
-    if Path(path).suffix.lower() in (".pc2", ".mdd") or Path(path).is_dir():
-        return "cache"
-    try:
-        with reading(path):
-            scene = read_scene(Path(path), any("allow_outside" in override for override in overrides))
-    except InputError:
-        return "garment"  # reading it again says why
-    if scene.mesh is None:
-        return "motion" if scene.clips else "garment"
-    skinned = scene.weights is not None and (scene.props is None or not scene.props.all())
-    if skinned and scene.skeleton and scene.weights is not None:  # a skinned garment covers only part of its rig
-        moved = scene.skeleton.joints[scene.weights.sum(0) > 0]
-        named = [*by_name(scene.skeleton, scene.weights.sum(0) > 0).values()]
-        reach = np.ptp(scene.skeleton.joints[named] if named else moved, axis=0)
-        skinned = bool((np.ptp(scene.mesh.vertices, axis=0) > 0.85 * reach)[reach > 0.5 * reach.max()].all())
-    named_as_body = Path(path).stem in ("avatar", "cage") or Path(path).with_suffix(".joints.json").is_file()
-    return "avatar" if skinned or (named_as_body and beside(Path(path))[0]) else "garment"
-
-
-def _roles(kinds: dict[str, str], given: Options, named: str | None) -> tuple[str | None, AvatarConfig, AvatarConfig]:
-    """The source, its keys, and those of the other avatars. Where no role can be mistaken, one set serves for both."""
-    avatars, source, target = [path for path in kinds if kinds[path] == "avatar"], given.source, given.target
-    if not named and (len(avatars) == 1 or "garment" not in kinds.values()):
-        source, target = (
-            own if own != AvatarConfig() else other for own, other in [(source, target), (target, source)]
-        )
-    return named or next(iter(avatars), None), source, target
+        triples = counted(sum(1 for _ in Plan(config, self.reader)), "triple")  # which a bad cache leaves unknown
+        return [f"a config of {triples}" if len(self.faults) == before else "a config with faults"], None
 
 
 def main(arguments: Namespace) -> int:
     if arguments.picture and Path(arguments.picture).suffix.lower() != ".png":
         raise InputError(f"{arguments.picture}: the picture is a PNG. Change the extension.")
-    checker, kinds, overrides = _Checker(), dict[str, str](), [*arguments.set]
-    for path in arguments.files:
-        if "config" in kinds.values() and "=" in path and not os.path.exists(path):
-            overrides.append(path)
-        else:
-            kinds[path] = _kind(path, arguments.set)
-    given = load_options([] if "config" in kinds.values() else overrides)[1]
-    bare = [path for path, kind in kinds.items() if kind == "garment"]
-    if (
-        bare
-        and (given.source.joints or given.target.joints)
-        and not arguments.source
-        and "avatar" not in kinds.values()
-    ):
-        kinds[bare[0]] = "avatar"
-    if arguments.source in kinds:
-        kinds[arguments.source] = "avatar"
-    source, source_keys, target_keys = _roles(kinds, given, arguments.source)
+    checker, paths, overrides = _Checker(), list[str](), [*arguments.set]
+    for word in arguments.files:
+        is_key = any(map(is_config, paths)) and "=" in word and not os.path.exists(word)
+        (overrides if is_key else paths).append(word)
+    given = load_options([] if any(map(is_config, paths)) else overrides)[1]
+    kinds = kinds_of(paths, arguments.source, given)
+    source, source_keys, target_keys = roles(kinds, arguments.source, given)
 
     def look(path: str, kind: str) -> inspection.Findings:
         if kind == "config":
@@ -124,13 +78,17 @@ def main(arguments: Namespace) -> int:
             return inspection.cache(Path(path))
         if kind == "motion":
             return inspection.motion_file(Path(path))
-        if kind == "avatar" and (path == source or not arguments.source):
+        if kind == "avatar":
             rig = source_keys if path == source else target_keys
             return inspection.avatar(cached.read_avatar(replace(rig, mesh=path)), Path(path))
-        if not source:
-            return inspection.lone_garment(Path(path))
-        avatar = cached.read_avatar(replace(source_keys, mesh=source))
-        return inspection.garments([cached.read_garment(path, avatar, given.garment)], body_of(avatar), [None])
+        if source:
+            avatar = cached.read_avatar(replace(source_keys, mesh=source))
+            lines, picture = inspection.garments(
+                [cached.read_garment(path, avatar, given.garment)], body_of(avatar), [None]
+            )
+        else:
+            lines, picture = inspection.lone_garment(Path(path))
+        return lines + (inspection.cache(Path(path))[0] if has_frames(Path(path)) else []), picture
 
     for path, kind in kinds.items():
         checker.show(path, partial(look, path, kind))

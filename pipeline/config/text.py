@@ -53,7 +53,9 @@ def _parse(text: str, kind: type[str] = str) -> Any:
         return copied(yaml.load(text, _Loader))
     except yaml.MarkedYAMLError as error:
         line = f"line {error.problem_mark.line + 1}: " if error.problem_mark else ""
-        raise InputError(f"{line}{error.problem}. Mend the YAML.") from None
+        starred = "alias" in f"{error.context} {error.problem}"
+        way_out = 'Quote a pattern that starts with a star, as in "*.glb"' if starred else "Mend the YAML"
+        raise InputError(f"{line}{error.problem}. {way_out}.") from None
     except yaml.YAMLError as error:
         raise InputError(f"it is not YAML ({' '.join(str(error).split())}).") from None
 

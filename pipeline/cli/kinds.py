@@ -1,0 +1,83 @@
+"""What each file that `check` is given is: a config, a cache, a motion, an avatar or a garment."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from lobofit.errors import InputError, reading
+from lobofit.io.caches import open_frames
+from lobofit.io.joints import beside
+from lobofit.io.scenes import read_scene
+from lobofit.rig.names import by_name
+from pipeline.config.load import is_ifgr_scene
+from pipeline.config.schema import AvatarConfig, Options
+from pipeline.planning.reading import read_avatar
+
+_SAME_JOINT = 0.002  # metres
+
+
+def is_config(path: str) -> bool:
+    return Path(path).suffix.lower() in (".yaml", ".yml") or is_ifgr_scene(Path(path))
+
+
+def has_frames(path: Path) -> bool:
+    try:
+        with reading(path):
+            return open_frames(path).count > 1
+    except InputError:
+        return False
+
+
+def kinds_of(paths: Sequence[str], source: str | None, given: Options) -> dict[str, str]:
+    """`source` is the avatar that was named as such."""
+    outside = any(entry.allow_outside for entry in (given.garment, given.source, given.target))
+    kinds = {path: "avatar" if path == source else _kind(path, outside) for path in paths}
+    if source:
+        skinned = (path for path in paths if path != source and kinds[path] == "avatar")
+        kinds |= {path: "garment" for path in skinned if _on_its_rig(path, replace(given.source, mesh=source))}
+    elif (given.source.joints or given.target.joints) and "avatar" not in kinds.values():
+        kinds |= dict.fromkeys([path for path in paths if kinds[path] == "garment"][:1], "avatar")
+    return kinds
+
+
+def roles(kinds: dict[str, str], source: str | None, given: Options) -> tuple[str | None, AvatarConfig, AvatarConfig]:
+    """The source, its keys, and those of the other avatars. Where no role can be mistaken, one set serves for both."""
+    avatars, own, others = [path for path in kinds if kinds[path] == "avatar"], given.source, given.target
+    if not source and (len(avatars) == 1 or "garment" not in kinds.values()):
+        own, others = (others if own == AvatarConfig() else own), (own if others == AvatarConfig() else others)
+    return source or next(iter(avatars), None), own, others
+
+
+def _on_its_rig(path: str, source: AvatarConfig) -> bool:
+    """A skinned jumpsuit spans its rig as a body does, but that rig is its source's."""
+    try:
+        own, other = (read_avatar(entry).skeleton for entry in (AvatarConfig(mesh=path), source))
+    except InputError:
+        return False
+    shared = own.roles.keys() & other.roles.keys()
+    return all(np.linalg.norm(own.at(role) - other.at(role)) < _SAME_JOINT for role in shared)
+
+
+def _kind(path: str, allow_outside: bool) -> str:
+    if is_config(path):
+        return "config"
+    suffix = Path(path).suffix.lower()
+    if suffix in (".pc2", ".mdd") or Path(path).is_dir() or (suffix == ".npz" and has_frames(Path(path))):
+        return "cache"
+    try:
+        with reading(path):
+            scene = read_scene(Path(path), allow_outside)
+    except InputError:
+        return "garment"  # reading it again says why
+    if scene.mesh is None:
+        return "motion" if scene.clips else "garment"
+    skinned = scene.weights is not None and (scene.props is None or not scene.props.all())
+    if skinned and scene.skeleton and scene.weights is not None:  # a skinned garment covers only part of its rig
+        moved = scene.skeleton.joints[scene.weights.sum(0) > 0]
+        named = [*by_name(scene.skeleton, scene.weights.sum(0) > 0).values()]
+        reach = np.ptp(scene.skeleton.joints[named] if named else moved, axis=0)
+        skinned = bool((np.ptp(scene.mesh.vertices, axis=0) > 0.85 * reach)[reach > 0.5 * reach.max()].all())
+    named_as_body = Path(path).stem in ("avatar", "cage") or Path(path).with_suffix(".joints.json").is_file()
+    return "avatar" if skinned or (named_as_body and beside(Path(path))[0]) else "garment"
