@@ -72,7 +72,8 @@ def parser() -> argparse.ArgumentParser:
     ]:
         configured = command(name, summary)
         configured.add_argument("config", metavar="CONFIG")
-        configured.add_argument("overrides", nargs="*", metavar="key=value", help="over the config's, as in workers=4")
+        overrides = "over the config's, as in workers=4"
+        configured.add_argument("overrides", nargs="*", default=[], metavar="key=value", help=overrides)
 
     check = command("check", "Say how each input is understood, and what is wrong with it.")
     check.add_argument("files", nargs="+", metavar="FILE_OR_CONFIG", help="key=value may follow a config")

@@ -11,7 +11,7 @@ from pipeline.execution.progress import warn
 from pipeline.machine import cores
 from pipeline.planning.inputs import Input
 from pipeline.planning.plan import Plan
-from pipeline.planning.resume import DONE, RETRY, SOLVING, STALE, TO_DO, WRITING, Ledger, state_of
+from pipeline.planning.resume import DONE, RETRY, SOLVING, STALE, TO_DO, WRITING, Ledger, open_bundles, state_of
 from pipeline.words import counted
 
 # Until the folder has timings of its own: for 20,000 vertices on one core.
@@ -52,6 +52,8 @@ def main(arguments: Namespace) -> int:
         print(f"  {state}: {states[state]:,}")
     if kept := states.total() - states[DONE] - unsolved.total():
         print(f"    of the stale, {kept:,} need no solve")
+    if sequences := sum(1 for _ in open_bundles(plan, store)):
+        print(f"{counted(sequences, 'finished sequence')} to write whole")
     basis = "this folder's timings" if timed else "typical timings"
     print(f"time: about {timedelta(seconds=round(seconds / workers))} on {counted(workers, 'worker')}, from {basis}")
     print(f"disk: about {disk / 1e6:,.0f} MB in {config.out}")

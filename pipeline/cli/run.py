@@ -3,6 +3,7 @@
 import sys
 from argparse import Namespace
 
+from manifests import reviews
 from manifests.schema import FAILED, STATUSES
 from manifests.storage import Place
 from manifests.store import SNAPSHOT
@@ -10,6 +11,7 @@ from pipeline.config.load import load_config
 from pipeline.config.schema import Config
 from pipeline.execution.run import run
 from pipeline.planning.resume import DONE
+from pipeline.words import counted
 
 
 def main(arguments: Namespace) -> int:
@@ -21,6 +23,10 @@ def execute(config: Config) -> int:
     made = ", ".join(f"{outcome.made[status]:,} {status}" for status in STATUSES)
     before = f"{outcome.planned[DONE]:,} of {outcome.planned.total():,} triples were already done"
     print(f"{made} in {outcome.seconds:.0f} s; {before}")
+    if outcome.made.total() and reviews.files(out):
+        print("  That is by the limits. In the manifest, reviews go before them.")
+    if outcome.sequences:
+        print(f"  {counted(outcome.sequences, 'sequence')} written whole")
     for reason, count in outcome.reasons.most_common(5):
         print(f"  {count:,} failed: {reason}")
     if (out / SNAPSHOT).exists():

@@ -32,6 +32,7 @@ class Outcome:
     signal: int = 0
     stopped: str | None = None
     seconds: float = 0.0
+    sequences: int = 0  # written whole
 
 
 def _by_triple(rows: list[Row]) -> list[list[Row]]:
@@ -65,7 +66,8 @@ class Driver:
                 self._do((Task(job, frames) for frames in open_frames if frames), False, progress)
         self.store.commit()
         for rows in self._results((Task(job, (bundle,)) for bundle in open_bundles(self.plan, self.store)), False):
-            self._count([row for row in rows if row["status"] == FAILED])
+            self._count(failed := [row for row in rows if row["status"] == FAILED])
+            self.outcome.sequences += not failed
 
     def _do(self, pending: Iterator[Task], with_gpus: bool, progress: Progress) -> None:
         for rows in self._results(pending, with_gpus):

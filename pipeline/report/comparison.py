@@ -22,7 +22,8 @@ def verdict(result: Comparison) -> str:
 
 def _headline(result: Comparison) -> str:
     counts = (f"{count:,} {kind}" for kind in (REGRESSED, NOT_COMPARABLE, NEW, SAME) if (count := result.count(kind)))
-    return f"{verdict(result).capitalize()}: {', '.join(counts) or 'no rows'}"
+    slower = "the runtime regressed; " * (result.runtime.kind == REGRESSED)
+    return f"{verdict(result).capitalize()}: {slower}{', '.join(counts) or 'no rows'}"
 
 
 def _runtime(result: Comparison) -> str:

@@ -77,3 +77,9 @@ def test_a_run_never_writes_into_a_baseline(small, capsys):
     before = sorted((small / "kept").rglob("*"))
     assert command("run", small / "config.yaml", f"out={small / 'kept'}") == 2
     assert "is a baseline" in capsys.readouterr().err and sorted((small / "kept").rglob("*")) == before
+
+
+def test_the_headline_says_when_only_the_runtime_regressed(tmp_path, capsys):
+    nights = (stored(tmp_path / str(s), [made_row(name, runtime_s=s) for name in "abc"]) for s in (1.0, 3.0))
+    assert command("compare", *nights) == 1
+    assert capsys.readouterr().out.endswith("Regression: the runtime regressed; 3 no worse\n")

@@ -1,5 +1,6 @@
 import json
 import re
+import shutil
 import subprocess
 import sys
 from dataclasses import fields
@@ -16,6 +17,7 @@ from manifests.schema import SCHEMA
 from pipeline.cli import main
 from pipeline.config import schema
 from tests.support import ROOT, command, write_config
+from tests.wardrobe import shell
 
 
 def refit(assets, *arguments):
@@ -85,7 +87,8 @@ def test_layers_keep_their_names(assets, tmp_path, capsys):
         ("skirt.obj", ["--fit", "wiast"], "neither a file nor"),
         ("skirt.obj", ["--device", "cuda:99"], "no such GPU"),
         ("skirt.obj", ["--set", "fast.margn=1"], "Did you mean margin"),
-        ("skirt.obj", ["--set", "garment.units=mm"], "does not sit"),
+        ("skirt.obj", ["--set", "garment.units=mm"], "with the `units` given"),
+        ("skirt.obj", ["--set", "target.exclude=[*Hat*]"], "Quote a pattern"),
         ("skirt.obj", ["--set", "garment.ease=1"], "garment.ease: 1.0 is not a number between"),
         ("skirt.obj", ["--set", "garment.rigid=belt"], "`rigid` names 'belt', but its parts are"),
         ("model.glb", [], "avatar"),
@@ -144,6 +147,25 @@ def test_check_gives_each_avatar_its_own_keys(assets, bare, capsys):
     files = assets / "model.glb", assets / "skirt.obj", assets / "round.glb"
     assert command("check", *files, "--set", "target.exclude=[Hair]") == 2
     assert re.findall(r"error: .*?(\w+\.glb)", capsys.readouterr().err) == ["round.glb"]
+
+
+def test_check_tells_another_avatar_from_a_garment_skinned_to_the_source(assets, model, tmp_path, capsys):
+    suit = shell(model, model.vertices[:, 1] < 10, 0.005)
+    lobofit.save_garment(tmp_path / "suit.glb", suit, suit.vertices, model)
+    assert command("check", assets / "tall.glb", tmp_path / "suit.glb", "--source", assets / "model.glb") == 0
+    assert re.findall(r"an? (avatar|garment) of", capsys.readouterr().out) == ["avatar", "garment"]
+
+
+def test_check_counts_the_frames_of_a_runs_own_sequences(finished, capsys):
+    assert command("check", *(next(finished.glob(f"out/sequences/*/*.{kind}")) for kind in ("npz", "usd"))) == 0
+    assert capsys.readouterr().out.count("a point cache of 8 frames") == 2
+
+
+def test_plan_and_run_tell_of_a_sequence_that_only_needs_writing(finished, tmp_path, capsys):
+    out = shutil.copytree(finished / "out", tmp_path / "out")
+    for name, words in [("plan", "1 finished sequence to write whole"), ("run", "1 sequence written whole")]:
+        command(name, finished / "config.yaml", f"out={out}", "sequence_formats=[glb]", "report=false")
+        assert words in capsys.readouterr().out
 
 
 def test_check_names_each_bad_motion_and_override_once(assets, tmp_path, capsys):
