@@ -10,6 +10,7 @@ from lobofit.arrays import Array
 from lobofit.batch.bodies import BodyBatch
 from lobofit.dynamics.simulation import SOUND
 from lobofit.dynamics.worn import Worn
+from lobofit.errors import InputError
 from lobofit.io.indices import Pins
 from lobofit.io.results import checked_vertices
 from lobofit.model.avatar import Avatar
@@ -43,6 +44,8 @@ def fit_weights(
     settings: Settings | None = None,
 ) -> list[Array]:
     """(V, J) weights, four a vertex, for each layer of an outfit whose refitted `vertices` are on `target`."""
+    if not garments:
+        raise InputError("garments: give at least one layer", named=True)
     worn = [
         replace(own, vertices=points, ease=0.0, length=1.0, rigid=None)
         for own, points in zip(garments, checked_vertices(garments, vertices), strict=True)

@@ -39,7 +39,7 @@ def result_space(name: str | Path, target: Avatar) -> Placement:
 
 def checked_vertices(garments: Sequence[Garment], vertices: Sequence[Array]) -> list[Array]:
     """Each layer's (V, 3) refitted vertices."""
-    if not garments or len(vertices) != len(garments):
+    if len(vertices) != len(garments):
         raise InputError(f"vertices: give a list with one array for each of the {len(garments)} layers", named=True)
     layers = [np.asarray(points, float) for points in vertices]
     for garment, points in zip(garments, layers, strict=True):

@@ -64,7 +64,7 @@ def test_given_weights_are_written_as_they_are_and_wrong_ones_are_refused(outfit
     for wrong in ([weights.T], [-weights], [0 * weights], [np.nan * weights], [weights, weights]):
         with pytest.raises(lobofit.InputError, match="weights"):
             lobofit.save_dressed(tmp_path / "bad.glb", [skirt], [skirt.vertices], model, weights=wrong)
-    with pytest.raises(lobofit.InputError, match="vertices"):
+    with pytest.raises(lobofit.InputError, match="one array for each"):
         lobofit.fit_weights([skirt], skirt.vertices, model)
     assert not (tmp_path / "bad.glb").exists()
 
