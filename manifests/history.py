@@ -5,10 +5,9 @@ import re
 from typing import Any
 
 import pandas as pd
-import pyarrow as pa
 
 from manifests import store
-from manifests.schema import METRICS, SCHEMA, STATUSES
+from manifests.schema import METRICS, STATUSES
 from manifests.storage import Place
 
 FIGURES = (*METRICS, "runtime_s")
@@ -16,8 +15,7 @@ FIGURES = (*METRICS, "runtime_s")
 
 def summarise(run: Place) -> dict[str, Any]:
     """A run's time, its rows by status, and each metric's mean."""
-    columns = ["recorded_at", "status", *FIGURES]
-    rows = pa.concat_tables([SCHEMA.empty_table().select(columns), *store.current(run, columns)]).to_pandas()
+    rows = store.read(run, ["recorded_at", "status", *FIGURES], only_current=True).to_pandas()
     means = {name: None if pd.isna(mean := rows[name].mean()) else float(mean) for name in FIGURES}
     counts = {status: int((rows["status"] == status).sum()) for status in STATUSES}
     return {"time": rows["recorded_at"].max().isoformat() if len(rows) else "", **counts, **means}

@@ -48,8 +48,9 @@ def current(run: Place, columns: Sequence[str] = SCHEMA.names) -> Iterator[pa.Ta
         yield table.filter(table["in_config"].fill_null(True)).select(columns)
 
 
-def read(run: Place, columns: Sequence[str] | None = None) -> pa.Table:
-    return pa.concat_tables([SCHEMA.empty_table().select(columns or SCHEMA.names), *scan(run, columns)])
+def read(run: Place, columns: Sequence[str] | None = None, only_current: bool = False) -> pa.Table:
+    tables = current(run, columns or SCHEMA.names) if only_current else scan(run, columns)
+    return pa.concat_tables([SCHEMA.empty_table().select(columns or SCHEMA.names), *tables])
 
 
 class Store:

@@ -76,7 +76,7 @@ def save_dressed(
     `hide_covered` removes the skin that cannot be seen. `allow_outside` is as it was for `load_avatar`.
     """
     check_dressed_name(path := Path(path), target.name)
-    protect(path, [*(("garment", garment.name) for garment in garments), ("target", target.name)])
+    protect(path, [*(("the garment", garment.name) for garment in garments), ("the target", target.name)])
     content, notes = encode_dressed(
         garments, checked_vertices(garments, vertices), target, hide_covered, allow_outside, weights
     )

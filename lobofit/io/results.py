@@ -103,9 +103,7 @@ def protect(path: Path, inputs: list[tuple[str, str]]) -> None:
     """Refuse to write over any of these roles' files."""
     for role, name in inputs:
         if path.exists() and Path(name).exists() and path.samefile(name):
-            raise InputError(
-                f"{path}: this is the {role}, and an input is never overwritten. Choose another name.", True
-            )
+            raise InputError(f"{path}: this is {role}, and an input is never overwritten. Choose another name.", True)
 
 
 def save_garment(
@@ -115,7 +113,7 @@ def save_garment(
 
     A GLB is skinned by `weights`, if they are given. What the format cannot hold is named in a `LossWarning`.
     """
-    protect(path := Path(path), [("garment", garment.name), ("target", target.name)])
+    protect(path := Path(path), [("the garment", garment.name), ("the target", target.name)])
     (vertices,) = checked_vertices([garment], [vertices])
     with reading(path):
         for name, content in encode(path.name, garment, vertices, target, weights).items():

@@ -15,7 +15,7 @@ from lobofit.io.files import write_whole
 from lobofit.prepare.body import body_of
 from lobofit.preview import png, sheet
 from pipeline.cli import inspection
-from pipeline.cli.guard import files_read, protect
+from pipeline.cli.guard import check_outputs, files_read
 from pipeline.cli.kinds import has_frames, is_config, kinds_of, roles
 from pipeline.config.load import load_config, load_options
 from pipeline.planning import reading as cached
@@ -65,7 +65,7 @@ def main(arguments: Namespace) -> int:
         raise InputError(f"{arguments.picture}: the picture is a PNG. Change the extension.")
     checker, paths, overrides = _Checker(), list[str](), [*arguments.set]
     for word in arguments.files:
-        is_key = any(map(is_config, paths)) and "=" in word and not os.path.exists(word)
+        is_key = "=" in word and not os.path.exists(word) and any(map(is_config, paths))
         (overrides if is_key else paths).append(word)
     given = load_options([] if any(map(is_config, paths)) else overrides)[1]
     kinds = kinds_of(paths, arguments.source, given)
@@ -94,7 +94,7 @@ def main(arguments: Namespace) -> int:
         checker.show(path, partial(look, path, kind))
     if arguments.picture and checker.pictures:
         inputs = [*files_read([*kinds, source], given), *map(Path, checker.reader.uris)]
-        protect([Path(arguments.picture)], inputs)
+        check_outputs([Path(arguments.picture)], inputs)
         write_whole(Path(arguments.picture), png(sheet([[picture()] for picture in checker.pictures])))
     elif arguments.picture:
         print(f"warning: {arguments.picture} was not written: there is no avatar or garment to draw", file=sys.stderr)

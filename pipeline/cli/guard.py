@@ -7,6 +7,7 @@ from pathlib import Path
 from lobofit.errors import InputError
 from lobofit.io.folder import Folder
 from lobofit.io.references import files_of
+from lobofit.io.results import protect
 from lobofit.model.settings import FIT_EXCEPT
 from pipeline.config.schema import Options
 
@@ -14,18 +15,19 @@ from pipeline.config.schema import Options
 def files_read(paths: Iterable[str | None], given: Options) -> Iterator[Path]:
     """Those named, on the command line or by `--set`, and the rigs, materials and textures that they lead to."""
     rigging = (file for rig in (given.source, given.target) for file in (rig.joints, rig.weights))
-    outside = any(entry.allow_outside for entry in (given.garment, given.source, given.target))
     for name in filter(None, [*paths, *rigging, given.garment.rigid_file]):
         yield (path := Path(name.removeprefix(FIT_EXCEPT)))
         with suppress(OSError):
-            yield from (path.parent / other for other in files_of(Folder(path.parent, outside), path.name, True))
+            yield from (
+                path.parent / other for other in files_of(Folder(path.parent, given.allow_outside), path.name, True)
+            )
 
 
-def protect(outputs: Sequence[Path], inputs: Iterable[Path]) -> None:
+def check_outputs(outputs: Sequence[Path], inputs: Iterable[Path]) -> None:
     for out in outputs:
         if not (folder := next(parent for parent in out.absolute().parents if parent.exists())).is_dir():
             raise InputError(f"{out}: {folder} is a file, so nothing can be written in it. Choose another place.")
     existing = [out for out in outputs if out.exists()]
-    for path in filter(Path.exists, inputs if existing else ()):
-        for out in filter(path.samefile, existing):
-            raise InputError(f"{out}: this is an input, and an input is never overwritten. Choose another name.")
+    roles = [("an input", str(path)) for path in inputs] if existing else []
+    for out in existing:
+        protect(out, roles)

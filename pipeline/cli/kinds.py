@@ -32,8 +32,7 @@ def has_frames(path: Path) -> bool:
 
 def kinds_of(paths: Sequence[str], source: str | None, given: Options) -> dict[str, str]:
     """`source` is the avatar that was named as such."""
-    outside = any(entry.allow_outside for entry in (given.garment, given.source, given.target))
-    kinds = {path: "avatar" if path == source else _kind(path, outside) for path in paths}
+    kinds = {path: "avatar" if path == source else _kind(path, given.allow_outside) for path in paths}
     if source:
         skinned = (path for path in paths if path != source and kinds[path] == "avatar")
         kinds |= {path: "garment" for path in skinned if _on_its_rig(path, replace(given.source, mesh=source))}

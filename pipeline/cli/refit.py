@@ -18,7 +18,7 @@ from lobofit.model.settings import RESULT_FORMATS
 from lobofit.preview import dressed, png
 from lobofit.rig.posing import match_pose
 from manifests.schema import REJECTED
-from pipeline.cli.guard import files_read, protect
+from pipeline.cli.guard import check_outputs, files_read
 from pipeline.config.load import is_ifgr_scene, load_config, load_options
 from pipeline.config.schema import AvatarConfig, Limits
 from pipeline.machine import cores, use_threads
@@ -47,7 +47,7 @@ def main(arguments: Namespace) -> int:
     if len({out.resolve() for out in [*outs, *extras]}) < len([*outs, *extras]):
         raise InputError("Two of --out, --body, --dressed and --preview name the same file. Give each its own.")
     named = [*paths, *fits, *(rig.mesh for rig in rigs)]
-    protect([*outs, *extras], files_read(named, replace(given, source=rigs[0], target=rigs[1])))
+    check_outputs([*outs, *extras], files_read(named, replace(given, source=rigs[0], target=rigs[1])))
     for path in [*outs, *filter(None, [arguments.body])]:
         result_format(path)
     if arguments.preview and not arguments.preview.lower().endswith(".png"):

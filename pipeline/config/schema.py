@@ -176,6 +176,10 @@ class Options(Settings):
     source: AvatarConfig = field(default_factory=AvatarConfig)
     target: AvatarConfig = field(default_factory=AvatarConfig)
 
+    @property
+    def allow_outside(self) -> bool:
+        return any(entry.allow_outside for entry in (self.garment, self.source, self.target))
+
 
 def options(entry: Any, *of: type, leave: tuple[str, ...] = ()) -> dict[str, Any]:
     """The values that an entry has for the fields of some classes."""

@@ -26,9 +26,9 @@ from pipeline.worker.entry import REFIT
 
 
 def run(config: Config, worker: Worker = REFIT) -> Outcome:
-    started, plan, out = time.time(), Plan(config), Place(str(config.out))
-    if is_baseline(out):
+    if is_baseline(out := Place(str(config.out))):
         raise InputError(f"out: {out} is a baseline, which only `lobofit baseline` changes. Name another folder.", True)
+    started, plan = time.time(), Plan(config)
     for warning in plan.warnings:
         warn(warning)
     with locked(out, plan.shard_name) as lost:

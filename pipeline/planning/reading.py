@@ -193,7 +193,7 @@ def _chosen(entry: GarmentConfig, count: int, offset: int) -> range | None:
     """With a negative offset, the cache's first frames come before the motion does."""
     if entry.frames:
         return frame_range(entry.frames, count)
-    return range(max(0, -offset), count) if offset < 0 or entry.frame_offset == 0 else None
+    return range(max(0, -offset), count) if offset < 0 or entry.frame_offset is not None else None
 
 
 @remembered(4)

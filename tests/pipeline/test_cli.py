@@ -87,6 +87,7 @@ def test_layers_keep_their_names(assets, tmp_path, capsys):
         ("skirt.obj", ["--fit", "wiast"], "neither a file nor"),
         ("skirt.obj", ["--device", "cuda:99"], "no such GPU"),
         ("skirt.obj", ["--set", "fast.margn=1"], "Did you mean margin"),
+        ("skirt.obj", ["--set", "garment.units=mm"], "does not sit"),
         ("skirt.obj", ["--set", "garment.units=mm"], "with the `units` given"),
         ("skirt.obj", ["--set", "target.exclude=[*Hat*]"], "Quote a pattern"),
         ("skirt.obj", ["--set", "garment.ease=1"], "garment.ease: 1.0 is not a number between"),
