@@ -11,13 +11,17 @@ BIN := $(VENV)/bin
 # The kernels compile once, and are cached.
 WARM := $(BIN)/python -c "import lobofit.preview, pipeline.worker.solving as s; s.on_cpu()"
 
-.PHONY: demo test fuzz lint bench bench-scaling bench-pipeline bench-poses bench-throughput bench-drape bench-rest bench-skinning ablations nightly assets
+.PHONY: demo test repin fuzz lint bench bench-scaling bench-pipeline bench-poses bench-throughput bench-drape bench-rest bench-skinning ablations nightly assets
 
 demo: $(VENV)/.base
 	$(BIN)/lobofit demo runs/demo
 
 test: $(VENV)/.dev
 	LOBOFIT_SHARED="$(abspath $(SHARED))" $(BIN)/python -m pytest -n $(JOBS) --dist loadfile $(TESTS)
+
+# It refuses unless SOLVER_VERSION has risen, or a case is new.
+repin: $(VENV)/.dev
+	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m tests.pinned.pins
 
 # The tests run a short round of this. Each file that a parser fails on is kept.
 fuzz: $(VENV)/.dev
