@@ -19,10 +19,10 @@ import warp as wp
 from torch.utils._python_dispatch import TorchDispatchMode
 
 from benchmarks.common import table
-from lobofit import device as devices
 from lobofit import outfit
+from lobofit.backend import devices
+from lobofit.fit import solver
 from lobofit.optim import substructuring
-from lobofit.stages import solver
 from pipeline.config.load import load_config
 from pipeline.planning import reading
 from pipeline.planning.plan import Plan

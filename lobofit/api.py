@@ -8,7 +8,7 @@ from typing import Unpack
 
 import numpy as np
 
-from lobofit.device import GPU_FROM, choose_device, rows_that_fit
+from lobofit.backend.devices import GPU_FROM, choose_device, rows_that_fit
 from lobofit.errors import InputError
 from lobofit.io.alterations import Alterations, alter
 from lobofit.io.indices import Fit, Pins, resolve_fit, resolve_pins

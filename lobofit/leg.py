@@ -9,19 +9,19 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from lobofit.arrays import Array
+from lobofit.backend.arrays import Array
+from lobofit.backend.tensors import apply, to_device
 from lobofit.batch.bodies import BodyBatch
+from lobofit.batch.cloth_on_body import Rest
 from lobofit.batch.problem import Guess, Problem
-from lobofit.batch.rest import Rest
+from lobofit.fit.solver import finish_draped, solve, solve_roughly
 from lobofit.mesh.repair import WorkingCopy
 from lobofit.model.settings import Settings
 from lobofit.model.space import Placement
 from lobofit.paper import solver as paper
 from lobofit.prepare.body import Body
+from lobofit.priors.hats import tangled_hats
 from lobofit.rig.bone_map import BoneMap
-from lobofit.stages.hats import tangled_hats
-from lobofit.stages.solver import finish_draped, solve, solve_roughly
-from lobofit.tensors import apply, to_device
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,7 +78,7 @@ class Leg:
                 found.tangles[:] += state.tangles
                 if np.any(state.tangles):
                     found.tangled_hats[:] |= tangled_hats(problem, cloth)
-            dressed[:, layer.used] = torch.where(layer.loose[:, None], cloth, dressed[:, layer.used])
+            dressed[:, layer.vertex_ids] = torch.where(layer.loose[:, None], cloth, dressed[:, layer.vertex_ids])
             if dressed.is_cuda:
                 torch.cuda.synchronize(dressed.device)
             found.ends.append(time.perf_counter())

@@ -9,26 +9,26 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from lobofit import kernels
+from lobofit.backend import kernels
+from lobofit.backend.devices import out_of_memory
+from lobofit.backend.tensors import norm, row_means, to_device
 from lobofit.batch.bodies import BodyBatch
-from lobofit.batch.rest import Fitted, Rest
-from lobofit.device import out_of_memory
-from lobofit.dynamics.simulation import SOUND
-from lobofit.dynamics.worn import Worn
+from lobofit.batch.cloth_on_body import Fitted, Rest
+from lobofit.cloth.model import Cloth, outfit_cloth
+from lobofit.cloth.scene import Worn
+from lobofit.cloth.settle import drape
+from lobofit.cloth.step import SOUND
 from lobofit.leg import Leg, standard
 from lobofit.metrics.measure import measure
 from lobofit.metrics.outcomes import outcomes
 from lobofit.model.result import Outcome
 from lobofit.model.settings import Settings
 from lobofit.prepare.body import Body
-from lobofit.prepare.cloth import Cloth, outfit_cloth
 from lobofit.prepare.garment import PreparedGarment
 from lobofit.prepare.path import Path
 from lobofit.prepare.target import Target
 from lobofit.references import References
 from lobofit.retry import with_fresh_starts, with_second_tries
-from lobofit.stages.drape import drape
-from lobofit.tensors import norm, row_means, to_device
 
 Gather = Callable[[list[Body], torch.device], BodyBatch]
 _BYTES_A_VERTEX, _BYTES_A_FACE = 1500, 550  # of the cloth and of the body, that one row needs at its peak
@@ -121,7 +121,7 @@ class Outfit:
     def _way(self, targets: Sequence[Target], there: Leg, fitted: Fitted | None, draped: Tensor | None) -> Leg:
         """The leg that starts from the targets' references."""
         if fitted and draped is not None:
-            layers = draped.split([len(layer.proxy.kept) for layer in self.garment.layers], 1)
+            layers = draped.split([len(layer.proxy.samples) for layer in self.garment.layers], 1)
             return replace(there, rest=fitted.rest, sources=fitted.bodies, draped=layers)
         if (references := [t.reference for t in targets if t.reference]) and self.settings.solver == "fast":
             turned = to_device([target.from_reference for target in targets], self.device)

@@ -10,15 +10,15 @@ from typing import Protocol
 import torch
 from torch import Tensor
 
-from lobofit.arrays import Array
+from lobofit.backend.arrays import Array
+from lobofit.backend.devices import MOST_ROWS
+from lobofit.backend.tensors import to_device, to_host
 from lobofit.batch.bodies import BodyBatch
+from lobofit.batch.cloth_on_body import Fitted, Rest
 from lobofit.batch.problem import Guess
-from lobofit.batch.rest import Fitted, Rest
-from lobofit.device import MOST_ROWS
 from lobofit.leg import Dressed, Leg
 from lobofit.prepare.target import Target
 from lobofit.retry import with_fresh_starts
-from lobofit.tensors import to_device, to_host
 
 
 class FitStore(Protocol):

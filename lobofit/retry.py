@@ -5,10 +5,10 @@ from dataclasses import replace
 
 import numpy as np
 
+from lobofit.fit.coarse import STARTS
 from lobofit.leg import Dressed, Leg
 from lobofit.model.result import Outcome, Result
 from lobofit.prepare.target import Target
-from lobofit.stages.coarse import STARTS
 
 _NEARLY = 60  # tangled vertices, under which a fit is worth more than one more try
 

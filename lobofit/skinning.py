@@ -6,10 +6,13 @@ from dataclasses import replace
 import numpy as np
 
 from lobofit.api import outfit_of
-from lobofit.arrays import Array
+from lobofit.backend.arrays import Array
+from lobofit.backend.tensors import to_host
 from lobofit.batch.bodies import BodyBatch
-from lobofit.dynamics.simulation import SOUND
-from lobofit.dynamics.worn import Worn
+from lobofit.cloth.model import outfit_cloth
+from lobofit.cloth.scene import Worn
+from lobofit.cloth.settle import drape
+from lobofit.cloth.step import SOUND
 from lobofit.errors import InputError
 from lobofit.io.indices import Pins
 from lobofit.io.results import checked_vertices
@@ -19,13 +22,10 @@ from lobofit.model.garment import Garment
 from lobofit.model.settings import Settings
 from lobofit.outfit import Outfit
 from lobofit.prepare.body import Body, body_of
-from lobofit.prepare.cloth import outfit_cloth
 from lobofit.prepare.garment import prepare
 from lobofit.prepare.limbs import clear_limbs
 from lobofit.prepare.path import path_into
 from lobofit.rig.posing import posed, retarget
-from lobofit.stages.drape import drape
-from lobofit.tensors import to_host
 from lobofit.weighting.fit import Drapes, fitted
 from lobofit.weighting.net import Net
 from lobofit.weighting.poses import spread_of_poses
@@ -66,5 +66,5 @@ def _draped(outfit: Outfit, bodies: Sequence[Body]) -> Drapes:
     wearers = BodyBatch([garment.source], outfit.device).repeated(len(bodies))
     copies = rest.worn_by(rest.positions.expand(len(bodies), -1, -1), wearers)
     positions = drape(Worn(outfit_cloth(garment), copies, bodies, paths, outfit.settings.spacing / SOUND), paths)[0]
-    vertices = np.concatenate([layer.used[layer.proxy.kept] for layer in garment.layers])
+    vertices = np.concatenate([layer.vertex_ids[layer.proxy.samples] for layer in garment.layers])
     return Drapes(vertices, to_host(positions).swapaxes(0, 1))

@@ -5,14 +5,14 @@ from math import ceil
 
 import numpy as np
 
-from lobofit.dynamics.simulation import SOUND
+from lobofit.backend.tensors import apply, to_device
+from lobofit.cloth.settle import WAYPOINT, drape
+from lobofit.cloth.step import SOUND
 from lobofit.model.result import Outcome
 from lobofit.outfit import Outfit
 from lobofit.prepare.body import Body
 from lobofit.prepare.path import path_between, path_into
 from lobofit.prepare.target import Target
-from lobofit.stages.drape import WAYPOINT, drape
-from lobofit.tensors import apply, to_device
 
 _AIR = 2.0  # the rate, a second, at which still air takes the cloth's velocity
 _FEWEST_STEPS = 4  # for a waypoint. A body that jumps faster than that allows is slowed down.

@@ -12,7 +12,7 @@ from pathlib import PurePosixPath
 import numpy as np
 from scipy import sparse
 
-from lobofit.arrays import Array
+from lobofit.backend.arrays import Array
 from lobofit.errors import reading
 from lobofit.io.npz import write_npz
 from lobofit.model.avatar import Avatar, Skeleton

@@ -7,13 +7,13 @@ import numpy as np
 import pandas as pd
 
 from lobofit import FastSettings, Garment, Settings
-from lobofit.device import CPU
+from lobofit.backend.devices import CPU
+from lobofit.backend.tensors import to_device
 from lobofit.io.gltf import split
 from lobofit.outfit import Outfit
 from lobofit.prepare.body import body_of
 from lobofit.prepare.garment import prepare
 from lobofit.prepare.target import pair
-from lobofit.tensors import to_device
 
 ROOT = Path(__file__).parents[1]
 COMMAND = [sys.executable, "-m", "pipeline"]

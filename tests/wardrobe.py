@@ -6,7 +6,7 @@ import numpy as np
 from scipy import sparse
 
 from lobofit import Garment, make_avatar
-from lobofit.arrays import unit
+from lobofit.backend.arrays import unit
 from lobofit.mesh import topology
 from lobofit.model.roles import ROLES
 from lobofit.model.scene import Mesh

@@ -7,10 +7,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from lobofit.backend.tensors import centres, cross, dot, to_device, total
 from lobofit.collision.bodies import Bodies, shared
+from lobofit.constants.garment import OnSkin
 from lobofit.prepare.body import Body
-from lobofit.prepare.layer import SAME_LIMB
-from lobofit.tensors import centres, cross, dot, to_device, total
 
 
 class BodyBatch(Bodies):
@@ -43,7 +43,7 @@ class BodyBatch(Bodies):
 
     def wears(self, faces: Tensor, parts: Tensor) -> Tensor:
         """Whether some faces belong to the same limbs as some cloth."""
-        return dot(self.parts(faces), parts) > SAME_LIMB
+        return dot(self.parts(faces), parts) > OnSkin.SAME_LIMB
 
     def weights(self, faces: Tensor, points: Tensor) -> tuple[Tensor, Tensor]:
         """The weights of each role, and of each part, at points on some faces."""

@@ -8,15 +8,16 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from lobofit.backend.tensors import apply, to_device
 from lobofit.batch.mesh import ClothMesh, fans_of
 from lobofit.collision.surface import Surface
+from lobofit.constants.garment import OnSkin
 from lobofit.mesh import topology
 from lobofit.mesh.differential import Fans
 from lobofit.mesh.sheet import Sheet
 from lobofit.mesh.sparse import Sparse
 from lobofit.optim.linear import Solve, shared_solve
-from lobofit.prepare.layer import SMOOTHING, Layer
-from lobofit.tensors import apply, to_device
+from lobofit.prepare.layer import Layer
 
 T = TypeVar("T")
 _PROLONGING = 0.6  # coarse spacings over which the local maps are blended on the fine mesh
@@ -31,8 +32,10 @@ class DeviceLayer:
     def __init__(self, host: Layer, device: torch.device) -> None:
         self.host, self.device = host, device
         self.coarse, self.fine = ClothMesh.of(host.coarse, device), ClothMesh.of(host.fine, device)
-        self.used, self.kept, self.owners = (self.tensor(i) for i in (host.used, host.proxy.kept, host.proxy.owners))
-        self.loose = self.tensor(~np.isin(host.used, host.under))  # a stitch stays where the inner layer put it
+        self.vertex_ids, self.kept, self.owners = (
+            self.tensor(i) for i in (host.vertex_ids, host.proxy.samples, host.proxy.clusters)
+        )
+        self.loose = self.tensor(~np.isin(host.vertex_ids, host.under))  # a stitch stays where the inner layer put it
         self.hanging, self.hats = self.tensor(host.hanging[None]), self.tensor(host.pieces.hats[None])
         scales = host.coarse.sheet.scales
         self.gloved = self.tensor(np.zeros((1, len(self.kept)), bool) if scales is None else scales[None] < _GLOVED)
@@ -54,7 +57,7 @@ class DeviceLayer:
 
     @cached_property
     def smooth_coarse(self) -> Solve:
-        return self.diffusion(self.host.coarse.sheet, SMOOTHING)
+        return self.diffusion(self.host.coarse.sheet, OnSkin.SMOOTHING_RADIUS)
 
     @cached_property
     def smooth_fine(self) -> Solve:
@@ -77,7 +80,7 @@ class DeviceLayer:
     @cached_property
     def embedding(self) -> Sparse:
         """(V, C) takes the coarse mesh to each fine vertex's nearest point on it; with no faces, to its owner."""
-        coarse, points, owners = self.host.coarse.sheet, self.host.fine.sheet.vertices, self.host.proxy.owners
+        coarse, points, owners = self.host.coarse.sheet, self.host.fine.sheet.vertices, self.host.proxy.clusters
         corners, shares = owners[:, None], np.ones((len(points), 1))
         if len(coarse.faces):
             hits = (surface := Surface(coarse.vertices, coarse.faces)).nearest(points)

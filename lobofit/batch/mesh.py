@@ -7,12 +7,12 @@ import torch
 from scipy import sparse
 from torch import Tensor
 
+from lobofit.backend.tensors import compact, take, to_device
 from lobofit.mesh import topology
 from lobofit.mesh.differential import Fans
 from lobofit.mesh.sparse import Sparse
 from lobofit.optim.linear import Solve, own_solve
 from lobofit.prepare.level import Level
-from lobofit.tensors import compact, take, to_device
 
 _DIFFUSION_TOLERANCE = 1e-8
 

@@ -6,10 +6,10 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from lobofit.arrays import Array
+from lobofit.backend.arrays import Array
 from lobofit.batch.bodies import BodyBatch
+from lobofit.batch.cloth_on_body import Rest, RestLayer
 from lobofit.batch.layer import DeviceLayer
-from lobofit.batch.rest import Rest, RestLayer
 from lobofit.model.settings import FastSettings
 
 

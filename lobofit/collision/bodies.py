@@ -9,9 +9,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from lobofit.backend.tensors import to_device
 from lobofit.collision.queries import Queries
 from lobofit.collision.solid import Solid
-from lobofit.tensors import to_device
 
 
 class Nearest(NamedTuple):

@@ -9,10 +9,10 @@ import torch
 import warp as wp
 from torch import Tensor
 
+from lobofit.backend.devices import make_room
+from lobofit.backend.kernels import Flags, Triples, Vectors, kernel, launch, vec3, warp_device
 from lobofit.collision.bodies import Bodies
 from lobofit.collision.predicates import Triangle, plainly_apart, triangles_meet
-from lobofit.device import make_room
-from lobofit.kernels import Flags, Triples, Vectors, kernel, launch, vec3, warp_device
 
 wp.set_module_options({"fuse_fp": False})  # the predicates count on every rounding
 _PAIRS_A_ROW = 32768  # room for so many candidates at first

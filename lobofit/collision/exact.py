@@ -3,7 +3,7 @@
 import igl.predicates
 import numpy as np
 
-from lobofit.arrays import Array
+from lobofit.backend.arrays import Array
 
 
 def self_crossings(vertices: Array, faces: Array) -> Array:

@@ -6,7 +6,7 @@ import torch
 import warp as wp
 from torch import Tensor
 
-from lobofit.kernels import ONE, ZERO, Flags, Vectors, kernel, launch, mat33, vec3
+from lobofit.backend.kernels import ONE, ZERO, Flags, Vectors, kernel, launch, mat33, vec3
 
 _CANDIDATES = 15  # three corners of each triangle, and nine pairs of edges
 

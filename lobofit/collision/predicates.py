@@ -4,7 +4,7 @@ from typing import Any, TypeAlias
 
 import warp as wp
 
-from lobofit.kernels import ONE, ZERO, real, vec3
+from lobofit.backend.kernels import ONE, ZERO, real, vec3
 
 _ERROR = real(7.8e-16)  # of a 3×3 determinant of differences, relative to its permanent: (7 + 56ε)ε
 _PLAIN = real(1e-20)  # the square of a relative gap that no rounding makes

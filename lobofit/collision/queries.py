@@ -7,11 +7,11 @@ import torch
 import warp as wp
 from torch import Tensor
 
-from lobofit.arrays import Array
+from lobofit.backend.arrays import Array
+from lobofit.backend.devices import make_room
+from lobofit.backend.kernels import ONE, ZERO, Flags, Indices, Reals, Vectors, kernel, launch, real, vec3, warp_device
+from lobofit.backend.tensors import to_device
 from lobofit.collision.solid import ABOVE_BURIED, ACCURACY, ON_SKIN, SQUARELY, Solid
-from lobofit.device import make_room
-from lobofit.kernels import ONE, ZERO, Flags, Indices, Reals, Vectors, kernel, launch, real, vec3, warp_device
-from lobofit.tensors import to_device
 
 _FAR = 1e6  # metres
 

@@ -3,8 +3,8 @@
 import warp as wp
 from torch import Tensor
 
+from lobofit.backend.kernels import ONE, ZERO, Indices, Vectors, kernel, launch, real
 from lobofit.collision.crossings import FaceTree
-from lobofit.kernels import ONE, ZERO, Indices, Vectors, kernel, launch, real
 
 
 def first_hits(tree: FaceTree, origins: Tensor, rays: Tensor, among: Tensor) -> Tensor:

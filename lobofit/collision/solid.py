@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import igl
 import numpy as np
 
-from lobofit.arrays import Array, dot, unit
+from lobofit.backend.arrays import Array, dot, unit
 from lobofit.collision.exact import self_crossings
 from lobofit.collision.surface import Hits, Surface
 from lobofit.mesh import topology
@@ -14,7 +14,6 @@ from lobofit.mesh import topology
 ACCURACY = 1.4  # of the winding number: twice as fast as libigl's default, and still far from mistaking 0 for 1
 SQUARELY = 0.95  # the cosine from which a point is over a face, so that the face's normal tells its side
 ABOVE_BURIED = 0.9  # and from which a point that is inside lies over the buried part of a face
-LEAVING = 0.2  # the least cosine between a ray and the normal of the face by which it leaves the body
 ON_SKIN = 1e-5  # metres; nearer than this, the offset from the skin has no direction to trust
 
 

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import igl
 import numpy as np
 
-from lobofit.arrays import Array, blend, cross, dot
+from lobofit.backend.arrays import Array, blend, cross, dot
 from lobofit.mesh.topology import face_normals
 
 

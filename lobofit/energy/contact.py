@@ -7,9 +7,9 @@ import torch
 import warp as wp
 from torch import Tensor
 
+from lobofit.backend.kernels import TWO, ZERO, Indices, Matrices, Reals, Vectors, kernel, real, vec3
+from lobofit.backend.tensors import at, blend, dot
 from lobofit.energy.objective import Cost, Sums, add
-from lobofit.kernels import TWO, ZERO, Indices, Matrices, Reals, Vectors, kernel, real, vec3
-from lobofit.tensors import at, blend, dot
 
 
 class Planes(NamedTuple):

@@ -7,8 +7,8 @@ import torch
 import warp as wp
 from torch import Tensor
 
-from lobofit.kernels import bind, real, vec3
-from lobofit.tensors import FIXED_POINT, bound_row_sums
+from lobofit.backend.kernels import bind, real, vec3
+from lobofit.backend.tensors import FIXED_POINT, bound_row_sums
 
 Objective = Callable[[Tensor], tuple[Tensor, Tensor]]
 # Each vertex's gradient and share of the energy, in fixed point, so that threads may add to them in any order.

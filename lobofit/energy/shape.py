@@ -5,11 +5,25 @@ from typing import NamedTuple
 import warp as wp
 from torch import Tensor
 
+from lobofit.backend.kernels import (
+    ONE,
+    TINY,
+    TWO,
+    ZERO,
+    Indices,
+    Quads,
+    Reals,
+    Triples,
+    Vectors,
+    kernel,
+    launch,
+    real,
+    vec3,
+)
+from lobofit.backend.tensors import dot, norm, take, unit
 from lobofit.energy.objective import Cost, Sums, add
-from lobofit.kernels import ONE, TINY, TWO, ZERO, Indices, Quads, Reals, Triples, Vectors, kernel, launch, real, vec3
 from lobofit.mesh.differential import dihedral, dihedral_gradient
 from lobofit.mesh.sparse import Sparse
-from lobofit.tensors import dot, norm, take, unit
 
 _SOUND_WING = real(0.1)  # height over length. A thinner wing's angle is mostly noise, and would set the mesh's step.
 _SLIVER = real(100.0)  # the cotangent past which a triangle has no shape to keep

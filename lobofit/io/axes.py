@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from lobofit.arrays import Array, dot, unit
+from lobofit.backend.arrays import Array, dot, unit
 from lobofit.errors import InputError
 from lobofit.model.avatar import Skeleton
 from lobofit.model.space import Placement

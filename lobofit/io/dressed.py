@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from lobofit.arrays import Array
+from lobofit.backend.arrays import Array
 from lobofit.collision.surface import Surface
 from lobofit.errors import InputError, reading
 from lobofit.io.files import write_whole

@@ -15,7 +15,7 @@ import numpy as np
 from scipy import sparse
 from scipy.spatial.transform import Rotation
 
-from lobofit.arrays import Array
+from lobofit.backend.arrays import Array
 from lobofit.errors import InputError, reading
 from lobofit.io.files import decode, missing_extra, vet
 from lobofit.io.folder import Folder

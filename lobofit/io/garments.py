@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from lobofit.arrays import norm
+from lobofit.backend.arrays import norm
 from lobofit.errors import InputError, reading
 from lobofit.io.scenes import mesh_of, named, read_scene
 from lobofit.io.seating import avatar_polygons, find_placement

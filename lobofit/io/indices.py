@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from lobofit.arrays import Array
+from lobofit.backend.arrays import Array
 from lobofit.errors import InputError, reading
 from lobofit.io.files import decode, plain_text, read_bytes
 from lobofit.io.scenes import named

@@ -7,7 +7,7 @@ from pathlib import Path, PurePath
 import numpy as np
 from scipy import sparse
 
-from lobofit.arrays import Array
+from lobofit.backend.arrays import Array
 from lobofit.errors import InputError, reading
 from lobofit.io.files import decode, plain_text, read_bytes
 from lobofit.io.obj import Statements, obj_text

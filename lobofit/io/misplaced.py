@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lobofit.arrays import Array, dot, norm
+from lobofit.backend.arrays import Array, dot, norm
 from lobofit.mesh.topology import face_normals
 from lobofit.prepare.body import Body
 

@@ -14,7 +14,7 @@ from numpy.lib import format as npy
 from scipy import sparse
 from scipy.spatial.transform import Rotation
 
-from lobofit.arrays import Array
+from lobofit.backend.arrays import Array
 from lobofit.errors import InputError
 from lobofit.io.files import vet
 from lobofit.io.looks import one_uv_set

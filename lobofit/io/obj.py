@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from lobofit.arrays import Array, unit
+from lobofit.backend.arrays import Array, unit
 from lobofit.errors import InputError
 from lobofit.io import mtl
 from lobofit.io.files import check_lines, decode, plain_text, read_bytes

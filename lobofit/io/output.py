@@ -3,7 +3,7 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
-from lobofit.arrays import Array
+from lobofit.backend.arrays import Array
 from lobofit.model.avatar import Avatar, Skeleton
 from lobofit.model.garment import Garment
 from lobofit.model.scene import Mesh, Scene

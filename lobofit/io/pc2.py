@@ -8,7 +8,7 @@ from typing import IO
 
 import numpy as np
 
-from lobofit.arrays import Array
+from lobofit.backend.arrays import Array
 from lobofit.errors import InputError
 from lobofit.io.files import read_start
 from lobofit.model.limits import within_limit

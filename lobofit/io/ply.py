@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from lobofit.arrays import Array
+from lobofit.backend.arrays import Array
 from lobofit.errors import InputError
 from lobofit.io import images
 from lobofit.io.files import decode, plain_text, read_bytes, read_start

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 from scipy import sparse
 
-from lobofit.arrays import Array
+from lobofit.backend.arrays import Array
 from lobofit.model.avatar import Skeleton
 from lobofit.model.scene import Mesh, Scene, merge
 

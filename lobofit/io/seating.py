@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from lobofit.arrays import Array, dot, norm
+from lobofit.backend.arrays import Array, dot, norm
 from lobofit.errors import InputError
 from lobofit.io.axes import AXES, UNITS, axis, describe, metres_in, upright
 from lobofit.io.misplaced import find_place, place_of, to_skin

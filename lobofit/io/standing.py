@@ -10,7 +10,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from lobofit.arrays import Array, dot, norm, unit
+from lobofit.backend.arrays import Array, dot, norm, unit
 from lobofit.errors import InputError
 from lobofit.io.axes import AXES, axis, nearest_axis, upright
 from lobofit.model.avatar import Skeleton

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from lobofit.arrays import Array
-from lobofit.jit import kernel
+from lobofit.backend.arrays import Array
+from lobofit.backend.jit import kernel
 
 
 @kernel("i8[::1](i8[:,::1], i8)")

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from lobofit.arrays import Array, cross, dot, norm, unit
+from lobofit.backend.arrays import Array, cross, dot, norm, unit
 
 _ROUNDS = 12
 _FOLD = 0.0  # the cosine between the two new faces, under which a flip would fold them over each other

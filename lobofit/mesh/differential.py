@@ -5,7 +5,20 @@ from typing import Any, NamedTuple
 import warp as wp
 from torch import Tensor
 
-from lobofit.kernels import TINY, Indices, Matrices, Quads, Reals, Triples, Vectors, kernel, launch, mat33, real, vec3
+from lobofit.backend.kernels import (
+    TINY,
+    Indices,
+    Matrices,
+    Quads,
+    Reals,
+    Triples,
+    Vectors,
+    kernel,
+    launch,
+    mat33,
+    real,
+    vec3,
+)
 from lobofit.mesh.sparse import Sparse
 
 _Gradient: Any = wp.types.matrix(shape=(4, 3), dtype=real)

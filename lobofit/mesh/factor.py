@@ -4,8 +4,8 @@ import numpy as np
 import qdldl
 from scipy import sparse
 
-from lobofit.arrays import Array
-from lobofit.jit import kernel
+from lobofit.backend.arrays import Array
+from lobofit.backend.jit import kernel
 
 
 @kernel("f8[:,::1](i4[::1], i4[::1], f8[::1], f8[::1], i8[::1], f8[:,::1])")

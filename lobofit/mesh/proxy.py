@@ -9,8 +9,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import sparse
 
-from lobofit.arrays import Array, norm
-from lobofit.jit import kernel
+from lobofit.backend.arrays import Array, norm
+from lobofit.backend.jit import kernel
 from lobofit.mesh import topology
 from lobofit.mesh.delaunay import flipped
 from lobofit.mesh.sheet import Sheet
@@ -53,15 +53,15 @@ def spread(
 class Proxy:
     fine: Sheet
     coarse: Sheet
-    kept: Array  # (C,) the fine vertex that each coarse one is
-    owners: Array  # (V,) the coarse vertex nearest to each fine one
+    samples: Array  # (C,) the fine vertex that each coarse one is
+    clusters: Array  # (V,) the coarse vertex nearest to each fine one
     spacing: float
 
     @property
     def restriction(self) -> sparse.csr_array:
         """(C, V) the mean of fine values over each coarse vertex's territory."""
-        shares = self.fine.areas / self.coarse.areas[self.owners]
-        return sparse.csr_array((shares, (self.owners, np.arange(len(self.fine)))))
+        shares = self.fine.areas / self.coarse.areas[self.clusters]
+        return sparse.csr_array((shares, (self.clusters, np.arange(len(self.fine)))))
 
 
 def build_proxy(fine: Sheet, spacing: float) -> Proxy:

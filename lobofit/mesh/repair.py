@@ -6,7 +6,7 @@ import igl
 import numpy as np
 from scipy.spatial import cKDTree
 
-from lobofit.arrays import Array, dot, norm, per_topology
+from lobofit.backend.arrays import Array, dot, norm, per_topology
 from lobofit.errors import InputError
 from lobofit.mesh import topology
 

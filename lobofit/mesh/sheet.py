@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from lobofit.arrays import Array, norm
+from lobofit.backend.arrays import Array, norm
 from lobofit.mesh import topology
 from lobofit.mesh.factor import Factor
 

@@ -8,8 +8,8 @@ import warp as wp
 from scipy import sparse
 from torch import Tensor
 
-from lobofit.kernels import Flags, Indices, Reals, barrier, block_sum, kernel, lanes, launch, real
-from lobofit.tensors import take, to_device
+from lobofit.backend.kernels import Flags, Indices, Reals, barrier, block_sum, kernel, lanes, launch, real
+from lobofit.backend.tensors import take, to_device
 
 
 class Sparse(NamedTuple):

@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
-from lobofit.arrays import Array, cross, dot, norm, unit
+from lobofit.backend.arrays import Array, cross, dot, norm, unit
 
 
 def _area_vectors(vertices: Array, faces: Array) -> Array:

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-from lobofit.batch.rest import Rest
+from lobofit.batch.cloth_on_body import Rest
 
 
 class Figure(NamedTuple):
@@ -15,5 +15,5 @@ class Figure(NamedTuple):
     def of_layer(cls, values: Tensor, worst: Tensor, rest: Rest, number: int) -> "Figure":
         """From a (B, V) mask of one layer's vertices."""
         whole = worst.new_zeros(len(worst), rest.positions.shape[1])
-        whole[:, rest.layers[number].layer.used] = worst
+        whole[:, rest.layers[number].layer.vertex_ids] = worst
         return cls(values, whole)

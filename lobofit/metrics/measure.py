@@ -5,16 +5,16 @@ from typing import NamedTuple
 
 from torch import Tensor
 
+from lobofit.backend.tensors import marked, row_means, row_sums
 from lobofit.batch.bodies import BodyBatch
-from lobofit.batch.rest import Fitted, Rest
+from lobofit.batch.cloth_on_body import Fitted, Rest
 from lobofit.collision.crossings import FaceTree, Pairs
+from lobofit.constants.garment import OnSkin
 from lobofit.mesh.differential import corner_angles, dihedral_angles
 from lobofit.metrics.figure import Figure
 from lobofit.metrics.seams import seam_gap
 from lobofit.metrics.strain import strains
 from lobofit.metrics.wear import Wear, standoff, swallowed
-from lobofit.prepare.level import TIGHT
-from lobofit.tensors import marked, row_means, row_sums
 
 
 class Measured(NamedTuple):
@@ -32,7 +32,7 @@ def measure(rest: Rest, sources: BodyBatch, dressed: Tensor, bodies: BodyBatch, 
     tree, shape = FaceTree(dressed, rest.faces), (len(dressed), len(rest.faces))
     tangled, piercing = tree.self_crossings(), tree.body_crossings(bodies)
     through = marked(shape, piercing.rows, piercing.first[:, None])
-    distances = [bodies.nearest(dressed[:, layer.layer.used]).signed_distances for layer in rest.layers]
+    distances = [bodies.nearest(dressed[:, layer.layer.vertex_ids]).signed_distances for layer in rest.layers]
     source = Wear.of(rest, sources.rows)
     worn = Wear.of(fitted.rest, fitted.bodies.rows) if fitted else Wear(tree, distances, bodies.rows)
     found = Measured([], [], through.clone())
@@ -70,12 +70,12 @@ def _inside(behind: Tensor, faces: Tensor, crossing: Tensor) -> Tensor:
 def _shape_errors(rest: Rest, number: int, dressed: Tensor, gaps: Tensor, sizes: Tensor) -> dict[str, Tensor]:
     """The fit error is NaN where nothing was tight."""
     layer = rest.layers[number]
-    level, cloth = layer.fine, dressed[:, layer.layer.used]
+    level, cloth = layer.fine, dressed[:, layer.layer.vertex_ids]
     hinges, faces = level.mesh.hinges, level.mesh.fans.faces
     bend = (dihedral_angles(cloth, hinges) - dihedral_angles(level.positions, hinges)).abs()
     shear = (corner_angles(cloth, faces) - corner_angles(level.positions, faces)).abs()
     misfits = ((gaps - level.signed_distances) * sizes[:, None] - layer.layer.host.ease).abs()
-    tight = layer.fit & (level.signed_distances < TIGHT)
+    tight = layer.fit & (level.signed_distances < OnSkin.TIGHT)
     return {
         "wrinkle_error": row_means(bend.minimum(2 * pi - bend)).rad2deg(),
         "shear_error": row_means(shear.flatten(1)).rad2deg(),

@@ -7,11 +7,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from lobofit.arrays import Array
+from lobofit.backend.arrays import Array
+from lobofit.backend.tensors import to_device, to_host
 from lobofit.metrics.measure import Measured
 from lobofit.model.result import Metrics, Outcome, Result
 from lobofit.prepare.garment import PreparedGarment
-from lobofit.tensors import to_device, to_host
 
 
 def outcomes(

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from lobofit.arrays import dot
+from lobofit.backend.arrays import dot
 from lobofit.mesh.topology import evenly_by_area, face_normals
 from lobofit.prepare.body import Body
 

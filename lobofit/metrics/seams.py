@@ -3,11 +3,11 @@
 import numpy as np
 from torch import Tensor
 
-from lobofit.batch.rest import Rest
+from lobofit.backend.tensors import blend, marked, norm
+from lobofit.batch.cloth_on_body import Rest
 from lobofit.metrics.figure import Figure
 from lobofit.prepare.layer import Layer
 from lobofit.prepare.ties import Ties, between, join
-from lobofit.tensors import blend, marked, norm
 
 _BLAMED = 0.5  # of the widest opening, from which a stitch is marked
 
@@ -26,6 +26,6 @@ def seam_gap(rest: Rest, number: int, dressed: Tensor, sizes: Tensor) -> Figure:
 def _seams(layer: Layer) -> Ties:
     """In the outfit's numbering: where two borders meet, and where the layer is stitched to one under it."""
     own = layer.fine.ties.where(layer.fine.joining)
-    own = Ties(layer.used[own.vertices], layer.used[own.corners], own.barycentrics)
+    own = Ties(layer.vertex_ids[own.vertices], layer.vertex_ids[own.corners], own.barycentrics)
     ours, theirs = layer.stitches.T
-    return join([own, between(np.column_stack([layer.used[ours], theirs]))])
+    return join([own, between(np.column_stack([layer.vertex_ids[ours], theirs]))])

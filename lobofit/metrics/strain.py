@@ -2,8 +2,8 @@
 
 from torch import Tensor
 
-from lobofit.batch.rest import Rest
-from lobofit.tensors import norm, quantile
+from lobofit.backend.tensors import norm, quantile
+from lobofit.batch.cloth_on_body import Rest
 
 _OUTLIERS = 0.01  # the share of edges at each end that does not count
 _SHORTEST = 1e-12  # metres

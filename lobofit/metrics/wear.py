@@ -6,14 +6,14 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from lobofit.batch.rest import Rest
+from lobofit.backend.tensors import marked, quantile, to_device
+from lobofit.batch.cloth_on_body import Rest
 from lobofit.collision.crossings import FaceTree
 from lobofit.collision.rays import first_hits
+from lobofit.constants.garment import OnSkin
 from lobofit.metrics.figure import Figure
 from lobofit.metrics.strain import edge_ratios
 from lobofit.prepare.body import Body
-from lobofit.prepare.level import TIGHT
-from lobofit.tensors import marked, quantile, to_device
 
 _OUTLIERS = 0.01  # the share of the close cloth that may stand off further
 
@@ -36,7 +36,7 @@ def standoff(rest: Rest, number: int, source: Wear, now: Wear) -> Figure:
     source_sizes, sizes = (to_device([[body.size] for body in wear.bodies], device) for wear in (source, now))
     growth = quantile(edge_ratios(rest, number, rest.positions, now.tree.cloth), 0.5)[:, None]
     distances, before = now.distances[number] - layer.host.ease / sizes, source.distances[number]
-    close = (before * source_sizes < TIGHT).expand_as(distances)
+    close = (before * source_sizes < OnSkin.TIGHT).expand_as(distances)
     excess = torch.where(close, (distances / growth - before) * source_sizes, -torch.inf)
     outliers = (_OUTLIERS * (close.sum(1, keepdim=True) - 1)).round().long()
     figure = excess.topk(1 + round(_OUTLIERS * excess.shape[1])).values.gather(1, outliers).clamp(min=0)

@@ -7,7 +7,7 @@ from itertools import pairwise
 import numpy as np
 from scipy import sparse
 
-from lobofit.arrays import Array, norm
+from lobofit.backend.arrays import Array, norm
 from lobofit.errors import InputError
 from lobofit.model.roles import CHAINS, HUMAN_TRUNK, ROLES
 from lobofit.model.space import Placement, affine, along_segments, frame

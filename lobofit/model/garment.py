@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field
 from numbers import Real
 
-from lobofit.arrays import Array
+from lobofit.backend.arrays import Array
 from lobofit.model.scene import Mesh, Scene
 from lobofit.model.space import Placement
 

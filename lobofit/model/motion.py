@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from lobofit.arrays import Array
+from lobofit.backend.arrays import Array
 from lobofit.model.avatar import Skeleton
 from lobofit.model.roles import LEGS
 from lobofit.model.space import Placement

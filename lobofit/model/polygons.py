@@ -4,7 +4,7 @@ from collections import deque
 
 import numpy as np
 
-from lobofit.arrays import Array, cross, dot
+from lobofit.backend.arrays import Array, cross, dot
 
 _LARGEST_FAN = 16  # corners; a larger fan crowds so many slivers on one vertex that all later steps are slow
 

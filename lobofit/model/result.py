@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 
-from lobofit.arrays import Array
+from lobofit.backend.arrays import Array
 
 
 @dataclass(frozen=True)

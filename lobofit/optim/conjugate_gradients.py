@@ -6,7 +6,20 @@ import torch
 import warp as wp
 from torch import Tensor
 
-from lobofit.kernels import ONE, ZERO, Flags, Indices, Reals, barrier, block_sum, kernel, lanes, launch, real, vec3
+from lobofit.backend.kernels import (
+    ONE,
+    ZERO,
+    Flags,
+    Indices,
+    Reals,
+    barrier,
+    block_sum,
+    kernel,
+    lanes,
+    launch,
+    real,
+    vec3,
+)
 from lobofit.mesh.sparse import Sparse
 
 _MOST_ITERATIONS = 1000

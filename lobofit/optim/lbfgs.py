@@ -7,9 +7,9 @@ import torch
 import warp as wp
 from torch import Tensor
 
+from lobofit.backend.graphs import repeat
+from lobofit.backend.kernels import ONE, ZERO, Reals, Vectors, bind, block_sum, kernel, lanes, launch, real, vec3
 from lobofit.energy.objective import Objective
-from lobofit.graphs import repeat
-from lobofit.kernels import ONE, ZERO, Reals, Vectors, bind, block_sum, kernel, lanes, launch, real, vec3
 
 HISTORY = 6
 _FLAT = real(1e-24)  # a step with less curvature than this teaches nothing

@@ -7,8 +7,8 @@ import torch
 from scipy import sparse
 from torch import Tensor
 
-from lobofit import device as devices
-from lobofit.arrays import Array
+from lobofit.backend import devices
+from lobofit.backend.arrays import Array
 from lobofit.mesh.factor import Factor
 from lobofit.mesh.sparse import Sparse
 from lobofit.optim.conjugate_gradients import conjugate_gradients

@@ -11,8 +11,8 @@ import torch
 from scipy import sparse
 from torch import Tensor
 
-from lobofit.arrays import Array
-from lobofit.tensors import to_device, to_host
+from lobofit.backend.arrays import Array
+from lobofit.backend.tensors import to_device, to_host
 
 DENSE = 6000  # unknowns up to which one inverse is used: 288 MB
 DOMAIN = 400  # and the most in a domain

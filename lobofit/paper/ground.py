@@ -4,13 +4,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from lobofit.arrays import Array, dot, unit
-from lobofit.collision.solid import LEAVING
+from lobofit.backend.arrays import Array, dot, unit
 from lobofit.collision.surface import Surface
+from lobofit.constants.garment import OnSkin
 from lobofit.mesh import topology
 from lobofit.model.space import along_segments
 from lobofit.prepare.body import Body
-from lobofit.prepare.layer import SAME_LIMB
 from lobofit.rig.bones import Bones, parts
 
 _OVER, _LAYER_REACH = 0.8, 0.05  # the cosine, and the metres, within which a vertex lies on an inner layer
@@ -44,7 +43,7 @@ class Ground:
         origins = bones.heads[bone] + along * (bones.tails - bones.heads)[bone]
         hits = skin.cast(origins, rays := unit(cloth - origins))
         normals, own = skin.normals[hits.faces], dot(self.body.parts[skin.faces[hits.faces]].mean(1), roles @ parts())
-        valid = (hits.faces >= 0) & (dot(normals, rays) > LEAVING) & (own > SAME_LIMB)
+        valid = (hits.faces >= 0) & (dot(normals, rays) > OnSkin.RAY_EXIT_COSINE) & (own > OnSkin.SAME_LIMB)
         distances, directions = self.nearest(cloth)
         heights = np.where(valid, dot(cloth - hits.points, normals), distances)
         return heights, np.where(valid[:, None], normals, directions)

@@ -7,10 +7,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from lobofit.arrays import Array, blend, dot, norm
+from lobofit.backend.arrays import Array, blend, dot, norm
+from lobofit.backend.tensors import rows_of, to_host
+from lobofit.batch.cloth_on_body import Rest, shapes_of
 from lobofit.batch.layer import DeviceLayer
 from lobofit.batch.mesh import ClothMesh
-from lobofit.batch.rest import Rest, shapes_of
+from lobofit.constants.garment import OnSkin
 from lobofit.energy.contact import Planes, separation, tightness
 from lobofit.energy.objective import objective
 from lobofit.energy.shape import curvature, detail, unsigned_bending
@@ -21,10 +23,8 @@ from lobofit.model.settings import PaperSettings
 from lobofit.paper.ground import Ground, grounds
 from lobofit.paper.losses import connection, linear_separation
 from lobofit.prepare.body import Body
-from lobofit.prepare.level import TIGHT
 from lobofit.rig.bones import Bones, frames, shared_bones
 from lobofit.rig.lobomap import to_local, transfer
-from lobofit.tensors import rows_of, to_host
 
 # Tightness is printed as a plain sum, which would grow with the mesh. This total gives the authors' fit error.
 _TIGHT_TOTAL = 2.5
@@ -101,7 +101,7 @@ def solve(
     layer, fit = outfit.layers[number].layer, to_host(outfit.layers[number].fit[0])
     host, rest, inner = layer.host, to_host(rows_of(outfit.positions, layer.tensor([row]))[0]), to_host(dressed[row])
     before, after = shared_bones(source.skeleton, target.skeleton)
-    (old, new), points = grounds(host.under, source, rest, target, inner), rest[host.used]
+    (old, new), points = grounds(host.under, source, rest, target, inner), rest[host.vertex_ids]
     distances, (vertices, corners, barycentrics) = old.nearest(points)[0], host.connections
     lengths = norm(points[vertices] - blend(rest, corners, barycentrics))
     inherited = source.solid.skin.sample(source.weights, source.solid.skin.nearest(points))
@@ -109,19 +109,19 @@ def solve(
     def stage(mesh: ClothMesh, sheet: Sheet, chosen: Array) -> Stage:
         joined = (lengths < settings.stitch) & np.isin(vertices, chosen)
         ends = np.searchsorted(chosen, vertices[joined]), blend(inner, corners, barycentrics)[joined], lengths[joined]
-        known = inherited[chosen], distances[chosen], (fit & (distances < TIGHT))[chosen]
+        known = inherited[chosen], distances[chosen], (fit & (distances < OnSkin.TIGHT))[chosen]
         return Stage(layer, mesh, replace(sheet, vertices=points[chosen]), *known, ends)
 
     def first(of: Stage) -> Array:
         return transfer(of.sheet.vertices, of.roles @ before.folding(), before, after)
 
-    coarse = stage(layer.coarse, host.coarse.sheet, host.proxy.kept)
+    coarse = stage(layer.coarse, host.coarse.sheet, host.proxy.samples)
     fine = stage(layer.fine, host.fine.sheet, np.arange(len(points)))
     if settings.coarse_steps:
         schedule = settings.coarse_steps, settings.coarse_rate, settings.bone_rays
         cloth = _descend(coarse, first(coarse), before, after, new, *schedule, settings)
         cloth = to_host(layer.prolong(layer.tensor(points[None]), layer.tensor(cloth[None]))[0][0])
-        fine = replace(fine, roles=to_host(layer.smooth_fine(layer.tensor(coarse.roles[None, host.proxy.owners]))[0]))
+        fine = replace(fine, roles=to_host(layer.smooth_fine(layer.tensor(coarse.roles[None, host.proxy.clusters]))[0]))
         cloth = _descend(fine, cloth, None, after, new, settings.fine_steps, settings.fine_rate, False, settings)
     else:
         schedule = settings.fine_steps, settings.coarse_rate, settings.bone_rays

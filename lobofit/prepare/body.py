@@ -5,7 +5,7 @@ from functools import cached_property, lru_cache
 import numpy as np
 from scipy import sparse
 
-from lobofit.arrays import Array, blend, per_topology
+from lobofit.backend.arrays import Array, blend, per_topology
 from lobofit.collision.solid import Solid
 from lobofit.mesh.topology import evenly_by_area, face_normals, scattered_points
 from lobofit.model.avatar import Avatar

@@ -8,7 +8,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from lobofit.arrays import Array
+from lobofit.backend.arrays import Array
 from lobofit.model.avatar import Avatar
 from lobofit.model.motion import Motion
 from lobofit.prepare.body import Body

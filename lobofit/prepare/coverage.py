@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.spatial import cKDTree
 
-from lobofit.arrays import Array, norm
+from lobofit.backend.arrays import Array, norm
 from lobofit.collision.surface import Surface
 from lobofit.mesh.topology import face_normals
 

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.optimize import minimize_scalar
 from scipy.spatial.transform import Rotation
 
-from lobofit.arrays import Array, unit
+from lobofit.backend.arrays import Array, unit
 from lobofit.model.avatar import Avatar
 from lobofit.model.roles import LEGS, ROLES
 from lobofit.model.space import Placement, affine

@@ -6,7 +6,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from lobofit.arrays import Array
+from lobofit.backend.arrays import Array
+from lobofit.constants.garment import OnSkin
 from lobofit.errors import InputError, reading
 from lobofit.mesh.repair import WorkingCopy, working_copy
 from lobofit.mesh.topology import joined
@@ -15,7 +16,7 @@ from lobofit.model.garment import Garment, alteration_faults
 from lobofit.model.scene import Mesh
 from lobofit.prepare.body import Body
 from lobofit.prepare.hidden_skin import with_hidden_skin
-from lobofit.prepare.layer import SMOOTHING, Choices, Layer, prepare_layer
+from lobofit.prepare.layer import Choices, Layer, prepare_layer
 from lobofit.prepare.length import Slide, find_slide
 from lobofit.prepare.order import in_order
 from lobofit.rig.bones import parts
@@ -44,7 +45,9 @@ class PreparedGarment:
         """With each layer's fabric, and the indices of its own vertices that hold it up, or None to choose."""
         layers = []
         for layer, fabric, chosen, start in zip(self.layers, fabrics, pins, self.vertex_starts, strict=False):
-            pinned = None if chosen is None else np.flatnonzero(np.isin(layer.used, self.copy.index[start + chosen]))
+            pinned = (
+                None if chosen is None else np.flatnonzero(np.isin(layer.vertex_ids, self.copy.index[start + chosen]))
+            )
             layers.append(replace(layer, fabric=fabric, pinned=pinned))
         return replace(self, layers=tuple(layers))
 
@@ -91,11 +94,11 @@ def _slide(copy: WorkingCopy, layers: Sequence[Layer], lengths: Sequence[float],
     """For the layers' own vertices. One that two layers share goes with the inner."""
     limbs, (hanging, pieces, factors) = np.zeros((len(copy.vertices), 6)), np.zeros((3, len(copy.vertices)))
     for layer, length in zip(layers[::-1], lengths[::-1], strict=True):
-        smooth, owners = layer.fine.sheet.diffusion(SMOOTHING), layer.proxy.owners
-        limbs[layer.used] = smooth((layer.weights @ parts())[owners])
-        hanging[layer.used] = smooth(layer.hanging[owners].astype(float))
-        pieces[layer.used] = pieces.max() + 1 + layer.pieces.numbers[owners]
-        factors[layer.used] = np.where(layer.pieces.stiff[owners], 1, length)
+        smooth, owners = layer.fine.sheet.diffusion(OnSkin.SMOOTHING_RADIUS), layer.proxy.clusters
+        limbs[layer.vertex_ids] = smooth((layer.weights @ parts())[owners])
+        hanging[layer.vertex_ids] = smooth(layer.hanging[owners].astype(float))
+        pieces[layer.vertex_ids] = pieces.max() + 1 + layer.pieces.numbers[owners]
+        factors[layer.vertex_ids] = np.where(layer.pieces.stiff[owners], 1, length)
     slide = find_slide(copy.vertices, limbs, hanging, pieces, factors, source.skeleton)
     return Slide(*(part[copy.index] for part in slide))
 
@@ -103,6 +106,6 @@ def _slide(copy: WorkingCopy, layers: Sequence[Layer], lengths: Sequence[float],
 def _with_fit_of(layer: Layer, original: Layer) -> Layer:
     """Cloth that has slid along a limb keeps the gap to the skin that it had before."""
     gaps = original.fine.signed_distances
-    coarse = replace(layer.coarse, signed_distances=gaps[layer.proxy.kept])
+    coarse = replace(layer.coarse, signed_distances=gaps[layer.proxy.samples])
     fine = replace(layer.fine, signed_distances=gaps)
     return replace(layer, coarse=coarse, fine=fine, facing=original.facing, worn=original.worn, fit=original.fit)

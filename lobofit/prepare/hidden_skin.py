@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import ndimage, sparse
 
-from lobofit.arrays import Array, norm
+from lobofit.backend.arrays import Array, norm
 from lobofit.collision.surface import Surface
 from lobofit.mesh import topology
 from lobofit.model.garment import Garment

@@ -6,25 +6,23 @@ from typing import NamedTuple
 import numpy as np
 from scipy.spatial import cKDTree
 
-from lobofit.arrays import Array, dot
+from lobofit.backend.arrays import Array, dot
 from lobofit.collision.surface import Surface
+from lobofit.constants.garment import OnSkin, Sewing
 from lobofit.mesh import topology
 from lobofit.mesh.proxy import Proxy, build_proxy
 from lobofit.mesh.sheet import Sheet
 from lobofit.model.fabric import Fabric
 from lobofit.prepare.body import Body
-from lobofit.prepare.gloves import finger_shares, glove_scales, within_fingers
+from lobofit.prepare.fingers import finger_shares, glove_scales, within_fingers
 from lobofit.prepare.level import Level
-from lobofit.prepare.order import STITCH
 from lobofit.prepare.pieces import Pieces, closed_ends, find_pieces, hanging
 from lobofit.prepare.regions import choose_region, region
+from lobofit.prepare.rigid_parts import find_trims
 from lobofit.prepare.ties import Ties, between, tied
-from lobofit.prepare.trims import find_trims
-from lobofit.prepare.weights import WIDELY, wearing
+from lobofit.prepare.weights import wearing
 from lobofit.rig.bones import parts
 
-SMOOTHING = 0.025  # metres over which skin weights, normals and local maps are averaged on the coarse mesh
-SAME_LIMB = 0.1  # the product of two points' shares of the limbs, above which they are on the same one
 _TIED_LIMB = 0.3  # and above which they may be tied
 _LAYER_REACH = 0.06  # metres within which a layer follows the one under it
 _SHUT = 10  # times as stiff as other ties are the fine mesh's unsewn seams
@@ -32,7 +30,7 @@ _SHUT = 10  # times as stiff as other ties are the fine mesh's unsewn seams
 
 @dataclass(frozen=True, eq=False)
 class Layer:
-    used: Array  # (V,) the outfit's vertex that each of this layer's is
+    vertex_ids: Array  # (V,) the outfit's vertex that each of this layer's is
     under: Array  # (U, 3) the outfit's faces in the layers under this one
     proxy: Proxy
     coarse: Level
@@ -76,29 +74,31 @@ def prepare_layer(outfit: Array, own: Array, under: Array, sewn: bool, source: B
     sheet, fingers = replace(sheet, scales=glove_scales(inherited, closed)), finger_shares(skin[2], closed, source)
     proxy = build_proxy(sheet, choices.spacing)
     mean = proxy.restriction
-    lying = wearing(sheet, source, skin, lambda values: proxy.coarse.diffusion(WIDELY)(mean @ values)[proxy.owners])
+    lying = wearing(
+        sheet, source, skin, lambda values: proxy.coarse.diffusion(OnSkin.WIDE_RADIUS)(mean @ values)[proxy.clusters]
+    )
     weights = _smoothed(inherited, lying.trust, proxy)
-    limbs = (weights @ parts())[proxy.owners]
+    limbs = (weights @ parts())[proxy.clusters]
     # A sleeve that happens to lie on the trunk is not part of it, and must be free to leave.
     ties = within_fingers(ties.where(dot(*limbs[ties.pairs().T]) > _TIED_LIMB), sheet, fingers)
-    pairs, fine = proxy.owners[ties.pairs()], Level(sheet, ties, lying.signed_distances, _SHUT)
+    pairs, fine = proxy.clusters[ties.pairs()], Level(sheet, ties, lying.signed_distances, _SHUT)
     coarse_ties = between(np.unique(pairs[pairs[:, 0] != pairs[:, 1]], axis=0))
     pieces, fit, rigid = (
-        find_pieces(fine, proxy.kept, proxy.coarse.areas, weights),
+        find_pieces(fine, proxy.samples, proxy.coarse.areas, weights),
         choices.fit,
         np.isin(used, choices.rigid),
     )
     name = "indices" if isinstance(fit, np.ndarray) else fit or choose_region(sheet, limbs)
     connections, lengths = _connections(sheet, outfit, under)
     return Layer(
-        used=used,
+        vertex_ids=used,
         under=under,
         proxy=proxy,
-        coarse=Level(proxy.coarse, coarse_ties, lying.signed_distances[proxy.kept]),
+        coarse=Level(proxy.coarse, coarse_ties, lying.signed_distances[proxy.samples]),
         fine=fine,
         facing=lying.facing * np.where(lying.caped, 1, lying.trust),
         weights=weights,
-        worn=(dot(inherited @ parts(), limbs) > SAME_LIMB) & ~pieces.hats[proxy.owners],
+        worn=(dot(inherited @ parts(), limbs) > OnSkin.SAME_LIMB) & ~pieces.hats[proxy.clusters],
         region=name,
         fit=np.isin(used, fit) if isinstance(fit, np.ndarray) else region(name, sheet, limbs, source.skeleton),
         connections=connections,
@@ -119,7 +119,9 @@ def _smoothed(weights: Array, trust: Array, proxy: Proxy) -> Array:
     """(C, R) from the fine mesh's."""
     mean = proxy.restriction
     trusted = mean @ trust
-    smooth = proxy.coarse.diffusion(SMOOTHING, trusted)(mean @ (weights * trust[:, None]) / trusted[:, None]).clip(0)
+    smooth = proxy.coarse.diffusion(OnSkin.SMOOTHING_RADIUS, trusted)(
+        mean @ (weights * trust[:, None]) / trusted[:, None]
+    ).clip(0)
     return smooth / smooth.sum(1, keepdims=True)
 
 
@@ -132,5 +134,7 @@ def _connections(sheet: Sheet, outfit: Array, under: Array) -> tuple[Ties, Array
 
 
 def _stitches(sheet: Sheet, outfit: Array, under: Array) -> Array:
-    pairs = cKDTree(sheet.vertices).sparse_distance_matrix(cKDTree(outfit[under]), STITCH, output_type="ndarray")
+    pairs = cKDTree(sheet.vertices).sparse_distance_matrix(
+        cKDTree(outfit[under]), Sewing.STITCH_GAP, output_type="ndarray"
+    )
     return np.column_stack([pairs["i"], under[pairs["j"]]])

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lobofit.arrays import Array, cross, dot, norm, unit
+from lobofit.backend.arrays import Array, cross, dot, norm, unit
 from lobofit.model.avatar import Skeleton
 from lobofit.model.roles import ARMS, HUMAN_TRUNK, LEGS
 from lobofit.model.space import along_segments

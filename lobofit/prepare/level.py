@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from lobofit.arrays import Array, norm
+from lobofit.backend.arrays import Array, norm
+from lobofit.constants.garment import Sewing
 from lobofit.mesh import topology
 from lobofit.mesh.sheet import Sheet
-from lobofit.prepare.ties import REACH, Ties
+from lobofit.prepare.ties import Ties
 
-TIGHT = 0.02  # metres. Cloth further than this from the source's skin hangs free, and has no distance to keep.
 _TOUCHING = 0.002  # metres: sheets nearer than this are tied no more stiffly
 _SEAM = 0.004  # metres within which a border is sewn to what it is tied to
 _WIDEST = 3  # a border vertex's area over its edge's squared length, beyond which the edge is a sliver's
@@ -79,4 +79,4 @@ class Level:
 
 def closeness(lengths: Any) -> Any:
     """A tie's stiffness: the nearer two sheets are, the less they may move apart or together."""
-    return (REACH / (lengths + _TOUCHING)) ** 2
+    return (Sewing.TIE_REACH / (lengths + _TOUCHING)) ** 2

@@ -14,7 +14,7 @@ from scipy.linalg import block_diag
 from scipy.spatial import cKDTree
 from scipy.spatial.transform import Rotation
 
-from lobofit.arrays import Array, apply, blend, cross, dot, norm, unit
+from lobofit.backend.arrays import Array, apply, blend, cross, dot, norm, unit
 from lobofit.mesh.topology import face_normals, scattered_points
 from lobofit.model.avatar import Avatar, Skeleton
 from lobofit.model.roles import ARMS, LEGS, ROLES, TRUNK

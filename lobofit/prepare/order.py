@@ -5,15 +5,15 @@ from dataclasses import replace
 import numpy as np
 from scipy.spatial import cKDTree
 
-from lobofit.arrays import Array, dot, norm, unit
+from lobofit.backend.arrays import Array, dot, norm, unit
 from lobofit.collision.exact import crossings
 from lobofit.collision.surface import Surface
+from lobofit.constants.garment import Sewing
 from lobofit.mesh import topology
 from lobofit.mesh.repair import WorkingCopy
 from lobofit.mesh.sheet import Sheet
 from lobofit.prepare.body import Body
 
-STITCH = 0.0027  # metres within which a layer may be sewn to one under it
 _SEAM, _SHARED = 0.3, 5  # the share of a border that must be so near, or the vertices in common, that make a seam
 _REACH = 0.08  # metres: the deepest that a layer is lifted from under another
 _CLEAR = 0.004  # metres between them afterwards
@@ -37,7 +37,7 @@ def _are_sewn(vertices: Array, inner: Array, outer: Array) -> bool:
     for own, other in [(inner, outer), (outer, inner)]:
         edges = topology.boundary_edges(topology.sides(own))
         border, loops = np.unique(edges), topology.components(edges, len(vertices))
-        near = Surface(vertices, other).nearest(vertices[border]).distances < STITCH
+        near = Surface(vertices, other).nearest(vertices[border]).distances < Sewing.STITCH_GAP
         for loop in np.flatnonzero(np.bincount(loops[border], near - _SEAM) > 0):
             # Two hems that only lie on the same skin weave through each other, and a seam does not.
             if not len(crossings(vertices, own[(loops[own] == loop).any(1)], vertices, other)):

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.spatial.transform import Rotation
 
-from lobofit.arrays import Array, apply, norm
+from lobofit.backend.arrays import Array, apply, norm
 from lobofit.model.avatar import Skeleton
 from lobofit.model.roles import ARMS, CHAINS, LEGS, ROLES, SPINE
 from lobofit.model.space import Placement, affine, nearest_rotation, swing

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lobofit.arrays import Array, norm
+from lobofit.backend.arrays import Array, norm
 from lobofit.mesh import topology
 from lobofit.model.roles import LEGS, LOWER_LIMBS, ROLES
 from lobofit.model.space import along_segments

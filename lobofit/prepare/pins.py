@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lobofit.arrays import Array
+from lobofit.backend.arrays import Array
+from lobofit.constants.garment import OnSkin
 from lobofit.prepare.layer import Layer
-from lobofit.prepare.level import TIGHT
 from lobofit.rig.bones import parts
 
 _BAND = 0.05  # metres down from the top of a piece
@@ -31,11 +31,11 @@ def find_pins(layer: Layer) -> Pins:
     piece, hats, stiff = layer.pieces.numbers, layer.pieces.hats, layer.pieces.stiff
     limbs, depths = layer.weights @ parts(), -sheet.vertices[:, 1]
     if layer.pinned is not None:
-        chosen = np.isin(np.arange(len(sheet)), layer.proxy.owners[layer.pinned])
+        chosen = np.isin(np.arange(len(sheet)), layer.proxy.clusters[layer.pinned])
         return Pins(chosen, chosen | stiff, hats)
-    on_trunk, held = layer.worn[layer.proxy.kept] & (limbs[:, 0] > _ON_TRUNK), np.zeros(len(sheet), bool)
+    on_trunk, held = layer.worn[layer.proxy.samples] & (limbs[:, 0] > _ON_TRUNK), np.zeros(len(sheet), bool)
     for own in (np.flatnonzero(piece == number) for number in np.unique(piece)):
-        lying = own[distances[own] < max(distances[own].min(), 0) + TIGHT]
+        lying = own[distances[own] < max(distances[own].min(), 0) + OnSkin.TIGHT]
         able = lying[on_trunk[lying]] if on_trunk[lying].any() else lying
         able = able[depths[able].argsort(kind="stable")]
         held[able] = (depths[able] < depths[able[0]] + _BAND) | (sheet.areas[able].cumsum() < _LEAST_HELD)

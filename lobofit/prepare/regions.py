@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.sparse.csgraph import dijkstra
 
-from lobofit.arrays import Array, dot, unit
+from lobofit.backend.arrays import Array, dot, unit
 from lobofit.mesh.sheet import Sheet
 from lobofit.model.avatar import Skeleton
 from lobofit.model.roles import HUMAN_TRUNK, SIDES

@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from lobofit.arrays import Array
+from lobofit.backend.arrays import Array
 from lobofit.errors import InputError
 from lobofit.model.avatar import Avatar, Skeleton
 from lobofit.model.garment import Garment

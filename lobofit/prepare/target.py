@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from lobofit.arrays import Array
+from lobofit.backend.arrays import Array
 from lobofit.errors import InputError, reading
 from lobofit.model.scene import Mesh
 from lobofit.prepare.body import Body

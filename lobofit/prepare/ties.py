@@ -7,12 +7,11 @@ import numpy as np
 from scipy import sparse
 from scipy.spatial import cKDTree
 
-from lobofit.arrays import Array, blend, norm
+from lobofit.backend.arrays import Array, blend, norm
 from lobofit.collision.surface import Surface
+from lobofit.constants.garment import Sewing
 from lobofit.mesh import topology
 from lobofit.mesh.sheet import Sheet
-
-REACH = 0.012
 
 
 class Ties(NamedTuple):
@@ -48,7 +47,7 @@ def join(parts: list[Ties]) -> Ties:
 
 def tied(sheet: Sheet) -> tuple[Sheet, Ties]:
     """The sheet with its separate pieces linked, and all of its ties."""
-    ties = find_ties(sheet, REACH)
+    ties = find_ties(sheet, Sewing.TIE_REACH)
     pairs, piece = ties.pairs(), topology.components(sheet.edges, len(sheet))
     return replace(sheet, links=pairs[piece[pairs[:, 0]] != piece[pairs[:, 1]]]), ties
 

@@ -6,7 +6,7 @@ from math import ceil, floor
 
 import numpy as np
 
-from lobofit.arrays import Array
+from lobofit.backend.arrays import Array
 from lobofit.model.limits import within_limit
 from lobofit.model.scene import Frames
 from lobofit.prepare.sequence import Performance

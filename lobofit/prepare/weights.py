@@ -6,8 +6,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from lobofit.arrays import Array, dot, norm, unit
+from lobofit.backend.arrays import Array, dot, norm, unit
 from lobofit.collision.surface import Hits, Surface
+from lobofit.constants.garment import OnSkin
 from lobofit.mesh.repair import working_copy
 from lobofit.mesh.sheet import Sheet
 from lobofit.model.roles import ARMS
@@ -15,9 +16,6 @@ from lobofit.model.space import along_segments
 from lobofit.prepare.body import Body
 from lobofit.prepare.ties import tied
 
-WIDELY = 0.3  # metres of cloth: more than an arm that lies on it covers
-OPPOSED = -0.05  # below this, a vertex's facing times its surroundings' says that its nearest skin is outside it
-DISTRUST = 1e-3  # the weight of such a vertex's skin
 _LOOSE = 0.015  # metres from an arm, within which cloth is worn on it in any case
 _WIDEST = 0.3  # metres from an arm's bone to the far side of its sleeve
 _ARMHOLE = 0.3  # of the upper arm, above which even a sleeve is open to the trunk
@@ -37,7 +35,7 @@ def wearing(sheet: Sheet, body: Body, skin: tuple[Array, Array, Hits], widely: C
     """From the body's `signed_distances`. `widely` averages values over more cloth than an arm lying on it covers."""
     distances, normals, hits = skin
     facing, caped = dot(normals, sheet.normals), _behind_arms(sheet, body, distances, hits)
-    trust = np.where((facing * widely(facing) > OPPOSED) & ~caped, 1, DISTRUST)
+    trust = np.where((facing * widely(facing) > OnSkin.OPPOSED) & ~caped, 1, OnSkin.LEAST_TRUST)
     return Wearing(distances, hits, facing, trust, caped)
 
 
@@ -66,7 +64,7 @@ def cloth_weights(vertices: Array, faces: Array, body: Body) -> Array:
     copy = working_copy(body.standard(vertices), faces)
     sheet = tied(Sheet.of(copy.vertices, copy.faces))[0]
     worn, skin = (
-        wearing(sheet, body, body.solid.signed_distances(sheet.vertices), sheet.diffusion(WIDELY)),
+        wearing(sheet, body, body.solid.signed_distances(sheet.vertices), sheet.diffusion(OnSkin.WIDE_RADIUS)),
         body.solid.skin,
     )
     nearest: sparse.csr_array = sum(

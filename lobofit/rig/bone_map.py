@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lobofit.arrays import Array, apply, dot
+from lobofit.backend.arrays import Array, apply, dot
 from lobofit.model.avatar import Skeleton
 from lobofit.model.roles import ARM, LOWER_LIMBS, ROLES, SIDES
 from lobofit.rig.bones import Bones, rotations, shared_bones

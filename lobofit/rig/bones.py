@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from lobofit.arrays import Array, dot, norm, unit
+from lobofit.backend.arrays import Array, dot, norm, unit
 from lobofit.model.avatar import Skeleton
 from lobofit.model.roles import ARMS, CHAINS, LEGS, SIDES, SPINE, TRUNK
 from lobofit.model.space import frame, swing

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import ndimage
 
-from lobofit.arrays import Array, blend
+from lobofit.backend.arrays import Array, blend
 from lobofit.mesh.topology import scattered_points
 
 TOP, STEP, LEVELS, SECTORS = 0.12, 0.02, 32, 32  # metres above the hips, and down from each level to the next

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lobofit.arrays import Array, dot, norm, unit
+from lobofit.backend.arrays import Array, dot, norm, unit
 from lobofit.model.avatar import Avatar, Skeleton
 from lobofit.model.space import Placement, along_segments, frame, swing
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from lobofit.arrays import Array, blend, norm, unit
+from lobofit.backend.arrays import Array, blend, norm, unit
 from lobofit.mesh.topology import scattered_points
 from lobofit.model.avatar import Skeleton
 from lobofit.model.roles import LOWER_LIMBS, ROLES

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from lobofit.arrays import Array
+from lobofit.backend.arrays import Array
 from lobofit.rig.bones import Bones, frames
 
 

@@ -2,7 +2,7 @@
 
 import re
 
-from lobofit.arrays import Array
+from lobofit.backend.arrays import Array
 from lobofit.model.avatar import Skeleton
 from lobofit.model.roles import SIDES
 

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from lobofit.arrays import Array, apply, norm
+from lobofit.backend.arrays import Array, apply, norm
 from lobofit.model.avatar import Avatar, Skeleton
 from lobofit.model.motion import Motion, lowest_ankle
 from lobofit.model.roles import ARMS, LEGS, ROLES, SPINE, TRUNK

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from lobofit.arrays import Array, dot, norm, unit
+from lobofit.backend.arrays import Array, dot, norm, unit
 from lobofit.errors import InputError
 from lobofit.model.avatar import Skeleton
 from lobofit.model.roles import ARM, CHAINS, LEG, REQUIRED, ROLES, SIDES, SPINE

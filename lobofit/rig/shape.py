@@ -4,7 +4,7 @@ from itertools import combinations
 
 import numpy as np
 
-from lobofit.arrays import Array, dot, norm, unit
+from lobofit.backend.arrays import Array, dot, norm, unit
 from lobofit.errors import InputError
 from lobofit.model.avatar import Skeleton, parents_first
 from lobofit.model.roles import ARM, LEG, SIDES

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import sparse
 
-from lobofit.arrays import Array, apply, dot, unit
+from lobofit.backend.arrays import Array, apply, dot, unit
 from lobofit.mesh.repair import working_copy
 from lobofit.mesh.sheet import Sheet
 from lobofit.model.avatar import Skeleton

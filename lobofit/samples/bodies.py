@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from lobofit.arrays import Array
+from lobofit.backend.arrays import Array
 from lobofit.io.avatars import make_avatar
 from lobofit.model.avatar import Avatar
 from lobofit.model.scene import Mesh

@@ -6,7 +6,7 @@ from functools import reduce
 import numpy as np
 from numpy.typing import ArrayLike
 
-from lobofit.arrays import Array, dot, norm
+from lobofit.backend.arrays import Array, dot, norm
 from lobofit.mesh import topology
 
 Field = Callable[[Array], Array]

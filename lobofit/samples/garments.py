@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from lobofit.arrays import Array, dot, unit
+from lobofit.backend.arrays import Array, dot, unit
 from lobofit.mesh.topology import vertex_normals
 from lobofit.model.material import Material
 from lobofit.model.scene import Mesh

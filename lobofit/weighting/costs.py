@@ -6,7 +6,7 @@ from copy import copy
 import numpy as np
 from scipy import sparse
 
-from lobofit.arrays import Array, dot, norm
+from lobofit.backend.arrays import Array, dot, norm
 from lobofit.collision.solid import Solid
 from lobofit.mesh.topology import blending
 from lobofit.prepare.body import Body

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from lobofit.arrays import Array, dot
+from lobofit.backend.arrays import Array, dot
 from lobofit.mesh.factor import Factor
 from lobofit.mesh.topology import blending
 from lobofit.prepare.body import Body

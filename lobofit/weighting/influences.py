@@ -4,7 +4,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from lobofit.arrays import Array, dot
+from lobofit.backend.arrays import Array, dot
 from lobofit.model.avatar import Avatar
 from lobofit.model.roles import ARMS, LEGS, ROLES, SPINE, TRUNK
 

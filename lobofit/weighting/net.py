@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from lobofit.arrays import Array, norm
+from lobofit.backend.arrays import Array, norm
 from lobofit.prepare.garment import PreparedGarment
 from lobofit.prepare.weights import cloth_weights
 from lobofit.weighting.influences import four_of
@@ -30,8 +30,8 @@ class Net:
         weights = cloth_weights(body.standard.inverse()(copy.vertices), copy.faces, body)
         owners, parts, start = np.full(len(weights), -1), [], 0
         for layer in outfit.layers:
-            sheet, kept, own = layer.coarse.sheet, layer.used[layer.proxy.kept], start + layer.proxy.owners
-            owners[layer.used] = np.where(owners[layer.used] < 0, own, owners[layer.used])
+            sheet, kept, own = layer.coarse.sheet, layer.vertex_ids[layer.proxy.samples], start + layer.proxy.clusters
+            owners[layer.vertex_ids] = np.where(owners[layer.vertex_ids] < 0, own, owners[layer.vertex_ids])
             ties, under = layer.fine.ties, layer.connections.pairs()
             pairs = np.vstack([own[ties.pairs()], np.column_stack([own[under[:, 0]], owners[under[:, 1]]])])
             gaps = np.concatenate([norm(ties.offsets(layer.fine.sheet.vertices)), layer.connection_lengths])
@@ -54,13 +54,13 @@ class Net:
     def spread(self, weights: Array, joints: Array) -> list[Array]:
         """(V, J) for each layer's own vertices, from (C, len(joints)). A stitch goes with the inner layer."""
         outfit, fine = self.outfit, np.zeros(self.fine_weights.shape)
-        starts = np.cumsum([len(layer.proxy.kept) for layer in outfit.layers])[:-1]
+        starts = np.cumsum([len(layer.proxy.samples) for layer in outfit.layers])[:-1]
         for layer, wanted in zip(outfit.layers[::-1], np.split(weights, starts)[::-1], strict=True):
-            own, proxy = self.fine_weights[layer.used][:, joints], layer.proxy
+            own, proxy = self.fine_weights[layer.vertex_ids][:, joints], layer.proxy
             smooth = proxy.fine.diffusion(_SPREADING * proxy.spacing)
             # Shoes, hats and gloves keep the skin's weights, and so their shape.
-            wanted = np.where(layer.pieces.stiff[:, None], own[proxy.kept], wanted)
+            wanted = np.where(layer.pieces.stiff[:, None], own[proxy.samples], wanted)
             for _ in range(_PASSES):
-                own += smooth((wanted - own[proxy.kept])[proxy.owners])
-            fine[np.ix_(layer.used, joints)] = four_of(own.clip(0))
+                own += smooth((wanted - own[proxy.samples])[proxy.clusters])
+            fine[np.ix_(layer.vertex_ids, joints)] = four_of(own.clip(0))
         return np.split(fine[outfit.copy.index], outfit.vertex_starts[1:-1])

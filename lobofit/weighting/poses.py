@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 from scipy.spatial.transform import Rotation
 
-from lobofit.arrays import Array
+from lobofit.backend.arrays import Array
 from lobofit.model.avatar import Skeleton, to_world
 from lobofit.model.motion import Motion, baked, lowest_ankle
 from lobofit.model.roles import SIDES, SPINE

@@ -13,7 +13,7 @@ from PIL.Image import Image
 from lobofit.errors import InputError
 from lobofit.io.files import write_whole
 from lobofit.prepare.body import body_of
-from lobofit.preview import png, sheet
+from lobofit.preview.pictures import png, sheet
 from pipeline.cli import inspection
 from pipeline.cli.guard import check_outputs, files_read
 from pipeline.cli.kinds import has_frames, is_config, kinds_of, roles

@@ -8,7 +8,7 @@ from scipy.spatial.transform import Rotation
 
 from lobofit.errors import InputError
 from lobofit.io.files import write_whole
-from lobofit.preview import CLOTH, SKIN, Shape, draw, png
+from lobofit.preview.pictures import CLOTH, SKIN, Shape, draw, png
 from lobofit.samples.assets import write_assets
 from manifests import store
 from manifests.storage import Place

@@ -22,7 +22,7 @@ from lobofit.model.scene import Mesh, Scene
 from lobofit.model.settings import Settings
 from lobofit.prepare.body import Body
 from lobofit.prepare.garment import prepare
-from lobofit.preview import CLOTH, MARK, Shape, draw, dressed
+from lobofit.preview.pictures import CLOTH, MARK, Shape, draw, dressed
 from lobofit.rig.bones import shared_bones
 from pipeline.config.schema import AvatarConfig, GarmentConfig, PoseConfig
 from pipeline.planning import reading as cached

@@ -12,10 +12,10 @@ from lobofit.errors import InputError, reading
 from lobofit.io.dressed import check_dressed_name, save_dressed
 from lobofit.io.files import write_whole
 from lobofit.io.results import LossWarning, result_format, save_garment
-from lobofit.marks import marks_of
 from lobofit.model.garment import Garment
 from lobofit.model.settings import RESULT_FORMATS
-from lobofit.preview import dressed, png
+from lobofit.preview.marks import marks_of
+from lobofit.preview.pictures import dressed, png
 from lobofit.rig.posing import match_pose
 from manifests.schema import REJECTED
 from pipeline.cli.guard import check_outputs, files_read

@@ -12,7 +12,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from lobofit.arrays import Array
+from lobofit.backend.arrays import Array
 from manifests.schema import SCHEMA, Row
 from manifests.storage import Place
 from pipeline.datasets.samples import FIELDS, PARTS

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import sparse
 from scipy.spatial.transform import Rotation
 
-from lobofit.arrays import Array
+from lobofit.backend.arrays import Array
 from lobofit.model.avatar import Skeleton
 from lobofit.model.space import Placement, nearest_rotation
 from lobofit.prepare.body import body_of

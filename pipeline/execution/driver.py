@@ -15,6 +15,7 @@ from pipeline.execution.cluster import Capacity
 from pipeline.execution.executors import Executor
 from pipeline.execution.progress import Progress
 from pipeline.planning.inputs import Input
+from pipeline.planning.modes import Mode
 from pipeline.planning.plan import CHUNK, Plan, tasks
 from pipeline.planning.resume import DONE, Ledger, open_bundles
 from pipeline.planning.tasks import STORAGE, Task
@@ -50,7 +51,7 @@ class Driver:
         """Simulated frames follow from each other, so one CPU takes all of a sequence's."""
         config, job, left, total = self.plan.config, self.plan.job, Counter[Garment](), 0
         for triple in ledger.open_triples():
-            left[triple.garment] += not triple.simulated
+            left[triple.garment] += triple.mode is not Mode.SIMULATED
             total += 1
         room, alone, left = self.executor.capacity(True), self.executor.capacity(False).cpus, +left
         may_join = config.cluster.address and config.executor == RAY and can_use_gpus and not job.batch
@@ -58,7 +59,9 @@ class Driver:
         most = max(1, min(CHUNK, left.total() // (2 * max(alone, 1))))
         with Progress(total, room if on_gpus else Capacity(alone)) as progress:
             for garments in filter(None, [on_gpus, set(left) - on_gpus]):
-                triples = (own for own in ledger.open_triples() if own.garment in garments and not own.simulated)
+                triples = (
+                    own for own in ledger.open_triples() if own.garment in garments and own.mode is not Mode.SIMULATED
+                )
                 batch = None if garments is on_gpus else job.batch  # a feeder makes its own
                 self._do(tasks(job, triples, most, batch), garments is on_gpus, progress)
             if total > left.total():

@@ -6,7 +6,7 @@ import posixpath
 import numpy as np
 import pyarrow.compute as pc
 
-from lobofit.arrays import Array
+from lobofit.backend.arrays import Array
 from manifests.schema import Row
 from manifests.store import Store, among, numbers
 from pipeline.planning.resume import Present

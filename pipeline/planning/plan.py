@@ -9,7 +9,7 @@ from itertools import groupby, islice
 
 import numpy as np
 
-from lobofit.arrays import Array
+from lobofit.backend.arrays import Array
 from lobofit.errors import InputError
 from lobofit.model.motion import Motion
 from manifests.schema import digest
@@ -19,6 +19,7 @@ from pipeline.config.schema import Config, GarmentConfig, PoseConfig
 from pipeline.planning.files import unstaged
 from pipeline.planning.inputs import Input, Reader, avatars_of
 from pipeline.planning.listed import listed_triples
+from pipeline.planning.modes import Mode
 from pipeline.planning.part_names import check_part_names
 from pipeline.planning.tasks import Batch, Job, Task, Triple
 
@@ -40,7 +41,8 @@ class Plan:
         speed = config.resources.cpus, batch_of(config.batch), any(self.poses.values())
         dressing = config.dressed, config.hide_covered
         self.job = Job(str(config.out), *formats, config.cycle, config.previews, config.limits, *speed, *dressing)
-        self._simulated = np.array([_is_simulated(pose) for pose, _ in self.moments])
+        self._modes = [Mode.of_pose(pose.entry if pose else None) for pose, _ in self.moments]
+        self._simulated = np.array([mode is Mode.SIMULATED for mode in self._modes])
         self.warnings: list[str] = []
         self.frames = {garment: self._sequence_frames(garment) for garment in self.variants if garment.entry.moving}
         self._listed = self._read_list(config.triples) if config.triples else None
@@ -94,14 +96,17 @@ class Plan:
 
     def _triple(self, garment: Input[GarmentConfig], ordinal: int) -> Triple:
         avatar, moment = divmod(ordinal, len(self.moments))
-        return Triple(self.worn_by(garment, avatar), self.avatars[avatar], *self.moments[moment], ordinal)
+        pose, frame = self.moments[moment]
+        return Triple(self.worn_by(garment, avatar), self.avatars[avatar], pose, frame, ordinal, self._modes[moment])
 
     def sequences(self, garment: Input[GarmentConfig]) -> Iterator[list[Triple]]:
         """A cache's frames on each avatar; or for a still garment, those of each simulated pose."""
         if garment.entry.moving:
             for k in np.flatnonzero(self._chosen(garment)).tolist():
                 frames = self.frames[own := self.worn_by(garment, k)]
-                yield [Triple(own, self.avatars[k], None, frame, k * frames.stop + frame) for frame in frames]
+                yield [
+                    Triple(own, self.avatars[k], None, frame, k * frames.stop + frame, Mode.CACHED) for frame in frames
+                ]
         elif self._simulated.any():
             chosen = self._chosen(garment) & self._simulated
             triples = (self._triple(garment, ordinal) for ordinal in np.flatnonzero(chosen).tolist())
@@ -217,7 +222,7 @@ def tasks(job: Job, triples: Iterable[Triple], most: int = CHUNK, batch: int | N
         return
 
     def shared(triple: Triple) -> tuple[object, ...]:
-        moving = triple.garment.entry.moving
+        moving = triple.mode is Mode.CACHED
         return triple.avatar.name, *((triple.garment.name,) if moving else (triple.pose_name, triple.frame))
 
     for _, group in groupby(triples, shared):

@@ -6,7 +6,7 @@ from functools import lru_cache, wraps
 from pathlib import Path
 from typing import Any, TypeVar
 
-from lobofit.arrays import Array
+from lobofit.backend.arrays import Array
 from lobofit.errors import InputError, reading
 from lobofit.io.alterations import alter
 from lobofit.io.avatars import load_avatar, load_motion

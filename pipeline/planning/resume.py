@@ -8,7 +8,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from lobofit.arrays import Array
+from lobofit.backend.arrays import Array
 from manifests.schema import FAILED, FINGERPRINTS, SCHEMA, Row
 from manifests.storage import Place
 from manifests.store import Store, among, numbers

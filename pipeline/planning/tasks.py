@@ -10,6 +10,7 @@ from lobofit.model.settings import SOLVER_VERSION
 from manifests.schema import FAILED, Row, digest, row_id
 from pipeline.config.schema import AvatarConfig, GarmentConfig, Limits, PoseConfig
 from pipeline.planning.inputs import Input
+from pipeline.planning.modes import Mode
 from pipeline.words import counted
 
 STORAGE = "storage"  # how the reason of a row that could not be read or written begins
@@ -76,24 +77,18 @@ class Triple:
     avatar: Input[AvatarConfig]
     pose: Input[PoseConfig] | None  # none at rest, and for a garment that brings its own motion
     frame: int
-    ordinal: int = 0  # its place among the garment's triples, which spreads the files over folders
+    ordinal: int  # its place among the garment's triples, which spreads the files over folders
+    mode: Mode
 
     @property
     def pose_name(self) -> str:
-        entry = self.garment.entry
-        return self.pose.name if self.pose else (entry.clip or "cache") if entry.moving else "rest"
-
-    @property
-    def draped(self) -> bool:
-        return bool(self.pose and self.pose.entry.drape)
-
-    @property
-    def simulated(self) -> bool:
-        return bool(self.pose and self.pose.entry.simulate)
+        if self.mode is Mode.CACHED:
+            return self.garment.entry.clip or "cache"
+        return self.pose.name if self.pose else "rest"
 
     def dressed(self, job: Job) -> bool:
         """Whether its avatar is written wearing it."""
-        return job.dressed and not (self.pose or self.garment.entry.moving)
+        return job.dressed and self.mode is Mode.REST
 
     @property
     def triples(self) -> tuple["Triple", ...]:
@@ -102,7 +97,7 @@ class Triple:
     @property
     def body(self) -> tuple[object, ...]:
         """Equal for triples that dress the same posed avatar."""
-        return self.avatar.name, self.garment.name if self.garment.entry.moving else "", self.pose_name, self.frame
+        return self.avatar.name, self.garment.name if self.mode is Mode.CACHED else "", self.pose_name, self.frame
 
     @property
     def input_hash(self) -> int:
@@ -113,7 +108,7 @@ class Triple:
     def solve_fingerprint(self, job: Job) -> int:
         mixed = self.input_hash ^ 7 * int(self.garment.treatment, 16) ^ 9 * job.solving
         mixed ^= 15 * job.solving if self.pose and self.pose.smooth else 0
-        if self.pose and self.draped:
+        if self.pose and self.mode.dynamic:
             mixed ^= 11 * int(self.garment.draping, 16) ^ 13 * int(self.pose.draping, 16)
         return mixed % 2**64
 
@@ -136,7 +131,7 @@ class Triple:
             "avatar": self.avatar.name,
             "pose": self.pose_name,
             "frame": self.frame,
-            "cloth": "simulated" if self.simulated else "draped" if self.draped else None,
+            "cloth": self.mode.value if self.mode.dynamic else None,
             "avatar_parameters": self.avatar.parameters,
             "solver": settings.solver if settings else None,
             "solver_version": SOLVER_VERSION,
@@ -152,7 +147,7 @@ class Triple:
 
     @property
     def _worn(self) -> str:
-        moment = f".{slug(self.pose_name)}.{self.frame:05d}" if self.pose or self.garment.entry.moving else ""
+        moment = "" if self.mode is Mode.REST else f".{slug(self.pose_name)}.{self.frame:05d}"
         return slug(self.avatar.name) + moment
 
     def solve_path(self, job: Job, layer: int) -> str:
@@ -166,13 +161,13 @@ class Triple:
         return f"results/{slug(self.garment.name)}/{self.ordinal // _PER_FOLDER:03d}/{name}"
 
     def body_stem(self) -> str:
-        moved_by = self.pose or (self.garment if self.garment.entry.moving else None)
+        moved_by = self.garment if self.mode is Mode.CACHED else self.pose
         motion = moved_by and (moved_by.content, moved_by.smooth)
         content = digest(self.avatar.content, motion, self.frame, SOLVER_VERSION, WRITER_VERSION)
         return f"bodies/{content[:2]}/{self._worn}.{content[2:10]}"
 
     def source_stem(self) -> str:
-        frame = self.frame if self.garment.entry.moving else 0
+        frame = self.frame if self.mode is Mode.CACHED else 0
         content = digest(self.garment.content, SOLVER_VERSION, WRITER_VERSION)[:8]
         return f"sources/{slug(self.garment.name)}/{frame // _PER_FOLDER:03d}/{frame:05d}.{content}"
 
@@ -195,7 +190,7 @@ class Bundle:
         """One for each format, then the animated preview. Another choice of frames has other names."""
         frames = [(row["frame"], row["solve_fingerprint"], row["mesh_hash"]) for row in self.rows]
         triple, content = self.triple, digest(frames, WRITER_VERSION)[:8]
-        worn = slug(triple.avatar.name) + f".{slug(triple.pose_name)}" * triple.simulated
+        worn = slug(triple.avatar.name) + f".{slug(triple.pose_name)}" * (triple.mode is Mode.SIMULATED)
         stem = f"sequences/{slug(triple.garment.name)}/{worn}.layer{layer}.{content}"
         return [f"{stem}.{kind}" for kind in (*(job.sequence_formats or ["pc2"]), *["gif"] * job.previews)]
 

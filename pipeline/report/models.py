@@ -5,14 +5,14 @@ from typing import Any
 
 import numpy as np
 
-from lobofit.arrays import Array
+from lobofit.backend.arrays import Array
 from lobofit.collision.exact import crossings, self_crossings
 from lobofit.errors import InputError
 from lobofit.io.axes import AXES, upright
-from lobofit.marks import CROSSING, KINDS, Marks, worst_place
 from lobofit.mesh.repair import WELD, weld
 from lobofit.mesh.topology import joined
-from lobofit.preview import Shape, best_view, front_of
+from lobofit.preview.marks import CROSSING, KINDS, Marks, worst_place
+from lobofit.preview.pictures import Shape, best_view, front_of
 from manifests.schema import Row
 from manifests.storage import Place
 from pipeline.report.viewer import deflated

@@ -12,8 +12,8 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from lobofit.errors import InputError
-from lobofit.marks import KINDS
-from lobofit.preview import CLOTH, SKIN
+from lobofit.preview.marks import KINDS
+from lobofit.preview.pictures import CLOTH, SKIN
 from manifests import store
 from manifests.schema import ACCEPTED, FAILED, KEY, METRICS, REJECTED, STATUSES, Row
 from manifests.storage import Place

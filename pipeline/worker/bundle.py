@@ -7,7 +7,7 @@ from posixpath import basename
 
 import numpy as np
 
-from lobofit.arrays import Array, norm
+from lobofit.backend.arrays import Array, norm
 from lobofit.errors import InputError
 from lobofit.io.caches import write_pc2
 from lobofit.io.npz import write_npz
@@ -15,7 +15,7 @@ from lobofit.io.output import Animation
 from lobofit.io.results import encode_animation
 from lobofit.model.avatar import Avatar
 from lobofit.model.garment import Garment
-from lobofit.preview import CLOTH, Shape, draw, gif
+from lobofit.preview.pictures import CLOTH, Shape, draw, gif
 from lobofit.rig.posing import posed
 from manifests.schema import Row
 from manifests.storage import Place

@@ -78,7 +78,7 @@ def read(job: Job, triples: Sequence[Triple]) -> list[Any]:
 def open_solver(job: Job, gpus: list[Any], share: float) -> Any:
     """On the GPU that Ray gave this worker. If that cannot be used, the reason."""
     configure(job)
-    from lobofit.device import cuda_fault
+    from lobofit.backend.devices import cuda_fault
     from pipeline.worker.solving import Solver
 
     visible = os.environ.get("CUDA_VISIBLE_DEVICES")

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from lobofit.arrays import Array
+from lobofit.backend.arrays import Array
 from lobofit.errors import InputError, reading
 from lobofit.io.npz import write_npz
 from lobofit.model.settings import SOLVER_VERSION

@@ -2,11 +2,11 @@
 
 from collections.abc import Collection, Sequence
 
-from lobofit.marks import marks_of
 from lobofit.model.avatar import Avatar
 from lobofit.model.garment import Garment
 from lobofit.model.result import Result
-from lobofit.preview import dressed, png
+from lobofit.preview.marks import marks_of
+from lobofit.preview.pictures import dressed, png
 from manifests.schema import Row
 from pipeline.rigs import packed
 from pipeline.worker.outputs import Outputs

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from lobofit.arrays import Array
+from lobofit.backend.arrays import Array
 from lobofit.errors import InputError
 from lobofit.model.result import Metrics, Result
 from manifests.storage import Place

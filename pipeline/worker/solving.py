@@ -8,9 +8,9 @@ from math import ceil
 
 import torch
 
-from lobofit import kernels
+from lobofit.backend import kernels
+from lobofit.backend.devices import out_of_memory, rows_that_fit
 from lobofit.batch.bodies import BodyBatch
-from lobofit.device import out_of_memory, rows_that_fit
 from lobofit.model.avatar import Avatar
 from lobofit.model.fabric import Fabric
 from lobofit.model.result import Outcome
@@ -24,6 +24,7 @@ from pipeline.config.schema import GarmentConfig
 from pipeline.machine import machine
 from pipeline.planning import reading
 from pipeline.planning.inputs import Input
+from pipeline.planning.modes import Mode
 from pipeline.planning.plan import TILE
 from pipeline.planning.tasks import Job, Triple
 from pipeline.worker.faults import Failure, caught
@@ -62,7 +63,7 @@ class Solver:
                 continue
             shared = job.posed and not garment.entry.moving
             outfit.references.store = StoredFits(job.out, garment, self.device.type) if shared else None
-            for k in (k for k in rows if triples[k].simulated):
+            for k in (k for k in rows if triples[k].mode is Mode.SIMULATED):
                 outcome = caught(self._player.solve, outfit, triples[k], ready[k])
                 found[k] = outcome if isinstance(outcome, Failure) else _solved(outcome, where)
             if not (rows := [k for k in rows if k not in found]):

@@ -20,6 +20,7 @@ from pipeline.config.schema import AvatarConfig, GarmentConfig
 from pipeline.planning import reading
 from pipeline.planning.files import unchanged
 from pipeline.planning.inputs import Input
+from pipeline.planning.modes import Mode
 from pipeline.planning.plan import TILE
 from pipeline.planning.tasks import Job, Triple
 from pipeline.worker.solves import Solved, stored_solve
@@ -47,7 +48,7 @@ def prepared(garment: Input[GarmentConfig]) -> PreparedGarment:
 
 
 def stage(triple: Triple, job: Job) -> Staged:
-    with unchanged(triple.garment.files if triple.garment.entry.moving else ()):  # frames are read only now
+    with unchanged(triple.garment.files if triple.mode is Mode.CACHED else ()):  # frames are read only now
         staged = _staged(triple, job)
     return replace(staged, stored=stored_solve(triple, job))
 
@@ -55,16 +56,14 @@ def stage(triple: Triple, job: Job) -> Staged:
 def _staged(triple: Triple, job: Job) -> Staged:
     source = reading.source(triple.garment)
     rest, points, note = reading.avatar(triple.avatar), None, None
-    if not triple.garment.entry.moving and not triple.pose:
+    if triple.mode is Mode.REST:
         return Staged(pair(source, rest, job.cycle, key=triple.avatar.content))
     if cached := _sequence(triple.garment):
         source, points = cached.performance.body(triple.frame), np.vstack(cached.vertices(triple.frame))
         frames = reading.sequence_frames(triple.garment)
         note = cached.timing_note(frames) if triple.frame == frames.start else None
     (body, change), reference = posed_body(triple), _reference(triple.garment, triple.avatar)
-    target = pair(
-        source, body, job.cycle, points=points, reference=reference, drape=triple.draped and not triple.simulated
-    )
+    target = pair(source, body, job.cycle, points=points, reference=reference, drape=triple.mode is Mode.DRAPED)
     return Staged(target, _depth(body), change, _motion(triple)[0].fps, note)
 
 

@@ -6,7 +6,7 @@ from dataclasses import astuple
 import numpy as np
 from scipy.spatial.transform import Rotation
 
-from lobofit.arrays import Array
+from lobofit.backend.arrays import Array
 from lobofit.io.results import result_space
 from lobofit.model.avatar import Avatar
 from lobofit.model.garment import Garment
@@ -23,6 +23,7 @@ from manifests.schema import Row, digest
 from pipeline.config.schema import AvatarConfig, GarmentConfig
 from pipeline.planning import reading
 from pipeline.planning.inputs import Input
+from pipeline.planning.modes import Mode
 from pipeline.planning.tasks import WRITER_VERSION, Triple, slug
 from pipeline.rigs import Rig, packed, posed_skeleton
 from pipeline.worker.outputs import Outputs
@@ -34,7 +35,8 @@ _SMPL_JOINTS = ("pelvis", "left_hip", "right_hip", "spine1")  # the first of SMP
 
 def write_training(out: Outputs, triple: Triple, layer: int, worn: Avatar, result: Result) -> Row:
     """The columns `rig`, `skeleton`, `source` and `rest_mesh`. A row at rest needs no skeleton or rest mesh."""
-    avatar, still = triple.avatar, not (triple.pose or triple.garment.entry.moving)
+    avatar = triple.avatar
+    still = triple.mode is Mode.REST
     key, rest = digest(avatar.content, *_VERSIONS), result.rest_vertices
     return {
         "rig": _once(out, f"rigs/{key[:2]}/{slug(avatar.name)}.{key[2:]}.npz", lambda: _rig(avatar).arrays()),
@@ -116,7 +118,7 @@ def _held(outfit: PreparedGarment, number: int) -> Array:
     layer = outfit.layers[number]
     pins = find_pins(layer)
     own = outfit.copy.index[outfit.vertex_starts[number] : outfit.vertex_starts[number + 1]]
-    return np.isin(own, layer.used[(pins.held | pins.fixed)[layer.proxy.owners]])
+    return np.isin(own, layer.vertex_ids[(pins.held | pins.fixed)[layer.proxy.clusters]])
 
 
 def _parts(garment: Garment) -> tuple[list[str], Array]:

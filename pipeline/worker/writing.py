@@ -13,7 +13,7 @@ from lobofit.model.avatar import Avatar
 from lobofit.model.garment import Garment
 from lobofit.model.result import Result
 from lobofit.prepare.target import Target
-from lobofit.preview import dressed, png
+from lobofit.preview.pictures import dressed, png
 from manifests.schema import Row, digest
 from pipeline.planning import reading
 from pipeline.planning.files import unchanged

@@ -6,7 +6,7 @@ import pytest
 import torch
 
 from lobofit import InputError, Settings, leg, load_avatar, load_motion, pose, refit, refit_many
-from lobofit import device as devices
+from lobofit.backend import devices
 from lobofit.optim import substructuring
 from lobofit.prepare.body import Body
 from lobofit.prepare.target import pair

@@ -6,9 +6,9 @@ import pytest
 import torch
 import warp as wp
 
-from lobofit import FastSettings, InputError, PaperSettings, Settings, kernels, refit, refit_layers
-from lobofit import device as devices
-from lobofit.device import CPU, choose_device, rows_that_fit
+from lobofit import FastSettings, InputError, PaperSettings, Settings, refit, refit_layers
+from lobofit.backend import devices, kernels
+from lobofit.backend.devices import CPU, choose_device, rows_that_fit
 from lobofit.optim import substructuring
 from tests.support import ROOT, mean_distance
 
@@ -20,7 +20,7 @@ def test_every_kernel_compiles_for_cuda(tmp_path):
     sources = [
         path
         for path in (ROOT / "lobofit").rglob("*.py")
-        if "from lobofit.kernels" in (text := path.read_text()) and "@kernel\n" in text
+        if "from lobofit.backend.kernels" in (text := path.read_text()) and "@kernel\n" in text
     ]
     assert {module.__file__ for module in kernels.MODULES.values()} == set(map(str, sources))
     for module in kernels.MODULES.values():
@@ -110,10 +110,10 @@ def test_no_tensor_is_made_without_its_device(skirt, sweater, model, stout, monk
 
 _IN_BLOCKS = """
 import sys, pytest, warp
-from lobofit import kernels
+from lobofit.backend import kernels
 CHOSEN = "own_solve or lbfgs or sparse or free_cloth or lie_on_another"
 warp.config.enable_cpu_blocks, kernels.lanes = True, lambda device: 32
-sys.exit(pytest.main(["-q", "tests/lobofit/optim", "tests/lobofit/mesh", "tests/lobofit/dynamics", "-k", CHOSEN]))
+sys.exit(pytest.main(["-q", "tests/lobofit/optim", "tests/lobofit/mesh", "tests/lobofit/cloth", "-k", CHOSEN]))
 """
 
 

@@ -9,6 +9,7 @@ from scipy.spatial.transform import Rotation
 import lobofit
 from lobofit import Garment, InputError, Settings, drape, drape_layers, refit, simulate
 from lobofit.api import outfit_of, posed_body
+from lobofit.cloth.detail import ironed, restore_detail
 from lobofit.collision.exact import crossings
 from lobofit.mesh.differential import dihedral_angles
 from lobofit.mesh.topology import vertex_normals
@@ -21,7 +22,6 @@ from lobofit.prepare.pins import find_pins
 from lobofit.prepare.target import pair
 from lobofit.rig.posing import posed
 from lobofit.samples.motions import POSES, pose_of
-from lobofit.stages.detail import ironed, restore_detail
 from tests.support import mean_distance, problem_for
 
 ROUGH = Settings(device="cpu", spacing=0.03)
@@ -121,7 +121,7 @@ def test_a_skirt_that_touches_a_sweater_in_one_mesh_has_its_own_waistband_and_a_
     (layer,) = outfit_of(
         [Garment(np.vstack([mesh.vertices for mesh in meshes]), faces)], model, [None], ROUGH, 1
     ).garment.layers
-    held = np.histogram(layer.used[layer.proxy.kept[find_pins(layer).held]], starts)[0]
+    held = np.histogram(layer.vertex_ids[layer.proxy.samples[find_pins(layer).held]], starts)[0]
     assert held[0] > 10 and held[1] > 10 and held[2] == 0
 
 

@@ -8,6 +8,8 @@ from lobofit.moved import MOVED
 from tests.support import ROOT
 
 ORDER = [
+    "backend",
+    "constants",
     "model",
     "mesh",
     "rig",

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import lobofit
-from lobofit.arrays import norm, unit
+from lobofit.backend.arrays import norm, unit
 from lobofit.collision.solid import Solid
 from lobofit.io.results import skin_weights
 from lobofit.io.scenes import read_scene

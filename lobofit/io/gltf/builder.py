@@ -3,7 +3,7 @@
 import json
 import struct
 
-from lobofit.arrays import Array
+from lobofit.backend.arrays import Array
 from lobofit.errors import InputError
 from lobofit.io import images
 from lobofit.io.gltf.document import COMPONENTS, WIDTHS, Json

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from lobofit.arrays import Array
+from lobofit.backend.arrays import Array
 from lobofit.errors import InputError
 from lobofit.io.files import missing_extra
 

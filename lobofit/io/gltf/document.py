@@ -12,7 +12,7 @@ from urllib.parse import unquote
 
 import numpy as np
 
-from lobofit.arrays import Array
+from lobofit.backend.arrays import Array
 from lobofit.errors import InputError
 from lobofit.io.files import plain_text, vet
 from lobofit.io.folder import Folder

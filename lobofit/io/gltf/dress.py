@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from lobofit.arrays import Array
+from lobofit.backend.arrays import Array
 from lobofit.io.gltf.builder import FLOAT, INDICES, INT, SHORT, VERTICES, Builder, media_type
 from lobofit.io.gltf.document import DRACO, MESHOPT, Document, Json
 from lobofit.io.gltf.read import Drawn, skin_moves

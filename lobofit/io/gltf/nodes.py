@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 from scipy.spatial.transform import Rotation
 
-from lobofit.arrays import Array, dot, unit
+from lobofit.backend.arrays import Array, dot, unit
 from lobofit.errors import InputError
 from lobofit.io.gltf.document import Document, Json
 from lobofit.model.avatar import Skeleton, parents_first, to_world

@@ -10,7 +10,7 @@ import numpy as np
 from scipy import sparse
 from scipy.spatial.transform import Rotation
 
-from lobofit.arrays import Array, apply
+from lobofit.backend.arrays import Array, apply
 from lobofit.errors import InputError
 from lobofit.io.gltf.document import DRACO, INSTANCING, Document, Json
 from lobofit.io.gltf.materials import read_material

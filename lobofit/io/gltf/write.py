@@ -8,7 +8,7 @@ import numpy as np
 from scipy import sparse
 from scipy.spatial.transform import Rotation
 
-from lobofit.arrays import Array, dot, norm
+from lobofit.backend.arrays import Array, dot, norm
 from lobofit.io.gltf.builder import FLOAT, INDICES, INT, SHORT, VERTICES, Builder
 from lobofit.io.gltf.document import Json
 from lobofit.io.gltf.materials import write_material

@@ -8,7 +8,7 @@ import numpy as np
 from pxr import Usd, UsdGeom, UsdSkel, Vt
 from scipy import sparse
 
-from lobofit.arrays import Array
+from lobofit.backend.arrays import Array
 from lobofit.errors import InputError
 from lobofit.io.rigs import morph
 from lobofit.io.usd.stage import FIRST, plain_errors, prims

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from pxr import Sdf, Tf, Usd, UsdGeom, UsdShade, Vt
 
-from lobofit.arrays import Array
+from lobofit.backend.arrays import Array
 from lobofit.io.output import Animation, Files, Output
 from lobofit.io.usd.materials import uv_name, write_material
 from lobofit.model.scene import Mesh

@@ -2,11 +2,11 @@ import numpy as np
 import pytest
 import trimesh
 
-from lobofit.arrays import unit
+from lobofit.backend.arrays import unit
+from lobofit.backend.tensors import to_device, to_host
 from lobofit.collision.bodies import Bodies
 from lobofit.collision.solid import Solid
 from lobofit.prepare.body import body_of
-from lobofit.tensors import to_device, to_host
 
 
 @pytest.fixture(scope="module")

@@ -7,13 +7,13 @@ import pytest
 import torch
 import trimesh
 
-from lobofit.arrays import unit
+from lobofit.backend.arrays import unit
+from lobofit.backend.tensors import to_device
 from lobofit.collision import crossings, exact
 from lobofit.collision.bodies import Bodies
 from lobofit.collision.crossings import FaceTree
 from lobofit.collision.overlaps import overlaps
 from lobofit.collision.solid import Solid
-from lobofit.tensors import to_device
 from tests.support import grid, tensor
 
 SEEDS = range(4)

@@ -2,10 +2,11 @@ import numpy as np
 import pytest
 import torch
 
-from lobofit.arrays import unit
+from lobofit.backend.arrays import unit
+from lobofit.backend.devices import CPU
+from lobofit.backend.tensors import to_device
+from lobofit.batch.cloth_on_body import shapes_of
 from lobofit.batch.mesh import ClothMesh
-from lobofit.batch.rest import shapes_of
-from lobofit.device import CPU
 from lobofit.energy import contact, shape
 from lobofit.energy.contact import Contacts, Planes
 from lobofit.energy.objective import objective
@@ -13,7 +14,6 @@ from lobofit.mesh.sheet import Sheet
 from lobofit.paper.losses import connection, linear_separation
 from lobofit.prepare.level import Level
 from lobofit.prepare.ties import between
-from lobofit.tensors import to_device
 from tests.support import grid, tensor
 
 WEIGHT = 1e3  # lifts the energies well above the sums' fixed point

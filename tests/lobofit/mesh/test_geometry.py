@@ -5,10 +5,11 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components, dijkstra
 from scipy.spatial import Delaunay
 
-from lobofit.arrays import unit
+from lobofit.backend.arrays import unit
+from lobofit.backend.devices import CPU
+from lobofit.backend.tensors import take
 from lobofit.batch.mesh import Patch
 from lobofit.collision.solid import Solid
-from lobofit.device import CPU
 from lobofit.mesh import topology
 from lobofit.mesh.delaunay import flipped
 from lobofit.mesh.differential import dihedral_angles
@@ -19,7 +20,6 @@ from lobofit.mesh.sheet import Sheet
 from lobofit.mesh.sparse import Sparse
 from lobofit.model.space import swing
 from lobofit.prepare.ties import find_ties
-from lobofit.tensors import take
 from tests.support import grid, tensor
 
 SEEDS = range(5)
@@ -56,7 +56,7 @@ def test_the_coarse_mesh_is_evenly_spaced():
     vertices, faces = grid(30, 0.2)
     proxy = build_proxy(Sheet.of(vertices, faces), 0.02)
     assert len(vertices) / 20 < len(proxy.coarse) < len(vertices) / 3
-    assert np.linalg.norm(vertices - proxy.coarse.vertices[proxy.owners], axis=1).max() < 0.02
+    assert np.linalg.norm(vertices - proxy.coarse.vertices[proxy.clusters], axis=1).max() < 0.02
     assert proxy.restriction @ np.ones(len(vertices)) == pytest.approx(1)
 
 

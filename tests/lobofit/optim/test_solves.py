@@ -4,13 +4,13 @@ import torch
 from scipy import sparse
 from scipy.sparse.linalg import spsolve
 
-from lobofit import device as devices
+from lobofit.backend import devices
+from lobofit.backend.tensors import to_device, to_host
 from lobofit.mesh.sheet import Sheet
 from lobofit.mesh.sparse import Sparse
 from lobofit.optim import substructuring
 from lobofit.optim.lbfgs import HISTORY, History, minimise
 from lobofit.optim.linear import own_solve, shared_solve
-from lobofit.tensors import to_device, to_host
 from tests.support import grid, tensor
 
 

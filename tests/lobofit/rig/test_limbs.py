@@ -5,7 +5,7 @@ import pytest
 from scipy.spatial.transform import Rotation
 
 from lobofit import InputError, clear_limbs, pose, pose_in_clip
-from lobofit.arrays import unit
+from lobofit.backend.arrays import unit
 from lobofit.metrics.pose_depth import pose_depth
 from lobofit.model.motion import Clip, Motion
 from lobofit.model.space import Placement, affine

@@ -5,7 +5,7 @@ import pytest
 from scipy.spatial.transform import Rotation
 
 from lobofit import InputError, load_avatar, load_motion, match_pose, pose
-from lobofit.arrays import unit
+from lobofit.backend.arrays import unit
 from lobofit.metrics.pose_depth import pose_depth
 from lobofit.model.space import Placement, affine, swing
 from lobofit.prepare.body import Body, body_of

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 from PIL import Image
 
-from lobofit.marks import KINDS, marks_of, worst_place
-from lobofit.preview import dressed
+from lobofit.preview.marks import KINDS, marks_of, worst_place
+from lobofit.preview.pictures import dressed
 from manifests import store
 from manifests.storage import Place
 from pipeline.report.models import views

@@ -1,0 +1,1 @@
+"""Arrays, tensors, kernels and devices. Nothing here knows what cloth is."""

@@ -1,0 +1,1 @@
+"""The rest fit of one layer: initialisation, the coarse solve and the fine solve."""

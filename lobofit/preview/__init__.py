@@ -1,0 +1,5 @@
+"""Pictures of garments on bodies, with their faults marked."""
+
+from lobofit.preview.pictures import CLOTH, SKIN, Shape, draw, dressed, gif, png, sheet
+
+__all__ = ["CLOTH", "SKIN", "Shape", "draw", "dressed", "gif", "png", "sheet"]

@@ -1,0 +1,122 @@
+"""The simulation against answers known by hand."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from lobofit.backend.devices import CPU
+from lobofit.backend.tensors import to_device, to_host
+from lobofit.cloth.collide_body import MovingSkin
+from lobofit.cloth.model import sheet_cloth
+from lobofit.cloth.step import GRAVITY, SOUND, Simulation
+from lobofit.mesh.colouring import by_colour
+from lobofit.mesh.sheet import Sheet
+from lobofit.model.fabric import PRESETS, Fabric
+
+
+def strip(rows, columns, edge):
+    """Even triangles in the XY plane, in rows along X."""
+    row, column = np.mgrid[:rows, :columns]
+    points = np.column_stack([(column + row % 2 / 2).ravel(), row.ravel() * 0.75**0.5, np.zeros(row.size)]) * edge
+    a, odd = (row * columns + column)[:-1, :-1].ravel(), (row % 2)[:-1, :-1].ravel()
+    b, c, d = a + 1, a + columns, a + columns + 1
+    return points, np.vstack([np.column_stack([a, b, c + odd]), np.column_stack([b - odd, d, c])])
+
+
+def simulation(points, faces, fabric, edge, up, clamped=False, device=CPU, finer=1, start=None):
+    cloth = sheet_cloth(Sheet.of(points, faces), fabric, edge)._replace(fixed=clamped & np.ones(len(points), bool))
+    rest, start = (to_device(own[None], device) for own in (points, points if start is None else start))
+    return Simulation(cloth, rest, start, to_device([np.array(up, float)], device), edge / SOUND / finer)
+
+
+def settled(cloth, seconds, drag):
+    cloth.drag.fill_(drag * cloth.step)
+    for _ in range(round(seconds * 60)):
+        cloth.advance(round(1 / 60 / cloth.step))
+    return to_host(cloth.positions)[0]
+
+
+@pytest.mark.parametrize("name", ["cotton", "denim"])
+def test_a_strip_droops_by_its_bending_length(name, device):
+    """Peirce's cantilever: an overhang of twice the bending length hangs 41.5° below level."""
+    fabric = PRESETS[name]
+    length = (fabric.bending / fabric.density / GRAVITY) ** (1 / 3)
+    pitch = 2 * length / 6.5  # between rows. The strip leaves its clamp half a row before the last clamped one.
+    points, faces = strip(8, 14, edge := pitch / 0.75**0.5)
+    cloth = simulation(points, faces, fabric, edge, [0, 0, 1], points[:, 1] < 1.5 * pitch, device, finer=2)
+    _, out, down = settled(cloth, 0.4, 40)[-14:].mean(0) - [0, pitch / 2, 0]
+    assert np.degrees(np.arctan2(-down, out)) == pytest.approx(41.5, abs=4)
+
+
+def test_a_hanging_sheet_stretches_by_its_weight(device):
+    """It grows by density · g L² / 2 Y."""
+    fabric, (points, faces) = replace(PRESETS["knit"], stretch=20.0), strip(21, 30, 0.018)
+    length = np.ptp(points[:, 1])
+    hung = settled(simulation(points, faces, fabric, 0.018, [0, 1, 0], points[:, 1] == length, device), 0.5, 60)
+    assert -hung[8:22, 1].mean() == pytest.approx(fabric.density * GRAVITY * length**2 / 2 / fabric.stretch, rel=0.15)
+
+
+def test_woven_cloth_hangs_within_a_hundredth_of_its_length():
+    points, faces = strip(30, 45, 0.018)
+    length = np.ptp(points[:, 1])
+    hung = settled(simulation(points, faces, Fabric(), 0.018, [0, 1, 0], points[:, 1] == length), 0.5, 40)
+    assert 0 < -hung[15:30, 1].mean() < 0.01 * length
+
+
+def test_free_cloth_falls_as_any_body_does(device):
+    points, faces = strip(4, 4, 0.018)
+    fallen = settled(simulation(points, faces, Fabric(), 0.018, [0, 0, 1], device=device), 0.2, 0)
+    assert fallen == pytest.approx(points - [0, 0, GRAVITY * 0.2**2 / 2], abs=1e-3)
+
+
+@pytest.mark.parametrize(("slope", "slides"), [(0.25, 0), (0.5, 1)])
+def test_cloth_slides_down_a_slope_steeper_than_its_friction(slope, slides, device):
+    points, faces = strip(4, 4, 0.018)
+    up = np.array([-slope, 0, 1]) / np.hypot(slope, 1)
+    cloth = simulation(points + np.array([0, 0, 0.005]), faces, Fabric(friction=0.3), 0.018, up, device=device)
+    corners = to_device([[-2.0, -2, 0], [4, -2, 0], [-2, 4, 0]], device)
+    skin, margins = MovingSkin(corners, to_device([[0, 1, 2]], device), np.arange(2)), corners.new_full((1, 16), 0.005)
+    for _ in range(24):
+        skin.find(cloth.going, cloth.positions, margins, corners, 32, cloth.planes)
+        cloth.advance(32)
+    wanted = slides * GRAVITY * up[2] * (slope - 0.3) * 0.4**2 / 2
+    assert to_host(cloth.positions)[0] == pytest.approx(points + np.array([wanted, 0, 0.005]), abs=0.003)
+
+
+def test_skin_that_is_inside_out_does_not_draw_cloth_through_it():
+    points, faces = strip(4, 4, 0.018)
+    cloth = simulation(points + np.array([0, 0, 0.04]), faces, Fabric(), 0.018, [0, 0, 1])
+    corners = to_device([[-2.0, -2, 0], [4, -2, 0], [-2, 4, 0]], CPU)
+    skin, margins = MovingSkin(corners, to_device([[0, 2, 1]], CPU), np.arange(2)), corners.new_full((1, 16), 0.005)
+    for _ in range(30):
+        skin.find(cloth.going, cloth.positions, margins, corners, 32, cloth.planes)
+        cloth.advance(32)
+    assert to_host(cloth.positions)[0, :, 2] == pytest.approx(0.005, abs=0.002)
+
+
+def test_a_sheet_comes_to_lie_on_another_and_that_on_the_floor(device):
+    points, faces = strip(6, 6, 0.018)
+    both = np.vstack([points + np.array([0, 0, 0.02]), points * 0.7 + [0.015, 0.012, 0.06]])
+    cloth = simulation(both, np.vstack([faces, faces + 36]), Fabric(), 0.018, [0, 0, 1], device=device)
+    cloth.floors.zero_()
+    lower, upper = np.split(settled(cloth, 0.5, 10)[:, 2], 2)
+    assert lower == pytest.approx(0.003, abs=0.001) and upper == pytest.approx(0.015, abs=0.002)
+
+
+def test_a_row_that_is_not_going_stands_still():
+    points, faces = strip(4, 4, 0.018)
+    cloth = simulation(points, faces, Fabric(), 0.018, [0, 0, 1], start=1.5 * points)
+    cloth.going.fill_(False)
+    assert (settled(cloth, 0.05, 0) == 1.5 * points).all()
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_no_two_elements_of_a_colour_share_a_vertex(seed):
+    rng = np.random.default_rng(seed)
+    elements = np.array([rng.choice(30, 2 + seed % 3, replace=False) for _ in range(40 * seed)]).reshape(
+        -1, 2 + seed % 3
+    )
+    order, starts = by_colour(elements.astype(int))
+    assert sorted(order) == [*range(len(elements))] and starts[-1] == len(elements)
+    assert all(len(np.unique(elements[some])) == elements[some].size for some in np.split(order, starts))

@@ -1,0 +1,164 @@
+"""Each stage alone, from a state whose right outcome is known."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+import torch
+from scipy.spatial.transform import Rotation
+
+from lobofit import Garment, load_motion, pose
+from lobofit.backend.tensors import norm
+from lobofit.collision.crossings import FaceTree
+from lobofit.fit.coarse import solve_coarse
+from lobofit.fit.fine import solve_fine
+from lobofit.fit.initialise import initialise
+from lobofit.fit.layering import following, sewn_on
+from lobofit.fit.lobomap import carry
+from lobofit.metrics.measure import measure
+from lobofit.model.space import Placement
+from lobofit.prepare.body import body_of
+from lobofit.rig.bone_map import BoneMap, map_bones
+from lobofit.untangle.resolve import Round, best_by_region, untangle
+from tests.support import frill, problem_for, tensor
+
+
+@pytest.fixture(scope="module")
+def problem(sweater, model, stout):
+    """The first row is the source itself."""
+    return problem_for([sweater], model, [model, stout])[0]
+
+
+@pytest.fixture(scope="module")
+def placed(problem):
+    return initialise(problem)
+
+
+@pytest.fixture(scope="module")
+def settled(problem, placed):
+    return solve_coarse(problem, placed)
+
+
+def distances(problem, cloth):
+    return problem.bodies.nearest(cloth).signed_distances
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_carrying_follows_a_rigid_move_exactly(model, seed):
+    rng = np.random.default_rng(seed)
+    move = Placement(1, Rotation.random(rng=rng).as_matrix(), rng.normal(size=3))
+    bones = BoneMap(
+        *(
+            tensor(part[None])
+            for part in map_bones(model.skeleton, model.skeleton.moved(move), *[body_of(model).limb_ends] * 2)[0]
+        )
+    )
+    points, weights = rng.normal(size=(20, 3)), rng.dirichlet(np.ones(bones.source.shape[1]), 20)
+    carried = carry(tensor([points]), tensor([weights]), bones)
+    assert carried.points[0].numpy() == pytest.approx(move(points))
+    assert carried.rotations[0].numpy() == pytest.approx(np.tile(move.rotation, (20, 1, 1)))
+
+
+def test_placing_brings_buried_cloth_to_the_skin_and_leaves_the_rest(problem, placed):
+    before, after = (distances(problem, cloth)[1] for cloth in (placed.carried.points, placed.coarse))
+    assert before.min() < -0.03 and after.min() > -0.015
+    assert (placed.coarse[0] - problem.rest.coarse.positions[0]).abs().max() < 1e-9 and placed.seat[
+        0
+    ].abs().max() < 1e-5
+    seated = distances(problem, placed.carried.points + placed.seat)[1] - problem.rest.coarse.signed_distances[0]
+    assert seated.abs().median() < 0.004
+
+
+def test_the_coarse_stage_restores_the_fit(problem, placed, settled):
+    level = problem.rest.coarse
+    tight = problem.rest.fit[0, problem.layer.kept] & (level.signed_distances[0] < 0.02)
+    before, after = (
+        (distances(problem, s.coarse) - level.signed_distances)[1, tight].abs().mean() for s in (placed, settled)
+    )
+    assert after < 0.002 < before and distances(problem, settled.coarse).min() > 0
+    assert norm(settled.coarse[0] - level.positions[0]).mean() < 1e-4
+
+
+def test_a_pose_starts_from_the_rest_solution(assets, skirt, model, stout):
+    walking = pose(stout, load_motion(assets / "model.glb"), 2)
+    at_rest, posed = (problem_for([skirt], model, [target])[0] for target in (stout, walking))
+    guess, since = solve_coarse(at_rest, initialise(at_rest)).guess, posed.bones.rotations @ at_rest.bones.rotations.mT
+    warm, cold = initialise(replace(posed, guess=guess, since_guess=since)), initialise(posed)
+    wanted = solve_coarse(posed, cold).coarse
+    assert norm(warm.coarse - wanted).mean() < 0.7 * norm(cold.coarse - wanted).mean()
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_prolonging_follows_a_rigid_move_exactly(problem, seed):
+    rest, turn = problem.rest.fine.positions, tensor(Rotation.random(rng=seed).as_matrix())
+    fine, maps = problem.layer.prolong(rest, rest[:, problem.layer.kept] @ turn.T + 1)
+    assert (fine - (rest @ turn.T + 1)).abs().max() < 1e-9 and (maps - turn).abs().max() < 1e-9
+
+
+def test_the_fine_stage_improves_on_prolonging(problem, settled):
+    prolonged = problem.layer.prolong(problem.rest.fine.positions, settled.coarse)[0]
+    before, after = (
+        measure(problem.outfit, problem.sources, c, problem.bodies, None).figures[0]
+        for c in (prolonged, solve_fine(problem, settled).fine)
+    )
+    assert all(after[name][1] < before[name][1] for name in ("wrinkle_error", "fit_error"))
+    assert after["wrinkle_error"][0] < 0.05
+
+
+def dented(problem, depth):
+    """The source's cloth, with a small patch of the chest pushed towards the skin."""
+    rest = problem.rest.fine.positions[0]
+    offsets = norm(rest - rest[norm(rest - tensor([0, 0.3, 0.2])).argmin()])
+    return rest - depth * torch.exp(-((offsets / 0.025) ** 2))[:, None] * tensor([0, 0, 1.0]), offsets
+
+
+def test_untangling_mends_only_the_rows_and_the_places_that_need_it(sweater, model):
+    problem = problem_for([sweater], model, [model] * 3)[0]
+    (shallow, offsets), (deep, _) = dented(problem, 0.03), dented(problem, 0.04)
+    cloth = torch.stack([shallow, problem.rest.fine.positions[0], deep])
+    assert (distances(problem, cloth).amin(1) < 0).tolist() == [True, False, True]
+    mended = untangle(problem, replace(initialise(problem), fine=cloth)).fine
+    crossed = measure(
+        problem.outfit, problem.sources, mended, problem.bodies, None
+    ).crossed  # the sample has a few of its own
+    assert (crossed == crossed[1]).all() and distances(problem, mended).min() > 0
+    assert torch.equal(mended[1], cloth[1]) and torch.equal(mended[:, offsets > 0.15], cloth[:, offsets > 0.15])
+
+
+def test_untangling_puts_a_sheet_back_on_its_own_side(skirt, model):
+    count, outer = len(skirt.vertices), skirt.vertices * [1.06, 1, 1.06]
+    lined = Garment(np.vstack([skirt.vertices, outer]), np.vstack([skirt.faces, skirt.faces + count]))
+    problem = problem_for([lined], model, [model])[0]
+    rest, faces = problem.rest.fine.positions, problem.outfit.faces
+    near = torch.exp(-((norm(rest[0, :count] - rest[0, rest[0, :count, 2].argmax()]) / 0.04) ** 2))
+    cloth = rest.clone()
+    cloth[0, count:] += 1.4 * near[:, None] * (rest[0, :count] - rest[0, count:])
+    mended = untangle(problem, replace(initialise(problem), fine=cloth)).fine
+    assert len(FaceTree(cloth, faces).self_crossings().rows) and not len(FaceTree(mended, faces).self_crossings().rows)
+    assert norm(mended - cloth).max() < 0.02
+
+
+def test_each_region_keeps_its_own_best_round(problem):
+    rest = problem.rest.fine.positions
+    left, right = rest[..., 0] > 0.3, rest[..., 0] < -0.3
+    moved = rest + 0.01 * (left | right)[..., None]
+    best = best_by_region([Round([0], rest, left | right), Round([0], moved, right)], 0, problem.layer.links)
+    assert torch.equal(best, (rest + 0.01 * left[..., None])[0])
+
+
+def test_a_layer_follows_the_one_under_it_and_its_stitches_hold(skirt, model):
+    first, leg = problem_for([skirt, frill(skirt)[0]], model, [model])
+    turn = tensor(Rotation.from_euler("y", 40, degrees=True).as_matrix())
+    outer = leg.problem(1, first.dressed @ turn.T)
+    points, _, stiffness = following(outer)
+    wanted, (ours, theirs) = outer.rest.fine.positions @ turn.T, outer.layer.host.stitches.T
+    assert following(first) is None and norm(points - wanted)[stiffness > 0].max() < 1e-9
+    sewn = sewn_on(outer.layer, wanted + tensor([0, 0.02, 0.0]), outer.dressed)
+    assert len(ours) and norm(sewn[:, ours] - outer.dressed[:, theirs]).max() < 0.005
+
+
+def test_a_garment_worn_by_its_source_is_as_it_was_prepared(problem):
+    """The cycle's way back finds on the device what `prepare` finds on the host."""
+    worn = problem.outfit.worn_by(problem.outfit.positions, problem.bodies.repeated(1)).layers[0]
+    assert (worn.weights - problem.rest.weights).abs().max() < 1e-3 and torch.equal(worn.worn, problem.rest.worn)
+    assert (worn.fine.facing - problem.rest.fine.facing).abs().max() < 0.01 and worn.fit.all()
