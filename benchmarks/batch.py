@@ -19,9 +19,8 @@ import warp as wp
 from torch.utils._python_dispatch import TorchDispatchMode
 
 from benchmarks.common import table
-from lobofit import outfit
+from lobofit import method
 from lobofit.backend import devices
-from lobofit.fit import solver
 from lobofit.optim import substructuring
 from pipeline.config.load import load_config
 from pipeline.planning import reading
@@ -31,12 +30,13 @@ from pipeline.worker import entry, solving
 
 _PARTS = {
     "bodies": (solving, "BodyBatch"),
-    "initialise": (solver, "initialise"),
-    "coarse": (solver, "solve_coarse"),
-    "fine": (solver, "solve_fine"),
-    "untangle": (solver, "untangle"),
-    "metrics": (outfit, "measure"),
-    "results": (outfit.Outfit, "_results"),
+    "initialise": (method, "initialise"),
+    "coarse": (method, "solve_coarse"),
+    "fine": (method, "solve_fine"),
+    "untangle": (method, "untangle"),
+    "drape": (method, "settle"),
+    "detail": (method, "restore_detail"),
+    "metrics": (method, "measure_layer"),
 }
 _WAITS = ("_local_scalar_dense", "nonzero", "masked_select", "bincount")  # the host needs a value to go on
 

@@ -1,6 +1,6 @@
 """LoBoFit: fit a garment made for one rigged avatar to another.
 
-Names load on first use, so that the command line can answer without importing torch.
+`lobofit.method` shows how. Names load on first use, so that the command line can answer without importing torch.
 """
 
 from importlib import import_module
@@ -9,8 +9,20 @@ from typing import TYPE_CHECKING, Any
 from lobofit import moved  # noqa: F401
 
 if TYPE_CHECKING:
-    from lobofit.api import clear_limbs, match_pose, pose, pose_in_clip, refit, refit_layers, refit_many
-    from lobofit.draping import drape, drape_layers, simulate, simulate_layers
+    from lobofit.api import (
+        clear_limbs,
+        drape,
+        drape_layers,
+        fit_weights,
+        match_pose,
+        pose,
+        pose_in_clip,
+        refit,
+        refit_layers,
+        refit_many,
+        simulate,
+        simulate_layers,
+    )
     from lobofit.errors import InputError
     from lobofit.io.alterations import alter
     from lobofit.io.avatars import load_avatar, load_motion, make_avatar
@@ -22,7 +34,6 @@ if TYPE_CHECKING:
     from lobofit.model.garment import Garment
     from lobofit.model.result import Metrics, Result
     from lobofit.model.settings import FastSettings, PaperSettings, Settings
-    from lobofit.skinning import fit_weights
 
 __version__ = "0.1.0"
 __all__ = [
@@ -68,8 +79,6 @@ _HOMES = (
     "io.results",
     "io.dressed",
     "api",
-    "draping",
-    "skinning",
 )
 
 

@@ -1,30 +1,41 @@
-"""Refits, from arrays or loaded files to arrays."""
+"""The public functions, from loaded files or arrays to arrays. Each checks its arguments and calls `method`."""
 
+import time
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import fields, replace
-from math import nan
+from math import isfinite, nan
 from typing import Unpack
 
 import numpy as np
 
+from lobofit import method
+from lobofit.backend.arrays import Array
 from lobofit.backend.devices import GPU_FROM, choose_device, rows_that_fit
+from lobofit.batch.bodies import TargetBatch
+from lobofit.batch.cloth_on_body import ClothOnBody
+from lobofit.batch.fit import Fit
+from lobofit.batch.splitting import outcomes_of, row_bytes
+from lobofit.constants.cloth import WeightFitting
 from lobofit.errors import InputError
 from lobofit.io.alterations import Alterations, alter
-from lobofit.io.indices import Fit, Pins, resolve_fit, resolve_pins
+from lobofit.io.indices import Fit as Region
+from lobofit.io.indices import Pins, resolve_fit, resolve_pins
+from lobofit.io.results import checked_vertices
 from lobofit.model.avatar import Avatar
 from lobofit.model.fabric import Fabric, Material, fabric_of
 from lobofit.model.garment import Garment
 from lobofit.model.motion import Motion
 from lobofit.model.result import Metrics, Outcome, Result
 from lobofit.model.settings import Settings
-from lobofit.outfit import Outfit
 from lobofit.prepare import limbs
 from lobofit.prepare.body import Body, body_of
 from lobofit.prepare.clip import clear_clip
 from lobofit.prepare.garment import prepare
-from lobofit.prepare.target import Target, pair
+from lobofit.prepare.path import path_into
+from lobofit.prepare.target import Target
 from lobofit.rig import posing
+from lobofit.skin_weights import fit_skin_weights
 
 
 def refit(
@@ -32,12 +43,12 @@ def refit(
     source: Avatar,
     target: Avatar,
     *,
-    fit: Fit = None,
+    fit: Region = None,
     cycle: bool = False,
     settings: Settings | None = None,
     **alterations: Unpack[Alterations],
 ) -> Result:
-    """Fit a garment made for `source` to `target`, in the pose that the target is in."""
+    """Fit a garment made for `source` to `target`, in the pose that the target is in, with no gravity."""
     garment = alter(garment, **alterations)
     return refit_layers([garment], source, target, fits=[fit], cycle=cycle, settings=settings)[0]
 
@@ -47,20 +58,21 @@ def refit_layers(
     source: Avatar,
     target: Avatar,
     *,
-    fits: Sequence[Fit] | None = None,
+    fits: Sequence[Region] | None = None,
     cycle: bool = False,
     settings: Settings | None = None,
 ) -> list[Result]:
-    """Fit an outfit, innermost layer first."""
-    outfit = outfit_of(garments, source, fits or [None] * len(garments), settings or Settings(), 1)
-    return raised(outfit.refit([pair(outfit.garment.source, body_of(target), cycle)])[0])
+    """`refit` for an outfit, innermost layer first."""
+    settings = settings or Settings()
+    cloth = prepare_source(garments, source, settings, fits)
+    return _raising(method.evaluate(_fit(cloth, [target], settings, cycle), cycle=cycle)[0])
 
 
 def refit_many(
     garment: Garment,
     source: Avatar,
     targets: Sequence[Avatar],
-    fit: Fit = None,
+    fit: Region = None,
     cycle: bool = False,
     settings: Settings | None = None,
     *,
@@ -73,51 +85,183 @@ def refit_many(
     """
     if batch is not None and batch < 1:
         raise InputError(f"batch: {batch} must be above zero", named=True)
-    garment, targets = alter(garment, **alterations), list(targets)
-    outfit, results = outfit_of([garment], source, [fit], settings or Settings(), len(targets)), list[Result]()
-    faces = max((len(target.faces) for target in targets), default=0)
-    batch = batch or rows_that_fit(outfit.device, outfit.row_bytes(faces))
-    for some in (targets[k : k + batch] for k in range(0, len(targets), batch)):
-        rows = [_paired(outfit, target, cycle) for target in some]
-        sound = [row for row in rows if isinstance(row, Target)]
-        outcomes = iter(outfit.refit(sound) if sound else [])
-        for row in rows:
-            outcome: Outcome = next(outcomes) if isinstance(row, Target) else row
-            results.append(
-                _failed(outfit, outcome, len(results)) if isinstance(outcome, Exception) else _own(outcome[0])
-            )
+    targets = list(targets)
+    settings = settings or Settings()
+    cloth = prepare_source([alter(garment, **alterations)], source, settings, [fit], refits=len(targets))
+    body_faces = max((len(target.faces) for target in targets), default=0)
+    batch = batch or rows_that_fit(cloth.device, row_bytes(cloth.garment, body_faces))
+
+    def solve(rows: list[int]) -> list[Outcome]:
+        result = _fit(cloth, [targets[row] for row in rows], settings, cycle, first=rows[0] == 0)
+        return method.evaluate(result, cycle=cycle)
+
+    results: list[Result] = []
+    for start in range(0, len(targets), batch):
+        for outcome in outcomes_of(solve, range(len(targets))[start : start + batch]):
+            results.append(_failed(cloth, outcome, len(results)) if isinstance(outcome, Exception) else outcome[0])
     return results
 
 
-def outfit_of(
+def drape(
+    garment: Garment,
+    source: Avatar,
+    target: Avatar,
+    posed: Avatar,
+    *,
+    material: Material = "cotton",
+    pinned: Pins = None,
+    fit: Region = None,
+    cycle: bool = False,
+    settings: Settings | None = None,
+    **alterations: Unpack[Alterations],
+) -> Result:
+    """Fit a garment made for `source` to `target` at rest, and let it hang on `posed`, a pose of that target."""
+    garments = [alter(garment, **alterations)]
+    return drape_layers(
+        garments, source, target, posed, materials=[material], pins=[pinned], fits=[fit], cycle=cycle, settings=settings
+    )[0]
+
+
+def drape_layers(
     garments: Sequence[Garment],
     source: Avatar,
-    fits: Sequence[Fit],
-    settings: Settings,
-    refits: int,
+    target: Avatar,
+    posed: Avatar,
+    *,
     materials: Sequence[Material] | None = None,
     pins: Sequence[Pins] | None = None,
-) -> Outfit:
+    fits: Sequence[Region] | None = None,
+    cycle: bool = False,
+    settings: Settings | None = None,
+) -> list[Result]:
+    """`drape` for an outfit, innermost layer first."""
+    if target.skeleton.rest_size and not posed.skeleton.rest_size:
+        raise InputError(f"{target.name}: `target` is posed and `posed` is not. Give them the other way round.", True)
+    body = posed_body(posed, target)
+    settings = settings or Settings()
+    cloth = prepare_source(garments, source, settings, fits, materials, pins)
+    posed_targets = TargetBatch.of([Target.of(cloth.garment.source, body, cycle)], cloth.device)
+    rest_fit = _fit(cloth, [target], settings)
+    draped = method.drape(rest_fit, posed_targets, [path_into(body)]).with_overhead(rest_fit.seconds.sum())
+    return _raising(method.evaluate(draped, rest_fit, cycle)[0])
+
+
+def simulate(
+    garment: Garment,
+    source: Avatar,
+    target: Avatar,
+    poses: Iterable[Avatar],
+    fps: float,
+    *,
+    material: Material = "cotton",
+    pinned: Pins = None,
+    fit: Region = None,
+    settings: Settings | None = None,
+    **alterations: Unpack[Alterations],
+) -> Iterator[Result]:
+    """A result for each of some poses of `target`, which are the frames of one motion. Each is made when asked for."""
+    garment = alter(garment, **alterations)
+    frames = simulate_layers(
+        [garment], source, target, poses, fps, materials=[material], pins=[pinned], fits=[fit], settings=settings
+    )
+    return (layers[0] for layers in frames)
+
+
+def simulate_layers(
+    garments: Sequence[Garment],
+    source: Avatar,
+    target: Avatar,
+    poses: Iterable[Avatar],
+    fps: float,
+    *,
+    materials: Sequence[Material] | None = None,
+    pins: Sequence[Pins] | None = None,
+    fits: Sequence[Region] | None = None,
+    settings: Settings | None = None,
+) -> Iterator[list[Result]]:
+    """`simulate` for an outfit, innermost layer first."""
+    if not (isfinite(fps) and fps > 0):
+        raise InputError(f"fps: {fps} must be above zero", named=True)
+    settings = settings or Settings()
+    cloth = prepare_source(garments, source, settings, fits, materials, pins)
+
+    def results() -> Iterator[list[Result]]:
+        rest_fit = _fit(cloth, [target], settings)
+        overhead = rest_fit.seconds.sum()
+        frames = ([Target.of(cloth.garment.source, posed_body(posed, target))] for posed in poses)
+        for frame in method.simulate(rest_fit, frames, 1 / fps):
+            yield _raising(method.evaluate(frame.with_overhead(overhead), rest_fit)[0])
+            overhead = 0.0
+
+    return results()
+
+
+def fit_weights(
+    garments: Sequence[Garment],
+    vertices: Sequence[Array],
+    target: Avatar,
+    *,
+    materials: Sequence[Material] | None = None,
+    pins: Sequence[Pins] | None = None,
+    settings: Settings | None = None,
+) -> list[Array]:
+    """(V, J) skin weights, four a vertex, for each layer of an outfit whose refitted `vertices` are on `target`."""
+    if not garments:
+        raise InputError("garments: give at least one layer", named=True)
+    fitted = [
+        replace(garment, vertices=points, ease=0.0, length=1.0, rigid=None)
+        for garment, points in zip(garments, checked_vertices(garments, vertices), strict=True)
+    ]
+    fits = ["all"] * len(fitted)
+    for_drapes = Settings(device=(settings or Settings()).device, spacing=WeightFitting.DRAPE_SPACING)
+    cloth = prepare_source(fitted, target, for_drapes, fits, materials, pins)
+    return fit_skin_weights(prepare(fitted, body_of(target), fits, WeightFitting.SPACING), cloth)
+
+
+def pose(avatar: Avatar, motion: Motion, frame: float) -> Avatar:
+    """The avatar in one frame of any rig's motion."""
+    return posing.posed(avatar, posing.retarget(avatar.skeleton, motion, frame))
+
+
+def match_pose(avatar: Avatar, like: Avatar) -> Avatar:
+    """The avatar with its limbs pointing as another's do."""
+    return posing.match_pose(avatar, like.skeleton)
+
+
+def clear_limbs(posed: Avatar, rest: Avatar) -> Avatar:
+    """A pose of the avatar `rest`, with its limbs turned out of its trunk and of each other, and off the floor."""
+    return limbs.clear_limbs(body_of(rest), posed_body(posed, rest).avatar).avatar
+
+
+def pose_in_clip(avatar: Avatar, motion: Motion, frame: float) -> Avatar:
+    """`pose` and then `clear_limbs`, with a correction that changes smoothly from each frame to the next."""
+    return clear_clip(body_of(avatar), motion, frame).avatar
+
+
+def prepare_source(
+    garments: Sequence[Garment],
+    source: Avatar,
+    settings: Settings,
+    fits: Sequence[Region] | None = None,
+    materials: Sequence[Material] | None = None,
+    pins: Sequence[Pins] | None = None,
+    refits: int = 1,
+) -> ClothOnBody:
+    """Check the arguments, prepare the outfit, and put it on the device that suits so many refits."""
+    fits = fits or [None] * len(garments)
     for name, given in {"fits": fits, "materials": materials, "pins": pins}.items():
         if given is not None and (isinstance(given, str) or len(given) != len(garments)):
             raise InputError(f"{name}: give a list with one for each of the {len(garments)} layers", named=True)
     fabrics = [fabric_of(material) for material in materials or [Fabric()] * len(garments)]
-    held = [resolve_pins(own, garment) for own, garment in zip(pins or [None] * len(garments), garments, strict=True)]
+    pinned = list(map(resolve_pins, pins or [None] * len(garments), garments))
     if faults := list(settings.faults()):
         raise InputError("; ".join(faults), named=True)
     if settings.solver == "paper" and any(garment.ease or garment.rigid is not None for garment in garments):
         raise InputError("`ease` and `rigid` need `solver: fast`: the published method has neither", named=True)
     # The paper's ten thousand steps outweigh starting a GPU.
     device = choose_device(settings.device, GPU_FROM if settings.solver == "paper" else refits)
-    regions = [resolve_fit(fit, garment) for fit, garment in zip(fits, garments, strict=True)]
-    prepared = prepare(garments, body_of(source), regions, settings.spacing)
-    return Outfit(prepared.made_of(fabrics, held), settings, device)
-
-
-def raised(outcome: Outcome) -> list[Result]:
-    if isinstance(outcome, Exception):
-        raise outcome
-    return outcome
+    prepared = prepare(garments, body_of(source), list(map(resolve_fit, fits, garments)), settings.spacing)
+    return ClothOnBody.of(prepared.with_fabrics(fabrics, pinned), device)
 
 
 def posed_body(posed: Avatar, rest: Avatar) -> Body:
@@ -126,41 +270,31 @@ def posed_body(posed: Avatar, rest: Avatar) -> Body:
     return Body(replace(posed, skeleton=replace(posed.skeleton, rest_size=rest.skeleton.size)), body_of(rest))
 
 
-def _paired(outfit: Outfit, target: Avatar, cycle: bool) -> Target | Exception:
-    try:
-        return pair(outfit.garment.source, body_of(target), cycle)
-    except Exception as error:
-        return error
+def _fit(
+    cloth: ClothOnBody, avatars: Sequence[Avatar], settings: Settings, cycle: bool = False, first: bool = True
+) -> Fit:
+    """Its runtime includes building the bodies' trees and, in a garment's `first` batch, preparing the garment."""
+    rows = [Target.of(cloth.garment.source, body_of(avatar), cycle) for avatar in avatars]
+    started = time.perf_counter()
+    targets = TargetBatch.of(rows, cloth.device)
+    overhead = time.perf_counter() - started + (cloth.seconds if first else 0)
+    return method.fit(cloth, targets, settings).with_overhead(overhead)
 
 
-def _own(result: Result) -> Result:
-    """So that keeping one result does not keep its batch's array."""
-    return replace(result, vertices=result.vertices.copy())
+def _raising(outcome: Outcome) -> list[Result]:
+    if isinstance(outcome, Exception):
+        raise outcome
+    return outcome
 
 
-def _failed(outfit: Outfit, error: Exception, number: int) -> Result:
+def _failed(cloth: ClothOnBody, error: Exception, number: int) -> Result:
     warnings.warn(f"target {number} was not dressed: {error}", RuntimeWarning, stacklevel=3)
-    vertices, metrics = np.full(outfit.garment.points.shape, nan), Metrics(*[nan] * len(fields(Metrics)))
     return Result(
-        vertices, metrics, outfit.garment.layers[0].region, str(outfit.device), np.zeros(0, int), 0, str(error)
+        vertices=np.full(cloth.garment.points.shape, nan),
+        metrics=Metrics(*[nan] * len(fields(Metrics))),
+        fit=cloth.garment.layers[0].region,
+        device=str(cloth.device),
+        crossed=np.zeros(0, int),
+        batch_size=0,
+        error=str(error),
     )
-
-
-def match_pose(avatar: Avatar, like: Avatar) -> Avatar:
-    """The avatar with its limbs pointing as another's do."""
-    return posing.match_pose(avatar, like.skeleton)
-
-
-def pose_in_clip(avatar: Avatar, motion: Motion, frame: float) -> Avatar:
-    """As `pose` and then `clear_limbs`, with a mend that moves smoothly from each frame to the next."""
-    return clear_clip(body_of(avatar), motion, frame).avatar
-
-
-def pose(avatar: Avatar, motion: Motion, frame: float) -> Avatar:
-    """The avatar in one frame of any rig's motion."""
-    return posing.posed(avatar, posing.retarget(avatar.skeleton, motion, frame))
-
-
-def clear_limbs(posed: Avatar, rest: Avatar) -> Avatar:
-    """A pose of the avatar `rest`, with its limbs turned out of its trunk and of each other, and off the floor."""
-    return limbs.clear_limbs(body_of(rest), posed_body(posed, rest).avatar).avatar

@@ -7,6 +7,9 @@ from importlib.machinery import ModuleSpec
 from types import ModuleType
 
 MOVED = {
+    "lobofit.draping": "lobofit.api",
+    "lobofit.skinning": "lobofit.api",
+    "lobofit.outfit": "lobofit.model.result",
     "lobofit.settings": "lobofit.model.settings",
     "lobofit.garment": "lobofit.model.garment",
     "lobofit.rig.avatar": "lobofit.model.avatar",

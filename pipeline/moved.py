@@ -2,7 +2,7 @@
 
 from lobofit.moved import MOVED
 
-_WORK = ("bundle", "entry", "faults", "fits", "simulating", "solving", "targets", "verdict", "writing")
+_WORK = ("bundle", "entry", "faults", "simulating", "solving", "targets", "verdict", "writing")
 _COMMANDS = ("baseline", "check", "compare", "demo", "export", "history", "plan", "refit", "report", "run")
 _EXECUTION = ("cluster", "dispatch", "feeder", "progress", "record", "remote", "run")
 

@@ -6,14 +6,16 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from lobofit import FastSettings, Garment, Settings
+from lobofit import FastSettings, Garment, Settings, method
+from lobofit.api import prepare_source
 from lobofit.backend.devices import CPU
 from lobofit.backend.tensors import to_device
+from lobofit.batch.bodies import TargetBatch
+from lobofit.batch.fit import Fit
+from lobofit.batch.problem import Problem
 from lobofit.io.gltf import split
-from lobofit.outfit import Outfit
 from lobofit.prepare.body import body_of
-from lobofit.prepare.garment import prepare
-from lobofit.prepare.target import pair
+from lobofit.prepare.target import Target
 
 ROOT = Path(__file__).parents[1]
 COMMAND = [sys.executable, "-m", "pipeline"]
@@ -46,11 +48,26 @@ def tensor(values):
 
 
 def problem_for(garments, source, targets, **fast):
-    """The first layer's problem, and the leg that it is part of."""
-    settings = Settings(fast=FastSettings(**fast))
-    prepared = prepare(garments, body_of(source), [None] * len(garments), settings.spacing)
-    leg = Outfit(prepared, settings, CPU).leg([pair(prepared.source, body_of(target)) for target in targets])
-    return leg.problem(0, leg.rest.positions.expand(len(targets), -1, -1).clone()), leg
+    """The innermost layer's problem."""
+    settings = Settings(device="cpu", fast=FastSettings(**fast))
+    cloth = prepare_source(garments, source, settings)
+    batch = TargetBatch.of([Target.of(cloth.garment.source, body_of(target)) for target in targets], CPU)
+    outfit = cloth.positions.expand(len(targets), -1, -1).clone()
+    return Problem(cloth, batch, 0, outfit, settings.fast, outfit.new_zeros(len(targets), 1))
+
+
+def evaluated(problem, positions, source=None):
+    """Each row's innermost layer, as a result, given the outfit's positions in standard space."""
+    seconds = np.zeros((len(positions), len(problem.source.layers)))
+    fit = Fit(source or problem.source, problem.targets, Settings(), positions, seconds)
+    return [layers[0] for layers in method.evaluate(fit)]
+
+
+def with_tangles(solved, count):
+    """A layer's solution, said to have so many tangled vertices in each row."""
+    tangled = solved.positions[..., 0].isnan()
+    tangled[:, :count] = True
+    return solved._replace(tangled=tangled, fewest=count)
 
 
 class Glb:

@@ -1,103 +1,126 @@
-"""The source's side of every cost. Rows share it, unless each is a frame of a sequence or a result on its way back."""
+"""A garment on the bodies that it fits: the rest state that a solve tries to preserve."""
 
+import time
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from lobofit.backend import kernels
 from lobofit.backend.tensors import dot, to_device, total
 from lobofit.batch.bodies import BodyBatch
 from lobofit.batch.layer import DeviceLayer
-from lobofit.batch.mesh import ClothMesh
-from lobofit.collision.bodies import Bodies
+from lobofit.batch.mesh import ClothMesh, RestShapes
 from lobofit.collision.crossings import FaceTree, Pairs
 from lobofit.constants.garment import OnSkin
-from lobofit.energy.shape import Shapes, border_shapes, hinge_shapes, triangle_shapes
-from lobofit.mesh.sparse import Sparse
 from lobofit.prepare.garment import PreparedGarment
+from lobofit.prepare.target import CachedFrame
 from lobofit.rig.bones import parts
 
 
 @dataclass(frozen=True, eq=False)
 class RestLevel:
+    """The rest state of one level of one layer."""
+
     mesh: ClothMesh
     positions: Tensor  # (B or 1, V, 3)
-    signed_distances: Tensor  # (B or 1, V) to the source's body
-    facing: Tensor  # (B or 1, V) towards 1 where the normals point away from that body, and -1 where towards it
+    signed_distances: Tensor  # (B or 1, V) to the body
+    orientation: Tensor  # (B or 1, V) towards 1 where the normals point away from the body, and -1 where towards it
 
     @cached_property
-    def shapes(self) -> tuple[Shapes, Shapes, Shapes]:
-        """Hinges, triangles and border corners."""
-        return shapes_of(self.mesh, self.positions)
+    def shapes(self) -> RestShapes:
+        return self.mesh.rest_shapes(self.positions)
 
-    def outward(self, cloth: Tensor) -> Tensor:
-        """(B, V, 3) the cloth's normals, on the side that faced away from the source's body."""
-        return self.mesh.fans.normals(cloth) * self.facing[..., None]
-
-
-def shapes_of(mesh: ClothMesh, positions: Tensor) -> tuple[Shapes, Shapes, Shapes]:
-    hinges, triangles = hinge_shapes(positions, mesh.hinges), triangle_shapes(positions, mesh.fans.faces)
-    return hinges, triangles, border_shapes(positions, mesh.border_corners)
+    def outward_normals(self, x: Tensor) -> Tensor:
+        """(B, V, 3) the normals at positions `x`, on the side that faces away from the body at rest."""
+        return self.mesh.fans.normals(x) * self.orientation[..., None]
 
 
 @dataclass(frozen=True, eq=False)
 class RestLayer:
+    """The rest state of one layer."""
+
     layer: DeviceLayer
     fine: RestLevel
-    weights: Tensor  # (B or 1, C, R) of each role
-    worn: Tensor  # (B or 1, V) false where the nearest skin is another limb's
-    everywhere: bool = False  # whether the fit region is all of it, in place of the prepared one
+    weights: Tensor  # (B or 1, C, R) skin weights
+    on_own_skin: Tensor  # (B or 1, V) as in `Layer`
+    fit_everywhere: bool = False  # whether the fit region is the whole layer, in place of the prepared one
 
     @cached_property
     def coarse(self) -> RestLevel:
-        values = self.fine.positions, self.fine.signed_distances, self.fine.facing
-        return RestLevel(self.layer.coarse, *(own[:, self.layer.kept] for own in values))
+        values = self.fine.positions, self.fine.signed_distances, self.fine.orientation
+        return RestLevel(self.layer.coarse, *(fine[:, self.layer.samples] for fine in values))
 
     @cached_property
     def fit(self) -> Tensor:
-        """(1, V)."""
-        return self.layer.tensor(self.layer.host.fit[None] | self.everywhere)
+        """(1, V) true within the fit region."""
+        return self.layer.tensor(self.layer.host.fit[None] | self.fit_everywhere)
 
     @cached_property
     def parts(self) -> Tensor:
-        """(B or 1, C, 6) how much each coarse vertex belongs to the trunk, each limb and the head.
+        """(B or 1, C, 6) the body parts that may wear each coarse vertex.
 
-        A belly or a kilt may reach to the knees, so what is on a leg is on the trunk too; and a skirt is on both legs.
+        A belly or a kilt may reach to the knees, so cloth on a leg is on the trunk too. A skirt is on both legs.
         """
-        trunk, left_arm, right_arm, left, right, head = _by_part(self.weights).unbind(2)
-        trunk = trunk + left + right
-        left, right = (torch.where(self.layer.hanging, trunk, leg) for leg in (left, right))
-        return torch.stack([trunk, left_arm, right_arm, left, right, head], 2)
-
-
-def _by_part(weights: Tensor) -> Tensor:
-    return torch.stack([total(weights[..., roles.nonzero()[0].tolist()]) for roles in parts().T], -1)
+        trunk, left_arm, right_arm, left_leg, right_leg, head = _by_part(self.weights).unbind(2)
+        trunk = trunk + left_leg + right_leg
+        left_leg = torch.where(self.layer.hanging, trunk, left_leg)
+        right_leg = torch.where(self.layer.hanging, trunk, right_leg)
+        return torch.stack([trunk, left_arm, right_arm, left_leg, right_leg, head], 2)
 
 
 @dataclass(frozen=True, eq=False)
-class Rest:
-    """A whole outfit, in its source's standard space."""
+class ClothOnBody:
+    """The source of a refit. It has one row, which any number of targets share, or a row for each target."""
 
-    positions: Tensor  # (B or 1, W, 3) the working copy
+    garment: PreparedGarment
+    bodies: BodyBatch
+    points: Tensor  # (B or 1, N, 3) the user's vertices, in world space
+    positions: Tensor  # (B or 1, W, 3) the welded outfit, in standard space
     faces: Tensor  # (G, 3)
     face_layers: Tensor  # (G,)
     layers: tuple[RestLayer, ...]
-    ordered: bool = False  # whether its layers were put in order, so that only those sewn together may cross
+    ordered: bool  # whether its layers were put in order, so that only those sewn together may cross
+    seconds: float  # that preparing it and putting it on the device took
 
     @classmethod
-    def of(cls, garment: PreparedGarment, device: torch.device) -> "Rest":
+    def of(cls, garment: PreparedGarment, device: torch.device) -> "ClothOnBody":
+        """The garment on its source avatar."""
+        kernels.load(device)
+        started = time.perf_counter()
         layers = []
         for host in garment.layers:
-            layer = DeviceLayer(host, device)
-            found = host.fine.sheet.vertices, host.fine.signed_distances, host.facing, host.weights, host.worn
-            positions, distances, facing, weights, worn = (layer.tensor(values[None]) for values in found)
-            fine = RestLevel(layer.fine, positions, distances, layer.smooth_fine(facing))
-            layers.append(RestLayer(layer, fine, weights, worn))
-        whole = garment.copy.vertices[None], garment.copy.faces, garment.face_layers
-        positions, faces, face_layers = map(layer.tensor, whole)
-        return cls(positions, faces, face_layers, tuple(layers), ordered=True)
+            layer = DeviceLayer(host, len(garment.copy.vertices), device)
+            fine = RestLevel(
+                layer.fine,
+                layer.tensor(host.fine.sheet.vertices[None]),
+                layer.tensor(host.fine.signed_distances[None]),
+                layer.smooth_fine(layer.tensor(host.orientation[None])),
+            )
+            layers.append(
+                RestLayer(layer, fine, layer.tensor(host.weights[None]), layer.tensor(host.on_own_skin[None]))
+            )
+        return cls(
+            garment=garment,
+            bodies=BodyBatch([garment.source], device),
+            points=to_device(garment.points[None], device),
+            positions=to_device(garment.copy.vertices[None], device),
+            faces=to_device(garment.copy.faces, device),
+            face_layers=to_device(garment.face_layers, device),
+            layers=tuple(layers),
+            ordered=True,
+            seconds=garment.seconds + time.perf_counter() - started,
+        )
+
+    @property
+    def device(self) -> torch.device:
+        return self.bodies.device
+
+    def bodies_for(self, rows: int) -> BodyBatch:
+        """The source body of each of so many rows."""
+        return self.bodies if len(self.bodies) == rows else self.bodies.subset([0] * rows)
 
     @cached_property
     def tree(self) -> FaceTree:
@@ -105,53 +128,52 @@ class Rest:
 
     @cached_property
     def crossings(self) -> Pairs:
-        """The faces that cross here, and may in a result."""
-        pairs, device = self.tree.self_crossings(), self.faces.device
+        """The pairs of faces that cross here, and so may cross in a result."""
+        pairs = self.tree.self_crossings()
         if not self.ordered or len(self.layers) == 1:
             return pairs
-        sewn = to_device([len(rest.layer.host.stitches) > 0 for rest in self.layers], device)
+        sewn = to_device([len(layer.stitches) > 0 for layer in self.garment.layers], self.device)
         inner, outer = self.face_layers[pairs.faces].unbind(1)
         return pairs.where((inner == outer) | sewn[outer])
 
-    def in_frames(self, positions: Tensor, sources: Bodies) -> "Rest":
-        """Other frames of a sequence. Weights, ties, the coarse mesh and the fit regions stay as they are."""
+    def in_frames(self, frames: Sequence[CachedFrame]) -> "ClothOnBody":
+        """A row for each frame of its cache. Skin weights, ties, the coarse mesh and the fit regions do not change."""
+        bodies = BodyBatch([frame.body for frame in frames], self.device)
+        points = to_device([self.garment.with_length(frame.points, frame.body) for frame in frames], self.device)
+        positions = bodies.to_standard(points)[:, to_device(self.garment.copy.originals, self.device)]
+        layers = []
+        for rest in self.layers:
+            x = positions[:, rest.layer.vertex_ids]
+            fine = replace(rest.fine, positions=x, signed_distances=bodies.nearest(x).signed_distances)
+            layers.append(replace(rest, fine=fine))
+        return replace(self, bodies=bodies, points=points, positions=positions, layers=tuple(layers), ordered=False)
 
-        def moved(rest: RestLayer) -> RestLayer:
-            own = positions[:, rest.layer.vertex_ids]
-            distances = sources.nearest(own).signed_distances
-            return replace(rest, fine=replace(rest.fine, positions=own, signed_distances=distances))
-
-        return replace(self, positions=positions, layers=tuple(map(moved, self.layers)), ordered=False)
-
-    def worn_by(self, positions: Tensor, bodies: BodyBatch) -> "Rest":
-        """Results, as garments made for their targets. Only the meshes and their operators are kept."""
-        layers = tuple(_worn(rest.layer, positions[:, rest.layer.vertex_ids], bodies) for rest in self.layers)
-        return replace(self, positions=positions, layers=layers, ordered=False)
-
-
-class Fitted(NamedTuple):
-    """Rest fits, as garments made for their bodies."""
-
-    rest: Rest
-    bodies: BodyBatch
+    def moved_onto(self, bodies: BodyBatch, positions: Tensor, points: Tensor) -> "ClothOnBody":
+        """The garment at other positions, as if it had been made there. Only its meshes and operators are kept."""
+        layers = tuple(_measured(rest.layer, positions[:, rest.layer.vertex_ids], bodies) for rest in self.layers)
+        return replace(self, bodies=bodies, points=points, positions=positions, layers=layers, ordered=False)
 
 
-def _worn(layer: DeviceLayer, positions: Tensor, bodies: BodyBatch) -> RestLayer:
-    """What `prepare` finds on the host for one garment, for a batch."""
-    mean = layer.once("restriction", lambda: Sparse.of(layer.host.proxy.restriction, layer.device))
-    widely = layer.once("widely", lambda: layer.diffusion(layer.host.coarse.sheet, OnSkin.WIDE_RADIUS))
-    distances, normals, faces = bodies.nearest(positions)
-    facing = dot(normals, layer.fine.fans.normals(positions))
-    trust = torch.where(
-        facing * widely(mean @ facing)[:, layer.owners] > OnSkin.OPPOSED, 1, facing.new_full((), OnSkin.LEAST_TRUST)
-    )
-    facing, trust = facing * trust, torch.where(layer.tensor(layer.host.caped), OnSkin.LEAST_TRUST, trust)
-    inherited, limbs = bodies.weights(faces, positions - distances[..., None] * normals)
-    trusted = mean @ trust
-    smooth = layer.coarse.diffusion(OnSkin.SMOOTHING_RADIUS, trusted, trusted > 0)
-    weights = smooth(mean @ (inherited * trust[..., None]) / trusted[..., None]).clamp(min=0)
+def _by_part(weights: Tensor) -> Tensor:
+    """(..., 6) body-part weights from (..., R) role weights."""
+    return torch.stack([total(weights[..., roles.nonzero()[0].tolist()]) for roles in parts().T], -1)
+
+
+def _measured(layer: DeviceLayer, x: Tensor, bodies: BodyBatch) -> RestLayer:
+    """How a layer at (B, V, 3) positions lies on its bodies. This is `prepare_layer`'s analysis, for a batch."""
+    distances, normals, faces = bodies.nearest(x)
+    orientation = dot(normals, layer.fine.fans.normals(x))
+    regional = layer.smooth_coarse_widely(layer.restriction @ orientation)[:, layer.clusters]
+    trust = torch.where(orientation * regional > OnSkin.OPPOSED, 1, orientation.new_full((), OnSkin.LEAST_TRUST))
+    orientation = orientation * trust
+    trust = torch.where(layer.tensor(layer.host.behind_arm), OnSkin.LEAST_TRUST, trust)
+
+    skin_weights, skin_parts = bodies.weights(faces, x - distances[..., None] * normals)
+    coarse_trust = layer.restriction @ trust
+    smooth = layer.coarse.diffusion(OnSkin.SMOOTHING_RADIUS, coarse_trust, coarse_trust > 0)
+    weights = smooth(layer.restriction @ (skin_weights * trust[..., None]) / coarse_trust[..., None]).clamp(min=0)
     weights = weights / total(weights)[..., None]
-    worn = dot(limbs, _by_part(weights)[:, layer.owners]) > OnSkin.SAME_LIMB
-    worn &= ~layer.hats[:, layer.owners]
-    fine = RestLevel(layer.fine, positions, distances, layer.smooth_fine(facing))
-    return RestLayer(layer, fine, weights, worn, everywhere=True)
+    on_own_skin = dot(skin_parts, _by_part(weights)[:, layer.clusters]) > OnSkin.SAME_LIMB
+    on_own_skin &= ~layer.mounted[:, layer.clusters]
+    fine = RestLevel(layer.fine, x, distances, layer.smooth_fine(orientation))
+    return RestLayer(layer, fine, weights, on_own_skin, fit_everywhere=True)

@@ -1,4 +1,4 @@
-"""Finding the skin under each vertex. What contact with it costs is in `energy`."""
+"""The skin under each vertex, as a tangent plane. The energies of contact with such planes are in `energy`."""
 
 from typing import NamedTuple
 
@@ -7,49 +7,66 @@ from torch import Tensor
 
 from lobofit.backend.tensors import dot, norm, triangle_normals, unit
 from lobofit.batch.bodies import BodyBatch
+from lobofit.constants.fit import SkinContact
 from lobofit.constants.garment import OnSkin
 from lobofit.energy.contact import Planes
 
-_SPIKE = 0.06  # metres: the longest that cloth is lifted over
-_SIDEWAYS = 0.5  # the cosine between the nearest way out and the cloth's normal, below which it is a spike's side
-_OFF_SKIN = 1e-3  # metres past a hit at which a second ray starts
-
 
 class Skin(NamedTuple):
-    """The body under each vertex, as a plane."""
-
     signed_distances: Tensor  # (B, V) negative inside
-    normals: Tensor  # (B, V, 3) the way out
-    worn: Tensor | bool = True  # (B, V) false where it is another limb's, which the cloth only keeps clear of
+    normals: Tensor  # (B, V, 3) the direction out of the body
+    own_limb: Tensor | bool = True  # (B, V) false where it is another limb's skin, which the cloth only keeps clear of
 
-    def planes(self, cloth: Tensor, distances: Tensor | float, weights: Tensor) -> Planes:
-        """Planes that are met at these distances from the skin."""
-        return Planes(self.normals, dot(cloth, self.normals) - self.signed_distances + distances, weights)
-
-
-def nearest_skin(bodies: BodyBatch, cloth: Tensor, outward: Tensor, parts: Tensor, chosen: Tensor) -> Skin:
-    """By its `outward` normals, cloth goes over the tip of a spike: the nearest way out would widen a hole."""
-    distances, normals, faces = bodies.nearest(cloth, chosen)
-    worn = bodies.wears(faces, parts)
-    astray = (distances < 0) & worn & (dot(normals, outward) < _SIDEWAYS * dot(outward, outward))
-    astray = bodies.cast(cloth, outward, astray, _SPIKE).faces >= 0
-    return Skin(distances, torch.where(astray[..., None], outward, normals), worn)
+    def planes(self, x: Tensor, distances: Tensor | float, weights: Tensor) -> Planes:
+        """The planes at these distances above the skin, which was found for positions `x`."""
+        return Planes(self.normals, dot(x, self.normals) - self.signed_distances + distances, weights)
 
 
-def shadowed(bodies: BodyBatch, origins: Tensor, cloth: Tensor, parts: Tensor, skin: Skin) -> Skin:
-    """Cloth that another limb hides from its own bones, like a skirt beyond a hand, must come back round it."""
-    directions, (own, valid) = unit(cloth - origins), bone_rays(bodies, origins, cloth, parts)
-    beyond = norm(cloth - origins) - own - _OFF_SKIN
-    other = bodies.cast(origins + (own + _OFF_SKIN)[..., None] * directions, directions, valid & (beyond > _OFF_SKIN))
-    depths = beyond - other.distances
-    hidden = (other.faces >= 0) & (depths > 0) & ~bodies.wears(other.faces, parts)
-    normals = torch.where(hidden[..., None], -directions, skin.normals)
-    return Skin(torch.where(hidden, -depths, skin.signed_distances), normals, ~hidden & skin.worn)
+def nearest_skin(bodies: BodyBatch, x: Tensor, outward: Tensor, parts: Tensor, mask: Tensor) -> Skin:
+    """The closest skin to the vertices of a mask, given the cloth's outward normals and body-part weights.
+
+    A vertex inside a spike of the body leaves along its own normal, over the tip. Leaving by the closest point, on the
+    spike's side, would open a hole in the cloth for the spike to pass through.
+    """
+    distances, normals, faces = bodies.nearest(x, mask)
+    own_limb = bodies.wears(faces, parts)
+    sideways = dot(normals, outward) < SkinContact.SPIKE_COSINE * dot(outward, outward)
+    in_spike = bodies.cast(x, outward, (distances < 0) & own_limb & sideways, SkinContact.MAX_SPIKE).faces >= 0
+    return Skin(distances, torch.where(in_spike[..., None], outward, normals), own_limb)
+
+
+def with_occluders(skin: Skin, bodies: BodyBatch, origins: Tensor, x: Tensor, parts: Tensor) -> Skin:
+    """Where another limb lies between a vertex and its bones, as a hand inside a skirt does, that limb's near side.
+
+    The vertex then counts as buried, and comes back round the limb. `origins` are its points on its bones.
+    """
+    directions = unit(x - origins)
+    exits, valid = bone_rays(bodies, origins, x, parts)
+    remaining = norm(x - origins) - exits - SkinContact.RAY_OFFSET
+    starts = origins + (exits + SkinContact.RAY_OFFSET)[..., None] * directions
+    hits = bodies.cast(starts, directions, valid & (remaining > SkinContact.RAY_OFFSET))
+    depths = remaining - hits.distances
+    occluded = (hits.faces >= 0) & (depths > 0) & ~bodies.wears(hits.faces, parts)
+    return Skin(
+        torch.where(occluded, -depths, skin.signed_distances),
+        torch.where(occluded[..., None], -directions, skin.normals),
+        ~occluded & skin.own_limb,
+    )
 
 
 def bone_rays(bodies: BodyBatch, origins: Tensor, through: Tensor, parts: Tensor) -> tuple[Tensor, Tensor]:
-    """How far rays from the bones go to leave the body, and whether they do so through the cloth's own part of it."""
+    """(B, V) how far rays from the bones go to the skin, and whether they leave there through the cloth's own limb."""
     directions = unit(through - origins)
     faces, distances = bodies.cast(origins, directions)
     leaving = (faces >= 0) & (dot(triangle_normals(bodies.triangles(faces)), directions) > OnSkin.RAY_EXIT_COSINE)
     return distances, leaving & bodies.wears(faces, parts)
+
+
+class Clearance(NamedTuple):
+    """An earlier query of the skin, which bounds later distances and so saves asking again."""
+
+    points: Tensor  # (B, V, 3)
+    signed_distances: Tensor  # (B, V)
+
+    def lower_bound(self, x: Tensor) -> Tensor:
+        return self.signed_distances - norm(x - self.points)

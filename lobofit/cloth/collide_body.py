@@ -1,4 +1,4 @@
-"""Contact with moving bodies and with the floor: planes, found at each waypoint, that move with the skin."""
+"""Contact with moving bodies and the floor: planes that are found at each waypoint, and move with the skin."""
 
 from itertools import pairwise
 from typing import NamedTuple
@@ -11,183 +11,204 @@ from lobofit.backend.arrays import Array
 from lobofit.backend.devices import make_room
 from lobofit.backend.kernels import ONE, ZERO, Reals, Vectors, kernel, launch, mat33, real, vec3, warp_device
 from lobofit.backend.tensors import to_device
-from lobofit.cloth.constraints import Going, Values, rubbed
+from lobofit.cloth.constraints import Active, Scalars, coulomb_friction
+from lobofit.constants.cloth import Contact
 
-_NEAREST, _OPPOSITE, _WEDGE, _PLANES = range(4)  # a vertex's planes: the skin, a crease's other side, and its way out
-_CORE = real(0.003)  # metres from the skin within which contact is hard
-_CUSHION = real(0.1)  # beyond that, the share of a vertex's depth in its margin that one step takes out
-_RANGE = real(0.022)  # metres beyond its margin from which skin may reach a vertex before the next waypoint
-_RESCUE = real(0.004)  # metres that buried cloth is lifted by the next waypoint. More would throw it.
-_FLOOR_RESCUE = real(1e-4)  # and in one step, from under the floor
-_ON_SKIN = real(1e-4)  # metres within which the offset from the skin has no direction to trust
-_BEHIND = real(-0.3)  # the cosine between that offset and a face's normal, below which a vertex is buried
-_PROBE, _PROBE_SHARE = real(0.012), 0.8  # metres further out to look for a crease's other side; how much of that round
-_CREASED = real(-0.2)  # the cosine between two sides' normals, below which they make a crease
-_NARROWEST, _EXPEL = real(0.024), real(0.01)  # metres: the least crease that cloth may lie in, and a waypoint's push
-_PARALLEL = real(0.2)  # radians between a crease's sides, below which its way out is unsure
+# A vertex has three planes: the closest skin, the other side of a crease, and one that pushes it out of that crease.
+_CLOSEST, _OPPOSITE, _EXPELLING, _PLANES = range(4)
 
 
-class SkinPlanes(NamedTuple):
+class BodyContacts(NamedTuple):
     normals: Tensor  # (B, C, 3, 3)
-    paces: Tensor  # (B, C, 3, 3) the skin's move in one step
-    offsets: Tensor  # (B, C, 3) the skin's place along the normal
-    margins: Tensor  # (B, C, 3), zero for no contact
+    velocities: Tensor  # (B, C, 3, 3) the skin's displacement in one substep
+    offsets: Tensor  # (B, C, 3) the skin's position along the normal
+    margins: Tensor  # (B, C, 3) the gap to keep, or zero for no contact
 
     @classmethod
-    def none(cls, cloth: Tensor) -> "SkinPlanes":
-        shape = *cloth.shape[:2], _PLANES
-        return cls(*cloth.new_zeros(2, *shape, 3), *cloth.new_zeros(2, *shape))
+    def none(cls, x: Tensor) -> "BodyContacts":
+        shape = *x.shape[:2], _PLANES
+        return cls(*x.new_zeros(2, *shape, 3), *x.new_zeros(2, *shape))
 
 
-class MovingSkin:
-    """One tree for each row, refitted as its body moves. The rows' vertices and faces lie end to end."""
+class BodyCollider:
+    """A tree for each row's body. All rows' vertices and faces are concatenated."""
 
-    def __init__(self, vertices: Tensor, faces: Tensor, face_starts: Array) -> None:
-        self.vertices, self._faces, self._points = vertices, faces, vertices.float()
+    def __init__(self, vertices: Tensor, faces: Tensor, face_starts: Array, margins: Tensor) -> None:
+        """`margins` is (B, C): the gap that each vertex of the cloth keeps from the skin."""
+        self._vertices = vertices
+        self._faces = faces
+        self._face_starts = to_device(face_starts, vertices.device)
+        self._margins = margins
+        self._tree_vertices = vertices.float()
         make_room(vertices.device, len(faces))
         with wp.ScopedDevice(warp_device(vertices.device)):
-            points = wp.from_torch(self._points, wp.vec3)
+            points = wp.from_torch(self._tree_vertices, wp.vec3)
             self._meshes = [wp.Mesh(points, wp.from_torch(faces[a:b].flatten())) for a, b in pairwise(face_starts)]
         self._trees = torch.tensor([mesh.id for mesh in self._meshes], dtype=torch.int64, device=vertices.device)
-        self._starts, self._fresh = to_device(face_starts, vertices.device), True
 
-    def find(self, going: Tensor, cloth: Tensor, margins: Tensor, ahead: Tensor, steps: int, out: SkinPlanes) -> None:
-        """The contacts for so many steps, in which the bodies' vertices go to `ahead`."""
-        body = self._trees, self._starts, self._faces, self.vertices, ahead
-        launch(_find, cloth.shape[:2], going, cloth, margins, *body, self._fresh, 1 / steps, *out)
-        self._fresh = False
+    def collide(self, x: Tensor, ahead: Tensor, substeps: Tensor, last: BodyContacts | None) -> BodyContacts:
+        """The contacts for each row's next (B,) substeps, in which the bodies' vertices go to `ahead`.
 
-    def move(self, vertices: Tensor, rows: Array) -> None:
-        """Only some rows' vertices differ."""
-        self.vertices = vertices
-        self._points.copy_(vertices)
-        for row in rows:
+        The `last` contacts tell cloth that has sunk into the skin from cloth behind skin that is folded inside out.
+        """
+        contacts = BodyContacts.none(x)
+        body = self._trees, self._face_starts, self._faces, self._vertices, ahead
+        history = last is None, contacts.normals if last is None else last.normals
+        launch(_find_contacts, x.shape[:2], substeps, x, self._margins, *body, *history, *contacts)
+        return contacts
+
+    def move_to(self, vertices: Tensor, moved_rows: Array) -> None:
+        self._vertices = vertices
+        self._tree_vertices.copy_(vertices)
+        for row in moved_rows:
             self._meshes[row].refit()
 
 
 @wp.struct
 class _Plane:
     normal: vec3
-    travel: vec3
+    travel: vec3  # of the skin, by the next waypoint
     offset: real
     margin: real
 
 
 @wp.func
-def _plane(
+def _skin_plane(
     point: vec3,
     hit: wp.MeshQueryPoint,
     face: wp.vec3i,
-    now: wp.array[vec3],
+    vertices: wp.array[vec3],
     ahead: wp.array[vec3],
-    pressed: mat33,
-    fresh: bool,
+    last_normals: mat33,
+    trust_face: bool,
 ) -> _Plane:
-    """A vertex behind a face is buried only if it has come through a plane that `pressed` on it, or it is `fresh`.
+    """The plane through the closest point of a face, facing out of the body.
 
-    Otherwise it is skin that a joint has folded inside out, which would draw the cloth in.
+    A point behind the face is buried only if it has come through one of its last planes, or with `trust_face`.
+    Otherwise the face is skin that a joint has folded inside out, which would draw the cloth in.
     """
-    u, v, plane = real(hit.u), real(hit.v), _Plane()
-    a, b, c = now[face[0]], now[face[1]], now[face[2]]
-    nearest, normal = u * a + v * b + (ONE - u - v) * c, wp.normalize(wp.cross(b - a, c - a))
-    away = wp.normalize(point - nearest)
-    away *= wp.where(wp.dot(away, normal) < _BEHIND and (fresh or wp.min(pressed @ away) < ZERO), -ONE, ONE)
-    plane.normal = wp.where(wp.length(point - nearest) > _ON_SKIN, away, normal)
-    plane.travel = u * ahead[face[0]] + v * ahead[face[1]] + (ONE - u - v) * ahead[face[2]] - nearest
-    plane.offset = wp.dot(nearest, plane.normal)
+    u = real(hit.u)
+    v = real(hit.v)
+    a = vertices[face[0]]
+    b = vertices[face[1]]
+    c = vertices[face[2]]
+    closest = u * a + v * b + (ONE - u - v) * c
+    normal = wp.normalize(wp.cross(b - a, c - a))
+    away = wp.normalize(point - closest)
+    buried = wp.dot(away, normal) < real(Contact.BEHIND) and (trust_face or wp.min(last_normals @ away) < ZERO)
+    away *= wp.where(buried, -ONE, ONE)
+    plane = _Plane()
+    plane.normal = wp.where(wp.length(point - closest) > real(Contact.ON_SKIN), away, normal)
+    plane.travel = u * ahead[face[0]] + v * ahead[face[1]] + (ONE - u - v) * ahead[face[2]] - closest
+    plane.offset = wp.dot(closest, plane.normal)
     return plane
 
 
 @wp.func
-def _wedge(point: vec3, first: _Plane, second: _Plane) -> _Plane:
-    """Sends a vertex out of a crease before that closes. Its sides alone would only press it flat."""
-    out, plane = first.normal + second.normal, _Plane()
-    short = _NARROWEST - (wp.dot(point, out) - first.offset - second.offset)
-    if wp.dot(first.normal, second.normal) < _CREASED and short > ZERO:
-        opening = wp.max(wp.length(out), real(1e-9))
-        plane.normal = out / opening
+def _expelling_plane(point: vec3, first: _Plane, second: _Plane) -> _Plane:
+    """A plane that pushes a vertex out of a crease before that closes. The two sides alone would only press it flat."""
+    plane = _Plane()
+    bisector = first.normal + second.normal
+    shortfall = real(Contact.MIN_CREASE) - (wp.dot(point, bisector) - first.offset - second.offset)
+    if wp.dot(first.normal, second.normal) < real(Contact.CREASE_COSINE) and shortfall > ZERO:
+        opening = wp.max(wp.length(bisector), real(1e-9))
+        push = wp.min(shortfall / opening, real(Contact.MAX_EXPULSION))
+        plane.normal = bisector / opening
         plane.travel = (first.travel + second.travel) * real(0.5)
-        plane.offset = wp.dot(point, plane.normal) - _RANGE  # so far back that only its cushion acts
-        plane.margin = _RANGE + wp.min(short / opening, _EXPEL) * wp.min(opening / _PARALLEL, ONE)
+        plane.offset = wp.dot(point, plane.normal) - real(Contact.RANGE)  # so far back that only the soft gain acts
+        plane.margin = real(Contact.RANGE) + push * wp.min(opening / real(Contact.PARALLEL), ONE)
     return plane
 
 
 @kernel
-def _find(
-    going: Going,
+def _find_contacts(
+    substeps: wp.array[int],
     x: Vectors,
-    wanted: Reals,
+    vertex_margins: Reals,
     trees: wp.array[wp.uint64],
-    starts: wp.array[int],
+    face_starts: wp.array[int],
     faces: wp.array[wp.vec3i],
-    now: wp.array[vec3],
+    vertices: wp.array[vec3],
     ahead: wp.array[vec3],
-    fresh: bool,
-    share: real,
+    is_first: bool,
+    history: wp.array3d[vec3],
     normals: wp.array3d[vec3],
-    paces: wp.array3d[vec3],
+    velocities: wp.array3d[vec3],
     offsets: wp.array3d[real],
     margins: wp.array3d[real],
 ) -> None:
     row, i = wp.tid()
-    point, first, second, wedge = x[row, i], _Plane(), _Plane(), _Plane()
-    pressed = wp.matrix_from_rows(normals[row, i, _NEAREST], normals[row, i, _OPPOSITE], vec3())
-    if going[row] and wp.isfinite(point):
-        hit = wp.mesh_query_point_no_sign(trees[row], wp.vec3(point), float(wanted[row, i] + _RANGE))
-        if hit.result:
-            first = _plane(point, hit, faces[starts[row] + hit.face], now, ahead, pressed, fresh)
-            first.margin = wanted[row, i]
-            height = wp.dot(point, first.normal) - first.offset
-            probe, clear = point + first.normal * (_PROBE - wp.min(height, ZERO)), _PROBE + wp.max(height, ZERO)
-            hit = wp.mesh_query_point_no_sign(trees[row], wp.vec3(probe), _PROBE_SHARE * float(clear))
-            if hit.result:
-                second = _plane(probe, hit, faces[starts[row] + hit.face], now, ahead, pressed, True)
-                deepest = wp.where(wp.max(pressed @ second.normal) > -_BEHIND, _PROBE, ZERO)
-                if wp.dot(point, second.normal) - second.offset <= -deepest:
-                    second = _Plane()
-                else:
-                    wedge = _wedge(point, first, second)
-                    first.margin = wp.where(wedge.margin > ZERO, wp.min(first.margin, _CORE), first.margin)
-                    second.margin = first.margin
+    point = x[row, i]
+    if substeps[row] == 0 or not wp.isfinite(point):
+        for k in range(_PLANES):
+            normals[row, i, k] = history[row, i, k]  # for when the row goes on
+        return
+    hit = wp.mesh_query_point_no_sign(trees[row], wp.vec3(point), float(vertex_margins[row, i] + real(Contact.RANGE)))
+    if not hit.result:
+        return
+    last = wp.matrix_from_rows(history[row, i, _CLOSEST], history[row, i, _OPPOSITE], vec3())
+    closest = _skin_plane(point, hit, faces[face_starts[row] + hit.face], vertices, ahead, last, is_first)
+    closest.margin = vertex_margins[row, i]
+    opposite = _Plane()
+    expelling = _Plane()
+
+    # A probe a little further out finds other skin only where the vertex is in a crease.
+    reach = real(Contact.PROBE)
+    height = wp.dot(point, closest.normal) - closest.offset
+    probe = point + closest.normal * (reach - wp.min(height, ZERO))
+    probe_height = reach + wp.max(height, ZERO)
+    hit = wp.mesh_query_point_no_sign(trees[row], wp.vec3(probe), Contact.PROBE_RADIUS * float(probe_height))
+    if hit.result:
+        candidate = _skin_plane(probe, hit, faces[face_starts[row] + hit.face], vertices, ahead, last, True)
+        max_depth = wp.where(wp.max(last @ candidate.normal) > -real(Contact.BEHIND), reach, ZERO)
+        if wp.dot(point, candidate.normal) - candidate.offset > -max_depth:
+            opposite = candidate
+            expelling = _expelling_plane(point, closest, opposite)
+            narrowed = wp.min(closest.margin, real(Contact.HARD_MARGIN))
+            closest.margin = wp.where(expelling.margin > ZERO, narrowed, closest.margin)
+            opposite.margin = closest.margin
     for k in range(_PLANES):
-        plane = wp.where(k == _NEAREST, first, wp.where(k == _OPPOSITE, second, wedge))
+        plane = wp.where(k == _CLOSEST, closest, wp.where(k == _OPPOSITE, opposite, expelling))
         normals[row, i, k] = plane.normal
-        paces[row, i, k] = plane.travel * share
-        offsets[row, i, k] = wp.min(plane.offset, wp.dot(point, plane.normal) + _RESCUE)
+        velocities[row, i, k] = plane.travel * (ONE / real(substeps[row]))
+        offsets[row, i, k] = wp.min(plane.offset, wp.dot(point, plane.normal) + real(Contact.MAX_RECOVERY))
         margins[row, i, k] = plane.margin
 
 
 @kernel
-def touch(
-    going: Going,
+def project_body_contacts(
+    active: Active,
     x: Vectors,
-    before: Vectors,
-    friction: Values,
-    grips: Values,
+    previous: Vectors,
+    friction: Scalars,
+    friction_scales: Scalars,
     up: wp.array[vec3],
-    floors: Values,
+    floors: Scalars,
     normals: wp.array3d[vec3],
-    paces: wp.array3d[vec3],
+    velocities: wp.array3d[vec3],
     offsets: wp.array3d[real],
     margins: wp.array3d[real],
 ) -> None:
-    """Each plane moves on, and pushes its vertex out. `grips` is each row's share of the cloth's friction."""
+    """Advance each plane by one substep, and project its vertex out of it and off the floor, with friction."""
     row, i = wp.tid()
-    if going[row]:
+    if active[row]:
         point = x[row, i]
-        rubbing = grips[row] * friction[i]
+        coefficient = friction_scales[row] * friction[i]
+        hard_margin = real(Contact.HARD_MARGIN)
         for k in range(_PLANES):
             margin = margins[row, i, k]
             if margin > ZERO:
                 normal = normals[row, i, k]
-                offset = offsets[row, i, k] + wp.dot(paces[row, i, k], normal)
+                offset = offsets[row, i, k] + wp.dot(velocities[row, i, k], normal)
                 offsets[row, i, k] = offset
                 height = wp.dot(point, normal) - offset
-                push = wp.max(_CUSHION * (margin - height), wp.min(margin, _CORE) - height)
+                push = wp.max(real(Contact.SOFT_GAIN) * (margin - height), wp.min(margin, hard_margin) - height)
                 if push > ZERO:
-                    point += rubbed(normal, push, point - before[row, i] - paces[row, i, k], rubbing)
-        depth = floors[row] + _CORE - wp.dot(point, up[row])
+                    slip = point - previous[row, i] - velocities[row, i, k]
+                    point += coulomb_friction(normal, push, slip, coefficient)
+        depth = floors[row] + hard_margin - wp.dot(point, up[row])
         if depth > ZERO:
-            sinking = wp.max(wp.dot(before[row, i] - point, up[row]), ZERO)
-            point += rubbed(up[row], wp.min(depth, sinking + _FLOOR_RESCUE), point - before[row, i], rubbing)
+            sinking = wp.max(wp.dot(previous[row, i] - point, up[row]), ZERO)
+            lift = wp.min(depth, sinking + real(Contact.FLOOR_RECOVERY))
+            point += coulomb_friction(up[row], lift, point - previous[row, i], coefficient)
         x[row, i] = point

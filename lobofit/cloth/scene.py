@@ -1,4 +1,4 @@
-"""Cloth on bodies that move."""
+"""Coarse cloth on bodies that move along paths: at each waypoint, pose the bodies, collide, and step."""
 
 from collections.abc import Sequence
 
@@ -8,61 +8,84 @@ from torch import Tensor
 
 from lobofit.backend.arrays import Array
 from lobofit.backend.tensors import apply, to_device, to_host
-from lobofit.batch.cloth_on_body import Rest
-from lobofit.cloth.collide_body import MovingSkin
-from lobofit.cloth.model import Cloth
-from lobofit.cloth.skinning import Skinned
-from lobofit.cloth.step import Simulation
+from lobofit.batch.cloth_on_body import ClothOnBody
+from lobofit.batch.mesh import fans_of
+from lobofit.cloth.collide_body import BodyCollider, BodyContacts
+from lobofit.cloth.collide_self import SelfCollider
+from lobofit.cloth.skinning import SkinnedPoints
+from lobofit.cloth.step import ClothSolver, Control
+from lobofit.constants.cloth import Contact
 from lobofit.energy.shape import edge_shapes
 from lobofit.mesh.topology import joined
 from lobofit.model.roles import ROLES
 from lobofit.prepare.body import Body
+from lobofit.prepare.cloth_model import ClothModel
 from lobofit.prepare.path import Path
-
-# A vertex keeps its rest distance from the skin, up to this share of its longest edge, so its faces clear it too.
-_SAG = 0.3
-_LEAST_MARGIN, _CAPS = 0.002, (0.006, 0.02)  # metres; and the range of that limit
+from lobofit.prepare.pieces import UNMOUNTED
 
 
-class Worn:
-    """It starts as the rest fits, at the first waypoints of some posed bodies' paths."""
+class ClothScene:
+    """Each row is in the standard space of its posed body."""
 
-    def __init__(self, cloth: Cloth, fitted: Rest, bodies: Sequence[Body], paths: Sequence[Path], step: float) -> None:
-        self.device = device = fitted.positions.device
-        rest = torch.cat([layer.coarse.positions for layer in fitted.layers], 1)
-        self._margins = _margins(cloth, rest, torch.cat([layer.coarse.signed_distances for layer in fitted.layers], 1))
-        first, last = (to_device([path.moves[k] for path in paths], device) for k in (0, -1))
+    def __init__(self, rest_fit: ClothOnBody, bodies: Sequence[Body], paths: Sequence[Path], dt: float) -> None:
+        """The cloth starts as the rest fit, at the first waypoint of each body's path into its pose."""
+        self.device = device = rest_fit.device
+        model = rest_fit.garment.cloth_model
+        rest = torch.cat([layer.coarse.positions for layer in rest_fit.layers], 1)
+        gaps = torch.cat([layer.coarse.signed_distances for layer in rest_fit.layers], 1)
+        first = to_device([path.moves[0] for path in paths], device)
+        last = to_device([path.moves[-1] for path in paths], device)
 
-        at_rest = [body.rest.solid.vertices for body in bodies if body.rest]
-        self._body = Skinned.of(at_rest, [body.weights for body in bodies], device)
-        posed, faces = joined((body.solid.vertices, body.solid.faces) for body in bodies)
-        # What a pose has that its roles' moves do not give, such as bent fingers.
-        self._detail = to_device(posed, device) - self._body.moved(last)
+        rest_vertices = [body.rest.solid.vertices for body in bodies if body.rest]
+        self._skin = SkinnedPoints.of(rest_vertices, [body.weights for body in bodies], device)
+        posed_vertices, faces = joined((body.solid.vertices, body.solid.faces) for body in bodies)
+        # What a pose has that skinning by the roles does not give, such as bent fingers.
+        self._correctives = to_device(posed_vertices, device) - self._skin.posed(last)
         face_starts = np.cumsum([0, *(len(body.solid.faces) for body in bodies)])
-        self._skin = MovingSkin(self._body.moved(first), to_device(faces, device), face_starts)
+        margins = _margins(model, rest, gaps)
+        self._body_collider = BodyCollider(self._skin.posed(first), to_device(faces, device), face_starts, margins)
+        self._body_contacts: BodyContacts | None = None
 
-        hips, up = first[:, 0], to_device([body.standard.rotation[:, 1] for body in bodies], device)
-        self.cloth = Simulation(cloth, rest, apply(hips[:, None, :3, :3], rest) + hips[:, None, :3, 3], up, step)
-        weights = to_host(torch.cat([layer.weights for layer in fitted.layers], 1)).copy()
-        weights[:, cloth.hats] = np.eye(len(ROLES))[ROLES.index("Head")]
-        pins = to_host(self.cloth.pins)
-        self._pins = Skinned.of(list(to_host(rest)[:, pins]), list(weights[:, pins]), device)
+        hips = first[:, 0, None]
+        start = apply(hips[..., :3, :3], rest) + hips[..., :3, 3]
+        up = to_device([body.standard.rotation[:, 1] for body in bodies], device)
+        self.solver = ClothSolver(model, rest, start, up, dt)
+        self._self_collider = SelfCollider(fans_of(model.faces, rest.shape[1], device), rest, start)
 
-    def advance(self, paths: Sequence[Path], waypoint: int, steps: int, detail: Array) -> None:
-        """On to a waypoint. A body whose path is shorter stays at its end. `detail` is (B,), from 0 to 1."""
-        ends, cloth = np.array([len(path.moves) - 1 for path in paths]), self.cloth
-        reached = [(path.moves[k], path.floors[k]) for path, k in zip(paths, ends.clip(0, waypoint), strict=True)]
-        moves, floors = (to_device(part, self.device) for part in zip(*reached, strict=True))
-        ahead = self._body.moved(moves) + self._detail * to_device(detail, self.device)[self._body.rows, None]
-        cloth.floors.copy_(floors)
-        self._skin.find(cloth.going, cloth.positions, self._margins, ahead, steps, cloth.planes)
-        cloth.advance(steps, self._pins.moved(moves).view(len(paths), len(cloth.pins), 3))
-        self._skin.move(ahead, np.flatnonzero(waypoint <= ends))
+        weights = to_host(torch.cat([layer.weights for layer in rest_fit.layers], 1)).copy()
+        mounted = model.mounts != UNMOUNTED
+        weights[:, mounted] = np.eye(len(ROLES))[model.mounts[mounted]]
+        pins = to_host(self.solver.pins)
+        self._pins = SkinnedPoints.of(list(to_host(rest)[:, pins]), list(weights[:, pins]), device)
+
+    def advance(
+        self, paths: Sequence[Path], waypoint: int, substeps: Array, drag: float, friction: Array, correctives: Array
+    ) -> None:
+        """Move on to a waypoint. A body whose path is shorter stays at its end.
+
+        Each row has its own number of substeps, factor on friction, and share of the pose's correctives.
+        """
+        ends = np.array([len(path.moves) - 1 for path in paths])
+        reached = ends.clip(0, waypoint)
+        transforms = to_device([path.moves[k] for path, k in zip(paths, reached, strict=True)], self.device)
+        floors = np.array([path.floors[k] for path, k in zip(paths, reached, strict=True)])
+        shares = to_device(correctives, self.device)[self._skin.rows, None]
+        skin = self._skin.posed(transforms) + self._correctives * shares
+        pin_targets = self._pins.posed(transforms).view(len(paths), len(self.solver.pins), 3)
+
+        x = self.solver.positions
+        row_substeps = to_device(substeps, self.device)
+        self._body_contacts = self._body_collider.collide(x, skin, row_substeps, self._body_contacts)
+        self_contacts = self._self_collider.collide(x, row_substeps > 0)
+        self.solver.step(Control(substeps, drag, friction, floors, pin_targets), self._body_contacts, self_contacts)
+        self._body_collider.move_to(skin, np.flatnonzero(waypoint <= ends))
 
 
-def _margins(cloth: Cloth, rest: Tensor, distances: Tensor) -> Tensor:
-    edges = to_device(cloth.edges, rest.device)
-    lengths, longest = edge_shapes(rest, edges[None]).rest, torch.zeros_like(distances)
+def _margins(model: ClothModel, rest: Tensor, gaps: Tensor) -> Tensor:
+    """(B, C) each vertex's gap at rest, up to the share of its longest edge that keeps its faces off the skin too."""
+    edges = to_device(model.edges, rest.device)
+    lengths = edge_shapes(rest, edges[None]).rest
+    longest = torch.zeros_like(gaps)
     for ends in edges.long().T:
         longest.scatter_reduce_(1, ends.expand_as(lengths), lengths, "amax")
-    return distances.clamp(min=_LEAST_MARGIN).minimum((_SAG * longest).clamp(*_CAPS))
+    return gaps.clamp(min=Contact.MIN_MARGIN).minimum((Contact.MARGIN_SHARE * longest).clamp(*Contact.MARGIN_CAPS))

@@ -1,38 +1,31 @@
-"""Drape: each body moves from rest into its pose inside the coarse cloth, which then comes to rest."""
+"""Moving each body from rest into its pose inside the cloth, and letting the cloth come to rest."""
 
 from collections.abc import Sequence
 
 import numpy as np
-from torch import Tensor
 
 from lobofit.backend.arrays import Array
-from lobofit.backend.tensors import norm, quantile, to_device, to_host
-from lobofit.cloth.scene import Worn
+from lobofit.backend.tensors import norm, quantile, to_host
+from lobofit.cloth.scene import ClothScene
+from lobofit.constants.cloth import Drape
 from lobofit.prepare.path import Path
 
-WAYPOINT = 1 / 60  # seconds from one to the next
-_DRAG = 10.0  # a second: about what stops a hanging skirt soonest
-_SLIPPERY = 0.3  # of the cloth's friction while the body moves, as if its wearer shook it out
-_WINDOW, _MOST_WINDOWS = 6, 12  # waypoints over which the cloth's speed is measured
-_STILL, _STILL_SHARE = 0.04, 0.98  # metres a second, that this share of the vertices must be under
 
-
-def drape(worn: Worn, paths: Sequence[Path]) -> tuple[Tensor, Array]:
-    """(B, C, 3) all layers' coarse vertices, in each pose's standard space; and (B,) their speed when they stopped."""
-    cloth, ends = worn.cloth, np.array([len(path.moves) - 1 for path in paths])
-    going, earlier = np.ones(len(paths), bool), cloth.positions.clone()
+def settle(scene: ClothScene, paths: Sequence[Path]) -> Array:
+    """Each row stops when it is at rest, or out of time. Gives the (B,) speeds then, in metres a second."""
+    ends = np.array([len(path.moves) - 1 for path in paths])
+    substeps = round(Drape.WAYPOINT / scene.solver.dt)
+    active = np.ones(len(paths), bool)
     speeds = np.zeros(len(paths))
-    cloth.drag.fill_(_DRAG * cloth.step)
-    for waypoint in range(1, ends.max() + _WINDOW * (_MOST_WINDOWS + 1)):
-        cloth.grips.copy_(to_device(np.where(waypoint <= ends, _SLIPPERY, 1), worn.device))
-        worn.advance(paths, waypoint, round(WAYPOINT / cloth.step), np.minimum(waypoint / ends, 1))
-        if waypoint % _WINDOW:
-            continue
-        moves = to_host(quantile(norm(cloth.positions - earlier), _STILL_SHARE))
-        speeds, windows = np.where(going, moves / (_WINDOW * WAYPOINT), speeds), (waypoint - ends) // _WINDOW
-        going &= (windows < 1) | ((speeds > _STILL) & (windows < _MOST_WINDOWS))
-        cloth.going.copy_(to_device(going, worn.device))
-        earlier.copy_(cloth.positions)
-        if not going.any():
-            break
-    return cloth.positions, speeds
+    waypoint = 0
+    while active.any():
+        earlier = scene.solver.positions.clone()
+        for _ in range(Drape.WINDOW):
+            waypoint += 1
+            friction = np.where(waypoint <= ends, Drape.MOVING_FRICTION, 1)
+            scene.advance(paths, waypoint, substeps * active, Drape.DRAG, friction, np.minimum(waypoint / ends, 1))
+        distances = to_host(quantile(norm(scene.solver.positions - earlier), Drape.REST_SHARE))
+        speeds = np.where(active, distances / (Drape.WINDOW * Drape.WAYPOINT), speeds)
+        windows_in_pose = (waypoint - ends) // Drape.WINDOW
+        active &= (windows_in_pose < 1) | ((speeds > Drape.REST_SPEED) & (windows_in_pose < Drape.MAX_WINDOWS))
+    return speeds

@@ -1,4 +1,4 @@
-"""Linear blend skinning on the device, of points that lie end to end for all rows."""
+"""Linear blend skinning on the device, of all rows' points in one list."""
 
 from typing import NamedTuple
 
@@ -14,23 +14,23 @@ from lobofit.backend.tensors import to_device
 from lobofit.mesh.sparse import Sparse
 
 
-class Skinned(NamedTuple):
-    points: Tensor  # (N, 3) at rest
-    rows: Tensor  # (N,)
-    weights: Sparse  # (N, R)
+class SkinnedPoints(NamedTuple):
+    points: Tensor  # (K, 3) at rest
+    rows: Tensor  # (K,)
+    weights: Sparse  # (K, R)
 
     @classmethod
-    def of(cls, points: list[Array], weights: list[Array], device: torch.device) -> "Skinned":
-        """From each row's own."""
-        rows = np.repeat(np.arange(len(points)), [len(own) for own in points])
-        matrix = Sparse.of(sparse.vstack([sparse.csr_array(own) for own in weights]), device)
+    def of(cls, points: list[Array], weights: list[Array], device: torch.device) -> "SkinnedPoints":
+        """From each row's points and dense weights."""
+        rows = np.repeat(np.arange(len(points)), [len(row) for row in points])
+        matrix = Sparse.of(sparse.vstack([sparse.csr_array(row) for row in weights]), device)
         return cls(to_device(np.vstack(points), device), to_device(rows, device), matrix)
 
-    def moved(self, moves: Tensor) -> Tensor:
-        """(N, 3) by (B, R, 4, 4) moves."""
-        moved = torch.empty_like(self.points)
-        launch(_skin, (len(moved),), self.points, self.rows, *self.weights, moves, moved)
-        return moved
+    def posed(self, transforms: Tensor) -> Tensor:
+        """(K, 3) Σ w T p, for each row's (B, R, 4, 4) transforms."""
+        posed = torch.empty_like(self.points)
+        launch(_skin, (len(posed),), self.points, self.rows, *self.weights, transforms, posed)
+        return posed
 
 
 @kernel
@@ -40,11 +40,11 @@ def _skin(
     starts: Indices,
     roles: wp.array[int],
     weights: wp.array[real],
-    moves: wp.array2d[wp.mat44d],
-    moved: wp.array[vec3],
+    transforms: wp.array2d[wp.mat44d],
+    posed: wp.array[vec3],
 ) -> None:
     i = wp.tid()
     summed = vec3()
     for n in range(starts[0, i], starts[0, i + 1]):
-        summed += weights[n] * wp.transform_point(moves[rows[i], roles[n]], points[i])
-    moved[i] = summed
+        summed += weights[n] * wp.transform_point(transforms[rows[i], roles[n]], points[i])
+    posed[i] = summed

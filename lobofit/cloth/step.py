@@ -1,6 +1,6 @@
-"""A batch of cloth in motion, by many small steps of one pass each (Macklin et al., 2019)."""
+"""The time integrator: many small substeps, with one pass over the constraints in each (Macklin et al., 2019)."""
 
-from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -9,81 +9,122 @@ from torch import Tensor
 from lobofit.backend.arrays import Array
 from lobofit.backend.kernels import bind, lanes
 from lobofit.backend.tensors import to_device
-from lobofit.batch.mesh import fans_of
-from lobofit.cloth import constraints as impulses
-from lobofit.cloth.collide_body import SkinPlanes, touch
-from lobofit.cloth.collide_self import Folds
-from lobofit.cloth.model import Cloth
+from lobofit.cloth import constraints
+from lobofit.cloth.collide_body import BodyContacts, project_body_contacts
+from lobofit.cloth.collide_self import SelfContacts, accumulate_self_contacts, apply_corrections
+from lobofit.constants.cloth import Step
 from lobofit.energy.shape import edge_shapes, hinge_shapes
 from lobofit.mesh.colouring import by_colour
-
-GRAVITY = 9.81
-SOUND = 34.56  # metres a second. A step lets tension cross one edge, which caps how stiff the cloth can be.
-_SOFT_EVERY = 4  # steps between those in which bending and damping act
-_GRIP, _MOST_GRIP = (
-    1.8e5,
-    0.5,
-)  # a pin's stiffness for each unit of mass, and the most of its miss that a step takes out
-_VISCOSITY = 100.0  # the rate, a second, at which neighbours lose their relative velocity
+from lobofit.prepare.cloth_model import ClothModel
 
 
-class Simulation:
-    """Tensors change in place. Its driver sets each row's `going`, `drag`, `grips`, `floors` and `planes`."""
+class Control(NamedTuple):
+    """What drives the cloth from one waypoint to the next."""
 
-    def __init__(self, cloth: Cloth, rest: Tensor, start: Tensor, up: Tensor, step: float) -> None:
-        """`rest` gives the (B, C, 3) cloth its lengths and angles. `up` is (B, 3), and `step` is in seconds."""
-        (rows, count), self.step, self._steps = rest.shape[:2], step, 0
-        self.positions, before = start.clone(), start.clone()
-        self.going = start.new_ones(rows, dtype=torch.bool)
-        self.drag = start.new_zeros(rows)  # the share of its velocity that the cloth loses in a step
-        self.grips, self.floors = start.new_ones(rows), start.new_full((rows,), -np.inf)
-        self.planes = SkinPlanes.none(start)
-        grips = np.maximum(cloth.fixed, min(_GRIP * step**2, _MOST_GRIP) * cloth.held)
-        self.pins = self._tensor(np.flatnonzero(grips))
-        self._anchors, self._paces = start[:, self.pins], torch.zeros_like(start[:, self.pins])
+    substeps: Array  # (B,) how many each row takes. One that takes none stands still.
+    drag: float  # the rate, in 1/s, at which the cloth loses velocity
+    friction_scales: Array  # (B,) factors on the fabric's friction
+    floors: Array  # (B,) heights along `up`
+    pin_targets: Tensor  # (B, len(pins), 3) by the last substep
 
-        x, inverse_masses = (self.going, self.positions), self._tensor(1 / cloth.masses)
-        each, blocks = (rows, count), (rows, lanes(rest.device))
-        springs, hinges = self._springs(cloth, rest), self._hinges(cloth, rest)
-        pins = self.pins, self._tensor(grips[grips > 0]), self._anchors, self._paces
-        contact = self._tensor(cloth.friction), self.grips, up, self.floors, *self.planes
-        fans = fans_of(cloth.faces, count, rest.device)
-        self._folds = Folds(*x, before, rest, fans, inverse_masses) if len(cloth.faces) else None
-        self._soft: list[Callable[[], None]] = [
-            bind(
-                impulses.damp, blocks, *x, inverse_masses, *springs[:2], before, min(_VISCOSITY * step * _SOFT_EVERY, 1)
-            ),
-            bind(impulses.bend, blocks, *x, inverse_masses, *hinges, 1 / _SOFT_EVERY),
+
+class ClothSolver:
+    """It owns the cloth's state. Kernels are bound once to its buffers, into which `step` copies its arguments."""
+
+    def __init__(self, model: ClothModel, rest: Tensor, start: Tensor, up: Tensor, dt: float) -> None:
+        """(B, C, 3) `rest` gives the lengths and angles. `up` is (B, 3), and `dt` is a substep in seconds."""
+        rows, count = rest.shape[:2]
+        self.dt = dt
+        self.positions = start.clone()
+        previous = start.clone()
+        self._substeps_taken = np.zeros(rows, int)
+
+        pin_gains = np.maximum(model.hard_pins, min(Step.PIN_STIFFNESS * dt**2, Step.MAX_PIN_GAIN) * model.soft_pins)
+        self.pins = self._tensor(np.flatnonzero(pin_gains))
+        self._pin_targets = start[:, self.pins]
+        self._pin_velocities = torch.zeros_like(self._pin_targets)
+        self._drag, self._friction_scales, self._floors = start.new_zeros(3, rows)
+        self._body_contacts = BodyContacts.none(start)
+        self._self_contacts = SelfContacts.none(start)
+        self._active = _RowMask(rows, start.device)
+        self._bending = _RowMask(rows, start.device)
+
+        x = self.positions
+        active = self._active.tensor
+        vertices = rows, count
+        blocks = rows, lanes(start.device)
+        inverse_masses = self._tensor(1 / model.masses)
+        edges = self._edges(model, rest)
+        viscosity = min(Step.VISCOSITY * dt * Step.BENDING_INTERVAL, 1)
+        bending = self._bending.tensor, x, inverse_masses
+        self._bending_passes = [
+            bind(constraints.damp_edges, blocks, *bending, *edges[:2], previous, viscosity),
+            bind(constraints.project_hinges, blocks, *bending, *self._hinges(model, rest), 1 / Step.BENDING_INTERVAL),
         ]
-        self._hard: list[Callable[[], None]] = [
-            bind(impulses.coast, each, *x, before, self.drag, -GRAVITY * step**2 * up),
-            bind(impulses.hold, self._anchors.shape[:2], *x, *pins),
-            bind(impulses.stretch, blocks, *x, inverse_masses, *springs),
-            *([self._folds.part] if self._folds else []),
-            bind(touch, each, *x, before, *contact),
+        pins = self.pins, self._tensor(pin_gains[pin_gains > 0]), self._pin_targets, self._pin_velocities
+        corrections = torch.zeros_like(start, dtype=torch.int64)
+        with_cloth = inverse_masses, self._tensor(model.faces), *self._self_contacts, corrections
+        with_body = self._tensor(model.friction), self._friction_scales, up, self._floors, *self._body_contacts
+        self._passes = [
+            bind(constraints.predict, vertices, active, x, previous, self._drag, -Step.GRAVITY * dt**2 * up),
+            bind(constraints.project_pins, (rows, len(self.pins)), active, x, *pins),
+            bind(constraints.project_edges, blocks, active, x, inverse_masses, *edges),
+            bind(accumulate_self_contacts, vertices, active, x, previous, *with_cloth),
+            bind(apply_corrections, vertices, x, corrections),
+            bind(project_body_contacts, vertices, active, x, previous, *with_body),
         ]
 
-    def advance(self, steps: int, anchors: Tensor | None = None) -> None:
-        """Meanwhile the pins' anchors go to new (B, len(pins), 3) places."""
-        self._paces.copy_(((self._anchors if anchors is None else anchors) - self._anchors) / steps)
-        if self._folds:
-            self._folds.find()
-        for _ in range(steps):
-            for impulse in self._hard if self._steps % _SOFT_EVERY else self._soft + self._hard:
-                impulse()
-            self._steps += 1
+    def step(self, control: Control, body_contacts: BodyContacts, self_contacts: SelfContacts) -> None:
+        """Advance `positions` to the next waypoint, with these contacts throughout."""
+        buffers = *self._body_contacts, *self._self_contacts
+        for buffer, values in zip(buffers, (*body_contacts, *self_contacts), strict=True):
+            buffer.copy_(values)
+        self._drag.fill_(control.drag * self.dt)
+        self._friction_scales.copy_(self._tensor(control.friction_scales))
+        self._floors.copy_(self._tensor(control.floors))
+        substeps = self._tensor(control.substeps.clip(1))[:, None, None]
+        self._pin_velocities.copy_((control.pin_targets - self._pin_targets) / substeps)
+
+        numbers = np.arange(control.substeps.max())[:, None]
+        active_rows = numbers < control.substeps
+        bending_rows = active_rows & ((self._substeps_taken + numbers) % Step.BENDING_INTERVAL == 0)
+        for active, bending in zip(active_rows.tolist(), bending_rows.tolist(), strict=True):
+            if any(bending):
+                self._bending.set(bending)
+                for launch in self._bending_passes:
+                    launch()
+            self._active.set(active)
+            for launch in self._passes:
+                launch()
+        self._substeps_taken += control.substeps
 
     def _tensor(self, values: Array) -> Tensor:
         return to_device(values, self.positions.device)
 
-    def _springs(self, cloth: Cloth, rest: Tensor) -> tuple[Tensor, ...]:
-        order, colours = by_colour(cloth.edges)
-        edges, full = self._tensor(cloth.edges[order]), 1 / (1 / cloth.masses)[cloth.edges].sum(1, keepdims=True)
-        gains = np.hstack([np.minimum(cloth.springs * self.step**2, full), full])
+    def _edges(self, model: ClothModel, rest: Tensor) -> tuple[Tensor, ...]:
+        """Colours, edges, gains and rest lengths, as `project_edges` takes them."""
+        order, colours = by_colour(model.edges)
+        edges = self._tensor(model.edges[order])
+        reduced_masses = 1 / (1 / model.masses)[model.edges].sum(1, keepdims=True)
+        gains = np.hstack([np.minimum(model.springs * self.dt**2, reduced_masses), reduced_masses])
         return self._tensor(colours), edges, self._tensor(gains[order]), edge_shapes(rest, edges[None]).rest
 
-    def _hinges(self, cloth: Cloth, rest: Tensor) -> tuple[Tensor, ...]:
-        order, colours = by_colour(cloth.hinges)
-        shapes = hinge_shapes(rest, self._tensor(cloth.hinges[None, order]))
-        gains = shapes.weights * self._tensor(cloth.bending[order] * self.step**2 * _SOFT_EVERY)
+    def _hinges(self, model: ClothModel, rest: Tensor) -> tuple[Tensor, ...]:
+        """Colours, hinges, gains and rest angles, as `project_hinges` takes them."""
+        order, colours = by_colour(model.hinges)
+        shapes = hinge_shapes(rest, self._tensor(model.hinges[None, order]))
+        gains = shapes.weights * self._tensor(model.bending[order] * self.dt**2 * Step.BENDING_INTERVAL)
         return self._tensor(colours), shapes.corners[0], gains, shapes.rest
+
+
+class _RowMask:
+    """A (B,) mask on the device, which is uploaded only when it changes."""
+
+    def __init__(self, rows: int, device: torch.device) -> None:
+        self._values = [False] * rows
+        self.tensor = to_device(self._values, device)
+
+    def set(self, values: list[bool]) -> None:
+        if values != self._values:
+            self._values = values
+            self.tensor.copy_(to_device(values, self.tensor.device))

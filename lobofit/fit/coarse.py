@@ -1,173 +1,202 @@
-"""The coarse stage: the garment finds its place and shape on the target."""
+"""The coarse solve, in which the garment finds its place and shape on the target.
 
+It runs in rounds. Each finds the contacts, and takes a few L-BFGS steps with them fixed. Contact starts soft and the
+cloth stiff, and each round moves towards the user's weights, so the cloth is in place before it can snag or fold.
+"""
+
+from collections.abc import Sequence
 from dataclasses import replace
 
 import torch
 from torch import Tensor
 
 from lobofit.backend.tensors import apply, marked, norm, row_means, scattered, unit
-from lobofit.batch.problem import Problem, State
-from lobofit.batch.skin import nearest_skin, shadowed
+from lobofit.batch.problem import Problem
+from lobofit.batch.skin import Skin, nearest_skin, with_occluders
 from lobofit.collision.crossings import FaceTree
-from lobofit.energy.contact import Contacts, attachment, joined, parting, separation, springs
+from lobofit.constants.fit import Coarse
+from lobofit.energy.contact import Contacts, Planes, attachment, joined, parting, separation, springs
 from lobofit.energy.objective import Cost, objective
 from lobofit.energy.shape import detail
-from lobofit.fit.costs import STRIDE, constraints, garment_preconditioner, shape_costs, softness
-from lobofit.fit.layering import following
-from lobofit.model.settings import FastSettings
+from lobofit.fit.costs import ContactScale, contact_costs, garment_preconditioner, shape_costs, shear_scales
+from lobofit.fit.initialise import CoarseState
+from lobofit.fit.layering import find_connections
+from lobofit.fit.prior import Prior
 from lobofit.optim.lbfgs import History, minimise
 from lobofit.optim.linear import Solve
 from lobofit.optim.preconditioner import CONTACT_REACH, CONTACT_SHARE
-from lobofit.priors.cuffs import billow_stops, cuff_stops
-from lobofit.priors.hems import hem_stops
-from lobofit.untangle.separate import BodyCrossings, SelfCrossings, within_reach
-
-# Contact's stiffness in the first round, which doubles in each one after: from nothing, and from a guess.
-_COLD, _WARM = 1 / 32, 1 / 4
-STARTS = _COLD, 1 / 8, 1 / 16, 1 / 64  # and in each try from nothing
-# Stiffness for each unit of area, towards where a round began. Without it the softest motions end each round wherever
-# L-BFGS has got to, which magnifies rounding.
-_DAMPING = 1e5
-_LEAST_AREA, _USUAL_AREA = 0.1, 1.0  # square metres of a layer
-_EASE = 0.03  # metres of the source's distance: the most that loose cloth tries to keep
-_YIELD = 0.02  # metres of slide past which the pull along the bones stops growing: the body has overruled it there
-_STOP = 1e7  # the stiffness, for each unit of area, of the limits on cuffs and hems
-_PARTING = 3e4  # the stiffness of one face's way out of a tangle
-_REACH = 0.1  # and the furthest that it may lead, in metres
-_PROPPED = 1e-3 * _PARTING  # the load from such contacts at which a vertex is held up by them
-_POKE = 0.002  # metres that a coarse triangle may cut into the body, as it does on the source
-_DEEP, _EXTRA_ROUNDS = 0.005, 2  # a pose with tangles this deep gets so many more rounds
-_CLOSE = 0.04  # metres. The coarse mesh is too rough to tell apart sheets that were nearer than this.
-_SELF_POOLING, _BODY_POOLING = 0.03, 0.02  # metres within which crossings agree on a way out
-_WORST_MOVE = 10  # times the tolerance that one vertex may still move in the last round
+from lobofit.untangle.separate import BodyCrossings, SelfCrossings, limit_travel
 
 
-def solve_coarse(problem: Problem, state: State) -> State:
-    """Contact starts soft and the cloth stiff, so that it finds its place before it can be held or folded."""
-    layer, rest, settings, warm = problem.layer, problem.rest, problem.settings, problem.guess is not None
-    level, cloth, under, held = rest.coarse, state.coarse, following(problem), list[Contacts]()
-    going = cloth.new_ones((len(cloth), 1), dtype=torch.bool)
-    first = _WARM if warm else STARTS[problem.attempt]
-    history, learnt_at, cuffs = None, 0.0, cuff_stops(problem, cloth)
-    for number in range(settings.frame_rounds + _EXTRA_ROUNDS if warm else settings.coarse_rounds):
-        contact_stiffness = min(1, first * 2**number)
-        outward, found = unit(layer.smooth_coarse(level.outward(cloth))), []
-        if number >= (1 if warm else 2):
-            watched = going & ~(state.carried.placed & layer.gloved)  # a finger is no spike to be lifted over
-            found = deep_tangles(problem, cloth, outward, watched, with_body=contact_stiffness >= _WARM)
-            pushes = [within_reach(c, state.coarse, _REACH).weighted(contact_stiffness * _PARTING) for c in found]
-            held = joined(held + pushes)
-        skin = nearest_skin(problem.bodies, cloth, outward, rest.parts, going)
-        skin = shadowed(problem.bodies, state.carried.origins, cloth, rest.parts, skin)
-        easing = (
-            contact_stiffness * settings.ease * bool(settings.separation) * level.mesh.areas * (~layer.hats & skin.worn)
-        )
-        # The first round must be free to go all the way to the seat.
-        damping = contact_stiffness * _DAMPING * _smallness(problem) * (warm or number > 0)
-        maps = layer.local_maps(level.positions, cloth)
-        maps, soft = layer.smooth_coarse(maps), softness(layer, maps)
-        stops = cuffs, hem_stops(problem, cloth, contact_stiffness < _WARM), billow_stops(problem, cloth, skin)
+def solve_coarse(problem: Problem, priors: Sequence[Prior], start: CoarseState) -> CoarseState:
+    settings = problem.settings
+    level = problem.rest.coarse
+    inner = find_connections(problem)
+    rounds = settings.frame_rounds + Coarse.EXTRA_ROUNDS if start.warm else settings.coarse_rounds
+    first_stiffness = Coarse.FIRM_STIFFNESS if start.warm else Coarse.COLD_STIFFNESS[problem.attempt]
+
+    x = start.x
+    active = x.new_ones((len(x), 1), dtype=torch.bool)
+    crossing_contacts: list[Contacts] = []  # of all rounds so far
+    history = None
+    stiffness = 0.0
+    for number in range(rounds):
+        previous_stiffness = stiffness
+        stiffness = min(1, first_stiffness * 2**number)
+
+        outward = unit(problem.layer.smooth_coarse(level.outward_normals(x)))
+        skin = nearest_skin(problem.bodies, x, outward, problem.rest.parts, active)
+        skin = with_occluders(skin, problem.bodies, start.transferred.origins, x, problem.rest.parts)
+        crossings = []
+        if number >= (1 if start.warm else 2):  # before that, too much crosses that will come out by itself
+            crossings = _deep_crossings(problem, x, outward, active & ~start.transferred.conforming, stiffness)
+        for contacts in crossings:
+            contacts = limit_travel(contacts, start.x, Coarse.CROSSING_REACH)
+            crossing_contacts = joined([*crossing_contacts, contacts.weighted(stiffness * Coarse.CROSSING_STIFFNESS)])
+
+        damped = start.warm or number > 0  # the first round must be free to go all the way
         costs = [
-            *shape_costs(level, cloth, maps, _stiffened(settings, contact_stiffness), contact_stiffness < _WARM, soft),
-            _outline(problem, state, cloth),
-            _attachment(problem, state, cloth),
-            springs(cloth, damping * level.mesh.areas),
-            *constraints(problem, level, cloth, skin, under, contact_stiffness, contact_stiffness),
-            separation(
-                skin.planes(
-                    cloth,
-                    (level.signed_distances + problem.ease).clamp(min=0).minimum(_EASE + problem.ease.clamp(min=0)),
-                    easing,
-                )
-            ),
-            *(separation(s._replace(weights=s.weights * contact_stiffness * _STOP * level.mesh.areas)) for s in stops),
-            *map(parting, held),
+            *_shape(problem, x, stiffness),
+            _outline(problem, start, x),
+            _attachment(problem, start, x),
+            springs(x, stiffness * Coarse.DAMPING * _area_scale(problem) * damped * level.mesh.areas),
+            *contact_costs(problem, level, x, skin, inner, ContactScale(stiffness, stiffness)),
+            _loft(problem, x, skin, stiffness),
+            *map(parting, crossing_contacts),
+            *(cost for prior in priors for cost in prior.costs(x, skin, stiffness)),
         ]
-        if history is None or contact_stiffness > learnt_at:  # otherwise the last round's curvature still holds
-            history, learnt_at = History(_preconditioner(problem, contact_stiffness), cloth), contact_stiffness
-        solved = minimise(objective(costs, cloth), history, cloth, settings.coarse_steps, STRIDE)
-        before, cloth = cloth, torch.where(going[..., None], solved, cloth)
-        if warm and number + 1 >= settings.frame_rounds:
-            going = going & _deeply_tangled(found, before)
-        if contact_stiffness == 1:
-            moves = norm(cloth - before)
-            moving = (row_means(moves) >= settings.tolerance) | (moves.amax(1) >= _WORST_MOVE * settings.tolerance)
-            going = going & moving[:, None]
-        if not going.any():
+        if history is None or stiffness > previous_stiffness:  # otherwise the last round's curvature still holds
+            history = History(_preconditioner(problem, stiffness), x)
+        solved = minimise(objective(costs, x), history, x, settings.coarse_steps, Coarse.MAX_STEP)
+
+        previous = x
+        x = torch.where(active[..., None], solved, x)
+        if start.warm and number + 1 >= settings.frame_rounds:
+            active = active & _has_deep_crossing(crossings, previous)
+        if stiffness == 1:
+            active = active & ~_converged(norm(x - previous), settings.tolerance)
+        if not active.any():
             break
-    return replace(state, coarse=cloth, propped=_loads(held, cloth) > _PROPPED)
+    return start._replace(x=x, propped=_contact_forces(crossing_contacts, x) > Coarse.PROPPED_FORCE)
 
 
-def _stiffened(settings: FastSettings, contact_stiffness: float) -> FastSettings:
-    bending, shear = settings.bending / contact_stiffness ** (1 / 3), settings.shear / contact_stiffness**0.5
-    return replace(settings, bending=bending, shear=shear, laplacian=settings.laplacian / contact_stiffness)
+def barrier(problem: Problem, planes: Planes, stiffness: float) -> Cost:
+    """The cost with which a prior keeps the coarse mesh above some planes, whose weights are relative."""
+    weights = planes.weights * stiffness * Coarse.BARRIER_STIFFNESS * problem.rest.coarse.mesh.areas
+    return separation(planes._replace(weights=weights))
 
 
-def _smallness(problem: Problem) -> float:
-    """Bending's energy does not depend on size, so a hat needs as much drift and damping in all as a coat."""
-    return _USUAL_AREA / float(problem.layer.host.coarse.sheet.areas.sum().clip(_LEAST_AREA, _USUAL_AREA))
-
-
-def _outline(problem: Problem, state: State, cloth: Tensor) -> Cost:
-    """Border edges keep their direction on the bones, at any length: hems stay level and necklines round."""
-    (edges, ends), rotations = problem.layer.border, state.carried.rotations
-    rest, lengths = edges @ problem.rest.coarse.positions, norm(edges @ cloth)
-    wanted = unit(apply(rotations[:, ends[:, 0]] + rotations[:, ends[:, 1]], rest)) * lengths[..., None]
-    return detail(edges, wanted, problem.settings.outline * norm(rest) / (norm(rest).maximum(lengths) ** 2 + 1e-12))
-
-
-def _attachment(problem: Problem, state: State, cloth: Tensor) -> Cost:
-    """Firmly along the bones to where they carried the cloth, and faintly across them to its seat."""
-    settings, axial = problem.settings, state.carried.axial
-    drift = settings.drift * _smallness(problem)
-    share = settings.attachment / (settings.attachment + drift)
-    points = state.carried.points + state.seat - share * apply(axial, state.seat)
-    along = settings.attachment / (1 + (norm(apply(axial, cloth - points)) / _YIELD) ** 2).sqrt()
-    metrics = axial * along[..., None, None] + drift * torch.eye(3, dtype=axial.dtype, device=axial.device)
-    mesh = problem.layer.coarse
-    return attachment(
-        points, metrics * torch.where(state.carried.placed, mesh.spring_areas, mesh.areas)[..., None, None]
+def _shape(problem: Problem, x: Tensor, stiffness: float) -> list[Cost]:
+    """The shape energies. While contact's stiffness k is under 1, they are stiffened by powers of 1 / k."""
+    settings = problem.settings
+    stiffened = replace(
+        settings,
+        bending=settings.bending / stiffness ** (1 / 3),
+        shear=settings.shear / stiffness**0.5,
+        laplacian=settings.laplacian / stiffness,
     )
+    layer = problem.layer
+    level = problem.rest.coarse
+    gradients = layer.deformation_gradients(level.positions, x)
+    scales = shear_scales(layer, gradients)
+    return shape_costs(level, x, layer.smooth_coarse(gradients), stiffened, scales, stiffness < Coarse.FIRM_STIFFNESS)
 
 
-def _preconditioner(problem: Problem, contact_stiffness: float) -> Solve:
-    """Two serve all the rounds as well as one for each would."""
-    contact_stiffness = 1 if contact_stiffness >= _WARM else 2 * _COLD
-    settings, eased = problem.settings, problem.layer.host.coarse.signed_distances < _EASE + CONTACT_REACH
-    free = _smallness(problem) * (settings.drift + contact_stiffness * _DAMPING)
-    anchored = settings.attachment / 3 + free + contact_stiffness * CONTACT_SHARE * settings.ease * eased
-    return garment_preconditioner(problem, problem.rest.coarse, anchored, contact_stiffness, contact_stiffness)
+def _outline(problem: Problem, start: CoarseState, x: Tensor) -> Cost:
+    """Border edges keep the directions that the bones give them, at any length: hems stay level and necklines round."""
+    differences, edges = problem.layer.coarse_border
+    rotations = start.transferred.rotations
+    rest = differences @ problem.rest.coarse.positions
+    lengths = norm(differences @ x)
+    wanted = unit(apply(rotations[:, edges[:, 0]] + rotations[:, edges[:, 1]], rest)) * lengths[..., None]
+    weights = problem.settings.outline * norm(rest) / (norm(rest).maximum(lengths) ** 2 + 1e-12)
+    return detail(differences, wanted, weights)
 
 
-def deep_tangles(problem: Problem, cloth: Tensor, outward: Tensor, chosen: Tensor, with_body: bool) -> list[Contacts]:
-    """Crossings too deep to leave to the last stage: far parts of the cloth that meet, and spikes of the body."""
-    rest, faces, found = problem.rest, problem.layer.coarse.fans.faces[0], []
-    tree = FaceTree(cloth, faces, chosen.expand(cloth.shape[:2])[:, faces[:, 0]])
-    if len((pairs := tree.self_crossings()).rows):
-        far = pairs.where(SelfCrossings(cloth, rest.coarse.positions, faces, pairs).rest_distances > _CLOSE)
-        if len(far.rows):
-            found.append(
-                SelfCrossings(cloth, rest.coarse.positions, faces, far).apart(_SELF_POOLING, problem.settings.margin)
-            )
-    if with_body and problem.settings.separation and len((pairs := tree.body_crossings(problem.bodies)).rows):
-        crossings = BodyCrossings(cloth, faces, problem.bodies, pairs)
-        found.append(crossings.off_body(crossings.over_the_top(outward, rest.parts, _BODY_POOLING), -_POKE))
-    return found
+def _attachment(problem: Problem, start: CoarseState, x: Tensor) -> Cost:
+    """An anisotropic anchor dᵀMd, with M = k∥ aaᵀ + k I for the bones' axis a.
+
+    Along the bones it holds the cloth firmly at its transferred point. Across them it draws it faintly to where it has
+    its source's clearance. k∥ is reweighted so that the force levels off where the body has overruled the bones.
+    """
+    settings = problem.settings
+    transferred = start.transferred
+    offsets = start.clearance_offsets
+    drift = settings.drift * _area_scale(problem)
+    axial_share = settings.attachment / (settings.attachment + drift)
+    anchors = transferred.points + offsets - axial_share * apply(transferred.axial, offsets)
+    slides = norm(apply(transferred.axial, x - anchors))
+    axial_stiffness = settings.attachment / (1 + (slides / Coarse.ATTACHMENT_YIELD) ** 2).sqrt()
+    identity = torch.eye(3, dtype=x.dtype, device=x.device)
+    metrics = transferred.axial * axial_stiffness[..., None, None] + drift * identity
+    mesh = problem.layer.coarse
+    areas = torch.where(transferred.placed, mesh.spring_areas, mesh.areas)
+    return attachment(anchors, metrics * areas[..., None, None])
 
 
-def _deeply_tangled(found: list[Contacts], cloth: Tensor) -> Tensor:
+def _loft(problem: Problem, x: Tensor, skin: Skin, stiffness: float) -> Cost:
+    """A soft separation at the source's whole gap, so that loose or padded cloth keeps its distance from the skin."""
+    settings = problem.settings
+    level = problem.rest.coarse
+    gaps = (level.signed_distances + problem.ease).clamp(min=0).minimum(Coarse.MAX_LOFT + problem.ease.clamp(min=0))
+    weight = stiffness * settings.ease if settings.separation else 0
+    return separation(skin.planes(x, gaps, weight * level.mesh.areas * (~problem.layer.mounted & skin.own_limb)))
+
+
+def _area_scale(problem: Problem) -> float:
+    """A factor on drift and damping. Bending's energy does not depend on size, so a small garment needs as much."""
+    smallest, usual = Coarse.AREA_RANGE
+    return usual / float(problem.layer.host.coarse.sheet.areas.sum().clip(smallest, usual))
+
+
+def _preconditioner(problem: Problem, stiffness: float) -> Solve:
+    """One for the soft rounds and one for the firm ones do as well as one for each round."""
+    stiffness = 1 if stiffness >= Coarse.FIRM_STIFFNESS else Coarse.SOFT_STIFFNESS
+    settings = problem.settings
+    lofted = problem.layer.host.coarse.signed_distances < Coarse.MAX_LOFT + CONTACT_REACH
+    isotropic = _area_scale(problem) * (settings.drift + stiffness * Coarse.DAMPING)
+    anchors = settings.attachment / 3 + isotropic + stiffness * CONTACT_SHARE * settings.ease * lofted
+    return garment_preconditioner(problem, problem.rest.coarse, anchors, ContactScale(stiffness, stiffness))
+
+
+def _deep_crossings(problem: Problem, x: Tensor, outward: Tensor, mask: Tensor, stiffness: float) -> list[Contacts]:
+    """Contacts for crossings too deep to leave to untangling: far parts of the cloth, and spikes of the body."""
+    rest = problem.rest.coarse.positions
+    faces = problem.layer.coarse.faces
+    tree = FaceTree(x, faces, mask.expand(x.shape[:2])[:, faces[:, 0]])
+    contacts = []
+    pairs = tree.self_crossings()
+    if len(pairs.rows):
+        pairs = pairs.where(SelfCrossings(x, rest, faces, pairs).rest_distances > Coarse.RESOLUTION)
+    if len(pairs.rows):
+        crossings = SelfCrossings(x, rest, faces, pairs)
+        contacts.append(crossings.by_rest_sides(Coarse.SELF_POOLING, problem.settings.margin))
+    if stiffness >= Coarse.FIRM_STIFFNESS and problem.settings.separation:
+        spikes = BodyCrossings(x, faces, problem.bodies, tree.body_crossings(problem.bodies))
+        if len(spikes.pairs.rows):
+            directions = spikes.pooled_normals(outward, problem.rest.parts, Coarse.BODY_POOLING)
+            contacts.append(spikes.contacts(directions, -Coarse.ALLOWED_DEPTH))
+    return contacts
+
+
+def _has_deep_crossing(crossings: list[Contacts], x: Tensor) -> Tensor:
     """(B, 1)."""
-    tangled = cloth.new_zeros((len(cloth), 1), dtype=torch.bool)
-    for contacts in found:
-        rows = contacts.rows[contacts.penetration_depth(cloth) > _DEEP]
-        tangled |= marked(tangled.shape, rows, torch.zeros_like(rows)[:, None])
-    return tangled
+    deep = x.new_zeros((len(x), 1), dtype=torch.bool)
+    for contacts in crossings:
+        rows = contacts.rows[contacts.penetration_depth(x) > Coarse.DEEP_CROSSING]
+        deep |= marked(deep.shape, rows, torch.zeros_like(rows)[:, None])
+    return deep
 
 
-def _loads(held: list[Contacts], cloth: Tensor) -> Tensor:
-    """(B, C) the force of the contacts on each vertex."""
-    loads = torch.zeros_like(cloth[..., 0])
-    for contacts in held:
-        pushes = (contacts.weights * contacts.penetration_depth(cloth).clamp(min=0))[:, None]
-        loads += scattered(loads.shape, contacts.rows, contacts.corners, pushes * contacts.barycentrics.abs())
-    return loads
+def _converged(moves: Tensor, tolerance: float) -> Tensor:
+    """(B, 1) from the (B, C) distances moved in a round."""
+    return ~((row_means(moves) >= tolerance) | (moves.amax(1) >= Coarse.MAX_MOVE * tolerance))[:, None]
+
+
+def _contact_forces(crossings: list[Contacts], x: Tensor) -> Tensor:
+    """(B, C) the magnitude of the contacts' force on each vertex."""
+    forces = torch.zeros_like(x[..., 0])
+    for contacts in crossings:
+        magnitudes = (contacts.weights * contacts.penetration_depth(x).clamp(min=0))[:, None]
+        forces += scattered(forces.shape, contacts.rows, contacts.corners, magnitudes * contacts.barycentrics.abs())
+    return forces

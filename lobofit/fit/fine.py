@@ -1,66 +1,67 @@
-"""The fine stage: the source's detail goes back on, and settles against the body."""
+"""The fine solve: the source's detail is prolonged onto the coarse solution, and relaxed against the body."""
 
 from collections.abc import Callable
-from dataclasses import replace
 
 import torch
 from torch import Tensor
 
 from lobofit.backend.tensors import norm, row_means
-from lobofit.batch.problem import Problem, State
-from lobofit.batch.skin import Skin
+from lobofit.batch.problem import Problem
+from lobofit.batch.skin import Clearance, Skin
+from lobofit.constants.fit import Coarse, Fine
 from lobofit.energy.contact import springs
 from lobofit.energy.objective import Cost, objective
-from lobofit.fit.costs import STRIDE, constraints, garment_preconditioner, shape_costs, softness
-from lobofit.fit.layering import Following, following
+from lobofit.fit.costs import ContactScale, contact_costs, garment_preconditioner, shape_costs, shear_scales
+from lobofit.fit.initialise import CoarseState
+from lobofit.fit.layering import Connections, find_connections
 from lobofit.optim.lbfgs import History, minimise
-from lobofit.priors.trims import made_rigid
-
-# Stiffness for each unit of area. It keeps the coarse shape at lengths above 5 cm, or 1.5 cm where that is propped up.
-_KEEP, _KEEP_PROPPED = 2.5e5, 2.5e7
-_SEPARATION, _TIGHTNESS = 3, 6  # times the coarse stage's, since a fine mesh can follow finer shapes
 
 
-def solve_fine(problem: Problem, state: State) -> State:
-    layer, level, settings = problem.layer, problem.rest.fine, problem.settings
-    start, maps = layer.prolong(level.positions, state.coarse)
-    propping = layer.smooth_fine(state.propped[:, layer.owners].double()).clamp(min=0)
-    keep = springs(start, (_KEEP + (_KEEP_PROPPED - _KEEP) * propping) * level.mesh.areas)
-    soft = softness(layer, layer.local_maps(problem.rest.coarse.positions, state.coarse))[:, layer.owners]
+def solve_fine(problem: Problem, coarse: CoarseState) -> tuple[Tensor, Clearance]:
+    """(B, V, 3) positions. Springs to the prolonged mesh keep the coarse shape, and leave the detail free."""
+    layer = problem.layer
+    level = problem.rest.fine
+    settings = problem.settings
+    start, gradients = layer.prolong(level.positions, coarse.x)
+    propped = layer.smooth_fine(coarse.propped[:, layer.clusters].double()).clamp(min=0)
+    anchors = springs(start, (Fine.ANCHOR + (Fine.PROPPED_ANCHOR - Fine.ANCHOR) * propped) * level.mesh.areas)
+    scales = shear_scales(layer, layer.deformation_gradients(problem.rest.coarse.positions, coarse.x))
+    scales = scales[:, layer.clusters]
 
-    def costs(cloth: Tensor) -> list[Cost]:
-        return [*shape_costs(level, cloth, maps, settings, False, soft), keep]
+    def costs(x: Tensor) -> list[Cost]:
+        return [*shape_costs(level, x, gradients, settings, scales), anchors]
 
-    rounds = min(settings.fine_rounds, 1) if problem.guess else settings.fine_rounds
-    fine, clearance = settled(problem, start, costs, _KEEP, rounds, _TIGHTNESS, following(problem))
-    return replace(state, fine=fine, clearance=clearance)
+    rounds = min(settings.fine_rounds, Fine.WARM_ROUNDS) if coarse.warm else settings.fine_rounds
+    return relax(problem, start, costs, Fine.ANCHOR, rounds, Fine.TIGHTNESS, find_connections(problem))
 
 
-def settled(
+def relax(
     problem: Problem,
-    cloth: Tensor,
+    x: Tensor,
     costs: Callable[[Tensor], list[Cost]],
-    anchored: float,
+    anchors: float,
     rounds: int,
-    tight: float = 0,
-    under: Following | None = None,
-) -> tuple[Tensor, Tensor]:
-    """(B, V, 3) cloth under contact and some other costs, and (B, V) how far outside the body it is at least.
+    tightness: float = 0,
+    inner: Connections | None = None,
+) -> tuple[Tensor, Clearance]:
+    """Minimise some costs and contact on the fine mesh, in rounds. A row stops once a round barely moves it.
 
-    `anchored` is those costs' stiffness for each unit of area. A row stops once a round barely moves it.
+    `anchors` is the stiffness of the costs' springs, for each unit of area. `tightness` scales the user's.
     """
-    level, settings = problem.rest.fine, problem.settings
-    going = cloth.new_ones((len(cloth), 1), dtype=torch.bool)
-    history = History(garment_preconditioner(problem, level, anchored, _SEPARATION, tight), cloth)
-    asked, distances = cloth, cloth.new_zeros(cloth.shape[:2])  # where the body was last asked about, and its answer
+    level = problem.rest.fine
+    settings = problem.settings
+    scale = ContactScale(Fine.SEPARATION, tightness)
+    history = History(garment_preconditioner(problem, level, anchors, scale), x)
+    active = x.new_ones((len(x), 1), dtype=torch.bool)
+    clearance = Clearance(x, x.new_zeros(x.shape[:2]))
     for _ in range(rounds):
-        skin = Skin(*problem.bodies.nearest(cloth, going)[:2])
-        asked, distances = cloth, skin.signed_distances
-        every = [*costs(cloth), *constraints(problem, level, cloth, skin, under, _SEPARATION, tight)]
-        solved = minimise(objective(every, cloth), history, cloth, settings.fine_steps, STRIDE)
-        before, cloth = cloth, torch.where(going[..., None], solved, cloth)
-        going = going & (row_means(norm(cloth - before)) >= settings.tolerance)[:, None]
-        if not going.any():
+        distances, normals, _ = problem.bodies.nearest(x, active)
+        clearance = Clearance(x, distances)
+        energy = objective([*costs(x), *contact_costs(problem, level, x, Skin(distances, normals), inner, scale)], x)
+        solved = minimise(energy, history, x, settings.fine_steps, Coarse.MAX_STEP)
+        previous = x
+        x = torch.where(active[..., None], solved, x)
+        active = active & (row_means(norm(x - previous)) >= settings.tolerance)[:, None]
+        if not active.any():
             break
-    cloth = made_rigid(problem, cloth)
-    return cloth, distances - norm(cloth - asked)
+    return x, clearance

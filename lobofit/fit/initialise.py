@@ -1,4 +1,7 @@
-"""The first guess on the coarse mesh: carried by the bones, then brought to the skin along bone-guided rays."""
+"""The coarse mesh's first guess: transferred by the bones, then advected out of the body."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import torch
 import warp as wp
@@ -6,110 +9,125 @@ from torch import Tensor
 
 from lobofit.backend.kernels import ONE, TINY, ZERO, Flags, Vectors, kernel, launch, real, vec3
 from lobofit.backend.tensors import apply, dot, norm, unit
-from lobofit.batch.problem import Carried, Problem, State
+from lobofit.batch.fit import CoarseOffsets, WarmStart
+from lobofit.batch.problem import Problem
 from lobofit.batch.skin import bone_rays
+from lobofit.constants.fit import Initial
 from lobofit.constants.garment import OnSkin
-from lobofit.fit.lobomap import blend_rotations, carry
-from lobofit.priors.cuffs import cuff_bones
-from lobofit.priors.gloves import with_fingers
-from lobofit.priors.hats import seat_hats
-from lobofit.priors.hems import across_legs, hem_stops
-from lobofit.rig.bone_map import ALWAYS
-
-_UNDER_SKIN = 0.02  # metres. A ray that left the source further out than the cloth has hit something else.
-_SEAT_SCALE = 0.03  # metres of clearance, or of disagreement with its neighbours, that halve a ray's vote
-_SEAT_ROUNDS, _LEAST_VOTE = 4, 1e-4
-_GROWTH_STEPS, _WARM_GROWTH_STEPS = 8, 3
-_SHALLOW = 0.008  # metres. Cloth no deeper than this finds its own way out.
-_FOREIGN, _FOREIGN_DEPTH = 0.9, 0.04  # a limb with none of the garment on it pushes only cloth this deep in it
-_SLEEVE = 0.5  # of some vertex's weight on an arm makes that a sleeve
-_OVERSHOOT, _CLEARANCE, _LONGEST = 1.05, 0.002, 0.04  # a step out of the body: times its depth, plus, and at most
-_GROWTH_RADIUS, _FOLLOWER = 0.03, 0.3  # metres over which steps are averaged, and the vote of a vertex that is out
-_BONE_RADIUS = real(0.005)  # metres; keeps the field finite on a bone
+from lobofit.fit.lobomap import Binding, Transferred, blend_rotations, transfer
+from lobofit.fit.prior import Prior, Stage, project
+from lobofit.prepare.body import LEFT_ARM, RIGHT_ARM
+from lobofit.rig.bone_map import ALWAYS, role_rotations
 
 
-def initialise(problem: Problem) -> State:
-    carried = _carried(problem)
-    if problem.guess and problem.since_guess is not None:
-        turned = blend_rotations(problem.rest.weights, problem.since_guess)
-        seat = apply(turned, problem.guess.seat)
-        coarse = grow(problem, carried.points + apply(turned, problem.guess.coarse), _WARM_GROWTH_STEPS)
+class CoarseState(NamedTuple):
+    x: Tensor  # (B, C, 3)
+    transferred: Transferred
+    clearance_offsets: Tensor  # (B, C, 3) from the transferred points to where they have the source's clearance
+    propped: Tensor  # (B, C) true where the cloth rests on the contacts that lift it off a spike
+    warm: bool  # whether it started from the solution in another pose
+
+    @property
+    def offsets(self) -> CoarseOffsets:
+        return CoarseOffsets(self.clearance_offsets, self.x - self.transferred.points)
+
+
+def initialise(problem: Problem, priors: Sequence[Prior], start: WarmStart | None = None) -> CoarseState:
+    binding = Binding(problem.rest.weights, problem.bone_map)
+    for prior in priors:
+        binding = prior.bind(binding)
+    transferred = transfer(problem.rest.coarse.positions, binding)
+    for prior in priors:
+        transferred = prior.place(transferred)
+    points = transferred.points
+
+    if start:
+        poses = zip(start.bones, problem.targets.rows, strict=True)
+        turns = problem.layer.tensor([role_rotations(before, target.bones) for before, target in poses])
+        rotations = blend_rotations(problem.rest.weights, turns)
+        earlier = start.layers[problem.index]
+        offsets = apply(rotations, earlier.clearance)
+        x = flow_out_of_body(problem, points + apply(rotations, earlier.solution), Initial.WARM_FLOW_STEPS)
     elif problem.settings.bone_rays:
-        seat = _let_hang(problem, carried.points + find_seat(problem, carried)) - carried.points
-        coarse = _let_hang(problem, grow(problem, carried.points, _GROWTH_STEPS))
+        offsets = project(priors, points + clearance_offsets(problem, transferred), Stage.INITIAL) - points
+        x = project(priors, flow_out_of_body(problem, points, Initial.FLOW_STEPS), Stage.INITIAL)
     else:
-        seat, coarse = torch.zeros_like(carried.points), carried.points
-    placed = carried.placed[..., None]
-    return State(carried, seat * ~placed, torch.where(placed, carried.points, coarse), torch.zeros_like(carried.placed))
+        offsets = torch.zeros_like(points)
+        x = points
+    placed = transferred.placed[..., None]
+    x = torch.where(placed, points, x)
+    return CoarseState(x, transferred, offsets * ~placed, torch.zeros_like(transferred.placed), warm=bool(start))
 
 
-def _carried(problem: Problem) -> Carried:
-    """Gloves and hats go straight to their place. The field that grows cloth would sweep them off it."""
-    weights, bones, fingered = with_fingers(problem, cuff_bones(problem))
-    carried = carry(problem.rest.coarse.positions, across_legs(problem, weights), bones)
-    if problem.layer.host.fingers:
-        carried = carried.placing(fingered, carried.points + find_seat(problem, carried))
-    return seat_hats(problem, carried) if problem.layer.host.pieces.hats.any() else carried
+def clearance_offsets(problem: Problem, transferred: Transferred) -> Tensor:
+    """(B, C, 3) moves along the rays from the bones that give each vertex its source's clearance from the skin.
+
+    They are smoothed by iteratively reweighted diffusion, so that stray hits, as on a tail, are outvoted.
+    """
+    rest = problem.rest
+    rays = transferred.points - transferred.origins
+    source_exits, source_valid = bone_rays(
+        problem.source_bodies, transferred.source_origins, rest.coarse.positions, rest.parts
+    )
+    exits, valid = bone_rays(problem.bodies, transferred.origins, transferred.points, rest.parts)
+    clearances = norm(rest.coarse.positions - transferred.source_origins) - source_exits
+    valid = source_valid & valid & (clearances > -Initial.MAX_RAY_DEPTH)
+    moves = (valid * (exits + clearances + problem.ease - norm(rays)))[..., None] * unit(rays)
+    smoothed = moves
+    for _ in range(Initial.VOTE_ITERATIONS):
+        votes = valid / (1 + (clearances / Initial.VOTE_SCALE) ** 2)
+        votes = votes / (1 + (norm(smoothed - moves) / Initial.VOTE_SCALE) ** 2)
+        smooth = rest.coarse.mesh.diffusion(OnSkin.SMOOTHING_RADIUS, votes + Initial.MIN_VOTE, torch.ones_like(valid))
+        smoothed = smooth(moves)
+    return smoothed
 
 
-def _let_hang(problem: Problem, points: Tensor) -> Tensor:
-    stops = hem_stops(problem, points)
-    return points + stops.normals * stops.penetration_depth(points).clamp(min=0)[..., None]
+def flow_out_of_body(problem: Problem, start: Tensor, steps: int) -> Tensor:
+    """Advect buried cloth along a field that points away from every bone, as if the body grew from its skeleton.
 
-
-def find_seat(problem: Problem, carried: Carried) -> Tensor:
-    """Along the ray from its bones, each vertex keeps its clearance. Stray hits, as on a tail, are outvoted."""
-    rest, ray = problem.rest, carried.points - carried.origins
-    old, old_valid = bone_rays(problem.sources, carried.source_origins, rest.coarse.positions, rest.parts)
-    new, new_valid = bone_rays(problem.bodies, carried.origins, carried.points, rest.parts)
-    clearance = norm(rest.coarse.positions - carried.source_origins) - old
-    valid = old_valid & new_valid & (clearance > -_UNDER_SKIN)
-    seat = moves = (valid * (new + clearance + problem.ease - norm(ray)))[..., None] * unit(ray)
-    for _ in range(_SEAT_ROUNDS):
-        votes = valid / (1 + (clearance / _SEAT_SCALE) ** 2) / (1 + (norm(seat - moves) / _SEAT_SCALE) ** 2)
-        seat = rest.coarse.mesh.diffusion(OnSkin.SMOOTHING_RADIUS, votes + _LEAST_VOTE, torch.ones_like(valid))(moves)
-    return seat
-
-
-def grow(problem: Problem, points: Tensor, steps: int) -> Tensor:
-    """Flow buried cloth out along a field that leaves every bone, as if the body grew from its skeleton.
-
-    The field bends between an arm and the trunk, so an armpit slides out of its crease. The nearest way out
+    The field bends between an arm and the trunk, so an armpit slides out of its crease. Projecting to the closest skin
     would send its two halves to opposite sides of the arm.
     """
-    bodies, bones, most = problem.bodies, problem.bones, problem.rest.parts.amax(1, keepdim=True)
-    # A hand that hangs beside a skirt must not push it.
-    sleeves = [(bones.limbs == arm) & (most[..., arm] >= _SLEEVE) for arm in (1, 2)]
-    pushing = (bones.limbs == ALWAYS) | sleeves[0] | sleeves[1]
-    start, going = points, points.new_ones((len(points), 1), dtype=torch.bool)
+    bodies = problem.bodies
+    bones = problem.bone_map
+    coverage = problem.rest.parts.amax(1, keepdim=True)  # (B or 1, 1, 6) the most that any vertex is on each part
+    repelling = bones.limbs == ALWAYS
+    for arm in (LEFT_ARM, RIGHT_ARM):  # only with a sleeve: a hand that hangs beside a skirt must not push it
+        repelling = repelling | ((bones.limbs == arm) & (coverage[..., arm] >= 0.5))
+    x = start
+    active = x.new_ones((len(x), 1), dtype=torch.bool)
     for step in range(steps):
-        distances, _, faces = bodies.nearest(points, going)
-        foreign = dot(bodies.parts(faces), most < OnSkin.SAME_LIMB) > _FOREIGN
-        buried = (distances < 0) & ~(foreign & (distances > -_FOREIGN_DEPTH))
-        going = (buried & (distances < -_SHALLOW)).any(1, keepdim=True)
-        if not going.any():
+        distances, _, faces = bodies.nearest(x, active)
+        in_bare_limb = dot(bodies.parts(faces), coverage < OnSkin.SAME_LIMB) > Initial.BARE_LIMB
+        buried = (distances < 0) & ~(in_bare_limb & (distances > -Initial.BARE_LIMB_DEPTH))
+        active = (buried & (distances < -Initial.SHALLOW)).any(1, keepdim=True)
+        if not active.any():
             break
-        buried, flow = buried & going, torch.zeros_like(points)
-        launch(_away_from_bones, buried.shape, points, buried, bones.segments, pushing, flow)
-        lengths = (_OVERSHOOT * bodies.cast(points, flow, buried).distances + _CLEARANCE).clamp(max=_LONGEST)
-        votes = buried.double().clamp(min=_FOLLOWER)
-        points = points + problem.layer.coarse.diffusion(_GROWTH_RADIUS, votes, going)(flow * lengths[..., None])
-        if step == steps - 3:  # where two flows meet, they have pinched a knot
-            points = torch.where(going[..., None], start + problem.layer.smooth_coarse(points - start), points)
-    return points
+        buried = buried & active
+        flow = torch.zeros_like(x)
+        launch(_bone_field, buried.shape, x, buried, bones.segments, repelling, flow)
+        lengths = Initial.OVERSHOOT * bodies.cast(x, flow, buried).distances + Initial.STEP_CLEARANCE
+        smooth = problem.layer.coarse.diffusion(
+            Initial.FLOW_RADIUS, buried.double().clamp(min=Initial.OUTSIDE_VOTE), active
+        )
+        x = x + smooth(flow * lengths.clamp(max=Initial.MAX_STEP)[..., None])
+        if step == steps - Initial.SMOOTH_BEFORE_END:  # where two flows meet, they have pinched the cloth
+            x = torch.where(active[..., None], start + problem.layer.smooth_coarse(x - start), x)
+    return x
 
 
 @kernel
-def _away_from_bones(points: Vectors, chosen: Flags, segments: wp.array3d[vec3], pushing: Flags, flow: Vectors) -> None:
-    """Each bone repels as the inverse cube of its distance."""
+def _bone_field(x: Vectors, mask: Flags, segments: wp.array3d[vec3], repelling: Flags, flow: Vectors) -> None:
+    """The direction of Σ n / (d + ε)³, for the direction n and distance d from each bone's closest point."""
     row, i = wp.tid()
-    if not chosen[row, i]:
+    if not mask[row, i]:
         return
-    summed = vec3()
-    for k in range(pushing.shape[1]):
-        if pushing[row, k]:
-            offset, bone = points[row, i] - segments[row, k, 0], segments[row, k, 1] - segments[row, k, 0]
+    field = vec3()
+    for k in range(repelling.shape[1]):
+        if repelling[row, k]:
+            offset = x[row, i] - segments[row, k, 0]
+            bone = segments[row, k, 1] - segments[row, k, 0]
             away = offset - wp.clamp(wp.dot(offset, bone) / (wp.length_sq(bone) + TINY), ZERO, ONE) * bone
-            distance = wp.length(away) + _BONE_RADIUS
-            summed += wp.normalize(away) / (distance * distance * distance)
-    flow[row, i] = wp.normalize(summed)
+            distance = wp.length(away) + real(Initial.BONE_RADIUS)
+            field += wp.normalize(away) / (distance * distance * distance)
+    flow[row, i] = wp.normalize(field)

@@ -1,31 +1,31 @@
 """How far the seams that a file leaves unsewn have opened."""
 
 import numpy as np
-from torch import Tensor
 
 from lobofit.backend.tensors import blend, marked, norm
-from lobofit.batch.cloth_on_body import Rest
-from lobofit.metrics.figure import Figure
+from lobofit.batch.fit import Fit
+from lobofit.constants.metrics import Measure
+from lobofit.metrics.located import Located
 from lobofit.prepare.layer import Layer
 from lobofit.prepare.ties import Ties, between, join
 
-_BLAMED = 0.5  # of the widest opening, from which a stitch is marked
+
+def seam_gap(fit: Fit, index: int) -> Located:
+    """The most that any stitch is wider than on the source, in world metres."""
+    layer = fit.source.layers[index].layer
+    sizes = fit.targets.bodies.sizes
+    vertices, corners, barycentrics = map(layer.tensor, _stitches(layer.host))
+    states = fit.positions, fit.source.positions
+    widths, rest_widths = (norm(x[:, vertices] - blend(x[:, corners], barycentrics)) for x in states)
+    openings = (widths - rest_widths).clamp(min=0)
+    widest = openings.amax(1) if len(vertices) else sizes * 0
+    rows, stitches = (openings > Measure.MARKED_SEAM * widest[:, None]).nonzero().unbind(1)
+    return Located(widest * sizes, marked(fit.positions.shape[:2], rows, vertices[stitches, None]))
 
 
-def seam_gap(rest: Rest, number: int, dressed: Tensor, sizes: Tensor) -> Figure:
-    """The most that a seam is wider than on the source, in the metres of targets of (B,) sizes."""
-    layer = rest.layers[number].layer
-    vertices, corners, barycentrics = layer.once("seams", lambda: tuple(map(layer.tensor, _seams(layer.host))))
-    now, before = (norm(x[:, vertices] - blend(x[:, corners], barycentrics)) for x in (dressed, rest.positions))
-    opened = (now - before).clamp(min=0)
-    widest = opened.amax(1) if len(vertices) else sizes * 0
-    rows, stitches = (opened > _BLAMED * widest[:, None]).nonzero().unbind(1)
-    return Figure(widest * sizes, marked(dressed.shape[:2], rows, vertices[stitches, None]))
-
-
-def _seams(layer: Layer) -> Ties:
-    """In the outfit's numbering: where two borders meet, and where the layer is stitched to one under it."""
-    own = layer.fine.ties.where(layer.fine.joining)
-    own = Ties(layer.vertex_ids[own.vertices], layer.vertex_ids[own.corners], own.barycentrics)
-    ours, theirs = layer.stitches.T
-    return join([own, between(np.column_stack([layer.vertex_ids[ours], theirs]))])
+def _stitches(layer: Layer) -> Ties:
+    """In the outfit's indices: where two of the layer's borders meet, and where it is sewn to a layer under it."""
+    seams = layer.fine.ties.where(layer.fine.between_borders)
+    seams = Ties(layer.vertex_ids[seams.vertices], layer.vertex_ids[seams.corners], seams.barycentrics)
+    outer, inner = layer.stitches.T
+    return join([seams, between(np.column_stack([layer.vertex_ids[outer], inner]))])

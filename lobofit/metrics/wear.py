@@ -1,59 +1,50 @@
-"""Whether a garment is worn as it was on its source: as near to the skin, and no further over the hands and feet."""
-
-from collections.abc import Sequence
-from typing import NamedTuple
+"""Whether a garment is worn as on its source: as near to the skin, and no further over the hands and feet."""
 
 import torch
 from torch import Tensor
 
 from lobofit.backend.tensors import marked, quantile, to_device
-from lobofit.batch.cloth_on_body import Rest
+from lobofit.batch.bodies import BodyBatch
+from lobofit.batch.fit import Fit
 from lobofit.collision.crossings import FaceTree
 from lobofit.collision.rays import first_hits
 from lobofit.constants.garment import OnSkin
-from lobofit.metrics.figure import Figure
-from lobofit.metrics.strain import edge_ratios
-from lobofit.prepare.body import Body
-
-_OUTLIERS = 0.01  # the share of the close cloth that may stand off further
+from lobofit.constants.metrics import Measure
+from lobofit.metrics.located import Located
+from lobofit.metrics.shape import edge_ratios
 
 
-class Wear(NamedTuple):
-    """B outfits on their bodies, in standard space."""
+def standoff(fit: Fit, index: int) -> Located:
+    """The 99th percentile of how much further from the skin the tight cloth is, in the source's world metres.
 
-    tree: FaceTree
-    distances: list[Tensor]  # (B, V) for each layer, signed
-    bodies: Sequence[Body]
-
-    @classmethod
-    def of(cls, rest: Rest, bodies: Sequence[Body]) -> "Wear":
-        return cls(rest.tree, [layer.fine.signed_distances for layer in rest.layers], bodies[: len(rest.positions)])
-
-
-def standoff(rest: Rest, number: int, source: Wear, now: Wear) -> Figure:
-    """How much further from the skin the close cloth stands, in the source's metres, allowing for its growth."""
-    layer, device = rest.layers[number].layer, rest.positions.device
-    source_sizes, sizes = (to_device([[body.size] for body in wear.bodies], device) for wear in (source, now))
-    growth = quantile(edge_ratios(rest, number, rest.positions, now.tree.cloth), 0.5)[:, None]
-    distances, before = now.distances[number] - layer.host.ease / sizes, source.distances[number]
-    close = (before * source_sizes < OnSkin.TIGHT).expand_as(distances)
-    excess = torch.where(close, (distances / growth - before) * source_sizes, -torch.inf)
-    outliers = (_OUTLIERS * (close.sum(1, keepdim=True) - 1)).round().long()
-    figure = excess.topk(1 + round(_OUTLIERS * excess.shape[1])).values.gather(1, outliers).clamp(min=0)
-    return Figure.of_layer(figure[:, 0], excess >= figure, rest, number)
+    Gaps are divided by the garment's median growth, since a garment that is larger all over is no worse for it.
+    """
+    rest = fit.source.layers[index]
+    source_sizes = fit.source.bodies.sizes[:, None]
+    source_gaps = rest.fine.signed_distances
+    growth = quantile(edge_ratios(fit, index, fit.source.positions), 0.5)[:, None]
+    gaps = fit.signed_distances[index] - rest.layer.host.ease / fit.targets.bodies.sizes[:, None]
+    tight = (source_gaps * source_sizes < OnSkin.TIGHT).expand_as(gaps)
+    excess = torch.where(tight, (gaps / growth - source_gaps) * source_sizes, -torch.inf)
+    ranks = (Measure.OUTLIERS * (tight.sum(1, keepdim=True) - 1)).round().long()
+    values = excess.topk(1 + round(Measure.OUTLIERS * excess.shape[1])).values.gather(1, ranks).clamp(min=0)
+    return Located.in_layer(values[:, 0], excess >= values, fit, index)
 
 
-def swallowed(rest: Rest, number: int, source: Wear, now: Wear) -> Figure:
-    """How much more of the hands' skin, or of the feet's, faces cloth."""
-    before, hits = (_covering(wear, rest.face_layers == number) for wear in (source, now))
-    more, worse = (((hits >= 0).sum(2) - (before >= 0).sum(2)).double() / hits.shape[2]).max(1)
+def swallowed(fit: Fit, index: int) -> Located:
+    """How much larger a share of the hands' skin, or of the feet's, the layer covers."""
+    source = fit.source
+    in_layer = source.face_layers == index
+    source_hits = _covering_faces(source.tree, source.bodies, in_layer)
+    hits = _covering_faces(fit.tree, fit.targets.bodies, in_layer)
+    gains, worse = (((hits >= 0).sum(2) - (source_hits >= 0).sum(2)).double() / hits.shape[2]).max(1)
     hits = hits[torch.arange(len(hits), device=hits.device), worse]
     rows, rays = (hits >= 0).nonzero().unbind(1)
-    return Figure(more.clamp(min=0), marked(now.tree.cloth.shape[:2], rows, rest.faces[hits[rows, rays]]))
+    return Located(gains.clamp(min=0), marked(fit.positions.shape[:2], rows, source.faces[hits[rows, rays]]))
 
 
-def _covering(wear: Wear, own: Tensor) -> Tensor:
-    """(B, 2, S) the face of the cloth over each sample of the hands and of the feet, or -1."""
-    rays = to_device([body.extremities for body in wear.bodies], own.device)
+def _covering_faces(tree: FaceTree, bodies: BodyBatch, among: Tensor) -> Tensor:
+    """(B, 2, S) the face, among a (G,) mask, over each sample of the hands and of the feet; or -1."""
+    rays = to_device([body.extremity_rays for body in bodies.hosts], bodies.device)
     origins, directions = rays.flatten(1, 2).unbind(2)
-    return first_hits(wear.tree, origins, directions, own).view(rays.shape[:3])
+    return first_hits(tree, origins, directions, among).view(rays.shape[:3])

@@ -1,12 +1,14 @@
-"""An avatar made ready for refits, in the solvers' space."""
+"""An avatar prepared for refits, in standard space: a human's size, hips at the origin, Y along the trunk."""
 
-from functools import cached_property, lru_cache
+from functools import cached_property
 
 import numpy as np
+from cachetools import LRUCache, cached
 from scipy import sparse
 
 from lobofit.backend.arrays import Array, blend, per_topology
 from lobofit.collision.solid import Solid
+from lobofit.constants.garment import BodySamples
 from lobofit.mesh.topology import evenly_by_area, face_normals, scattered_points
 from lobofit.model.avatar import Avatar
 from lobofit.model.roles import ARMS, LEGS, ROLES, SIDES
@@ -16,90 +18,106 @@ from lobofit.rig.fingers import Hand, find_hand
 from lobofit.rig.leaks import without_leaks
 from lobofit.rig.limb_ends import limb_ends
 
-_ABOVE_NECK = 1.3  # trunks from the hips to the middle of a head that has no weights
-_SAMPLES, _COVER = 1024, 0.05  # of the hands or feet; and the share of a body's height within which cloth covers them
+TRUNK, LEFT_ARM, RIGHT_ARM, LEFT_LEG, RIGHT_LEG, HEAD = range(6)  # the columns of body-part weights
 
 
 class Body:
-    """Each part is built when first asked for, and then serves any number of garments."""
+    """Each property is computed when first asked for, and then serves any number of garments."""
 
     def __init__(self, avatar: Avatar, rest: "Body | None" = None, rough: bool = False) -> None:
-        """`rest` is the same body before it was posed. A `rough` one is only to measure distances from."""
-        self.avatar, self.rest, self._rough = avatar, rest, rough
-        self.standard, self.size = avatar.skeleton.standard(), avatar.skeleton.size
+        """`rest` is the same body before it was posed.
+
+        A `rough` pose takes the rest pose's exposed faces on trust. That is quick, and good enough for the distances
+        of a cached frame's cloth from its source.
+        """
+        self.avatar = avatar
+        self.rest = rest
+        self.rough = rough
+        self.standard = avatar.skeleton.standard()
+        self.size = avatar.skeleton.size
         self.skeleton = avatar.skeleton.moved(self.standard)
 
     @cached_property
     def solid(self) -> Solid:
-        return Solid(
-            self.standard(self.avatar.vertices),
-            self.avatar.faces,
-            self.rest.solid if self.rest and self._rough else None,
-        )
+        like = self.rest.solid if self.rest and self.rough else None
+        return Solid(self.standard(self.avatar.vertices), self.avatar.faces, like)
 
     @cached_property
-    def _skin(self) -> tuple[Array, Array]:
-        weights = self.avatar.weights
-        return (
-            self.rest._skin
-            if self.rest
-            else _by_role(
-                weights.data, weights.indices, weights.indptr, self.avatar.skeleton.owners(), self.avatar.faces
-            )
-        )
+    def exact(self) -> "Body":
+        """Of a `rough` body: the same pose, with its own exposed faces."""
+        return Body(self.avatar, self.rest)
+
+    @cached_property
+    def _skin_weights(self) -> tuple[Array, Array]:
+        if self.rest:
+            return self.rest._skin_weights
+        matrix = self.avatar.weights
+        roles = self.avatar.skeleton.owners()
+        return _weights_by_role(matrix.data, matrix.indices, matrix.indptr, roles, self.avatar.faces)
 
     @property
     def weights(self) -> Array:
-        """(V, len(ROLES))."""
-        return self._skin[0]
+        """(V, R) skin weights, summed over the joints of each role."""
+        return self._skin_weights[0]
 
     @property
     def parts(self) -> Array:
-        """(V, 6) how much each vertex belongs to the trunk, each limb and the head."""
-        return self._skin[1]
+        """(V, 6) skin weights, summed over the trunk, each limb and the head."""
+        return self._skin_weights[1]
 
     @cached_property
     def limb_ends(self) -> Array:
-        """(4, 2) where each hand and foot begins and ends."""
+        """(4, 2) metres past the wrist or ankle at which each hand and foot begins and ends."""
         if self.rest:
             return self.rest.limb_ends
         return limb_ends(self.solid.vertices, self.solid.faces, self.weights, self.skeleton)
 
     @cached_property
     def hands(self) -> list[Hand | None]:
+        """The left and right hands' finger bones, where the rig has them."""
         return [find_hand(self.avatar, self.standard, side) for side in SIDES]
 
     @cached_property
-    def head_middle(self) -> Array:
-        vertices, faces = self.solid.vertices, self.solid.faces
-        if not len(own := faces[self.parts[faces, 5].mean(1) > 0.5]):
-            return _ABOVE_NECK * self.skeleton.at("Neck")
-        return np.median(blend(vertices, *scattered_points(vertices, own, _SAMPLES)), 0)
+    def head_centre(self) -> Array:
+        """(3,) the median of the head's skin."""
+        vertices = self.solid.vertices
+        faces = self.solid.faces[self.parts[self.solid.faces, HEAD].mean(1) > 0.5]
+        if not len(faces):
+            return BodySamples.HEAD_HEIGHT * self.skeleton.at("Neck")
+        return np.median(blend(vertices, *scattered_points(vertices, faces, BodySamples.COUNT)), 0)
 
     @cached_property
     def envelope(self) -> Array:
         return envelope(self.solid.vertices, self.solid.faces, self.parts)
 
     @cached_property
-    def extremities(self) -> Array:
-        """(2, S, 2, 3) points spread evenly over the hands and over the feet, each with a ray along its normal."""
-        vertices, faces, found = self.solid.vertices, self.solid.faces, np.zeros((2, _SAMPLES, 2, 3))
+    def extremity_rays(self) -> Array:
+        """(2, S, 2, 3) for the hands and for the feet: evenly spread origins, and short rays along the normals."""
+        vertices = self.solid.vertices
+        rays = np.zeros((2, BodySamples.COUNT, 2, 3))
         for k, limbs in enumerate((ARMS, LEGS)):
             weights = self.weights[:, [ROLES.index(role) for limb in limbs for role in limb[-2:]]].sum(1)
-            if len(own := faces[weights[faces].mean(1) > 0.5]):
-                own = own[evenly_by_area(vertices, own, _SAMPLES)]
-                rays = face_normals(vertices, own) * _COVER * np.ptp(vertices[:, 1])
-                found[k] = np.stack([vertices[own].mean(1), rays], 1)
-        return found
+            faces = self.solid.faces[weights[self.solid.faces].mean(1) > 0.5]
+            if len(faces):
+                faces = faces[evenly_by_area(vertices, faces, BodySamples.COUNT)]
+                directions = face_normals(vertices, faces) * BodySamples.COVER_REACH * np.ptp(vertices[:, 1])
+                rays[k] = np.stack([vertices[faces].mean(1), directions], 1)
+        return rays
+
+    def precompute(self) -> None:
+        """Compute now what every solve will need, so that it is not left to a GPU's worker."""
+        self.solid.outside, self.parts, self.extremity_rays, self.envelope  # noqa: B018
 
 
 @per_topology
-def _by_role(values: Array, joints: Array, starts: Array, owners: Array, faces: Array) -> tuple[Array, Array]:
-    weights = sparse.csr_array((values, owners[joints], starts), shape=(len(starts) - 1, len(ROLES))).toarray()
+def _weights_by_role(values: Array, joints: Array, starts: Array, roles: Array, faces: Array) -> tuple[Array, Array]:
+    """(V, R) and (V, 6) weights, from the CSR arrays of the joints' weights and the (J,) role of each joint."""
+    weights = sparse.csr_array((values, roles[joints], starts), shape=(len(starts) - 1, len(ROLES))).toarray()
     weights = without_leaks(weights, faces)
     return weights, weights @ parts()
 
 
-@lru_cache(maxsize=8)
+@cached(LRUCache(BodySamples.CACHED_BODIES))
 def body_of(avatar: Avatar) -> Body:
+    """The avatar's `Body`, kept so that a script's calls on one avatar prepare it once."""
     return Body(avatar)

@@ -1,8 +1,9 @@
-"""An outfit made ready for refits: all that follows from it and its source alone. It needs no torch."""
+"""An outfit prepared for refits: all that follows from its layers and their source alone."""
 
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -15,8 +16,9 @@ from lobofit.model.fabric import Fabric
 from lobofit.model.garment import Garment, alteration_faults
 from lobofit.model.scene import Mesh
 from lobofit.prepare.body import Body
+from lobofit.prepare.cloth_model import ClothModel, outfit_model
 from lobofit.prepare.hidden_skin import with_hidden_skin
-from lobofit.prepare.layer import Choices, Layer, prepare_layer
+from lobofit.prepare.layer import Layer, LayerOptions, prepare_layer
 from lobofit.prepare.length import Slide, find_slide
 from lobofit.prepare.order import in_order
 from lobofit.rig.bones import parts
@@ -24,30 +26,34 @@ from lobofit.rig.bones import parts
 
 @dataclass(frozen=True, eq=False)
 class PreparedGarment:
-    """The layers share one working copy, so that vertices stitched across layers are one vertex."""
+    """The user's N vertices are welded into one working copy of W, so a vertex that two layers share is one vertex."""
 
     names: tuple[str, ...]
     source: Body
-    points: Array  # (N, 3) all layers' own vertices, on the source
-    vertex_starts: Array  # where each layer's begin, and the last one's end
-    face_starts: Array
+    points: Array  # (N, 3) the user's vertices of all layers, in the source's world space
+    vertex_starts: Array  # (L + 1,) where each layer's vertices begin among those
+    face_starts: Array  # (L + 1,) the same for the user's faces
     copy: WorkingCopy  # in the source's standard space
-    face_layers: Array  # (G,) for the working copy's faces
-    layers: tuple[Layer, ...]
-    seconds: float  # that this took
-    slide: Slide | None = None  # that has given `points` their layers' `length`
+    face_layers: Array  # (G,) the layer of each of the working copy's faces
+    layers: tuple[Layer, ...]  # innermost first
+    seconds: float  # that the preparation took
+    slide: Slide | None = None  # what gave `points` their layers' `length`
 
-    def in_frame(self, points: Array, source: Body) -> Array:
-        """A cached frame's (N, 3) points, at their layers' `length`."""
+    @cached_property
+    def cloth_model(self) -> ClothModel:
+        return outfit_model(self.layers, len(self.copy.vertices))
+
+    def with_length(self, points: Array, source: Body) -> Array:
+        """A cached frame's (N, 3) points on its source, altered to the layers' `length`."""
         return self.slide(points, source.avatar.skeleton) if self.slide else points
 
-    def made_of(self, fabrics: Sequence[Fabric], pins: Sequence[Array | None]) -> "PreparedGarment":
-        """With each layer's fabric, and the indices of its own vertices that hold it up, or None to choose."""
+    def with_fabrics(self, fabrics: Sequence[Fabric], pins: Sequence[Array | None]) -> "PreparedGarment":
+        """With each layer's fabric, and the user's indices of the vertices that hold it up, or None to choose."""
         layers = []
-        for layer, fabric, chosen, start in zip(self.layers, fabrics, pins, self.vertex_starts, strict=False):
-            pinned = (
-                None if chosen is None else np.flatnonzero(np.isin(layer.vertex_ids, self.copy.index[start + chosen]))
-            )
+        for layer, fabric, indices, start in zip(self.layers, fabrics, pins, self.vertex_starts, strict=False):
+            pinned = None
+            if indices is not None:
+                pinned = np.flatnonzero(np.isin(layer.vertex_ids, self.copy.index[start + indices]))
             layers.append(replace(layer, fabric=fabric, pinned=pinned))
         return replace(self, layers=tuple(layers))
 
@@ -55,57 +61,66 @@ class PreparedGarment:
 def prepare(
     garments: Sequence[Garment], source: Body, fits: Sequence[str | Array | None], spacing: float
 ) -> PreparedGarment:
-    """Layers go innermost first. A fit is a region's name, indices of vertices, or None to choose."""
-    started, names = time.perf_counter(), tuple(garment.name for garment in garments)
+    """Layers go innermost first. Each one's fit region is a name, indices of its vertices, or None to choose."""
+    started = time.perf_counter()
+    names = tuple(garment.name for garment in garments)
     for garment in garments:
         with reading(garment.name):
             Mesh.of(garment.vertices, garment.faces).checked()
             if faults := list(alteration_faults(garment.ease, garment.length)):
                 raise InputError("; ".join(faults))
-    starts, face_starts = np.cumsum([(0, 0), *((len(g.vertices), len(g.faces)) for g in garments)], axis=0).T
+    vertex_starts = np.cumsum([0, *(len(garment.vertices) for garment in garments)])
+    face_starts = np.cumsum([0, *(len(garment.faces) for garment in garments)])
     points, faces = joined((garment.vertices, garment.faces) for garment in garments)
     with reading(", ".join(names)):
-        copy = working_copy(source.standard(points), faces)
-        face_layers = np.searchsorted(face_starts, copy.face_origins, "right") - 1
+        welded = working_copy(source.standard(points), faces)
+        face_layers = np.searchsorted(face_starts, welded.face_origins, "right") - 1
         source = with_hidden_skin(source, garments)
-        before, (copy, sewn) = copy.vertices, in_order(copy, face_layers, len(garments), source)
-        points = points + (copy.vertices - before)[copy.index] @ source.standard.rotation * source.size
+        copy, sewn = in_order(welded, face_layers, len(garments), source)
+        points = points + (copy.vertices - welded.vertices)[copy.index] @ source.standard.rotation * source.size
 
-        def layers_of(copy: WorkingCopy) -> Iterator[Layer]:
-            for k, (garment, fit) in enumerate(zip(garments, fits, strict=True)):
-                index, rigid = copy.index[starts[k] :], np.zeros(0, int) if garment.rigid is None else garment.rigid
-                choices = Choices(
-                    index[fit] if isinstance(fit, np.ndarray) else fit, index[rigid], garment.ease, spacing
-                )
-                own, under = copy.faces[face_layers == k], copy.faces[face_layers < k]
-                yield prepare_layer(copy.vertices, own, under, sewn[k], source, choices)
+        def layer_of(k: int, copy: WorkingCopy) -> Layer:
+            outfit_index = copy.index[vertex_starts[k] :]
+            fit = outfit_index[fits[k]] if isinstance(fits[k], np.ndarray) else fits[k]
+            rigid = np.zeros(0, int) if garments[k].rigid is None else outfit_index[garments[k].rigid]
+            options = LayerOptions(fit, rigid, garments[k].ease, spacing)
+            inner_faces = copy.faces[face_layers < k]
+            return prepare_layer(copy.vertices, copy.faces[face_layers == k], inner_faces, sewn[k], source, options)
 
-        layers, slide = tuple(layers_of(copy)), None
+        layers = tuple(layer_of(k, copy) for k in range(len(garments)))
+        slide = None
         if any(garment.length != 1 for garment in garments):
-            slide = _slide(copy, layers, [garment.length for garment in garments], source)
+            slide = _length_slide(copy, layers, [garment.length for garment in garments], source)
             points = slide(points, source.avatar.skeleton)
             copy = replace(copy, vertices=source.standard(points)[copy.originals])
-            layers = tuple(map(_with_fit_of, layers_of(copy), layers))
+            layers = tuple(_with_gaps_of(layer_of(k, copy), original) for k, original in enumerate(layers))
     seconds = time.perf_counter() - started
-    return PreparedGarment(names, source, points, starts, face_starts, copy, face_layers, layers, seconds, slide)
+    return PreparedGarment(names, source, points, vertex_starts, face_starts, copy, face_layers, layers, seconds, slide)
 
 
-def _slide(copy: WorkingCopy, layers: Sequence[Layer], lengths: Sequence[float], source: Body) -> Slide:
-    """For the layers' own vertices. One that two layers share goes with the inner."""
-    limbs, (hanging, pieces, factors) = np.zeros((len(copy.vertices), 6)), np.zeros((3, len(copy.vertices)))
+def _length_slide(copy: WorkingCopy, layers: Sequence[Layer], lengths: Sequence[float], source: Body) -> Slide:
+    """The slide of the user's vertices along the limbs. A vertex that two layers share goes with the inner one."""
+    part_weights = np.zeros((len(copy.vertices), 6))
+    hanging, pieces, factors = np.zeros((3, len(copy.vertices)))
     for layer, length in zip(layers[::-1], lengths[::-1], strict=True):
-        smooth, owners = layer.fine.sheet.diffusion(OnSkin.SMOOTHING_RADIUS), layer.proxy.clusters
-        limbs[layer.vertex_ids] = smooth((layer.weights @ parts())[owners])
-        hanging[layer.vertex_ids] = smooth(layer.hanging[owners].astype(float))
-        pieces[layer.vertex_ids] = pieces.max() + 1 + layer.pieces.numbers[owners]
-        factors[layer.vertex_ids] = np.where(layer.pieces.stiff[owners], 1, length)
-    slide = find_slide(copy.vertices, limbs, hanging, pieces, factors, source.skeleton)
-    return Slide(*(part[copy.index] for part in slide))
+        smooth = layer.fine.sheet.diffusion(OnSkin.SMOOTHING_RADIUS)
+        clusters = layer.proxy.clusters
+        part_weights[layer.vertex_ids] = smooth((layer.weights @ parts())[clusters])
+        hanging[layer.vertex_ids] = smooth(layer.hanging[clusters].astype(float))
+        pieces[layer.vertex_ids] = pieces.max() + 1 + layer.pieces.labels[clusters]
+        factors[layer.vertex_ids] = np.where(layer.pieces.stiff[clusters], 1, length)
+    slide = find_slide(copy.vertices, part_weights, hanging, pieces, factors, source.skeleton)
+    return Slide(*(values[copy.index] for values in slide))
 
 
-def _with_fit_of(layer: Layer, original: Layer) -> Layer:
-    """Cloth that has slid along a limb keeps the gap to the skin that it had before."""
+def _with_gaps_of(layer: Layer, original: Layer) -> Layer:
+    """Cloth that has slid along a limb keeps the gap to the skin, and the fit region, that it had before."""
     gaps = original.fine.signed_distances
-    coarse = replace(layer.coarse, signed_distances=gaps[layer.proxy.samples])
-    fine = replace(layer.fine, signed_distances=gaps)
-    return replace(layer, coarse=coarse, fine=fine, facing=original.facing, worn=original.worn, fit=original.fit)
+    return replace(
+        layer,
+        coarse=replace(layer.coarse, signed_distances=gaps[layer.proxy.samples]),
+        fine=replace(layer.fine, signed_distances=gaps),
+        orientation=original.orientation,
+        on_own_skin=original.on_own_skin,
+        fit=original.fit,
+    )

@@ -1,4 +1,4 @@
-"""One mesh to solve for, the coarse or the fine, as it lies on the source."""
+"""One resolution of a layer, coarse or fine, with its operators."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -8,75 +8,79 @@ import numpy as np
 from scipy import sparse
 
 from lobofit.backend.arrays import Array, norm
-from lobofit.constants.garment import Sewing
+from lobofit.constants.garment import Operators, Sewing
 from lobofit.mesh import topology
 from lobofit.mesh.sheet import Sheet
 from lobofit.prepare.ties import Ties
 
-_TOUCHING = 0.002  # metres: sheets nearer than this are tied no more stiffly
-_SEAM = 0.004  # metres within which a border is sewn to what it is tied to
-_WIDEST = 3  # a border vertex's area over its edge's squared length, beyond which the edge is a sliver's
-_TIE_SHARE = 0.5  # of the root of a tie's stiffness that the preconditioner counts
-
 
 @dataclass(frozen=True, eq=False)
 class Level:
-    """Weights make sums into integrals, so no mesh size shows in a setting."""
+    """Every weight includes an area, so that energies are integrals and no setting depends on the mesh's density."""
 
     sheet: Sheet
     ties: Ties
     signed_distances: Array  # (V,) to the source's body
-    shut: float = 1.0  # times as stiff as another is a tie between two borders, where an opening would show the skin
+    seam_stiffness: float = 1.0  # factor on the ties between two borders
 
     @cached_property
     def laplacian(self) -> sparse.csr_array:
-        """(V, V). At a border the usual row measures stretch, not shape, so there it runs along the border."""
+        """(V, V) the cotangent Laplacian inside, and the border curve's own on a border.
+
+        The cotangent row of a border vertex would measure stretch, not shape.
+        """
         sheet = self.sheet
-        inner = np.ones(len(sheet))
-        inner[sheet.border] = 0
-        before, here, after = sheet.border_corners.T
-        ends, middles = np.concatenate([before, after]), np.tile(here, 2)
-        widths = sheet.areas[middles] / (norm(sheet.vertices[ends] - sheet.vertices[middles]) ** 2 + 1e-12)
-        along = sparse.coo_array((widths.clip(0, _WIDEST), (middles, ends)), shape=sheet.laplacian.shape).tocsr()
-        return (sparse.diags_array(inner) @ sheet.laplacian + topology.graph_laplacian(along)).tocsr()
+        interior = np.ones(len(sheet))
+        interior[sheet.border] = 0
+        previous, vertex, following = sheet.border_corners.T
+        neighbours = np.concatenate([previous, following])
+        centres = np.tile(vertex, 2)
+        weights = sheet.areas[centres] / (norm(sheet.vertices[neighbours] - sheet.vertices[centres]) ** 2 + 1e-12)
+        weights = weights.clip(0, Operators.MAX_BORDER_WEIGHT)
+        border = sparse.coo_array((weights, (centres, neighbours)), shape=sheet.laplacian.shape).tocsr()
+        return (sparse.diags_array(interior) @ sheet.laplacian + topology.graph_laplacian(border)).tocsr()
 
     @cached_property
     def contact_areas(self) -> Array:
-        """(V,). Bending round a finger costs far more for each unit of area, so contact must press harder there."""
+        """(V,) area / scale². Bending round a finger costs far more per area, so contact must press harder there."""
         return self.sheet.areas / (1 if self.sheet.scales is None else self.sheet.scales**2)
 
     @cached_property
     def tie_matrix(self) -> sparse.csr_array:
+        """(T, V) from positions to the ties' offsets."""
         return self.ties.matrix(len(self.sheet))
 
     @cached_property
     def tie_weights(self) -> Array:
-        return self.sheet.areas[self.ties.vertices] * closeness(norm(self.tie_matrix @ self.sheet.vertices))
+        """(T,) area times stiffness."""
+        return self.sheet.areas[self.ties.vertices] * tie_stiffness(norm(self.tie_matrix @ self.sheet.vertices))
 
     @cached_property
-    def joining(self) -> Array:
-        """(T,) true for the stitches between two borders."""
-        return self._sewn & np.isin(self.ties.pairs()[:, 1], self.sheet.border)
+    def seamed_tie_weights(self) -> Array:
+        """(T,) the same, with the ties between two borders stiffened."""
+        return self.tie_weights * np.where(self.between_borders, self.seam_stiffness, 1)
 
     @cached_property
-    def shut_weights(self) -> Array:
-        return self.tie_weights * np.where(self.joining, self.shut, 1)
-
-    @cached_property
-    def _sewn(self) -> Array:
-        return (norm(self.ties.offsets(self.sheet.vertices)) < _SEAM) & np.isin(self.ties.vertices, self.sheet.border)
+    def _is_seam(self) -> Array:
+        short = norm(self.ties.offsets(self.sheet.vertices)) < Sewing.SEAM_GAP
+        return short & np.isin(self.ties.vertices, self.sheet.border)
 
     @cached_property
     def seams(self) -> Ties:
-        """The ties that stand for stitches."""
-        return self.ties.where(self._sewn)
+        """The short ties from a border, which stand for the stitches of a seam that the file leaves open."""
+        return self.ties.where(self._is_seam)
 
-    def stiffness_root(self, weights: Array) -> sparse.csr_array:
-        """(V, V) the preconditioner's K without its springs, for ties of these (T,) weights."""
-        tying = _TIE_SHARE * np.sqrt(weights * self.sheet.areas[self.ties.vertices])
-        return sparse.csr_array(self.sheet.laplacian + self.tie_matrix.T @ sparse.diags_array(tying) @ self.tie_matrix)
+    @cached_property
+    def between_borders(self) -> Array:
+        """(T,) true for the seams' ties that also end on a border."""
+        return self._is_seam & np.isin(self.ties.pairs()[:, 1], self.sheet.border)
+
+    def stiffness_root(self, tie_weights: Array) -> sparse.csr_array:
+        """(V, V) L + Tᵀ diag(√(w·area)) T: the K of `optim.preconditioner`, without its springs."""
+        roots = Operators.TIE_SHARE * np.sqrt(tie_weights * self.sheet.areas[self.ties.vertices])
+        return sparse.csr_array(self.sheet.laplacian + self.tie_matrix.T @ sparse.diags_array(roots) @ self.tie_matrix)
 
 
-def closeness(lengths: Any) -> Any:
-    """A tie's stiffness: the nearer two sheets are, the less they may move apart or together."""
-    return (Sewing.TIE_REACH / (lengths + _TOUCHING)) ** 2
+def tie_stiffness(lengths: Any) -> Any:
+    """(reach / (length + ε))²: the nearer two sheets are, the less they may move against each other."""
+    return (Sewing.TIE_REACH / (lengths + Sewing.TIE_SOFTENING)) ** 2

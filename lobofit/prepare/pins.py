@@ -1,42 +1,41 @@
-"""What holds a garment up, and which of it is too stiff to drape."""
+"""The vertices that hold a garment up while it drapes."""
 
 from typing import NamedTuple
 
 import numpy as np
 
 from lobofit.backend.arrays import Array
-from lobofit.constants.garment import OnSkin
+from lobofit.constants.garment import OnSkin, Pinning
+from lobofit.prepare.body import TRUNK
 from lobofit.prepare.layer import Layer
 from lobofit.rig.bones import parts
-
-_BAND = 0.05  # metres down from the top of a piece
-_LEAST_HELD = 0.015  # square metres, for which that band grows if it must
-_ON_TRUNK = 0.5  # of a vertex's weight
 
 
 class Pins(NamedTuple):
     """(C,) masks over the coarse mesh."""
 
-    held: Array  # drawn to the skin that it lay on
-    fixed: Array  # follows its bones exactly: shoes, hats, gloves, and the user's own pins, which may be few
-    hats: Array
+    held: Array  # soft pins: springs to the skinned rest position
+    fixed: Array  # hard pins: stiff pieces, and the user's own pins, which may be too few to hold as springs
 
 
 def find_pins(layer: Layer) -> Pins:
-    """Each piece hangs from the highest of it that lies on the trunk.
+    """Unless the user chose pins, each piece hangs from its highest cloth that lies on the trunk.
 
-    That is its shoulders or its waistband. A piece with nothing there, like a stocking, hangs from its own top.
+    That is its shoulders or its waistband. A piece with nothing on the trunk, like a stocking, hangs from its own top.
     """
-    sheet, distances = layer.coarse.sheet, layer.coarse.signed_distances
-    piece, hats, stiff = layer.pieces.numbers, layer.pieces.hats, layer.pieces.stiff
-    limbs, depths = layer.weights @ parts(), -sheet.vertices[:, 1]
+    sheet = layer.coarse.sheet
     if layer.pinned is not None:
         chosen = np.isin(np.arange(len(sheet)), layer.proxy.clusters[layer.pinned])
-        return Pins(chosen, chosen | stiff, hats)
-    on_trunk, held = layer.worn[layer.proxy.samples] & (limbs[:, 0] > _ON_TRUNK), np.zeros(len(sheet), bool)
-    for own in (np.flatnonzero(piece == number) for number in np.unique(piece)):
-        lying = own[distances[own] < max(distances[own].min(), 0) + OnSkin.TIGHT]
-        able = lying[on_trunk[lying]] if on_trunk[lying].any() else lying
-        able = able[depths[able].argsort(kind="stable")]
-        held[able] = (depths[able] < depths[able[0]] + _BAND) | (sheet.areas[able].cumsum() < _LEAST_HELD)
-    return Pins(held, stiff, hats)
+        return Pins(chosen, chosen | layer.pieces.stiff)
+    gaps = layer.coarse.signed_distances
+    depths = -sheet.vertices[:, 1]
+    on_trunk = layer.on_own_skin[layer.proxy.samples] & ((layer.weights @ parts())[:, TRUNK] > 0.5)
+    held = np.zeros(len(sheet), bool)
+    for label in np.unique(layer.pieces.labels):
+        piece = np.flatnonzero(layer.pieces.labels == label)
+        close = piece[gaps[piece] < max(gaps[piece].min(), 0) + OnSkin.TIGHT]
+        candidates = close[on_trunk[close]] if on_trunk[close].any() else close
+        candidates = candidates[depths[candidates].argsort(kind="stable")]
+        in_band = depths[candidates] < depths[candidates[0]] + Pinning.BAND_DEPTH
+        held[candidates] = in_band | (sheet.areas[candidates].cumsum() < Pinning.MIN_AREA)
+    return Pins(held, layer.pieces.stiff)

@@ -1,38 +1,44 @@
-"""The parts that keep their shape: buttons, buckles and other small separate ones, and those that the user names."""
+"""The parts of a layer that keep their shape: small separate ones, and those that the user names."""
 
 import numpy as np
 
 from lobofit.backend.arrays import Array, norm
+from lobofit.constants.garment import Parts
 from lobofit.mesh import topology
 from lobofit.mesh.sheet import Sheet
 from lobofit.prepare.ties import Ties
 
-LARGEST = 0.09  # metres from its middle, of a trim that is closed. A larger rigid part grows with the body.
-_LARGEST_OPEN = 0.05  # since a larger sheet is more likely a pocket
-_SEAM = 0.002
 
-
-def find_trims(sheet: Sheet, ties: Ties, rigid: Array) -> list[Array]:
-    """Each one's vertices, given the (V,) mask of the user's own.
+def find_rigid_parts(sheet: Sheet, ties: Ties, named: Array) -> list[Array]:
+    """Each part's vertices, given the (V,) mask of those that the user made rigid.
 
     A small panel whose border is a seam is cloth, and must stretch with its neighbours.
     """
-    piece = topology.components(sheet.edges, len(sheet))
-    sewn = ties.vertices[
-        (norm(ties.offsets(sheet.vertices)) < _SEAM) & (piece[ties.vertices] != piece[ties.corners[:, 0]])
+    labels = topology.components(sheet.edges, len(sheet))
+    border_labels = labels[sheet.border]
+    short = norm(ties.offsets(sheet.vertices)) < Parts.PANEL_SEAM_GAP
+    sewn = ties.vertices[short & (labels[ties.vertices] != labels[ties.corners[:, 0]])]
+    is_panel = np.bincount(border_labels, np.isin(sheet.border, sewn) - Parts.PANEL_SEAM_SHARE, labels.max() + 1) > 0
+    is_open = np.bincount(border_labels, minlength=len(is_panel)) > 0
+    max_radii = np.where(is_open, Parts.OPEN_RIGID_RADIUS, Parts.RIGID_RADIUS)
+    small = [
+        part
+        for label, part in enumerate(_grouped(labels))
+        if not is_panel[label] and radius(sheet, part) < max_radii[label]
     ]
-    seamed = np.bincount(piece[sheet.border], np.isin(sheet.border, sewn) - 0.75, piece.max() + 1) > 0
-    largest = np.where(np.bincount(piece[sheet.border], minlength=len(seamed)), _LARGEST_OPEN, LARGEST)
-    small = [own for k, own in enumerate(_members(piece)) if not seamed[k] and radius(sheet, own) < largest[k]]
-    links = np.vstack([sheet.edges, sheet.links])
-    named = _members(topology.components(links[rigid[links].all(1)], len(sheet))) if rigid.any() else []
-    found = [own for own in small if len(own) < len(sheet) and not rigid[own].any()]
-    return found + [own for own in named if len(own) > 2]
+    found = [part for part in small if len(part) < len(sheet) and not named[part].any()]
+    if named.any():
+        links = np.vstack([sheet.edges, sheet.links])
+        groups = _grouped(topology.components(links[named[links].all(1)], len(sheet)))
+        found += [part for part in groups if len(part) > 2]
+    return found
 
 
 def radius(sheet: Sheet, vertices: Array) -> float:
+    """The greatest distance of some vertices from their centroid."""
     return float(norm(sheet.vertices[vertices] - sheet.vertices[vertices].mean(0)).max())
 
 
-def _members(numbers: Array) -> list[Array]:
-    return np.split(np.argsort(numbers, kind="stable"), np.cumsum(np.bincount(numbers))[:-1])
+def _grouped(labels: Array) -> list[Array]:
+    """The indices that have each label."""
+    return np.split(np.argsort(labels, kind="stable"), np.cumsum(np.bincount(labels))[:-1])

@@ -1,61 +1,80 @@
-"""Sleeves and legs end where the hand or foot begins, as they did on the source."""
+"""Sleeves and trouser legs end where the hand or foot begins, as they do on the source."""
 
-from typing import Any
+from functools import cached_property
 
 import torch
 from torch import Tensor
 
 from lobofit.backend.tensors import dot, total, unit
-from lobofit.batch.problem import Problem
 from lobofit.batch.skin import Skin
+from lobofit.constants import tuned
 from lobofit.constants.garment import OnSkin
 from lobofit.energy.contact import Planes
+from lobofit.energy.objective import Cost
+from lobofit.fit.coarse import barrier
+from lobofit.fit.lobomap import Binding
+from lobofit.fit.prior import Prior
 from lobofit.model.roles import LOWER_LIMBS, ROLES
 
-_PLAY = 0.005  # metres that a cuff may pass its place
-_SLACK, _GENTLY = 0.02, 0.2  # metres past twice its old gap from which cloth is drawn back, and with what weight
 
+class Cuffs(Prior):
+    OVERSHOOT = tuned(0.005, "m", "Distance by which a cuff may pass its place")
+    BILLOW = tuned(0.02, "m", "Distance beyond twice its source's gap from which tight cloth is drawn back")
+    BILLOW_WEIGHT = tuned(0.2, "1", "Weight of that, relative to a cuff's plane")
 
-def cuff_bones(problem: Problem) -> Any:
-    """The bones, with each hand or foot that the cloth leaves bare carrying it as the forearm or shin does."""
-    carriers = list(range(len(ROLES)))
-    for limb in _open_limbs(problem).values():
-        for role in limb:
-            carriers[ROLES.index(role)] = ROLES.index(limb[0])
-    bones = problem.bones
-    return bones._replace(**{name: getattr(bones, name)[:, carriers] for name in ("source", "target", "rotations")})
+    @cached_property
+    def _bare_limbs(self) -> dict[int, list[int]]:
+        """The roles from the elbow or knee on, for each hand or foot that the cloth does not enclose."""
+        enclosed = self.problem.layer.host.enclosed
+        return {k: [ROLES.index(role) for role in limb] for k, limb in enumerate(LOWER_LIMBS) if not enclosed[k]}
 
-
-def cuff_stops(problem: Problem, cloth: Tensor) -> Planes:
-    """Planes, of unit weight, across each bare hand and foot.
-
-    Cloth that grows round a stout limb would grow along it too. What overhung on the source still may, but over no
-    larger a share of the hand or foot.
-    """
-    bones, rest = problem.bones, problem.rest
-    stops = Planes(torch.zeros_like(cloth), *cloth.new_zeros(2, *cloth.shape[:2]))
-    for k, limb in _open_limbs(problem).items():
-        roles = [ROLES.index(role) for role in limb]
-        own = (total(rest.weights[..., roles]) > 0.5).expand(len(cloth), -1)
-        (old_knee, old_end), (knee, end) = (side[:, roles[0], :, None].unbind(1) for side in bones[:2])
-        overhang = (dot(rest.coarse.positions - old_end, unit(old_end - old_knee)) * own).amax(1, keepdim=True)
-        limit = dot(end, axis := unit(end - knee)) + overhang.clamp(min=0) * bones.ends[:, k, None].clamp(max=1)
-        normals, offsets = (
-            torch.where(own[..., None], -axis, stops.normals),
-            torch.where(own, -limit - _PLAY, stops.offsets),
+    def bind(self, binding: Binding) -> Binding:
+        """A bare hand or foot carries cloth as its forearm or shin does."""
+        carriers = list(range(len(ROLES)))
+        for roles in self._bare_limbs.values():
+            for role in roles:
+                carriers[role] = roles[0]
+        bones = binding.bone_map
+        bones = bones._replace(
+            **{name: getattr(bones, name)[:, carriers] for name in ("source", "target", "rotations")}
         )
-        stops = Planes(normals, offsets, stops.weights + own)
-    return stops
+        return binding._replace(bone_map=bones)
 
+    def costs(self, x: Tensor, skin: Skin, stiffness: float) -> list[Cost]:
+        return [barrier(self.problem, planes, stiffness) for planes in (self._ends, self._against_billowing(x, skin))]
 
-def billow_stops(problem: Problem, cloth: Tensor, skin: Skin) -> Planes:
-    """Planes over the skin. A close sleeve or leg that is held short may stand further off, but not billow."""
-    level = problem.rest.coarse
-    close = (level.signed_distances < OnSkin.TIGHT) & problem.rest.worn[:, problem.layer.kept] & ~problem.layer.hanging
-    furthest = 2 * level.signed_distances.clamp(min=0) + _SLACK + problem.ease
-    weights = _GENTLY * (close & skin.worn) / (1 + (skin.signed_distances - furthest).clamp(min=0) / _SLACK)
-    return Skin(-skin.signed_distances, -skin.normals).planes(cloth, -furthest, weights)
+    @cached_property
+    def _ends(self) -> Planes:
+        """A plane across each bare wrist and ankle, since cloth that grows round a stout limb would grow along it too.
 
+        Cloth that overhangs the hand or foot on the source still may, but by no larger a share of it.
+        """
+        bones = self.problem.bone_map
+        rest = self.problem.rest
+        shape = len(self.problem.bodies), rest.coarse.positions.shape[1]
+        planes = Planes(bones.source.new_zeros(*shape, 3), *bones.source.new_zeros(2, *shape))
+        for limb, roles in self._bare_limbs.items():
+            on_limb = (total(rest.weights[..., roles]) > 0.5).expand(shape)
+            source_head, source_tail = bones.source[:, roles[0], :, None].unbind(1)
+            head, tail = bones.target[:, roles[0], :, None].unbind(1)
+            past_tail = dot(rest.coarse.positions - source_tail, unit(source_tail - source_head))
+            overhang = (past_tail * on_limb).amax(1, keepdim=True).clamp(min=0)
+            axis = unit(tail - head)
+            limit = dot(tail, axis) + overhang * bones.ends[:, limb, None].clamp(max=1)
+            planes = Planes(
+                torch.where(on_limb[..., None], -axis, planes.normals),
+                torch.where(on_limb, -limit - self.OVERSHOOT, planes.offsets),
+                planes.weights + on_limb,
+            )
+        return planes
 
-def _open_limbs(problem: Problem) -> dict[int, tuple[str, ...]]:
-    return {k: limb for k, limb in enumerate(LOWER_LIMBS) if not problem.layer.host.closed[k]}
+    def _against_billowing(self, x: Tensor, skin: Skin) -> Planes:
+        """Planes that face the skin. A tight sleeve or leg that is held short may stand further off, but not billow."""
+        layer = self.problem.layer
+        rest = self.problem.rest
+        gaps = rest.coarse.signed_distances
+        tight = (gaps < OnSkin.TIGHT) & rest.on_own_skin[:, layer.samples] & ~layer.hanging
+        furthest = 2 * gaps.clamp(min=0) + self.BILLOW + self.problem.ease
+        excess = (skin.signed_distances - furthest).clamp(min=0)
+        weights = self.BILLOW_WEIGHT * (tight & skin.own_limb) / (1 + excess / self.BILLOW)
+        return Skin(-skin.signed_distances, -skin.normals).planes(x, -furthest, weights)

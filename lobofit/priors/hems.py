@@ -1,4 +1,6 @@
-"""Skirts and coat tails hang from the widest of the hips without tucking back under it, and inside the arms."""
+"""Skirts and coat tails hang from the widest part of the hips, without tucking back under it, and inside the arms."""
+
+from functools import cached_property
 
 import torch
 import warp as wp
@@ -6,42 +8,70 @@ from torch import Tensor
 
 from lobofit.backend.kernels import ONE, TINY, TWO, ZERO, Flags, Reals, Vectors, kernel, launch, real, vec3
 from lobofit.batch.problem import Problem
+from lobofit.batch.skin import Skin
+from lobofit.constants import tuned
+from lobofit.constants.fit import Coarse
 from lobofit.energy.contact import Planes
+from lobofit.energy.objective import Cost
+from lobofit.fit.coarse import barrier
+from lobofit.fit.lobomap import Binding
+from lobofit.fit.prior import Prior, Stage
 from lobofit.model.roles import LEGS, ROLES
 from lobofit.rig.envelope import FAR, LEVELS, SECTORS, STEP, TOP
 
-_SPAN = 0.24  # metres from where a skirt is all on one leg to where it is all on the other
-_SLACK = real(0.015)  # metres by which the envelope's coarse cells may overstate a body
-_OVER_ARM = real(0.06)  # metres past the source's arm, from which cloth lies over it, as a cloak does
 
+class Hems(Prior):
+    LEG_BLEND = tuned(0.24, "m", "Width over which a skirt's weight passes from one leg to the other")
+    SLACK = tuned(0.015, "m", "Most that the envelope's coarse cells overstate a body")
+    OVER_ARM = tuned(0.06, "m", "Distance past the source's arm from which cloth lies over it, as a cloak does")
 
-def across_legs(problem: Problem, weights: Tensor) -> Tensor:
-    """The weights, with a skirt shared between the legs over its whole width. Its halves would cross if legs closed."""
-    layer, (left, right) = problem.layer, ([ROLES.index(role) for role in leg] for leg in LEGS)
-    shares = layer.tensor((0.5 + layer.host.coarse.sheet.vertices[:, :1] / _SPAN).clip(0, 1))
-    both, shared = weights[..., left] + weights[..., right], weights.clone()
-    shared[..., left], shared[..., right] = both * shares, both * (1 - shares)
-    return torch.where(layer.hanging[..., None], shared, weights)
+    @staticmethod
+    def applies(problem: Problem) -> bool:
+        return bool(problem.layer.host.hanging.any())
 
+    def bind(self, binding: Binding) -> Binding:
+        """A skirt is shared between the legs by position. With the skin's weights, its halves cross when legs close."""
+        layer = self.problem.layer
+        weights = binding.weights
+        left, right = ([ROLES.index(role) for role in leg] for leg in LEGS)
+        left_shares = layer.tensor((0.5 + layer.host.coarse.sheet.vertices[:, :1] / self.LEG_BLEND).clip(0, 1))
+        on_legs = weights[..., left] + weights[..., right]
+        shared = weights.clone()
+        shared[..., left] = on_legs * left_shares
+        shared[..., right] = on_legs * (1 - left_shares)
+        return binding._replace(weights=torch.where(layer.hanging[..., None], shared, weights))
 
-def hem_stops(problem: Problem, cloth: Tensor, arms: bool = True) -> Planes:
-    """Planes, of unit weight, that keep hanging cloth within the envelope, as far as it was on the source.
+    def costs(self, x: Tensor, skin: Skin, stiffness: float) -> list[Cost]:
+        """The envelope of the arms is rough. It only brings cloth to their right side, and contact keeps it there."""
+        return [barrier(self.problem, self._planes(x, arms=stiffness < Coarse.FIRM_STIFFNESS), stiffness)]
 
-    Its outer side is rough, and only brings cloth to the right side of the `arms`. Contact keeps it there.
-    """
-    envelopes = problem.sources.envelopes, problem.bodies.envelopes
-    stops = Planes(cloth.new_zeros(cloth.shape), *cloth.new_zeros(2, *cloth.shape[:2]))
-    launch(
-        _stops, cloth.shape[:2], problem.layer.hanging, problem.rest.coarse.positions, cloth, *envelopes, arms, *stops
-    )
-    return stops
+    def project(self, x: Tensor, after: Stage) -> Tensor:
+        if after is not Stage.INITIAL:
+            return x
+        planes = self._planes(x, arms=True)
+        return x + planes.normals * planes.penetration_depth(x).clamp(min=0)[..., None]
+
+    @cached_property
+    def _envelopes(self) -> list[Tensor]:
+        """The sources' and the targets', each (B, 2, levels, sectors): the radii of the hips, and of the arms."""
+        batches = self.problem.source_bodies, self.problem.bodies
+        return [self.problem.layer.tensor([body.envelope for body in bodies.hosts]) for bodies in batches]
+
+    def _planes(self, x: Tensor, arms: bool) -> Planes:
+        """Vertical planes that keep hanging cloth between the two radii, as far as it is on the source."""
+        planes = Planes(x.new_zeros(x.shape), *x.new_zeros(2, *x.shape[:2]))
+        rest = self.problem.rest.coarse.positions
+        launch(_envelope_planes, x.shape[:2], self.problem.layer.hanging, rest, x, *self._envelopes, arms, *planes)
+        return planes
 
 
 @wp.func
 def _radius(envelopes: wp.array4d[real], row: int, side: int, point: vec3) -> real:
+    """An envelope's radius at a point's height and azimuth, interpolated bilinearly."""
     level = wp.clamp((real(TOP) - point[1]) / real(STEP), ZERO, real(LEVELS - 1))
     sector = (wp.atan2(point[0], point[2]) / (TWO * real(wp.pi)) + ONE) * real(SECTORS)
-    i, j = wp.min(int(level), LEVELS - 2), int(sector)
+    i = wp.min(int(level), LEVELS - 2)
+    j = int(sector)
     radii = envelopes[row, side]
     left = wp.lerp(radii[i, j % SECTORS], radii[i + 1, j % SECTORS], level - real(i))
     right = wp.lerp(radii[i, (j + 1) % SECTORS], radii[i + 1, (j + 1) % SECTORS], level - real(i))
@@ -49,7 +79,7 @@ def _radius(envelopes: wp.array4d[real], row: int, side: int, point: vec3) -> re
 
 
 @kernel
-def _stops(
+def _envelope_planes(
     hanging: Flags,
     rest: Vectors,
     x: Vectors,
@@ -61,13 +91,17 @@ def _stops(
     weights: Reals,
 ) -> None:
     row, i = wp.tid()
-    was, point = rest[row, i], x[row, i]
-    if hanging[row, i] and point[1] < real(TOP) and was[1] < real(TOP):
-        before, level = wp.length(vec3(was[0], ZERO, was[2])), vec3(point[0], ZERO, point[2] + TINY)
-        least = _radius(targets, row, 0, point) + wp.min(before - _radius(sources, row, 0, was), ZERO) - _SLACK
-        most, beyond = _radius(targets, row, 1, point), before - _radius(sources, row, 1, was)
-        most = wp.where(beyond > _OVER_ARM or not arms, real(FAR), most + wp.max(beyond, ZERO))
-        nearer_hips = wp.length(level) < (least + most) / TWO
-        normals[row, i] = wp.normalize(level) * wp.where(nearer_hips, ONE, -ONE)
-        offsets[row, i] = wp.where(nearer_hips, least, -most)
+    original = rest[row, i]
+    point = x[row, i]
+    if hanging[row, i] and point[1] < real(TOP) and original[1] < real(TOP):
+        rest_radius = wp.length(vec3(original[0], ZERO, original[2]))
+        radial = vec3(point[0], ZERO, point[2] + TINY)
+        tucked = wp.min(rest_radius - _radius(sources, row, 0, original), ZERO)
+        inner = _radius(targets, row, 0, point) + tucked - real(Hems.SLACK)
+        past_arm = rest_radius - _radius(sources, row, 1, original)
+        outer = _radius(targets, row, 1, point) + wp.max(past_arm, ZERO)
+        outer = wp.where(past_arm > real(Hems.OVER_ARM) or not arms, real(FAR), outer)
+        nearer_hips = wp.length(radial) < (inner + outer) / TWO
+        normals[row, i] = wp.normalize(radial) * wp.where(nearer_hips, ONE, -ONE)
+        offsets[row, i] = wp.where(nearer_hips, inner, -outer)
         weights[row, i] = ONE

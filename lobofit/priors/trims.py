@@ -1,111 +1,137 @@
-"""Giving buttons, buckles and the user's rigid parts their own shape back."""
+"""Buttons, buckles and the parts that the user made rigid keep their shape, by shape matching."""
+
+from functools import cached_property
 
 import numpy as np
 import torch
 import warp as wp
 from torch import Tensor
 
-from lobofit.backend.kernels import ONE, TINY, ZERO, Indices, Reals, Vectors, kernel, launch, mat33, real, vec3
+from lobofit.backend.kernels import ONE, TINY, ZERO, Reals, Vectors, kernel, launch, mat33, real, vec3
 from lobofit.backend.tensors import norm
-from lobofit.batch.layer import DeviceLayer
-from lobofit.batch.mesh import sums_of
 from lobofit.batch.problem import Problem
-from lobofit.prepare.rigid_parts import LARGEST, radius
+from lobofit.constants import tuned
+from lobofit.constants.garment import Parts
+from lobofit.fit.prior import Prior, Stage
+from lobofit.prepare.rigid_parts import radius
 from lobofit.untangle.detect import LayerStack
 
-_LIFTS = 6  # rounds in which a part that the user named is moved out of the body
-_BLEND, _LEADING = 0.03, 1e3  # metres of cloth that follow such a part, and the weight of its own move
-_DENTED = 1e-4  # metres
 
+class Trims(Prior):
+    LIFTS = tuned(6, "1", "Iterations that move a part that the user named out of the body")
+    MAX_GROWTH = tuned(0.2, "1", "Most that a large part grows in one of those")
+    DENT = tuned(1e-4, "m", "Deviation from its shape that is worth undoing after untangling")
 
-def made_rigid(problem: Problem, cloth: Tensor) -> Tensor:
-    """The cloth, with each trim in its rest shape, as near as it can be to where it went."""
-    layer, host = problem.layer, problem.layer.host
-    placed = _placed(problem, cloth)
-    if not host.rigid.any():
-        return placed
-    rigid = layer.tensor(host.rigid[None])
-    for _ in range(_LIFTS):
-        distances, normals, _ = problem.bodies.nearest(placed, rigid)
-        depths = (problem.settings.margin / 2 - distances).clamp(min=0) * rigid
-        launch(_lift, (len(cloth), len(host.trims)), *_trims(layer), depths, normals, placed)
-    follow = layer.once("rigid", lambda: layer.diffusion(host.fine.sheet, _BLEND, np.where(host.rigid, _LEADING, 1)))
-    in_trims = layer.tensor(np.isin(np.arange(cloth.shape[1]), np.concatenate([np.zeros(0, int), *host.trims])))
-    return torch.where(in_trims[:, None], placed, cloth + follow((placed - cloth) * rigid[..., None]))
+    @staticmethod
+    def applies(problem: Problem) -> bool:
+        host = problem.layer.host
+        return bool(host.rigid_parts or host.named_rigid.any())
 
+    def project(self, x: Tensor, after: Stage) -> Tensor:
+        if after is Stage.FINE:
+            return self._lifted(x) if self.problem.layer.host.named_rigid.any() else self._matched(x)
+        return self._undented(x) if after is Stage.UNTANGLED else x
 
-def kept_rigid(problem: Problem, cloth: Tensor) -> Tensor:
-    """Untangling may dent a trim. Each row gets its trims' shapes back, unless that would tangle more."""
-    if not problem.layer.host.trims:
-        return cloth
-    placed = _placed(problem, cloth)
-    if not (dented := norm(placed - cloth) > _DENTED).any():
-        return cloth
-    stack, moved = LayerStack.of(problem), (placed != cloth).any(2) & dented.any(1, keepdim=True)
-    new, old = (stack.find(stack.with_layer(x), moved).vertices.sum(1) for x in (placed, cloth))
-    return torch.where(((new <= old)[:, None] & moved)[..., None], placed, cloth)
+    @cached_property
+    def _parts(self) -> tuple[Tensor, Tensor, Tensor]:
+        """Where each part begins in a list of all their vertices, that list, and whether each part may scale."""
+        layer = self.problem.layer
+        parts = layer.host.rigid_parts
+        starts = np.cumsum([0, *map(len, parts)])
+        members = np.concatenate([np.zeros(0, int), *parts])
+        scalable = np.array([radius(layer.host.fine.sheet, part) >= Parts.RIGID_RADIUS for part in parts], bool)
+        return layer.tensor(starts), layer.tensor(members), layer.tensor(scalable)
 
+    def _matched(self, x: Tensor) -> Tensor:
+        """Each part in its rest shape, as near to `x` as that can be."""
+        matched = x.clone()
+        threads = len(x), len(self.problem.layer.host.rigid_parts)
+        launch(_match_shapes, threads, *self._parts, self.problem.rest.fine.positions, matched)
+        return matched
 
-def _trims(layer: DeviceLayer) -> tuple[Tensor, Tensor, Tensor]:
-    """Where each one's members start, the members, and whether each may grow."""
-    trims, sheet = layer.host.trims, layer.host.fine.sheet
+    def _lifted(self, x: Tensor) -> Tensor:
+        """The same, with the user's parts moved out of the body, and the cloth round them following."""
+        layer = self.problem.layer
+        named = layer.tensor(layer.host.named_rigid[None])
+        matched = self._matched(x)
+        for _ in range(self.LIFTS):
+            distances, normals, _ = self.problem.bodies.nearest(matched, named)
+            depths = (self.problem.settings.margin / 2 - distances).clamp(min=0) * named
+            launch(_lift, (len(x), len(layer.host.rigid_parts)), *self._parts, depths, normals, matched)
+        result = x + layer.spread_from_rigid((matched - x) * named[..., None])
+        members = self._parts[1]
+        result[:, members] = matched[:, members]
+        return result
 
-    def build() -> tuple[Tensor, Tensor, Tensor]:
-        growing = np.array([radius(sheet, own) >= LARGEST for own in trims], bool)
-        return *sums_of(trims, len(sheet), layer.device)[:2], layer.tensor(growing)
-
-    return layer.once("trims", build)
-
-
-def _placed(problem: Problem, cloth: Tensor) -> Tensor:
-    placed, threads = cloth.clone(), (len(cloth), len(problem.layer.host.trims))
-    launch(_place, threads, *_trims(problem.layer), problem.rest.fine.positions, placed)
-    return placed
+    def _undented(self, x: Tensor) -> Tensor:
+        """Untangling may dent a part. Each row gets its parts' shapes back, unless that would tangle more."""
+        matched = self._matched(x)
+        dented = norm(matched - x) > self.DENT
+        if not dented.any():
+            return x
+        moved = (matched != x).any(2) & dented.any(1, keepdim=True)
+        stack = LayerStack.of(self.problem)
+        after, before = (stack.find(stack.stacked(positions), moved).vertices.sum(1) for positions in (matched, x))
+        return torch.where(((after <= before)[:, None] & moved)[..., None], matched, x)
 
 
 @wp.func
-def _middle(x: Vectors, row: int, members: wp.array[int], first: int, end: int) -> vec3:
-    middle = vec3()
+def _centroid(x: Vectors, row: int, members: wp.array[int], first: int, end: int) -> vec3:
+    centroid = vec3()
     for n in range(first, end):
-        middle += x[row, members[n]] / real(end - first)
-    return middle
+        centroid += x[row, members[n]] / real(end - first)
+    return centroid
 
 
 @kernel
-def _place(starts: Indices, members: wp.array[int], growing: wp.array[wp.bool], rest: Vectors, x: Vectors) -> None:
-    """The nearest rigid move (Kabsch, 1976), or the nearest similarity."""
-    row, trim = wp.tid()
-    first, end = starts[row, trim], starts[row, trim + 1]
-    was, middle = _middle(rest, row, members, first, end), _middle(x, row, members, first, end)
-    covariance, spread = mat33(), real(0.0)
+def _match_shapes(
+    starts: wp.array[int], members: wp.array[int], scalable: wp.array[wp.bool], rest: Vectors, x: Vectors
+) -> None:
+    """Replace each part by the closest rigid motion of its rest shape (Kabsch, 1976), or the closest similarity."""
+    row, part = wp.tid()
+    first = starts[part]
+    end = starts[part + 1]
+    rest_centroid = _centroid(rest, row, members, first, end)
+    centroid = _centroid(x, row, members, first, end)
+    covariance = mat33()
+    variance = real(0.0)
     for n in range(first, end):
-        covariance += wp.outer(x[row, members[n]] - middle, rest[row, members[n]] - was)
-        spread += wp.length_sq(rest[row, members[n]] - was)
-    left, _stretches, right = wp.svd3(covariance / wp.sqrt(wp.ddot(covariance, covariance) + real(1e-60)))
+        covariance += wp.outer(x[row, members[n]] - centroid, rest[row, members[n]] - rest_centroid)
+        variance += wp.length_sq(rest[row, members[n]] - rest_centroid)
+    left, _singular_values, right = wp.svd3(covariance / wp.sqrt(wp.ddot(covariance, covariance) + real(1e-60)))
     rotation = left @ wp.transpose(right)
-    scale = wp.where(growing[trim], wp.ddot(rotation, covariance) / spread, ONE)
+    scale = wp.where(scalable[part], wp.ddot(rotation, covariance) / variance, ONE)
     for n in range(first, end):
-        x[row, members[n]] = middle + scale * (rotation @ (rest[row, members[n]] - was))
+        x[row, members[n]] = centroid + scale * (rotation @ (rest[row, members[n]] - rest_centroid))
 
 
 @kernel
 def _lift(
-    starts: Indices, members: wp.array[int], growing: wp.array[wp.bool], depths: Reals, normals: Vectors, x: Vectors
+    starts: wp.array[int],
+    members: wp.array[int],
+    scalable: wp.array[wp.bool],
+    depths: Reals,
+    normals: Vectors,
+    x: Vectors,
 ) -> None:
-    """Each trim moves out by its deepest vertex. One that is pressed from all sides, like a belt, grows instead."""
-    row, trim = wp.tid()
-    first, end = starts[row, trim], starts[row, trim + 1]
-    middle, way, deepest = _middle(x, row, members, first, end), vec3(), real(0.0)
-    load, reach = real(0.0), real(0.0)
+    """Translate each part out by its greatest depth. One that is pressed from all sides, like a belt, grows instead."""
+    row, part = wp.tid()
+    first = starts[part]
+    end = starts[part + 1]
+    centroid = _centroid(x, row, members, first, end)
+    mean_normal = vec3()
+    max_depth = real(0.0)
+    total_depth = real(0.0)
+    moment = real(0.0)
     for n in range(first, end):
-        depth, normal = depths[row, members[n]], normals[row, members[n]]
-        way += depth * normal
-        reach += depth * wp.dot(normal, x[row, members[n]] - middle)
-        load += depth
-        deepest = wp.max(deepest, depth)
-    way /= load + TINY
-    growth = wp.where(growing[trim] and reach > ZERO, deepest * (ONE - wp.length(way)) * load / (reach + TINY), ZERO)
+        depth = depths[row, members[n]]
+        normal = normals[row, members[n]]
+        mean_normal += depth * normal
+        moment += depth * wp.dot(normal, x[row, members[n]] - centroid)
+        total_depth += depth
+        max_depth = wp.max(max_depth, depth)
+    mean_normal /= total_depth + TINY
+    growth = max_depth * (ONE - wp.length(mean_normal)) * total_depth / (moment + TINY)
+    growth = wp.min(wp.where(scalable[part] and moment > ZERO, growth, ZERO), real(Trims.MAX_GROWTH))
     for n in range(first, end):
-        x[row, members[n]] = (
-            x[row, members[n]] + deepest * way + wp.min(growth, real(0.2)) * (x[row, members[n]] - middle)
-        )
+        x[row, members[n]] = x[row, members[n]] + max_depth * mean_normal + growth * (x[row, members[n]] - centroid)

@@ -1,152 +1,126 @@
-"""Finding every crossing of a layer exactly, and the ways out of them."""
+"""Finding a layer's tangles: its vertices inside the body, and its crossings that the source does not have."""
 
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple, TypeVar
+from typing import NamedTuple, TypeVar
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from lobofit.backend.tensors import at, marked, rows_of
 from lobofit.batch.bodies import BodyBatch
-from lobofit.batch.cloth_on_body import Rest
+from lobofit.batch.cloth_on_body import ClothOnBody
 from lobofit.batch.layer import DeviceLayer
 from lobofit.batch.problem import Problem
 from lobofit.collision.crossings import FaceTree, Pairs
 from lobofit.energy.contact import Contacts
 from lobofit.model.settings import FastSettings
-from lobofit.untangle.separate import BodyCrossings, SelfCrossings
 
-Listed = TypeVar("Listed", Pairs, Contacts)
-FEW = 50  # vertices: so few are worth more patience and slower searches
-_POCKET = 0.015  # metres in the source between faces that cross, beyond which they are no seam or lining
-_NEW_FOLD = 0.03  # and beyond which only drape can have brought them together
-_SEARCHING, _SEARCH_PERIOD = (2, 3), 6  # the rounds without progress, in every so many, that try all ways out
-_MOST_MARGINS = 5  # times the thickness that a stalled row asks for
+RowList = TypeVar("RowList", Pairs, Contacts)
 
 
 class Tangles(NamedTuple):
-    body: Pairs
-    cloth: Pairs
-    vertices: Tensor  # (B, V) true for the layer's that are in either, or buried
+    with_body: Pairs
+    with_cloth: Pairs
+    vertices: Tensor  # (B, V) true for the layer's vertices that are in either, or inside the body
 
-    def of_rows(self, kept: Tensor) -> "Tangles":
-        """Those of the rows in a (B,) mask, numbered anew."""
-        return Tangles(kept_rows(self.body, kept), kept_rows(self.cloth, kept), self.vertices[kept])
+    def of_rows(self, mask: Tensor) -> "Tangles":
+        return Tangles(of_rows(self.with_body, mask), of_rows(self.with_cloth, mask), self.vertices[mask])
 
 
-def kept_rows(listed: Listed, kept: Tensor) -> Listed:
-    listed = listed.where(kept[listed.rows])
-    return listed._replace(rows=(kept.cumsum(0) - 1)[listed.rows])
+def of_rows(entries: RowList, mask: Tensor) -> RowList:
+    """The entries of the rows in a (B,) mask, with those rows numbered from 0."""
+    entries = entries.where(mask[entries.rows])
+    return entries._replace(rows=(mask.cumsum(0) - 1)[entries.rows])
 
 
 @dataclass(frozen=True, eq=False)
 class LayerStack:
-    """A layer among the finished ones under it. The layer's vertices and faces come first."""
+    """A layer and the finished ones under it, as one mesh of S vertices. The layer's V vertices and faces are first."""
 
+    source: ClothOnBody
     layer: DeviceLayer
-    outfit: Rest
     settings: FastSettings
-    under: Tensor  # (S - V,) the outfit's vertices that follow the layer's own
-    faces: Tensor  # (G, 3)
-    rows: Tensor  # (B,) their numbers in the whole batch
+    faces: Tensor  # (F, 3)
+    rows: Tensor  # (B,) each row's index in the problem's batch
     bodies: BodyBatch
-    dressed: Tensor  # (B, W, 3)
+    outfit: Tensor  # (B, W, 3)
     rest: Tensor  # (B or 1, S, 3)
     parts: Tensor  # (B or 1, V, 6)
-    facing: Tensor  # (B or 1, V)
-    folded: Tensor | None  # (B, S, 3) draped cloth without its detail, which has each side of a new fold in order
+    orientation: Tensor  # (B or 1, V)
 
     @classmethod
-    def of(cls, problem: Problem, folded: Tensor | None = None) -> "LayerStack":
-        layer, outfit, host = problem.layer, problem.outfit, problem.layer.host
-
-        def numbered() -> tuple[Tensor, Tensor]:
-            order = np.concatenate([host.vertex_ids, np.setdiff1d(host.under, host.vertex_ids)])
-            number = np.zeros(order.max() + 1, int)
-            number[order] = np.arange(len(order))
-            return layer.tensor(order), layer.tensor(np.vstack([host.fine.sheet.faces, number[host.under]]))
-
-        (order, faces), rows = layer.once("stack", numbered), layer.tensor(np.arange(len(problem.bodies)))
-        under = order[len(host.vertex_ids) :]
-        fixed = layer, outfit, problem.settings, under, faces
-        folded = None if folded is None else torch.cat([folded, problem.dressed[:, under]], 1)
-        source = outfit.positions[:, order], problem.rest.parts[:, layer.owners], problem.rest.fine.facing
-        return cls(*fixed, rows, problem.bodies, problem.dressed, *source, folded)
+    def of(cls, problem: Problem) -> "LayerStack":
+        layer = problem.layer
+        vertex_ids, faces = layer.with_inner_layers
+        return cls(
+            source=problem.source,
+            layer=layer,
+            settings=problem.settings,
+            faces=faces,
+            rows=torch.arange(len(problem.bodies), device=layer.device),
+            bodies=problem.bodies,
+            outfit=problem.outfit,
+            rest=problem.source.positions[:, vertex_ids],
+            parts=problem.rest.parts[:, layer.clusters],
+            orientation=problem.rest.fine.orientation,
+        )
 
     @property
-    def count(self) -> int:
-        """Of the layer's own vertices."""
+    def layer_size(self) -> int:
+        """V."""
         return len(self.layer.vertex_ids)
 
-    @property
-    def own_faces(self) -> int:
-        return len(self.layer.host.fine.sheet.faces)
+    def subset(self, rows: list[int]) -> "LayerStack":
+        index = self.layer.tensor(rows)
+        return replace(
+            self,
+            rows=self.rows[index],
+            bodies=self.bodies.subset(rows),
+            outfit=self.outfit[index],
+            rest=rows_of(self.rest, index),
+            parts=rows_of(self.parts, index),
+            orientation=rows_of(self.orientation, index),
+        )
 
-    def select(self, rows: Tensor) -> "LayerStack":
-        names = "rows", "dressed", "rest", "parts", "facing"
-        narrowed: dict[str, Any] = {name: rows_of(getattr(self, name), rows) for name in names}
-        folded = None if self.folded is None else self.folded[rows]
-        return replace(self, bodies=self.bodies.select(rows), folded=folded, **narrowed)
+    def stacked(self, x: Tensor) -> Tensor:
+        """(B, S, 3) from the layer's (B, V, 3)."""
+        inner_ids = self.layer.with_inner_layers[0][self.layer_size :]
+        return torch.cat([x, self.outfit[:, inner_ids]], 1)
 
-    def with_layer(self, cloth: Tensor) -> Tensor:
-        """(B, S, 3) from the layer's own (B, V, 3)."""
-        return torch.cat([cloth, self.dressed[:, self.under]], 1)
+    def find(self, x: Tensor, moved: Tensor, outside: Tensor | None = None) -> Tangles:
+        """The tangles of (B, S, 3) positions at a (B, V) mask of vertices, less any known to be `outside` the body."""
+        size = self.layer_size
+        near = moved.new_zeros(x.shape[:2])
+        near[:, :size] = moved
+        searched = near[:, self.faces].any(2)
+        searched[:, len(self.layer.fine.faces) :] = False
+        tree = FaceTree(x, self.faces, searched)
+        with_cloth = self._new(tree.self_crossings())
+        vertices = self.corners_of(with_cloth, near.shape)
+        if not self.settings.separation:
+            return Tangles(Pairs(*(values[:0] for values in with_cloth)), with_cloth, vertices[:, :size])
+        with_body = tree.body_crossings(self.bodies)
+        vertices |= marked(near.shape, with_body.rows, self.faces[with_body.first])
+        unsure = moved if outside is None else moved & ~outside
+        buried = self.bodies.nearest(x[:, :size], unsure).signed_distances < 0
+        return Tangles(with_body, with_cloth, vertices[:, :size] | buried)
 
-    def find(self, cloth: Tensor, moved: Tensor, clear: Tensor | None = None) -> Tangles:
-        """The tangles of the faces round (B, V) moved vertices of the layer. `clear` ones are known to be outside."""
-        own = moved.new_zeros(cloth.shape[:2])
-        own[:, : self.count] = moved
-        chosen = own[:, self.faces].any(2)
-        chosen[:, self.own_faces :] = False
-        tree = FaceTree(cloth, self.faces, chosen)
-        pairs = self._new(tree.self_crossings())
-        vertices, body = self._corners(own.shape, pairs), Pairs(*(part[:0] for part in pairs))
-        if self.settings.separation:
-            body, unsure = tree.body_crossings(self.bodies), moved if clear is None else moved & ~clear
-            vertices |= marked(own.shape, body.rows, self.faces[body.first])
-            vertices[:, : self.count] |= self.bodies.nearest(cloth[:, : self.count], unsure).signed_distances < 0
-        return Tangles(body, pairs, vertices[:, : self.count])
-
-    def _new(self, pairs: Pairs) -> Pairs:
-        """Faces that cross in the source may go on crossing."""
-        if not len(pairs.rows):
-            return pairs
-        # The outfit's faces run from the innermost layer out.
-        old, count = self.outfit.crossings.where(self.outfit.crossings.second < len(self.faces)), len(self.faces)
-        excused = marked((len(self.outfit.positions), count), old.rows, old.faces).roll(self.own_faces - count, 1)
-        return pairs.where(~at(excused, self.rows[pairs.rows], pairs.faces).all(1))
-
-    def _corners(self, shape: tuple[int, ...], pairs: Pairs) -> Tensor:
+    def corners_of(self, pairs: Pairs, shape: tuple[int, ...]) -> Tensor:
+        """A mask of the vertices of some pairs of the stack's faces."""
         return marked(shape, pairs.rows, self.faces[pairs.faces].flatten(1))
 
-    def pockets(self, cloth: Tensor, tangles: Tangles) -> Tensor:
-        """(B, V) the vertices where far parts of this layer cross."""
-        crossings = SelfCrossings(cloth, self.rest, self.faces, tangles.cloth)
-        far = (crossings.rest_distances > _POCKET) & (crossings.corners < self.count).all(1)
-        return self._corners(tangles.vertices.shape, tangles.cloth.where(far))
+    def _new(self, pairs: Pairs) -> Pairs:
+        """Without the pairs whose faces both cross something in the source."""
+        if not len(pairs.rows):
+            return pairs
+        count = len(self.faces)
+        inherited = self.source.crossings.where(self.source.crossings.second < count)
+        excused = marked((len(self.source.positions), count), inherited.rows, inherited.faces)
+        excused = excused.roll(len(self.layer.fine.faces) - count, 1)  # the outfit has this layer's faces last
+        return pairs.where(~at(excused, self.rows[pairs.rows], pairs.faces).all(1))
 
-    def ways_out(
-        self, cloth: Tensor, tangles: Tangles, outward: Tensor, radius: float, stalled: Tensor
-    ) -> list[Contacts]:
-        """`stalled` is each row's rounds since its best."""
-        margin, found, pairs = self.settings.thickness, [], tangles.body
-        if len(pairs.rows):
-            stalled = (stalled * (torch.bincount(pairs.rows, minlength=len(cloth)) < 2 * FEW))[pairs.rows]
-            crossings = BodyCrossings(cloth, self.faces, self.bodies, pairs)
-            directions = crossings.over_the_top(outward, self.parts, radius)
-            searching = (stalled % _SEARCH_PERIOD >= _SEARCHING[0]) & (stalled % _SEARCH_PERIOD <= _SEARCHING[1])
-            if searching.any():
-                directions[searching] = replace(crossings, pairs=pairs.where(searching)).shortest(outward, radius)
-            found.append(crossings.off_body(directions, margin * (1 + stalled).clamp(max=_MOST_MARGINS).double()))
-        if len(tangles.cloth.rows):
-            all_pairs = SelfCrossings(cloth, self.rest, self.faces, tangles.cloth)
-            close = all_pairs.were_close
-            if len((pairs := tangles.cloth.where(close)).rows):
-                found.append(replace(all_pairs, pairs=pairs).as_they_were(margin))
-            far = ~close & (all_pairs.rest_distances > (np.inf if self.folded is None else _NEW_FOLD))
-            if len((pairs := tangles.cloth.where(~close & ~far)).rows):
-                found.append(replace(all_pairs, pairs=pairs).apart(radius, margin))
-            if self.folded is not None and len((pairs := tangles.cloth.where(far)).rows):
-                found.append(replace(all_pairs, pairs=pairs, rest=self.folded).apart(radius, margin))
-        return found
+
+def tangled_vertices(problem: Problem, x: Tensor) -> Tensor:
+    """(B, V) true where the layer at (B, V, 3) positions is tangled."""
+    stack = LayerStack.of(problem)
+    return stack.find(stack.stacked(x), torch.ones_like(x[..., 0], dtype=torch.bool)).vertices

@@ -1,4 +1,4 @@
-"""Moving just the cloth round a tangle: the smallest smooth move that meets some contacts."""
+"""Moving only the cloth near a tangle: the smallest smooth displacement that satisfies some contacts."""
 
 from dataclasses import dataclass, replace
 
@@ -6,109 +6,117 @@ import torch
 from torch import Tensor
 
 from lobofit.backend.tensors import at, blend, dot, scattered, take, unit
-from lobofit.batch.cloth_on_body import shapes_of
 from lobofit.batch.mesh import ClothMesh, Patch
+from lobofit.batch.problem import stage_weights
 from lobofit.batch.skin import nearest_skin
+from lobofit.constants.fit import Coarse
+from lobofit.constants.untangle import PatchSolve
 from lobofit.energy.contact import Contacts, Planes, parting, separation, springs
 from lobofit.energy.objective import objective
 from lobofit.energy.shape import bending, curvature, detail, shear
-from lobofit.fit.costs import STRIDE
 from lobofit.mesh.sparse import Sparse
-from lobofit.model.settings import FastSettings
 from lobofit.optim.lbfgs import History, minimise
 from lobofit.optim.linear import Solve, own_solve
 from lobofit.optim.preconditioner import CONTACT_REACH, CONTACT_SHARE, preconditioner, screening
 from lobofit.untangle.detect import LayerStack
 
-_STIFFNESS = 3e5  # of one face's contacts: enough to bend cloth at the scale of an edge
-_DECAY = 0.4  # of the radius: the length over which a push dies away
-_CORE_TRUST = 0.1  # the weight with which a pocket stays where it is while it is smoothed
-_SHUT = 30  # times an edge's, the stiffness with which a seam keeps its width meanwhile
-_SMOOTH = FastSettings(bending=0.85, laplacian=0.5, shear=60.0, ties=3e8)  # looser ties would let a seam open
-_TOLERANCE = 1e-4  # of the solves
-
 
 @dataclass(frozen=True, eq=False)
 class Neighbourhood:
-    """Each row's cloth within a radius of its tangles, and a rim that stands still."""
+    """Each row's cloth within a geodesic radius of its tangles, with a ring of fixed vertices round it."""
 
     stack: LayerStack
     radius: float
     patch: Patch
     mesh: ClothMesh
-    cloth: Tensor  # (B, P, 3)
+    x: Tensor  # (B, P, 3)
     free: Tensor  # (B, P)
     outward: Tensor  # (B, P, 3) smoothed normals
 
     @classmethod
-    def of(cls, stack: LayerStack, cloth: Tensor, near: Tensor, radius: float) -> "Neighbourhood":
+    def of(cls, stack: LayerStack, x: Tensor, near: Tensor, radius: float) -> "Neighbourhood":
+        """From the layer's (B, V, 3) positions, and the (B, V) mask of the vertices within the radius."""
         layer = stack.layer
-        patch = Patch.of(layer.links.grown(near))
-        mesh, own = layer.fine.within(patch), take(cloth, patch.vertices)
-        normals = mesh.fans.normals(own) * take(stack.facing, patch.vertices)[..., None]
+        patch = Patch.of(layer.graph.grown(near))
+        mesh = layer.fine.restricted(patch)
+        x = take(x, patch.vertices)
+        normals = mesh.fans.normals(x) * take(stack.orientation, patch.vertices)[..., None]
         outward = unit(mesh.diffusion(radius / 2, patch.valid, patch.valid)(normals))
-        return cls(stack, radius, patch, mesh, own, take(near & layer.loose, patch.vertices) & patch.valid, outward)
+        return cls(stack, radius, patch, mesh, x, take(near & layer.free, patch.vertices) & patch.valid, outward)
 
-    def drawn_flat(self, core: Tensor) -> "Neighbourhood":
-        """With some (B, V) vertices smoothed flat, and their rows held still for this round.
+    def flattened(self, pockets: Tensor) -> "Neighbourhood":
+        """With a (B, V) mask of vertices smoothed to a membrane, and their rows fixed for the rest of the round.
 
-        A pocket that has turned inside out, as in a bent elbow, only grows when pushed.
+        A pocket of cloth that has turned inside out, as in a bent elbow, only grows when it is pushed.
         """
-        mesh, chosen = self.mesh, take(core, self.patch.vertices) & self.free
-        layer, level = self.stack.layer, self.stack.layer.host.fine
-
-        def with_seams() -> Sparse:
+        layer = self.stack.layer
+        if "membrane" not in layer.preconditioners:
+            level = layer.host.fine
             seams = level.seams.matrix(len(level.sheet))
-            return Sparse.of(level.sheet.conductance + _SHUT * seams.T @ seams, layer.device)
-
+            membrane = level.sheet.conductance + PatchSolve.FLATTEN_SEAMS * seams.T @ seams
+            layer.preconditioners["membrane"] = Sparse.of(membrane, layer.device)
         solve = own_solve(
-            self.patch.square(layer.once("with seams", with_seams)),
-            _CORE_TRUST * mesh.areas / self.radius**2,
-            chosen,
-            _TOLERANCE,
+            self.patch.submatrix(layer.preconditioners["membrane"]),
+            PatchSolve.FLATTEN_ANCHOR * self.mesh.areas / self.radius**2,
+            take(pockets, self.patch.vertices) & self.free,
+            PatchSolve.TOLERANCE,
         )
-        flat = self.cloth - solve(mesh.conductance @ self.cloth)
-        return replace(self, cloth=flat, free=self.free & ~core.any(1, keepdim=True))
+        x = self.x - solve(self.mesh.conductance @ self.x)
+        return replace(self, x=x, free=self.free & ~pockets.any(1, keepdim=True))
 
-    def pushed(self, whole: Tensor, contacts: list[Contacts]) -> Tensor:
-        """(B, P, 3) given contacts on the whole stack. The patch rests in its present shape, so nothing else moves."""
-        stack, mesh, cloth, settings = self.stack, self.mesh, self.cloth, self.stack.settings
-        pushes = [self._within(some.weighted(_STIFFNESS), whole) for some in contacts]
-        skin = nearest_skin(stack.bodies, cloth, self.outward, take(stack.parts, self.patch.vertices), self.free)
-        firmly = self.free.double() * (_STIFFNESS / 3 if settings.separation else 0)
-        clear = skin.planes(cloth, skin.signed_distances.clamp(settings.thickness / 2, settings.margin), firmly)
-        (hinges, triangles, border), stay = shapes_of(mesh, cloth), mesh.spring_areas / (_DECAY * self.radius) ** 4
+    def solve(self, stacked: Tensor, contacts: list[Contacts]) -> Tensor:
+        """(B, P, 3) positions that satisfy contacts on the (B, S, 3) stack.
+
+        The patch's rest shape is its present one, so nothing moves that the contacts do not move.
+        """
+        mesh = self.mesh
+        x = self.x
+        settings = stage_weights(
+            self.stack.settings,
+            bending=PatchSolve.BENDING,
+            laplacian=PatchSolve.LAPLACIAN,
+            shear=PatchSolve.SHEAR,
+            ties=PatchSolve.TIES,
+        )
+        contacts = [self._in_patch(some.weighted(PatchSolve.CONTACT_STIFFNESS), stacked) for some in contacts]
+        skin = nearest_skin(self.stack.bodies, x, self.outward, take(self.stack.parts, self.patch.vertices), self.free)
+        margins = skin.signed_distances.clamp(settings.thickness / 2, settings.margin)
+        vertex_stiffness = PatchSolve.CONTACT_STIFFNESS / 3 if settings.separation else 0
+        skin_planes = skin.planes(x, margins, self.free.double() * vertex_stiffness)
+        anchors = mesh.spring_areas / (PatchSolve.DECAY * self.radius) ** 4
+        shapes = mesh.rest_shapes(x)
         costs = [
-            bending(hinges, _SMOOTH.bending),
-            shear(triangles, _SMOOTH.shear),
-            curvature(border, _SMOOTH.curvature),
-            detail(mesh.laplacian, mesh.laplacian @ cloth, _SMOOTH.laplacian / mesh.areas),
-            detail(mesh.ties, mesh.ties @ cloth, _SMOOTH.ties * mesh.tie_weights),
-            springs(cloth, stay),
-            separation(clear),
-            *map(parting, pushes),
+            bending(shapes.hinges, settings.bending),
+            shear(shapes.triangles, settings.shear),
+            curvature(shapes.border, settings.curvature),
+            detail(mesh.laplacian, mesh.laplacian @ x, settings.laplacian / mesh.areas),
+            detail(mesh.ties, mesh.ties @ x, settings.ties * mesh.tie_weights),
+            springs(x, anchors),
+            separation(skin_planes),
+            *map(parting, contacts),
         ]
-        history = History(self._preconditioner(stay, clear, pushes), cloth)
-        return minimise(objective(costs, cloth), history, cloth, settings.untangle_steps, STRIDE)
+        history = History(self._preconditioner(settings.ties, anchors, skin_planes, contacts), x)
+        return minimise(objective(costs, x), history, x, settings.untangle_steps, Coarse.MAX_STEP)
 
-    def _preconditioner(self, stay: Tensor, clear: Planes, pushes: list[Contacts]) -> Solve:
-        """Each row's own, since its contacts are far stiffer than the cloth round them."""
-        layer, areas = self.stack.layer, self.mesh.areas
-        contact = clear.weights * (clear.penetration_depth(self.cloth) > -CONTACT_REACH)
-        for some in pushes:
-            loads = (some.weights * (some.penetration_depth(self.cloth) > -CONTACT_REACH))[:, None]
-            contact = contact + scattered(contact.shape, some.rows, some.corners, loads * some.barycentrics**2)
-        fine = layer.host.fine
-        root = layer.once(
-            "patch root", lambda: Sparse.of(fine.stiffness_root(_SMOOTH.ties * fine.tie_weights), layer.device)
-        )
-        diagonal = screening(stay + CONTACT_SHARE * contact, areas)
-        return preconditioner(own_solve(self.patch.square(root), diagonal, self.free, _TOLERANCE), areas)
+    def _preconditioner(self, ties: float, anchors: Tensor, skin: Planes, contacts: list[Contacts]) -> Solve:
+        """Each row has its own, since its contacts are far stiffer than the cloth round them."""
+        stiffness = skin.weights * (skin.penetration_depth(self.x) > -CONTACT_REACH)
+        for some in contacts:
+            active = (some.weights * (some.penetration_depth(self.x) > -CONTACT_REACH))[:, None]
+            stiffness = stiffness + scattered(stiffness.shape, some.rows, some.corners, active * some.barycentrics**2)
+        layer = self.stack.layer
+        if ("patch", ties) not in layer.preconditioners:
+            root = layer.host.fine.stiffness_root(ties * layer.host.fine.tie_weights)
+            layer.preconditioners["patch", ties] = Sparse.of(root, layer.device)
+        diagonal = screening(anchors + CONTACT_SHARE * stiffness, self.mesh.areas)
+        root = self.patch.submatrix(layer.preconditioners["patch", ties])
+        return preconditioner(own_solve(root, diagonal, self.free, PatchSolve.TOLERANCE), self.mesh.areas)
 
-    def _within(self, contacts: Contacts, whole: Tensor) -> Contacts:
-        """In the patch's own numbering. Corners outside it stand still, so they become part of the offset."""
-        (rows, corners, barycentrics, normals, offsets, weights), count = contacts, self.stack.count
-        slots = torch.where(corners < count, at(self.patch.slots, rows, corners.clamp(max=count - 1)), -1)
+    def _in_patch(self, contacts: Contacts, stacked: Tensor) -> Contacts:
+        """Contacts with the patch's own indices. A corner outside the patch is fixed, and so joins the offset."""
+        rows, corners, barycentrics, normals, offsets, weights = contacts
+        size = self.stack.layer_size
+        slots = torch.where(corners < size, at(self.patch.slots, rows, corners.clamp(max=size - 1)), -1)
         inside = slots >= 0
-        offsets = offsets - dot(blend(at(whole, rows, corners), barycentrics * ~inside), normals)
+        offsets = offsets - dot(blend(at(stacked, rows, corners), barycentrics * ~inside), normals)
         return Contacts(rows, slots.clamp(min=0), barycentrics * inside, normals, offsets, weights * inside.any(1))

@@ -1,4 +1,4 @@
-"""The last stage: undo every crossing by the smallest smooth move of the cloth nearby."""
+"""Untangling: find every crossing, move the cloth near it by the least that separates it, and repeat."""
 
 from dataclasses import replace
 from typing import NamedTuple
@@ -9,107 +9,174 @@ from torch import Tensor
 
 from lobofit.backend.arrays import Array
 from lobofit.backend.tensors import norm, to_host
-from lobofit.batch.problem import Problem, State
+from lobofit.batch.problem import Problem
+from lobofit.batch.skin import Clearance
+from lobofit.constants.untangle import Untangle
 from lobofit.energy.contact import Contacts, joined
-from lobofit.fit.layering import sewn_on
 from lobofit.mesh.sparse import Sparse
-from lobofit.priors.trims import kept_rigid
-from lobofit.untangle.detect import FEW, LayerStack, Tangles, kept_rows
+from lobofit.untangle.detect import LayerStack, Tangles, of_rows
 from lobofit.untangle.patch import Neighbourhood
-from lobofit.untangle.separate import within_reach
-
-_RADIUS, _WIDENING, _WIDEST = 0.03, 0.15, 3  # metres of the first patches; the share added each round; and the limit
-_REACH = 0.04  # metres: the furthest that a contact may lead
-_HELD_ROUNDS = 4  # without the last rounds' contacts, cloth would swing back
-_PATIENCE, _PATIENCE_FOR_FEW = 5, 12  # rounds without progress
-_FLATTEN_AT = 2  # and those after which a large pocket is smoothed away
-_HANDICAP = 1.08  # a round's tangles count this much more than the one before's
+from lobofit.untangle.separate import BodyCrossings, SelfCrossings, limit_travel
+from lobofit.untangle.stitches import project_stitches
 
 
-class Round(NamedTuple):
+class Snapshot(NamedTuple):
+    """The rows that began a round, and their state then."""
+
     rows: list[int]
-    cloth: Tensor  # (len(rows), V, 3)
+    x: Tensor  # (len(rows), V, 3)
     tangled: Tensor  # (len(rows), V)
 
 
-class _Remaining(NamedTuple):
-    """The rows that are still tangled."""
+class _State(NamedTuple):
+    """Of the rows that are still being untangled."""
 
     stack: LayerStack
     start: Tensor  # (B, S, 3)
-    cloth: Tensor  # (B, S, 3)
+    x: Tensor  # (B, S, 3)
+    draped: Tensor | None  # (B, S, 3)
     tangles: Tangles
-    held: list[list[Contacts]]  # for each of the last rounds
+    contacts: list[list[Contacts]]  # of each of the last few rounds
 
-    def of_rows(self, kept: Tensor) -> "_Remaining":
-        rows, held = kept.nonzero()[:, 0], [[kept_rows(some, kept) for some in past] for past in self.held]
-        return _Remaining(self.stack.select(rows), self.start[rows], self.cloth[rows], self.tangles.of_rows(kept), held)
+    def of_rows(self, mask: Array) -> "_State":
+        rows = np.flatnonzero(mask).tolist()
+        on_device = self.stack.layer.tensor(mask)
+        return _State(
+            self.stack.subset(rows),
+            self.start[rows],
+            self.x[rows],
+            None if self.draped is None else self.draped[rows],
+            self.tangles.of_rows(on_device),
+            [[of_rows(some, on_device) for some in past] for past in self.contacts],
+        )
 
 
-def untangle(problem: Problem, state: State) -> State:
-    assert state.fine is not None
-    fine, tangles = untangled(problem, state.fine, state.clearance)
-    return replace(state, fine=fine, clearance=0.0, tangles=tangles)
-
-
-def untangled(
-    problem: Problem, fine: Tensor, clearance: Tensor | float, folded: Tensor | None = None
+def untangle(
+    problem: Problem, x: Tensor, clearance: Clearance | None = None, draped: Tensor | None = None
 ) -> tuple[Tensor, Array]:
-    """The cloth, and each row's fewest tangled vertices. Rows leave the batch as they come clean, or stop improving."""
-    layer, stack, rounds = problem.layer, LayerStack.of(problem, folded), problem.settings.untangle_rounds
-    result = sewn_on(layer, fine, problem.dressed).clone()
-    start, clear = stack.with_layer(result), norm(result - fine) < clearance
-    work = _Remaining(stack, start, start, stack.find(start, torch.ones_like(clear), clear), [])
-    rows, left, history = np.arange(len(start)), np.full((rounds + 1, len(start)), stack.count), list[Round]()
-    sewn = len(layer.host.stitches) > 0  # stitches undo part of each push
-    for attempt in range(rounds + 1):
-        history.append(Round(rows.tolist(), work.cloth[:, : stack.count], work.tangles.vertices))
-        result[work.stack.rows] = history[-1].cloth
-        now = left[attempt, rows] = to_host(work.tangles.vertices.sum(1))
-        stalled = attempt - left[: attempt + 1, rows].argmin(0)
-        going = (now > 0) & (stalled < np.where((now < FEW) | sewn, _PATIENCE_FOR_FEW, _PATIENCE)) & (attempt < rounds)
-        for row in rows[~going & (now > 0)]:
-            result[row] = best_by_region(history, row, layer.links)
-        if not going.any():
-            break
-        work, rows = work if going.all() else work.of_rows(layer.tensor(going)), rows[going]
-        work = _round(work, _RADIUS * min(1 + _WIDENING * attempt, _WIDEST), stalled[going])
-    return kept_rigid(problem, result), left.min(0)
+    """The layer's (B, V, 3) positions untangled, and (B,) the fewest tangled vertices that each row had in any round.
 
-
-def tangled_vertices(problem: Problem, cloth: Tensor) -> Tensor:
-    """(B, V) true where the layer is buried, or crosses what it did not on its source."""
-    stack = LayerStack.of(problem)
-    return stack.find(stack.with_layer(cloth), torch.ones_like(cloth[..., 0], dtype=torch.bool)).vertices
-
-
-def _round(work: _Remaining, radius: float, stalled: Array) -> _Remaining:
-    """`stalled` is each row's rounds since its best."""
-    (stack, start, cloth, tangles, held), layer = work, work.stack.layer
-    own, near = cloth[:, : stack.count], layer.links.shortest_paths(tangles.vertices, radius)
-    around = Neighbourhood.of(stack, own, near, radius)
-    outward = around.patch.put(torch.zeros_like(own), around.outward)
-    found = stack.ways_out(cloth, tangles, outward, radius / 3 * layer.host.fine.sheet.scale, layer.tensor(stalled))
-    held = [*held, joined([within_reach(contacts, start, _REACH) for contacts in found])][-_HELD_ROUNDS:]
-    if (stalled == _FLATTEN_AT).any():
-        knotted = stack.pockets(cloth, tangles)
-        flattened = layer.tensor(stalled == _FLATTEN_AT) & (knotted.sum(1) > FEW)
-        around = around.drawn_flat(layer.links.shortest_paths(knotted & flattened[:, None], radius / 2))
-        held = [[some.where(~flattened[some.rows]) for some in past] for past in held]
-    pushed = around.patch.put(own, around.pushed(cloth, joined([some for past in held for some in past])))
-    sewn = sewn_on(layer, pushed, stack.dressed)
-    cloth = stack.with_layer(sewn)
-    return _Remaining(stack, start, cloth, stack.find(cloth, near | (sewn != pushed).any(2)), held)
-
-
-def best_by_region(history: list[Round], row: int, links: Sparse) -> Tensor:
-    """Where a tangle will not come out, as between limbs that overlap, more pushing only ruins the cloth.
-
-    So each region that moved keeps its own best round, and a later round must earn its place.
+    A row leaves the batch when it is clean, or has stopped improving. After a drape, `draped` is the coarse cloth
+    interpolated at the fine vertices. It has the sides of the new folds in order, which the rest state cannot tell.
     """
-    states = torch.stack([past.cloth[past.rows.index(row)] for past in history])
+    stack = LayerStack.of(problem)
+    size = stack.layer_size
+    rounds = problem.settings.untangle_rounds
+    result = project_stitches(problem.layer, x, problem.outfit).clone()
+    outside = None if clearance is None else norm(result - x) < clearance.lower_bound(x)
+    start = stack.stacked(result)
+    tangles = stack.find(start, torch.ones_like(x[..., 0], dtype=torch.bool), outside)
+    state = _State(stack, start, start, None if draped is None else stack.stacked(draped), tangles, [])
+
+    rows = np.arange(len(x))
+    counts = np.full((rounds + 1, len(x)), size)
+    history: list[Snapshot] = []
+    stitched = len(problem.layer.host.stitches) > 0  # stitches undo part of each round
+    for number in range(rounds + 1):
+        history.append(Snapshot(rows.tolist(), state.x[:, :size], state.tangles.vertices))
+        result[state.stack.rows] = history[-1].x
+        count = to_host(state.tangles.vertices.sum(1))
+        counts[number, rows] = count
+        stalled = number - counts[: number + 1, rows].argmin(0)
+        patience = np.where((count < Untangle.FEW) | stitched, Untangle.PATIENCE_FOR_FEW, Untangle.PATIENCE)
+        active = (count > 0) & (stalled < patience) & (number < rounds)
+        for row in rows[~active & (count > 0)]:
+            result[row] = best_by_region(history, row, problem.layer.graph)
+        if not active.any():
+            break
+        if not active.all():
+            state = state.of_rows(active)
+            rows = rows[active]
+        radius = Untangle.RADIUS * min(1 + Untangle.RADIUS_GROWTH * number, Untangle.MAX_RADIUS)
+        state = _round(state, radius, stalled[active])
+    return result, counts.min(0)
+
+
+def _round(state: _State, radius: float, stalled: Array) -> _State:
+    """Solve the patches within `radius` of the tangles. `stalled` is each row's rounds since its fewest."""
+    stack = state.stack
+    layer = stack.layer
+    x = state.x[:, : stack.layer_size]
+    near = layer.graph.shortest_paths(state.tangles.vertices, radius)
+    neighbourhood = Neighbourhood.of(stack, x, near, radius)
+
+    outward = neighbourhood.patch.scatter(torch.zeros_like(x), neighbourhood.outward)
+    pooling = radius / 3 * layer.host.fine.sheet.scale
+    new = [*_body_contacts(state, outward, pooling, layer.tensor(stalled)), *_self_contacts(state, pooling)]
+    new = joined([limit_travel(some, state.start, Untangle.REACH) for some in new])
+    contacts = [*state.contacts, new][-Untangle.CONTACT_ROUNDS :]
+
+    if (stalled == Untangle.FLATTEN_AT).any():
+        pockets = _pockets(state)
+        flatten = layer.tensor(stalled == Untangle.FLATTEN_AT) & (pockets.sum(1) > Untangle.FEW)
+        neighbourhood = neighbourhood.flattened(layer.graph.shortest_paths(pockets & flatten[:, None], radius / 2))
+        contacts = [[some.where(~flatten[some.rows]) for some in past] for past in contacts]
+
+    solved = neighbourhood.solve(state.x, joined([some for past in contacts for some in past]))
+    solved = neighbourhood.patch.scatter(x, solved)
+    sewn = project_stitches(layer, solved, stack.outfit)
+    stacked = stack.stacked(sewn)
+    return state._replace(x=stacked, tangles=stack.find(stacked, near | (sewn != solved).any(2)), contacts=contacts)
+
+
+def _body_contacts(state: _State, outward: Tensor, radius: float, stalled: Tensor) -> list[Contacts]:
+    """Off the body along its normals. A small tangle that has stalled gets a wider margin, and at times a search."""
+    stack = state.stack
+    pairs = state.tangles.with_body
+    if not len(pairs.rows):
+        return []
+    small = torch.bincount(pairs.rows, minlength=len(state.x)) < 2 * Untangle.FEW
+    stalled = (stalled * small)[pairs.rows]
+    crossings = BodyCrossings(state.x, stack.faces, stack.bodies, pairs)
+    directions = crossings.pooled_normals(outward, stack.parts, radius)
+    phase = stalled % Untangle.SEARCH_PERIOD
+    searching = (phase >= Untangle.SEARCH_AT[0]) & (phase <= Untangle.SEARCH_AT[1])
+    if searching.any():
+        directions[searching] = replace(crossings, pairs=pairs.where(searching)).shortest_directions(outward, radius)
+    margins = stack.settings.thickness * (1 + stalled).clamp(max=Untangle.MAX_MARGIN).double()
+    return [crossings.contacts(directions, margins[:, None])]
+
+
+def _self_contacts(state: _State, radius: float) -> list[Contacts]:
+    """Each pair goes back to its sides at rest; or in the draped coarse cloth, if only a new fold can explain it."""
+    pairs = state.tangles.with_cloth
+    if not len(pairs.rows):
+        return []
+    margin = state.stack.settings.thickness
+    crossings = SelfCrossings(state.x, state.stack.rest, state.stack.faces, pairs)
+    adjacent = crossings.adjacent_at_rest
+    in_fold = ~adjacent & (crossings.rest_distances > (np.inf if state.draped is None else Untangle.FOLD_DISTANCE))
+    contacts = []
+    if adjacent.any():
+        contacts.append(replace(crossings, pairs=pairs.where(adjacent)).by_separating_axis(margin))
+    if (~adjacent & ~in_fold).any():
+        contacts.append(replace(crossings, pairs=pairs.where(~adjacent & ~in_fold)).by_rest_sides(radius, margin))
+    if state.draped is not None and in_fold.any():
+        folds = replace(crossings, pairs=pairs.where(in_fold), rest=state.draped)
+        contacts.append(folds.by_rest_sides(radius, margin))
+    return contacts
+
+
+def _pockets(state: _State) -> Tensor:
+    """(B, V) true where parts of this layer cross that are far apart at rest."""
+    stack = state.stack
+    pairs = state.tangles.with_cloth
+    crossings = SelfCrossings(state.x, stack.rest, stack.faces, pairs)
+    far = (crossings.rest_distances > Untangle.POCKET_DISTANCE) & (crossings.corners < stack.layer_size).all(1)
+    return stack.corners_of(pairs.where(far), state.tangles.vertices.shape)
+
+
+def best_by_region(history: list[Snapshot], row: int, graph: Sparse) -> Tensor:
+    """(V, 3) for a row that stays tangled: each connected region that moved, as it was in its own best round.
+
+    Where a tangle cannot come out, as between limbs that overlap, more rounds only spoil the cloth. So a later round
+    must have clearly fewer tangles to be chosen.
+    """
+    states = torch.stack([past.x[past.rows.index(row)] for past in history])
     tangled = torch.stack([past.tangled[past.rows.index(row)] for past in history])
-    region = links.components(links.grown((states != states[0]).any(2).any(0)[None]))[0]
-    left = torch.zeros_like(tangled, dtype=torch.int64).index_add_(1, region, tangled.long())
-    handicaps = states.new_tensor([_HANDICAP**k for k in range(len(states))])
-    return states[(left * handicaps[:, None]).argmin(0)[region], torch.arange(len(region), device=region.device)]
+    moved = (states != states[0]).any(2).any(0)
+    regions = graph.components(graph.grown(moved[None]))[0]
+    counts = torch.zeros_like(tangled, dtype=torch.int64).index_add_(1, regions, tangled.long())
+    penalties = states.new_tensor([Untangle.LATE_PENALTY**number for number in range(len(states))])
+    best = (counts * penalties[:, None]).argmin(0)
+    return states[best[regions], torch.arange(len(regions), device=regions.device)]

@@ -70,7 +70,7 @@ def main(arguments: Namespace) -> int:
     results = refit_layers(garments, source, target, fits=each, cycle=arguments.cycle, settings=settings)
     vertices, weights = [result.vertices for result in results], None
     if arguments.dressed:
-        from lobofit.skinning import fit_weights
+        from lobofit.api import fit_weights
 
         weights = fit_weights(garments, vertices, target, settings=settings)
     with warnings.catch_warnings(record=True, action="always", category=LossWarning) as losses:

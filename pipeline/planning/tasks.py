@@ -34,6 +34,7 @@ class Job:
     posed: bool = field(default=False, compare=False)  # whether any row will need a rest fit
     dressed: bool = False
     hide_covered: bool = False
+    device: str = field(default="cpu", compare=False)  # the type that solves: "cpu" or "cuda"
 
     @cached_property
     def solving(self) -> int:

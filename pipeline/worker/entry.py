@@ -69,7 +69,7 @@ def read(job: Job, triples: Sequence[Triple]) -> list[Any]:
     def finished(triple: Triple) -> Staged:
         staged = stage(triple, job)
         if not staged.stored:
-            staged.target.finish()
+            staged.precompute()
         return staged
 
     return [caught(finished, triple) for triple in triples]

@@ -1,46 +1,44 @@
-"""Solving a simulated pose's frames, each from the one before.
+"""Carrying a simulation on from one call of the solver to the next.
 
-A worker carries its cloth on from frame to frame. One that joins later replays the coarse cloth from the first
-frame, so a resumed or retried sequence has the same bytes.
+A worker that joins later replays the coarse cloth from the first frame, so a resumed sequence has the same bytes.
 """
 
-from dataclasses import dataclass, replace
+from collections.abc import Iterator, Sequence
 
-from lobofit.model.result import Outcome
-from lobofit.outfit import Outfit
-from lobofit.take import Take
-from pipeline.config.checks import frame_range
-from pipeline.planning import reading
-from pipeline.planning.tasks import Triple
-from pipeline.worker.targets import Staged, posed_body
-
-_RATE = 30  # frames a second of the motion that the cloth follows, however few of them are written
+from lobofit import method
+from lobofit.batch.fit import Fit
+from lobofit.prepare.body import Body
+from lobofit.prepare.target import Target
+from pipeline.worker.targets import StagedSimulation, pose_at
 
 
-@dataclass(eq=False)
-class _Playing:
-    sequence: tuple[object, ...]
-    take: Take
-    frame: int
+class Playback:
+    """One garment's simulation of one motion, on some bodies."""
+
+    def __init__(self, rest_fit: Fit, rows: Sequence[StagedSimulation]) -> None:
+        self.rest_fit = rest_fit
+        self.frames = frames = rows[0].frames
+        self.frame = frames.start - 1  # the last that was asked for
+        # The generator shares this with us, and not `self`, so that dropping a playback frees its tensors at once.
+        self._request: dict[int, Sequence[StagedSimulation]] = {}
+        request = self._request
+        targets = _targets(rest_fit.source.garment.source, frames, request)
+        dt = frames.step / rows[0].animation.motion.fps
+        self._fits = method.simulate(rest_fit, targets, dt, wanted=lambda number: frames[number] in request)
+
+    def advance_to(self, frame: int, rows: Sequence[StagedSimulation]) -> Fit:
+        """A later frame than the last, whose rows these are."""
+        self._request.clear()
+        self._request[frame] = rows
+        self.frame = frame
+        return next(self._fits)
 
 
-class Player:
-    def __init__(self) -> None:
-        self._playing: _Playing | None = None
-
-    def solve(self, outfit: Outfit, triple: Triple, staged: Staged) -> Outcome:
-        assert triple.pose and staged.target.reference
-        motion = reading.motion(triple.pose)
-        chosen, sequence = frame_range(triple.pose.entry.frames, len(motion)), (outfit, triple.avatar, triple.pose)
-        stride = max(k for k in range(1, max(round(motion.fps / _RATE), 1) + 1) if not chosen.step % k)
-        playing, self._playing = self._playing, None  # a fault must not leave it half moved
-        if not playing or playing.sequence != sequence or playing.frame > triple.frame:
-            first = posed_body(replace(triple, frame=chosen.start))[0]
-            playing = _Playing(
-                sequence, Take(outfit, staged.target.reference, first, stride / motion.fps), chosen.start
-            )
-        while playing.frame < triple.frame:
-            playing.frame += stride
-            playing.take.advance(posed_body(replace(triple, frame=playing.frame))[0])
-        self._playing = playing
-        return playing.take.result(staged.target)
+def _targets(source: Body, frames: range, request: dict[int, Sequence[StagedSimulation]]) -> Iterator[list[Target]]:
+    """Each frame's. The requested frame has its own, and those on the way to it are posed here."""
+    for frame in frames:
+        ((requested, rows),) = request.items()
+        if frame == requested:
+            yield [row.target for row in rows]
+        else:
+            yield [Target.of(source, pose_at(row.animation, frame).body) for row in rows]

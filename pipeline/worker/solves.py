@@ -1,7 +1,12 @@
-"""Each layer's result as the solver gave it, in metres. New limits, formats and previews start from these."""
+"""What a run stores of the solver's work, in metres.
+
+New limits, formats and previews start from each layer's result. Poses start from their pair's rest fit, whichever
+worker solved it.
+"""
 
 import json
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import asdict, dataclass, fields
 from typing import Any
 
@@ -10,6 +15,8 @@ import numpy as np
 from lobofit.backend.arrays import Array
 from lobofit.errors import InputError
 from lobofit.model.result import Metrics, Result
+from lobofit.model.settings import SOLVER_VERSION
+from manifests.schema import digest
 from manifests.storage import Place
 from pipeline import rigs
 from pipeline.planning.blame import raise_if_passing
@@ -20,7 +27,7 @@ from pipeline.planning.tasks import Job, Triple
 class Solved:
     layers: list[Result]
     machine: str
-    weights: list[Array] | None = None  # each layer's fitted ones, for a dressed avatar. They are not stored.
+    rest_fit: Array | None = None  # (W, 3) its pair's, if that is new and other poses will need it
 
 
 def packed(result: Result, machine: str) -> bytes:
@@ -56,3 +63,22 @@ def stored_solve(triple: Triple, job: Job) -> Solved | None:
         raise_if_passing(error)
         return None
     return Solved([result for result, _ in found], found[0][1]) if found else None
+
+
+def stored_rest_fit(triple: Triple, job: Job) -> Array | None:
+    """None if it is missing, damaged or cannot be read. It is then solved again, to the same bytes."""
+    with suppress(InputError, OSError):
+        return rigs.unpacked(_rest_fit_place(triple, job)).get("positions")
+    return None
+
+
+def store_rest_fit(triple: Triple, job: Job, positions: Array) -> None:
+    with suppress(OSError):
+        _rest_fit_place(triple, job).write(rigs.packed({"positions": positions}))
+
+
+def _rest_fit_place(triple: Triple, job: Job) -> Place:
+    """Each type of device has its own, since a GPU rounds differently."""
+    garment = triple.garment
+    name = digest(garment.content, garment.treatment, triple.avatar.content, job.device, SOLVER_VERSION)
+    return Place(job.out) / f"fits/{name[:2]}/{name[2:]}.npz"

@@ -1,35 +1,33 @@
-"""The second step: solve triples in batches, on one device."""
+"""The solve step: staged triples go through `lobofit.method` in batches, on one device. It touches no storage."""
 
-from collections import OrderedDict
-from collections.abc import Callable, Sequence
-from dataclasses import replace
-from functools import cache
+import time
+from collections import defaultdict
+from collections.abc import Callable, Hashable, Sequence
+from functools import cache, partial
 from math import ceil
+from typing import Any
 
 import torch
+from cachetools import LRUCache
 
+from lobofit import method
 from lobofit.backend import kernels
 from lobofit.backend.devices import out_of_memory, rows_that_fit
-from lobofit.batch.bodies import BodyBatch
-from lobofit.model.avatar import Avatar
-from lobofit.model.fabric import Fabric
+from lobofit.batch.bodies import BodyBatch, TargetBatch
+from lobofit.batch.cloth_on_body import ClothOnBody
+from lobofit.batch.fit import Fit
+from lobofit.batch.splitting import outcomes_of, row_bytes
 from lobofit.model.result import Outcome
-from lobofit.model.settings import Settings
-from lobofit.outfit import Outfit
-from lobofit.prepare.body import Body
 from lobofit.prepare.garment import PreparedGarment
-from lobofit.prepare.target import Target
-from lobofit.skinning import fit_weights
 from pipeline.config.schema import GarmentConfig
 from pipeline.machine import machine
-from pipeline.planning import reading
 from pipeline.planning.inputs import Input
 from pipeline.planning.modes import Mode
 from pipeline.planning.plan import TILE
 from pipeline.planning.tasks import Job, Triple
 from pipeline.worker.faults import Failure, caught
-from pipeline.worker.fits import StoredFits
-from pipeline.worker.simulating import Player
+from pipeline.worker.rest_fits import RestFits
+from pipeline.worker.simulating import Playback
 from pipeline.worker.solves import Solved
 from pipeline.worker.targets import Staged
 
@@ -37,90 +35,120 @@ Garments = Callable[[Input[GarmentConfig]], PreparedGarment | Failure]
 
 
 class Solver:
-    """It keeps the last few garments on its device, and the last batch's bodies for the next garment to wear."""
+    """It owns what is kept on its device: a tile's garments and their rest fits, the last bodies, and simulations."""
 
     def __init__(self, device: str, share: float = 1.0) -> None:
         """`share` is how much of the GPU is this process's."""
-        self.device, self.share = torch.device(device), share
-        self._outfits: OrderedDict[Input[GarmentConfig], Outfit] = OrderedDict()
-        self._worn: BodyBatch | None = None
-        self._player = Player()
+        self.device = torch.device(device)
+        self.share = share
+        self._garments: LRUCache[Input[GarmentConfig], RestFits] = LRUCache(TILE)
+        self._playbacks: LRUCache[Hashable, Playback] = LRUCache(TILE)
+        self._bodies: BodyBatch | None = None
+        self._unbilled = 0.0  # seconds of preparing garments, for the next batch's runtime
         kernels.load(self.device)
 
     def solve(
         self, job: Job, triples: Sequence[Triple], staged: Sequence[Staged | Failure], garments: Garments
     ) -> list[Solved | Failure]:
-        found: dict[int, Solved | Failure] = {k: row for k, row in enumerate(staged) if isinstance(row, Failure)}
-        found |= {k: row.stored for k, row in enumerate(staged) if isinstance(row, Staged) and row.stored}
-        ready = {k: row for k, row in enumerate(staged) if isinstance(row, Staged) and not row.stored}
-        alike: dict[tuple[Input[GarmentConfig], tuple[bool, ...]], list[int]] = {}
-        for k, row in ready.items():
-            alike.setdefault((triples[k].garment, row.target.kind), []).append(k)
+        solved: dict[int, Solved | Failure] = {}
+        groups: dict[Hashable, list[tuple[int, Staged]]] = defaultdict(list)
+        for k, (triple, row) in enumerate(zip(triples, staged, strict=True)):
+            if isinstance(row, Failure):
+                solved[k] = row
+            elif row.stored:
+                solved[k] = row.stored
+            else:
+                moment = (triple.pose, triple.frame) if triple.mode is Mode.SIMULATED else None
+                groups[triple.garment, triple.mode, moment].append((k, row))
+        for group in groups.values():
+            outcomes = self._solve_alike(job, [(triples[k], row) for k, row in group], garments)
+            solved |= {k: outcome for (k, _), outcome in zip(group, outcomes, strict=True)}
+        return [solved[k] for k in range(len(staged))]
+
+    def _solve_alike(self, job: Job, rows: list[tuple[Triple, Staged]], garments: Garments) -> list[Solved | Failure]:
+        """Rows of one garment and mode, in the fewest even batches that fit."""
+        triple = rows[0][0]
+        rest_fits = caught(self._garment, triple.garment, garments)
+        if isinstance(rest_fits, Failure):
+            return [rest_fits] * len(rows)
+        body_faces = max(len(staged.target.body.avatar.faces) for _, staged in rows)
+        each = row_bytes(rest_fits.source.garment, body_faces, triple.mode.dynamic)
+        size = job.batch or ceil(len(rows) / ceil(len(rows) / rows_that_fit(self.device, each, self.share)))
+        solve = partial(self._solve_batch, job, rest_fits)
+        outcomes = [outcome for k in range(0, len(rows), size) for outcome in outcomes_of(solve, rows[k : k + size])]
+
         where = machine(str(self.device), job.threads)
-        for (garment, _), rows in alike.items():
-            if isinstance(outfit := caught(self._outfit, garment, garments), Failure):
-                found |= dict.fromkeys(rows, outfit)
-                continue
-            shared = job.posed and not garment.entry.moving
-            outfit.references.store = StoredFits(job.out, garment, self.device.type) if shared else None
-            for k in (k for k in rows if triples[k].mode is Mode.SIMULATED):
-                outcome = caught(self._player.solve, outfit, triples[k], ready[k])
-                found[k] = outcome if isinstance(outcome, Failure) else _solved(outcome, where)
-            if not (rows := [k for k in rows if k not in found]):
-                continue
-            size = job.batch or self._batch_size(outfit, [ready[k].target for k in rows])
-            for some in (rows[k : k + size] for k in range(0, len(rows), size)):
-                outcomes = outfit.refit([ready[k].target for k in some], self._bodies)
-                found |= {k: _solved(outcome, where) for k, outcome in zip(some, outcomes, strict=True)}
-        for k, own in enumerate(staged):
-            if isinstance(own, Staged) and isinstance(solved := found[k], Solved) and triples[k].dressed(job):
-                found[k] = caught(self._with_weights, triples[k], own.target.body.avatar, solved)
-        return [found[k] for k in range(len(staged))]
+        solved: list[Solved | Failure] = []
+        for (triple, _), outcome in zip(rows, outcomes, strict=True):
+            if not isinstance(outcome, Exception):
+                solved.append(Solved(outcome, where, rest_fits.to_store(triple.avatar.content)))
+            elif out_of_memory(outcome):
+                raise MemoryError(str(outcome))
+            else:
+                solved.append(Failure.of(outcome))
+        return solved
 
-    def _with_weights(self, triple: Triple, avatar: Avatar, solved: Solved) -> Solved:
-        """Fitting them drapes the cloth, which a task that only writes cannot do."""
-        loaded, vertices = reading.loaded_outfit(triple.garment), [result.vertices for result in solved.layers]
-        fabrics, settings = (
-            [layer.material or Fabric() for layer in loaded.entry.layers],
-            Settings(device=str(self.device)),
-        )
-        weights = fit_weights(
-            loaded.garments, vertices, avatar, materials=fabrics, pins=loaded.pins(), settings=settings
-        )
-        return replace(solved, weights=weights)
+    def _solve_batch(self, job: Job, rest_fits: RestFits, batch: list[tuple[Triple, Staged]]) -> list[Outcome]:
+        started = time.perf_counter()
+        triple = batch[0][0]
+        keys = [triple.avatar.content for triple, _ in batch]
+        rows: list[Any] = [staged for _, staged in batch]
+        source = rest_fits.source
+        settings = rest_fits.settings
+        rest_fit = None
+        match triple.mode:
+            case Mode.REST:
+                fit = method.fit(source, self._targets(rows), settings)
+                if job.posed:
+                    rest_fits.remember(keys, fit)
+            case Mode.POSED:
+                rest_fit = rest_fits.fit(keys, rows)
+                fit = method.fit(source, self._targets(rows), settings, rest_fits.warm_start(keys, rows))
+            case Mode.DRAPED:
+                rest_fit = rest_fits.fit(keys, rows)
+                fit = method.drape(rest_fit, self._targets(rows), [row.path for row in rows])
+            case Mode.SIMULATED:
+                rest_fit, fit = self._simulate(triple, keys, rows, rest_fits)
+            case Mode.CACHED:
+                frames = source.in_frames([row.frame for row in rows])
+                fit = method.fit(frames, self._targets(rows), settings, rest_fits.warm_start(keys, rows))
+        fit = fit.with_overhead(time.perf_counter() - started - fit.seconds.sum() + self._unbilled)
+        self._unbilled = 0.0
+        return method.evaluate(fit, rest_fit, job.cycle)
 
-    def _batch_size(self, outfit: Outfit, targets: list[Target]) -> int:
-        """The fewest batches that fit, of even sizes."""
-        row = outfit.row_bytes(max(len(target.body.avatar.faces) for target in targets), bool(targets[0].path))
-        return ceil(len(targets) / ceil(len(targets) / rows_that_fit(self.device, row, self.share)))
+    def _simulate(self, triple: Triple, keys: list[str], rows: list[Any], rest_fits: RestFits) -> tuple[Fit, Fit]:
+        """The rest fit and the triple's frame. A playback is put back only if it has not failed, and has more to do."""
+        name = triple.garment, triple.pose, tuple(keys)
+        playback = self._playbacks.pop(name, None)
+        if playback is None or playback.frame >= triple.frame:
+            playback = Playback(rest_fits.fit(keys, rows), rows)
+        fit = playback.advance_to(triple.frame, rows)
+        if triple.frame < playback.frames[-1]:
+            self._playbacks[name] = playback
+        return playback.rest_fit, fit
 
-    def _outfit(self, garment: Input[GarmentConfig], garments: Garments) -> Outfit | Failure:
-        if garment not in self._outfits:
+    def _garment(self, garment: Input[GarmentConfig], garments: Garments) -> RestFits | Failure:
+        if garment not in self._garments:
             if isinstance(prepared := garments(garment), Failure):
                 return prepared
             assert garment.entry.settings
-            while len(self._outfits) >= TILE:
-                self._outfits.popitem(last=False)
-            self._outfits[garment] = Outfit(prepared, garment.entry.settings, self.device)
-        self._outfits.move_to_end(garment)
-        return self._outfits[garment]
+            if len(self._garments) == TILE:
+                self._garments.popitem()  # first, to free its memory
+            source = ClothOnBody.of(prepared, self.device)
+            self._unbilled += source.seconds
+            self._garments[garment] = RestFits(source, garment.entry.settings)
+        return self._garments[garment]
+
+    def _targets(self, rows: Sequence[Staged]) -> TargetBatch:
+        """A tile's garments take turns on the same bodies, so their trees are kept."""
+        bodies = [row.target.body for row in rows]
+        if self._bodies is None or self._bodies.hosts != bodies:
+            self.forget_bodies()  # first, to free their memory
+            self._bodies = BodyBatch(bodies, self.device)
+        return TargetBatch([row.target for row in rows], self._bodies)
 
     def forget_bodies(self) -> None:
-        self._worn = None
-
-    def _bodies(self, bodies: list[Body], device: torch.device) -> BodyBatch:
-        if not self._worn or self._worn.rows != bodies:
-            self.forget_bodies()  # first, to free their memory
-            self._worn = BodyBatch(bodies, device)
-        return self._worn
-
-
-def _solved(outcome: Outcome, where: str) -> Solved | Failure:
-    if not isinstance(outcome, Exception):
-        return Solved(outcome, where)
-    if out_of_memory(outcome):
-        raise MemoryError(str(outcome))
-    return Failure.of(outcome)
+        self._bodies = None
 
 
 @cache

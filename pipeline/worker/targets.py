@@ -1,10 +1,11 @@
-"""The first step of a triple: read and prepare its garment and its body. No torch here."""
+"""The read step: load and prepare a triple's garment and body, and whatever is stored of it. No torch here."""
 
 from dataclasses import dataclass, replace
-from functools import lru_cache
+from functools import cached_property, lru_cache
 
 import numpy as np
 
+from lobofit.backend.arrays import Array
 from lobofit.io.indices import resolve_fit
 from lobofit.metrics.pose_depth import pose_depth
 from lobofit.model.fabric import Fabric
@@ -13,9 +14,10 @@ from lobofit.prepare.body import Body
 from lobofit.prepare.clip import clear_clip
 from lobofit.prepare.garment import PreparedGarment, prepare
 from lobofit.prepare.limbs import clear_limbs
-from lobofit.prepare.sequence import CachedSequence
-from lobofit.prepare.target import Target, pair
+from lobofit.prepare.path import Path, path_into
+from lobofit.prepare.target import CachedFrame, Target
 from lobofit.rig.posing import posed, retarget
+from pipeline.config.checks import frame_range
 from pipeline.config.schema import AvatarConfig, GarmentConfig
 from pipeline.planning import reading
 from pipeline.planning.files import unchanged
@@ -23,86 +25,167 @@ from pipeline.planning.inputs import Input
 from pipeline.planning.modes import Mode
 from pipeline.planning.plan import TILE
 from pipeline.planning.tasks import Job, Triple
-from pipeline.worker.solves import Solved, stored_solve
+from pipeline.worker.solves import Solved, stored_rest_fit, stored_solve
+
+_SIMULATION_RATE = 30  # frames a second of the motion that simulated cloth follows, however few of them are written
+
+
+@dataclass(frozen=True, eq=False)
+class Pose:
+    """An avatar in one frame of a motion."""
+
+    body: Body
+    change: float  # degrees: the most that correcting the pose turned a joint
+
+    @cached_property
+    def depth(self) -> float:
+        return pose_depth(self.body)
+
+    @cached_property
+    def path(self) -> Path:
+        return path_into(self.body)
+
+
+@dataclass(frozen=True)
+class Animation:
+    """An avatar and a motion."""
+
+    rest: Body
+    motion: Motion
+    corrected: bool = False  # whether limbs are turned out of the body
+    smooth: bool = False  # whether that correction changes smoothly from frame to frame
+
+
+@lru_cache(2)  # a tile's garments take turns on each pose, and a cache also needs its first frame
+def pose_at(animation: Animation, frame: int) -> Pose:
+    rest = animation.rest
+    if animation.smooth:
+        corrected = clear_clip(rest, animation.motion, frame)
+        return Pose(Body(corrected.avatar, rest), corrected.change)
+    avatar = posed(rest.avatar, retarget(rest.avatar.skeleton, animation.motion, frame))
+    if not animation.corrected:
+        return Pose(Body(avatar, rest), 0.0)
+    corrected = clear_limbs(rest, avatar)
+    return Pose(Body(corrected.avatar, rest), corrected.change)
 
 
 @dataclass(frozen=True, eq=False)
 class Staged:
-    """A triple, ready to solve."""
+    """A triple, ready to solve. Each mode but rest has a subclass, with what else its solve needs."""
 
     target: Target
+    stored: Solved | None = None  # by an earlier run, or an earlier try
     pose_depth: float = 0.0
     pose_change: float = 0.0
     fps: float | None = None
     note: str | None = None
-    stored: Solved | None = None  # by an earlier run, or an earlier try
+
+    def precompute(self) -> None:
+        """Do now all that the host can, so that a GPU's worker need not."""
+        self.target.body.precompute()
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class StagedPose(Staged):
+    reference: Target  # the same pair in the pose that this one starts from: at rest, or a cache's first frame
+    rest_fit: Array | None = None  # (W, 3) its solution, if some worker has stored it
+
+    def precompute(self) -> None:
+        super().precompute()
+        self.reference.body.precompute()
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class StagedDrape(StagedPose):
+    path: Path
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class StagedSimulation(StagedPose):
+    animation: Animation
+    frames: range  # that the cloth passes through, which include those that are written
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class StagedFrame(StagedPose):
+    frame: CachedFrame
+
+    def precompute(self) -> None:
+        super().precompute()
+        self.frame.body.precompute()
+        if self.target.bone_map_back:
+            self.frame.body.exact.precompute()
 
 
 @reading.remembered(TILE)
 def prepared(garment: Input[GarmentConfig]) -> PreparedGarment:
-    loaded, settings = reading.loaded_outfit(garment), garment.entry.settings
-    assert settings
-    fits = [resolve_fit(layer.fit, own) for layer, own in zip(loaded.entry.layers, loaded.garments, strict=True)]
-    fabrics = [layer.material or Fabric() for layer in loaded.entry.layers]
-    return prepare(loaded.garments, loaded.source, fits, settings.spacing).made_of(fabrics, loaded.pins())
+    loaded = reading.loaded_outfit(garment)
+    layers = loaded.entry.layers
+    assert garment.entry.settings
+    fits = [resolve_fit(layer.fit, mesh) for layer, mesh in zip(layers, loaded.garments, strict=True)]
+    fabrics = [layer.material or Fabric() for layer in layers]
+    outfit = prepare(loaded.garments, loaded.source, fits, garment.entry.settings.spacing)
+    return outfit.with_fabrics(fabrics, loaded.pins())
 
 
 def stage(triple: Triple, job: Job) -> Staged:
-    with unchanged(triple.garment.files if triple.mode is Mode.CACHED else ()):  # frames are read only now
-        staged = _staged(triple, job)
+    if triple.mode is Mode.REST:
+        staged = Staged(Target.of(reading.source(triple.garment), reading.avatar(triple.avatar), job.cycle))
+    elif triple.mode is Mode.CACHED:
+        with unchanged(triple.garment.files):  # a cache's frames are read only now
+            staged = _cached_frame(triple, job)
+    else:
+        staged = _pose(triple, job)
     return replace(staged, stored=stored_solve(triple, job))
 
 
-def _staged(triple: Triple, job: Job) -> Staged:
-    source = reading.source(triple.garment)
-    rest, points, note = reading.avatar(triple.avatar), None, None
-    if triple.mode is Mode.REST:
-        return Staged(pair(source, rest, job.cycle, key=triple.avatar.content))
-    if cached := _sequence(triple.garment):
-        source, points = cached.performance.body(triple.frame), np.vstack(cached.vertices(triple.frame))
-        frames = reading.sequence_frames(triple.garment)
-        note = cached.timing_note(frames) if triple.frame == frames.start else None
-    (body, change), reference = posed_body(triple), _reference(triple.garment, triple.avatar)
-    target = pair(source, body, job.cycle, points=points, reference=reference, drape=triple.mode is Mode.DRAPED)
-    return Staged(target, _depth(body), change, _motion(triple)[0].fps, note)
-
-
-def posed_body(triple: Triple) -> tuple[Body, float]:
-    """A pose's or a frame's, and how far its pose was changed."""
-    pose = triple.pose
-    mending = (bool(pose.entry.clear_limbs), pose.smooth) if pose else (False, False)
-    return _posed(reading.avatar(triple.avatar), *_motion(triple), *mending)
-
-
-def _motion(triple: Triple) -> tuple[Motion, int]:
-    if cached := _sequence(triple.garment):
-        return cached.performance.motion, triple.frame + cached.performance.offset
+def _pose(triple: Triple, job: Job) -> StagedPose:
     assert triple.pose
-    return reading.motion(triple.pose), triple.frame
+    source = reading.source(triple.garment)
+    motion = reading.motion(triple.pose)
+    animation = Animation(
+        reading.avatar(triple.avatar), motion, bool(triple.pose.entry.clear_limbs), triple.pose.smooth
+    )
+    pose = pose_at(animation, triple.frame)
+    staged = StagedPose(
+        target=Target.of(source, pose.body, job.cycle),
+        pose_depth=pose.depth,
+        pose_change=pose.change,
+        fps=motion.fps,
+        reference=_reference(triple.garment, triple.avatar),
+        rest_fit=stored_rest_fit(triple, job),
+    )
+    if triple.mode is Mode.DRAPED:
+        return StagedDrape(**vars(staged), path=pose.path)
+    if triple.mode is Mode.SIMULATED:
+        written = frame_range(triple.pose.entry.frames, len(motion))
+        longest = max(round(motion.fps / _SIMULATION_RATE), 1)
+        stride = max(step for step in range(1, longest + 1) if written.step % step == 0)
+        return StagedSimulation(**vars(staged), animation=animation, frames=range(written[0], written[-1] + 1, stride))
+    return staged
 
 
-_depth = lru_cache(2)(pose_depth)
-
-
-@lru_cache(2)
-def _posed(rest: Body, motion: Motion, frame: int, mend: bool = False, smooth: bool = False) -> tuple[Body, float]:
-    if smooth:
-        mended = clear_clip(rest, motion, frame)
-        return Body(mended.avatar, rest), mended.change
-    avatar, change = posed(rest.avatar, retarget(rest.avatar.skeleton, motion, frame)), 0.0
-    if mend:
-        avatar, change, _ = clear_limbs(rest, avatar)
-    return Body(avatar, rest), change
+def _cached_frame(triple: Triple, job: Job) -> StagedFrame:
+    cached = reading.loaded_outfit(triple.garment).cached
+    assert cached
+    performance = cached.performance
+    frame = CachedFrame(np.vstack(cached.vertices(triple.frame)), performance.body(triple.frame))
+    frames = reading.sequence_frames(triple.garment)
+    pose = pose_at(Animation(reading.avatar(triple.avatar), performance.motion), triple.frame + performance.offset)
+    return StagedFrame(
+        target=Target.of(frame.body, pose.body, job.cycle),
+        pose_depth=pose.depth,
+        fps=performance.motion.fps,
+        note=cached.timing_note(frames) if triple.frame == frames.start else None,
+        reference=_reference(triple.garment, triple.avatar),
+        frame=frame,
+    )
 
 
 @lru_cache(TILE)
 def _reference(garment: Input[GarmentConfig], avatar: Input[AvatarConfig]) -> Target:
-    """The one pose that every other starts from: the rest pose, or a sequence's first frame."""
-    body, source = reading.avatar(avatar), reading.source(garment)
-    if cached := _sequence(garment):
-        body = _posed(body, cached.performance.motion, max(cached.performance.offset, 0))[0]
-    return pair(source, body, key=avatar.content)
-
-
-def _sequence(garment: Input[GarmentConfig]) -> CachedSequence | None:
-    return reading.loaded_outfit(garment).cached if garment.entry.moving else None
+    source = reading.source(garment)
+    body = reading.avatar(avatar)
+    if garment.entry.moving and (cached := reading.loaded_outfit(garment).cached):
+        body = pose_at(Animation(body, cached.performance.motion), max(cached.performance.offset, 0)).body
+    return Target.of(source, body)

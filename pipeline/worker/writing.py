@@ -1,4 +1,4 @@
-"""The last step of a triple: write its files, and only then give back its rows. No torch here."""
+"""The write step: write a triple's files, and only then give back its rows. Only skin weights need torch."""
 
 import hashlib
 import posixpath
@@ -7,12 +7,14 @@ from functools import partial
 
 import numpy as np
 
+from lobofit.backend.arrays import Array
 from lobofit.io.dressed import Dressed, dressed_suffix, encode_dressed
 from lobofit.io.results import encode, lost_in
 from lobofit.model.avatar import Avatar
+from lobofit.model.fabric import Fabric
 from lobofit.model.garment import Garment
 from lobofit.model.result import Result
-from lobofit.prepare.target import Target
+from lobofit.model.settings import Settings
 from lobofit.preview.pictures import dressed, png
 from manifests.schema import Row, digest
 from pipeline.planning import reading
@@ -23,8 +25,8 @@ from pipeline.planning.tasks import Job, Triple
 from pipeline.worker.faults import Failure, caught
 from pipeline.worker.outputs import Outputs
 from pipeline.worker.pictures import write_pictures
-from pipeline.worker.solves import Solved, packed
-from pipeline.worker.targets import Staged
+from pipeline.worker.solves import Solved, packed, store_rest_fit
+from pipeline.worker.targets import Staged, StagedFrame
 from pipeline.worker.training import write_training
 from pipeline.worker.verdict import judged
 
@@ -37,13 +39,16 @@ def write(triple: Triple, job: Job, staged: Staged | Failure, solved: Solved | F
 def _write(triple: Triple, job: Job, staged: Staged, solved: Solved) -> list[Row]:
     """The solves go first, so that no fault after them costs another."""
     rows, results, again = triple.rows(job), solved.layers, staged.stored is not None
+    if solved.rest_fit is not None:
+        store_rest_fit(triple, job, solved.rest_fit)
     shared, *own = (Outputs(job.out, mend=again) for _ in range(1 + len(rows)))
     for layer, (row, result, outputs) in enumerate(zip(rows, results, own, strict=True)):
         row["solve"] = outputs.write(triple.solve_path(job, layer), packed(result, solved.machine))
         row |= _figures(result, staged) | {"machine": solved.machine}
         row |= judged(row, job.limits)
     loaded, avatar = reading.loaded_outfit(triple.garment), staged.target.body.avatar
-    common = _write_shared(shared, triple, job, loaded, staged.target)
+    common = _write_shared(shared, triple, job, loaded, staged)
+    weights = _skin_weights(loaded, results, avatar) if triple.dressed(job) else []
     for layer, (row, garment, outputs) in enumerate(zip(rows, loaded.garments, own, strict=True)):
         stem = triple.stem(job, layer)
         with unchanged(triple.garment.files):  # materials are read only now
@@ -55,7 +60,7 @@ def _write(triple: Triple, job: Job, staged: Staged, solved: Solved) -> list[Row
         row |= write_training(outputs, triple, layer, avatar, results[layer])
         notes = [*garment.notes, staged.note, lost_in(mesh, garment)]
         if triple.dressed(job):
-            name, worn = _dressed(triple, job, loaded.garments[: layer + 1], solved)
+            name, worn = _dressed(triple, job, loaded.garments[: layer + 1], results, weights)
             row["dressed"] = outputs.write(f"{stem}.{name}", worn.content)
             notes += worn.notes
         row["notes"] = "; ".join(dict.fromkeys(filter(None, notes))) or None
@@ -63,11 +68,23 @@ def _write(triple: Triple, job: Job, staged: Staged, solved: Solved) -> list[Row
     return rows
 
 
-def _dressed(triple: Triple, job: Job, garments: list[Garment], solved: Solved) -> tuple[str, Dressed]:
-    """How its file's name ends, and the avatar wearing these layers."""
-    assert solved.weights
-    avatar, weights = reading.avatar(triple.avatar).avatar, solved.weights[: len(garments)]
-    vertices = [result.vertices for result in solved.layers[: len(garments)]]
+def _skin_weights(loaded: LoadedOutfit, results: list[Result], avatar: Avatar) -> list[Array]:
+    """Fitting them is mostly the host's work, so it is done here and never on a GPU's worker."""
+    from lobofit.api import fit_weights
+
+    vertices = [result.vertices for result in results]
+    fabrics = [layer.material or Fabric() for layer in loaded.entry.layers]
+    on_cpu = Settings(device="cpu")
+    return fit_weights(loaded.garments, vertices, avatar, materials=fabrics, pins=loaded.pins(), settings=on_cpu)
+
+
+def _dressed(
+    triple: Triple, job: Job, garments: list[Garment], results: list[Result], weights: list[Array]
+) -> tuple[str, Dressed]:
+    """How its file's name ends, and the avatar wearing these innermost layers."""
+    avatar = reading.avatar(triple.avatar).avatar
+    vertices = [result.vertices for result in results[: len(garments)]]
+    weights = weights[: len(garments)]
     with unchanged(triple.avatar.files):
         entry, _staged = local(triple.avatar)
         target = replace(avatar, name=entry.mesh or avatar.name)
@@ -88,12 +105,12 @@ def _figures(result: Result, staged: Staged) -> Row:
     }
 
 
-def _write_shared(outputs: Outputs, triple: Triple, job: Job, loaded: LoadedOutfit, target: Target) -> Row:
+def _write_shared(outputs: Outputs, triple: Triple, job: Job, loaded: LoadedOutfit, staged: Staged) -> Row:
     """The body and the source's picture."""
     body, source = f"{triple.body_stem()}.{job.body_format}", f"{triple.source_stem()}.png"
     return {
-        "body": outputs.share(body, partial(_body, posixpath.basename(body), target.body.avatar)),
-        "source_preview": outputs.share(source, partial(_source_preview, loaded, target)) if job.previews else None,
+        "body": outputs.share(body, partial(_body, posixpath.basename(body), staged.target.body.avatar)),
+        "source_preview": outputs.share(source, partial(_source_preview, loaded, staged)) if job.previews else None,
     }
 
 
@@ -101,9 +118,10 @@ def _body(name: str, avatar: Avatar) -> bytes:
     return encode(name, Garment(avatar.vertices, avatar.faces, "body"), avatar.vertices, avatar)[name]
 
 
-def _source_preview(loaded: LoadedOutfit, target: Target) -> bytes:
+def _source_preview(loaded: LoadedOutfit, staged: Staged) -> bytes:
     points, wearer = [garment.vertices for garment in loaded.garments], loaded.source
-    if target.frame:
-        points, wearer = np.split(target.frame.points, np.cumsum([*map(len, points)])[:-1]), target.frame.source
+    if isinstance(staged, StagedFrame):
+        points = np.split(staged.frame.points, np.cumsum([*map(len, points)])[:-1])
+        wearer = staged.frame.body
     layers = [(vertices, garment.faces, None) for vertices, garment in zip(points, loaded.garments, strict=True)]
     return png(dressed(wearer.avatar, layers))

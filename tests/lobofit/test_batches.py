@@ -5,11 +5,11 @@ import numpy as np
 import pytest
 import torch
 
-from lobofit import InputError, Settings, leg, load_avatar, load_motion, pose, refit, refit_many
+from lobofit import InputError, Settings, load_avatar, load_motion, method, pose, refit, refit_many
 from lobofit.backend import devices
 from lobofit.optim import substructuring
 from lobofit.prepare.body import Body
-from lobofit.prepare.target import pair
+from lobofit.prepare.target import Target
 from tests.support import mean_distance
 
 
@@ -74,23 +74,23 @@ def test_nan_that_arises_within_a_batch_stays_in_its_row(device, skirt, model, t
     settings = Settings(device=str(device))
     (wanted,) = refit_many(skirt, model, targets[2:], settings=settings)
 
-    def poisoned(problem, solve=leg.solve):
-        problem.bones.rotations[0] = np.nan
+    def poisoned(problem, start=None, solve=method.fit_layer):
+        problem.bone_map.rotations[0] = np.nan
         return solve(problem)
 
-    monkeypatch.setattr(leg, "solve", poisoned)
+    monkeypatch.setattr(method, "fit_layer", poisoned)
     with pytest.warns(RuntimeWarning, match="diverged"):
         bad, good = refit_many(skirt, model, targets[1:], cycle=False, settings=settings, batch=2)
     assert bad.error and same(good, wanted) and good.batch_size == 2
 
 
 def test_a_batch_that_runs_out_of_memory_is_split(skirt, model, targets, alone, monkeypatch):
-    def cramped(problem, solve=leg.solve):
+    def cramped(problem, start=None, solve=method.fit_layer):
         if len(problem.bodies) > 2:
             raise torch.cuda.OutOfMemoryError("CUDA out of memory")
         return solve(problem)
 
-    monkeypatch.setattr(leg, "solve", cramped)
+    monkeypatch.setattr(method, "fit_layer", cramped)
     results = refit_many(skirt, model, targets, settings=Settings(device="cpu"), batch=3)
     assert [result.batch_size for result in results] == [1, 2, 2] and all(map(same, results, alone))
 
@@ -104,6 +104,7 @@ def test_no_targets_give_no_results(skirt, model):
 def test_bodies_of_one_topology_share_their_weights_and_travel_without_trees(model, stout):
     first, second = Body(stout), Body(replace(stout, vertices=1.1 * stout.vertices))
     assert first.weights is second.weights and first.weights == pytest.approx(stout.role_weights())
-    (target := pair(Body(model), first)).finish()
+    target = Target.of(Body(model), first)
+    first.precompute()
     sent = pickle.loads(pickle.dumps(target)).body.solid
     assert "outside" in vars(sent) and sent.contains(np.zeros((1, 3))).all()

@@ -7,9 +7,10 @@ import torch
 from scipy.spatial.transform import Rotation
 
 import lobofit
-from lobofit import Garment, InputError, Settings, drape, drape_layers, refit, simulate
-from lobofit.api import outfit_of, posed_body
-from lobofit.cloth.detail import ironed, restore_detail
+from lobofit import Garment, InputError, Settings, drape, drape_layers, method, refit, simulate
+from lobofit.api import posed_body, prepare_source
+from lobofit.batch.bodies import TargetBatch
+from lobofit.cloth.detail import blend_near, restore_detail
 from lobofit.collision.exact import crossings
 from lobofit.mesh.differential import dihedral_angles
 from lobofit.mesh.topology import vertex_normals
@@ -19,7 +20,7 @@ from lobofit.model.space import Placement, transform
 from lobofit.prepare.body import body_of
 from lobofit.prepare.path import STRIDE, path_into, role_moves
 from lobofit.prepare.pins import find_pins
-from lobofit.prepare.target import pair
+from lobofit.prepare.target import Target
 from lobofit.rig.posing import posed
 from lobofit.samples.motions import POSES, pose_of
 from tests.support import mean_distance, problem_for
@@ -97,7 +98,7 @@ def test_an_unsewn_seam_stays_shut(skirt, model):
 
 def test_a_garment_hangs_from_its_waistband_or_shoulders_unless_told_otherwise(skirt, sweater, model):
     def held(garment, pinned=None):
-        (layer,) = outfit_of([garment], model, [None], ROUGH, 1, None, [pinned]).garment.layers
+        (layer,) = prepare_source([garment], model, ROUGH, pins=[pinned]).garment.layers
         return body_of(model).standard.inverse()(layer.coarse.sheet.vertices[find_pins(layer).held])
 
     assert held(skirt)[:, 1].min() > skirt.vertices[:, 1].max() - 0.06 and len(held(skirt)) > 15
@@ -118,34 +119,35 @@ def test_a_skirt_that_touches_a_sweater_in_one_mesh_has_its_own_waistband_and_a_
     meshes = [skirt, sweater, patch]
     starts = np.cumsum([0, *(len(mesh.vertices) for mesh in meshes)])
     faces = np.vstack([mesh.faces + start for mesh, start in zip(meshes, starts, strict=False)])
-    (layer,) = outfit_of(
-        [Garment(np.vstack([mesh.vertices for mesh in meshes]), faces)], model, [None], ROUGH, 1
+    (layer,) = prepare_source(
+        [Garment(np.vstack([mesh.vertices for mesh in meshes]), faces)], model, ROUGH
     ).garment.layers
     held = np.histogram(layer.vertex_ids[layer.proxy.samples[find_pins(layer).held]], starts)[0]
     assert held[0] > 10 and held[1] > 10 and held[2] == 0
 
 
 def test_a_draped_row_that_is_not_clean_is_tried_again_more_slowly(skirt, model, monkeypatch):
-    lengths, real = [], lobofit.outfit.drape
+    lengths, real = [], method.settle
 
-    def spoilt_at_first(worn, paths):
+    def spoilt_at_first(scene, paths):
         lengths.append(len(paths[0].moves))
-        cloth, speeds = real(worn, paths)
-        return cloth * (0.5 if len(lengths) == 1 else 1), speeds
+        speeds = real(scene, paths)
+        scene.solver.positions *= 0.5 if len(lengths) == 1 else 1
+        return speeds
 
-    monkeypatch.setattr(lobofit.outfit, "drape", spoilt_at_first)
+    monkeypatch.setattr(method, "settle", spoilt_at_first)
     brief = replace(ROUGH, fast=lobofit.FastSettings(untangle_rounds=1))
     assert drape(skirt, model, model, leaning(model, 5)[0], settings=brief).metrics.clean
     assert lengths == [lengths[0], 2 * lengths[0] - 1]
 
 
-def test_ironing_smooths_the_folds_round_a_tangle_and_no_others(skirt, model):
-    problem = problem_for([skirt], model, [model])[0]
+def test_the_folds_round_a_tangle_are_smoothed_and_no_others(skirt, model):
+    problem = problem_for([skirt], model, [model])
     rest, hinges = problem.rest.fine.positions, problem.layer.fine.hinges
     coarse = problem.rest.coarse.positions
     coarse = coarse * (1 + 0.04 * torch.sin(70 * coarse[..., 1:2]) * coarse.new_tensor([1, 0, 1]))
     folded, front = restore_detail(problem, coarse)[0], rest[..., 2] > 0.9 * rest[..., 2].max()
-    smooth = ironed(problem, coarse, folded, front)
+    smooth = blend_near(problem, folded, restore_detail(problem, coarse, smooth=True)[0], front)
     before, after = ((dihedral_angles(own, hinges) - dihedral_angles(rest, hinges)).abs() for own in (folded, smooth))
     within = front[:, hinges[0, :, 0]]
     assert after[within].mean() < 0.5 * before[within].mean()
@@ -179,17 +181,43 @@ def test_hats_and_shoes_stay_stiff_and_stay_on(role, model):
     assert np.linalg.norm(vertices - move(at_rest), axis=1).max() < 0.002
 
 
-def test_a_row_is_the_same_in_any_batch(skirt, model, stout, tall, device):
-    outfit = outfit_of([skirt], model, [None], replace(ROUGH, device=str(device)), 1)
+def rest_fit_on(avatars, garment, source, device):
+    settings = replace(ROUGH, device=str(device))
+    cloth = prepare_source([garment], source, settings)
+    targets = [Target.of(cloth.garment.source, body_of(avatar)) for avatar in avatars]
+    return method.fit(cloth, TargetBatch.of(targets, device), settings)
 
-    def target(avatar, name):
-        at_rest = pair(outfit.garment.source, body_of(avatar), key=avatar.name)
-        return pair(outfit.garment.source, posed_body(in_pose(avatar, name), avatar), reference=at_rest, drape=True)
 
-    targets = [target(stout, "stride"), target(tall, "lean"), target(stout, "lean")]
-    together = outfit.refit(targets)
-    assert together[0][0].batch_size == 3
-    assert all((outfit.refit([targets[k]])[0][0].vertices == together[k][0].vertices).all() for k in (0, 1))
+def posed_targets(rest_fit, names):
+    avatars = [body.avatar for body in rest_fit.targets.bodies.hosts]
+    bodies = [posed_body(in_pose(avatar, name), avatar) for avatar, name in zip(avatars, names, strict=True)]
+    return [Target.of(rest_fit.source.garment.source, body) for body in bodies]
+
+
+def test_a_draped_row_is_the_same_in_any_batch(skirt, model, stout, tall, device):
+    rest_fit = rest_fit_on([stout, tall, stout], skirt, model, device)
+    targets = posed_targets(rest_fit, ["stride", "lean", "lean"])
+
+    def draped(rows):
+        posed = TargetBatch.of([targets[row] for row in rows], device)
+        return method.drape(rest_fit.subset(rows), posed, [path_into(row.body) for row in posed.rows]).vertices
+
+    together = draped([0, 1, 2])
+    assert all(torch.equal(draped([row])[0], together[row]) for row in (0, 1))
+
+
+def test_a_simulated_row_is_the_same_in_any_batch(skirt, model, stout, tall, device):
+    """The rows come to rest at different times, and take different numbers of waypoints between frames."""
+    rest_fit = rest_fit_on([stout, tall], skirt, model, device)
+    frames = [posed_targets(rest_fit, names) for names in (["lean", "stride"], ["stride", "stride"], ["lean", "lean"])]
+
+    def last_frame(rows):
+        chosen = [[frame[row] for row in rows] for frame in frames]
+        (last,) = method.simulate(rest_fit.subset(rows), chosen, 0.11, wanted=lambda number: number == 2)
+        return last.vertices
+
+    together = last_frame([0, 1])
+    assert all(torch.equal(last_frame([row])[0], together[row]) for row in (0, 1))
 
 
 def test_a_path_leads_from_upright_to_the_pose_in_short_steps_with_whole_limbs(tall):

@@ -6,14 +6,14 @@ import numpy as np
 import pytest
 from scipy import sparse
 
-from lobofit import Garment, InputError, leg, load_garment, make_avatar, refit, refit_layers, save_garment
+from lobofit import Garment, InputError, load_garment, make_avatar, method, refit, refit_layers, save_garment
 from lobofit.collision.exact import crossings
 from lobofit.collision.surface import Surface
 from lobofit.prepare.body import body_of
 from lobofit.samples.bodies import Build, body
 from lobofit.samples.fields import limb
 from tests import wardrobe
-from tests.support import mean_distance
+from tests.support import mean_distance, with_tangles
 from tests.wardrobe import forearm, rerigged, share, shell
 
 
@@ -87,14 +87,15 @@ def test_a_hat_keeps_its_proportions_on_a_large_head_whose_joint_is_low(model):
 
 
 def test_a_hat_keeps_its_size_when_another_layer_is_tried_again(skirt, model, tall, monkeypatch):
-    layers, solve, attempts = [skirt, wardrobe.top_hat(model)], leg.solve, set()
+    layers, solve, attempts = [skirt, wardrobe.top_hat(model)], method.fit_layer, set()
     first = refit_layers(layers, model, tall)[1].vertices
 
-    def tangled_at_first(problem):
+    def tangled_at_first(problem, start=None):
         attempts.add(problem.attempt)
-        return replace(solve(problem), tangles=np.array([5 * (problem.attempt == problem.number == 0)]))
+        solved = solve(problem)
+        return with_tangles(solved, 5) if problem.attempt == problem.index == 0 else solved
 
-    monkeypatch.setattr(leg, "solve", tangled_at_first)
+    monkeypatch.setattr(method, "fit_layer", tangled_at_first)
     assert mean_distance(refit_layers(layers, model, tall)[1].vertices, first) < 1e-3 and attempts == {0, 1}
 
 

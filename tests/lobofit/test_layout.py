@@ -7,32 +7,32 @@ import lobofit
 from lobofit.moved import MOVED
 from tests.support import ROOT
 
+PACKAGE = ROOT / "lobofit"
 ORDER = [
-    "backend",
-    "constants",
-    "model",
-    "mesh",
-    "rig",
-    "collision",
-    "energy",
-    "optim",
-    "prepare",
-    "weighting",
-    "batch",
-    "dynamics",
-    "stages",
-    "paper",
-    "metrics",
-    "io",
-    "samples",
+    *("moved", "errors", "constants", "backend", "model", "mesh", "rig", "collision", "energy", "optim"),
+    *("prepare", "weighting", "batch", "untangle", "fit", "priors", "cloth", "paper", "metrics"),
+    *("method", "skin_weights", "io", "preview", "samples", "api"),
 ]
 
 
+def sources(*names):
+    found = [path for name in names for path in (*PACKAGE.glob(f"{name}.py"), *PACKAGE.glob(f"{name}/**/*.py"))]
+    assert len(found) >= len(names)
+    return found
+
+
 def test_imports_go_one_way():
-    for place, package in enumerate(ORDER):
-        for path in (ROOT / "lobofit" / package).rglob("*.py"):
-            later = {*ORDER[place + 1 :], "leg", "references", "retry", "outfit", "take", "api", "draping", "skinning"}
-            assert not later & set(re.findall(r"from lobofit\.(\w+)", path.read_text())), path
+    assert {*sources(*ORDER), PACKAGE / "__init__.py"} == set(PACKAGE.rglob("*.py"))
+    for place, name in enumerate(ORDER):
+        for path in sources(name):
+            assert not set(ORDER[place + 1 :]) & set(
+                re.findall(r"from lobofit(?:\.| import )(\w+)", path.read_text())
+            ), path
+
+
+def test_the_solver_knows_no_kind_of_garment():
+    for path in sources("batch", "untangle", "fit", "cloth", "metrics", "method"):
+        assert not re.search(r"\b(hats?|gloves?|gloved|cuffs?|trims?)\b", path.read_text(), re.IGNORECASE), path
 
 
 def test_reading_preparing_and_writing_need_no_torch():
@@ -42,24 +42,10 @@ def test_reading_preparing_and_writing_need_no_torch():
 
 
 def test_public_names_are_still_where_earlier_releases_had_them():
-    homes = [
-        *map(
-            import_module,
-            [
-                *MOVED,
-                "lobofit.metrics",
-                "lobofit.outfit",
-                "lobofit.api",
-                "lobofit.draping",
-                "lobofit.model.fabric",
-                "lobofit.errors",
-                "lobofit.io.alterations",
-                "lobofit.io.dressed",
-                "lobofit.io.results",
-                "lobofit.skinning",
-            ],
-        )
-    ]
+    modules = ["metrics", "api", "model.fabric", "errors", "io.alterations", "io.dressed", "io.results"]
+    homes = [import_module(name) for name in (*MOVED, *(f"lobofit.{module}" for module in modules))]
     assert all(any(vars(home).get(name) is getattr(lobofit, name) for home in homes) for name in lobofit.__all__)
+    assert import_module("lobofit.draping").drape is lobofit.drape and import_module("lobofit.outfit").Result
+    assert import_module("lobofit.skinning").fit_weights is lobofit.fit_weights
     assert import_module("lobofit.formats.avatars").load_avatar is lobofit.load_avatar
     assert import_module("lobofit.settings").Settings is lobofit.Settings

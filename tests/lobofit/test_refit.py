@@ -5,14 +5,14 @@ import pytest
 from scipy.spatial.transform import Rotation
 
 import lobofit
-from lobofit import FastSettings, Garment, InputError, PaperSettings, Settings, leg, refit, refit_layers
+from lobofit import FastSettings, Garment, InputError, PaperSettings, Settings, method, refit, refit_layers
 from lobofit.collision.exact import self_crossings
 from lobofit.io.indices import resolve_fit
 from lobofit.mesh.topology import vertex_normals
 from lobofit.model.space import Placement
 from lobofit.prepare.body import body_of
 from lobofit.prepare.garment import prepare
-from tests.support import frill, grid, mean_distance
+from tests.support import frill, grid, mean_distance, with_tangles
 
 BRIEF = Settings(solver="paper", spacing=0.04, paper=PaperSettings(coarse_steps=240, fine_steps=120, refresh=60))
 
@@ -164,14 +164,14 @@ def test_bad_arrays_and_settings_are_named(skirt, model):
 
 
 def test_a_tangled_fit_is_tried_again_until_it_is_clean(skirt, model, stout, monkeypatch):
-    attempts, real = [], leg.solve
+    attempts, real = [], method.fit_layer
 
-    def tangled_twice(problem):
+    def tangled_twice(problem, start=None):
         attempts.append(problem.attempt)
-        state = real(problem)
-        return replace(state, fine=0.9 * state.fine, tangles=np.array([5])) if len(attempts) < 3 else state
+        solved = real(problem)
+        return with_tangles(solved._replace(positions=0.9 * solved.positions), 5) if len(attempts) < 3 else solved
 
-    monkeypatch.setattr(leg, "solve", tangled_twice)
+    monkeypatch.setattr(method, "fit_layer", tangled_twice)
     assert refit(skirt, model, stout).metrics.clean and attempts == [0, 1, 2]
 
 

@@ -23,8 +23,8 @@ def outfit(skirt, model):
     """The skirt, another just over it, and their weights."""
     over = replace(skirt, vertices=skirt.vertices * [1.04, 1, 1.04])
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr("lobofit.skinning.POSES", 12)
-        patch.setattr("lobofit.skinning.DRAPED", 2)
+        patch.setattr("lobofit.constants.cloth.WeightFitting.POSES", 12)
+        patch.setattr("lobofit.constants.cloth.WeightFitting.DRAPED_POSES", 2)
         return skirt, over, lobofit.fit_weights([skirt, over], [skirt.vertices, over.vertices], model)
 
 

@@ -1,5 +1,7 @@
 """The metrics of usability, on results whose faults are made by hand."""
 
+from dataclasses import asdict
+
 import numpy as np
 import pytest
 
@@ -8,17 +10,17 @@ from lobofit.collision.crossings import FaceTree
 from lobofit.collision.rays import first_hits
 from lobofit.collision.surface import Surface
 from lobofit.mesh.topology import vertex_normals
-from lobofit.metrics.measure import _inside, measure
-from tests.support import problem_for, tensor
+from lobofit.metrics.intersections import inside_body
+from tests.support import evaluated, problem_for, tensor
 from tests.wardrobe import share, shell
 
 
 def measured(garment, model, change):
     """The figures and faults, on its own source, of a garment whose working copy is changed."""
-    problem, _ = problem_for([garment], model, [model])
-    cloth = change(problem.outfit.positions[0].numpy().copy())
-    found = measure(problem.outfit, problem.sources, tensor(cloth[None]), problem.bodies, None)
-    return {name: value.item() for name, value in found.figures[0].items()}, found.faults[0], cloth
+    problem = problem_for([garment], model, [model])
+    cloth = change(problem.outfit[0].numpy().copy())
+    (result,) = evaluated(problem, tensor(cloth[None]))
+    return asdict(result.metrics), result.faults, cloth[problem.source.garment.copy.index]
 
 
 def test_standoff_is_how_far_the_close_cloth_has_left_the_skin(skirt, model):
@@ -27,17 +29,16 @@ def test_standoff_is_how_far_the_close_cloth_has_left_the_skin(skirt, model):
 
     figures, faults, cloth = measured(skirt, model, pulled)
     assert figures["standoff"] == pytest.approx(0.07, abs=0.005) and figures["swallowed"] == figures["seam_gap"] == 0
-    assert faults["standoff"].any() and (cloth[faults["standoff"][0], 2] > 0.13).all()
+    assert len(faults["standoff"]) and (cloth[faults["standoff"], 2] > 0.13).all()
 
 
 def test_swallowed_is_the_share_of_the_hands_or_feet_that_cloth_has_come_over(model):
     sock = shell(model, (model.vertices[:, 1] < 0.2) & (model.vertices[:, 0] > 0), 0.005)
     assert share(model, "LeftFoot", "LeftToe").any()
-    problem, _ = problem_for([sock], model, [model])
-    on, off = problem.outfit.positions, problem.outfit.positions + tensor([0.5, 0.0, 0.0])
-    source = problem.outfit.in_frames(off, problem.sources)
-    found = measure(source, problem.sources, on, problem.bodies, None)
-    assert found.figures[0]["swallowed"].item() == pytest.approx(0.5, abs=0.05) and found.faults[0]["swallowed"].any()
+    problem = problem_for([sock], model, [model])
+    off = problem.source.moved_onto(problem.bodies, problem.outfit + tensor([0.5, 0.0, 0.0]), problem.source.points)
+    (result,) = evaluated(problem, problem.outfit, off)
+    assert result.metrics.swallowed == pytest.approx(0.5, abs=0.05) and len(result.faults["swallowed"])
 
 
 def in_halves(skirt):
@@ -74,4 +75,4 @@ def test_rays_meet_the_faces_that_libigl_finds(sweater, device):
 
 def test_a_vertex_is_inside_only_if_its_faces_cross_the_skin_to_leave():
     faces, behind = tensor([[0, 1, 2], [3, 4, 5], [6, 7, 8]]), tensor([[True, False, False] * 2 + [True] * 3])
-    assert _inside(behind, faces, tensor([[True, False, False]]))[0].nonzero()[:, 0].tolist() == [0, 6, 7, 8]
+    assert inside_body(behind, faces, tensor([[True, False, False]]))[0].nonzero()[:, 0].tolist() == [0, 6, 7, 8]

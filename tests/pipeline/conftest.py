@@ -105,7 +105,7 @@ def small(small_original, tmp_path):
 
 @pytest.fixture
 def no_solving(small_original, monkeypatch):
-    monkeypatch.setattr("lobofit.outfit.Outfit.refit", lambda *_, **__: pytest.fail("it was solved again"))
+    monkeypatch.setattr("lobofit.method.solve_layers", lambda *_, **__: pytest.fail("it was solved again"))
 
 
 @pytest.fixture(scope="session")

@@ -4,10 +4,9 @@ import numpy as np
 import pytest
 
 import lobofit
-from lobofit import InputError
+from lobofit import InputError, method
 from lobofit.io.caches import read_frames
 from lobofit.model.fabric import PRESETS
-from lobofit.outfit import Outfit
 from manifests.storage import Place
 from pipeline.cli import main
 from pipeline.config.load import load_config
@@ -53,10 +52,8 @@ def test_poses_are_draped_unless_told_not_to_and_rubber_is_rejected(assets, skir
 
 
 def test_a_rest_fit_is_solved_once_for_all_workers_and_again_if_damaged(assets, tmp_path, monkeypatch):
-    plan, solved, leg = plan_of(tmp_path, assets, poses={"rest": None, "stride": still(assets, 0)}), [], Outfit.leg
-    monkeypatch.setattr(
-        Outfit, "leg", lambda self, targets, *more: solved.append(targets[0].key) or leg(self, targets, *more)
-    )
+    plan, solved, real = plan_of(tmp_path, assets, poses={"rest": None, "stride": still(assets, 0)}), [], method.fit
+    monkeypatch.setattr(method, "fit", lambda *arguments: solved.append(1) or real(*arguments))
     rest, stride = plan
 
     def posed_bytes():
@@ -64,10 +61,10 @@ def test_a_rest_fit_is_solved_once_for_all_workers_and_again_if_damaged(assets, 
 
     in_new_worker(rest, plan)
     shared, (fit,) = posed_bytes(), (tmp_path / "out").glob("fits/*/*.npz")
-    assert len([*filter(None, solved)]) == 1
+    assert len(solved) == 1
     content = fit.read_bytes()
     fit.write_bytes(content[:999] + bytes([content[999] ^ 1]) + content[1000:])
-    assert posed_bytes() == shared and len([*filter(None, solved)]) == 2 and fit.read_bytes() == content
+    assert posed_bytes() == shared and len(solved) == 2 and fit.read_bytes() == content
     solving.on_cpu.cache_clear()
 
 

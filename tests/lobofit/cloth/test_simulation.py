@@ -7,12 +7,17 @@ import pytest
 
 from lobofit.backend.devices import CPU
 from lobofit.backend.tensors import to_device, to_host
-from lobofit.cloth.collide_body import MovingSkin
-from lobofit.cloth.model import sheet_cloth
-from lobofit.cloth.step import GRAVITY, SOUND, Simulation
+from lobofit.batch.mesh import fans_of
+from lobofit.cloth.collide_body import BodyCollider, BodyContacts
+from lobofit.cloth.collide_self import SelfCollider
+from lobofit.cloth.step import ClothSolver, Control
+from lobofit.constants.cloth import Step
 from lobofit.mesh.colouring import by_colour
 from lobofit.mesh.sheet import Sheet
 from lobofit.model.fabric import PRESETS, Fabric
+from lobofit.prepare.cloth_model import sheet_model
+
+GRAVITY = 9.81
 
 
 def strip(rows, columns, edge):
@@ -25,16 +30,23 @@ def strip(rows, columns, edge):
 
 
 def simulation(points, faces, fabric, edge, up, clamped=False, device=CPU, finer=1, start=None):
-    cloth = sheet_cloth(Sheet.of(points, faces), fabric, edge)._replace(fixed=clamped & np.ones(len(points), bool))
+    model = sheet_model(Sheet.of(points, faces), fabric, edge)._replace(hard_pins=clamped & np.ones(len(points), bool))
     rest, start = (to_device(own[None], device) for own in (points, points if start is None else start))
-    return Simulation(cloth, rest, start, to_device([np.array(up, float)], device), edge / SOUND / finer)
+    solver = ClothSolver(model, rest, start, to_device([np.array(up, float)], device), edge / Step.CFL_SPEED / finer)
+    return solver, SelfCollider(fans_of(faces, len(points), device), rest, start)
 
 
-def settled(cloth, seconds, drag):
-    cloth.drag.fill_(drag * cloth.step)
+def settled(cloth, seconds, drag, floor=-np.inf, skin=None, active=True):
+    """`skin` is one triangle that stands still: the order of its corners, which lie in the XY plane."""
+    solver, folds = cloth
+    x, substeps = solver.positions, np.array([round(1 / 60 / solver.dt) * active])
+    control = Control(substeps, drag, np.ones(1), np.array([floor], float), x[:, solver.pins])
+    corners, contacts = to_device([[-2.0, -2, 0], [4, -2, 0], [-2, 4, 0]], x.device), None
+    body = skin and BodyCollider(corners, to_device([skin], x.device), np.arange(2), x.new_full(x.shape[:2], 0.005))
     for _ in range(round(seconds * 60)):
-        cloth.advance(round(1 / 60 / cloth.step))
-    return to_host(cloth.positions)[0]
+        contacts = body.collide(x, corners, to_device(substeps, x.device), contacts) if body else BodyContacts.none(x)
+        solver.step(control, contacts, folds.collide(x, to_device(substeps > 0, x.device)))
+    return to_host(x)[0]
 
 
 @pytest.mark.parametrize("name", ["cotton", "denim"])
@@ -75,40 +87,28 @@ def test_cloth_slides_down_a_slope_steeper_than_its_friction(slope, slides, devi
     points, faces = strip(4, 4, 0.018)
     up = np.array([-slope, 0, 1]) / np.hypot(slope, 1)
     cloth = simulation(points + np.array([0, 0, 0.005]), faces, Fabric(friction=0.3), 0.018, up, device=device)
-    corners = to_device([[-2.0, -2, 0], [4, -2, 0], [-2, 4, 0]], device)
-    skin, margins = MovingSkin(corners, to_device([[0, 1, 2]], device), np.arange(2)), corners.new_full((1, 16), 0.005)
-    for _ in range(24):
-        skin.find(cloth.going, cloth.positions, margins, corners, 32, cloth.planes)
-        cloth.advance(32)
     wanted = slides * GRAVITY * up[2] * (slope - 0.3) * 0.4**2 / 2
-    assert to_host(cloth.positions)[0] == pytest.approx(points + np.array([wanted, 0, 0.005]), abs=0.003)
+    assert settled(cloth, 0.4, 0, skin=[0, 1, 2]) == pytest.approx(points + np.array([wanted, 0, 0.005]), abs=0.003)
 
 
 def test_skin_that_is_inside_out_does_not_draw_cloth_through_it():
     points, faces = strip(4, 4, 0.018)
     cloth = simulation(points + np.array([0, 0, 0.04]), faces, Fabric(), 0.018, [0, 0, 1])
-    corners = to_device([[-2.0, -2, 0], [4, -2, 0], [-2, 4, 0]], CPU)
-    skin, margins = MovingSkin(corners, to_device([[0, 2, 1]], CPU), np.arange(2)), corners.new_full((1, 16), 0.005)
-    for _ in range(30):
-        skin.find(cloth.going, cloth.positions, margins, corners, 32, cloth.planes)
-        cloth.advance(32)
-    assert to_host(cloth.positions)[0, :, 2] == pytest.approx(0.005, abs=0.002)
+    assert settled(cloth, 0.5, 0, skin=[0, 2, 1])[:, 2] == pytest.approx(0.005, abs=0.002)
 
 
 def test_a_sheet_comes_to_lie_on_another_and_that_on_the_floor(device):
     points, faces = strip(6, 6, 0.018)
     both = np.vstack([points + np.array([0, 0, 0.02]), points * 0.7 + [0.015, 0.012, 0.06]])
     cloth = simulation(both, np.vstack([faces, faces + 36]), Fabric(), 0.018, [0, 0, 1], device=device)
-    cloth.floors.zero_()
-    lower, upper = np.split(settled(cloth, 0.5, 10)[:, 2], 2)
+    lower, upper = np.split(settled(cloth, 0.5, 10, floor=0)[:, 2], 2)
     assert lower == pytest.approx(0.003, abs=0.001) and upper == pytest.approx(0.015, abs=0.002)
 
 
-def test_a_row_that_is_not_going_stands_still():
+def test_a_row_that_takes_no_substeps_stands_still():
     points, faces = strip(4, 4, 0.018)
     cloth = simulation(points, faces, Fabric(), 0.018, [0, 0, 1], start=1.5 * points)
-    cloth.going.fill_(False)
-    assert (settled(cloth, 0.05, 0) == 1.5 * points).all()
+    assert (settled(cloth, 0.05, 0, active=False) == 1.5 * points).all()
 
 
 @pytest.mark.parametrize("seed", range(5))

@@ -5,7 +5,6 @@ import torch
 from lobofit.backend.arrays import unit
 from lobofit.backend.devices import CPU
 from lobofit.backend.tensors import to_device
-from lobofit.batch.cloth_on_body import shapes_of
 from lobofit.batch.mesh import ClothMesh
 from lobofit.energy import contact, shape
 from lobofit.energy.contact import Contacts, Planes
@@ -28,7 +27,7 @@ def every_cost(seed, device=CPU):
 
     rest = to_device(vertices + 0.06 * rng.normal(size=(2, 16, 3)), device)
     mesh = ClothMesh.of(Level(Sheet.of(vertices, faces), between(np.zeros((0, 2), int)), np.zeros(16)), device)
-    (hinges, triangles, border), root = shapes_of(mesh, rest), random(2, 16, 3, 3)
+    (hinges, triangles, border), root = mesh.rest_shapes(rest), random(2, 16, 3, 3)
     normals = to_device(unit(rng.normal(size=(2, 16, 3))), device)
     planes = Planes(normals, random(2, 16), random(2, 16, scale=WEIGHT))
     places = to_device(np.arange(16) % 2, device), to_device(rng.integers(0, 16, (16, 6)), device)

@@ -66,7 +66,7 @@ def test_a_batch_of_sparse_matrices_agrees_with_scipy(seed):
     matrix, dense, chosen = Sparse.of(links, CPU), rng.normal(size=(3, 49, 3)), rng.random((3, 49)) < 0.45
     assert (matrix @ tensor(dense)).numpy() == pytest.approx(np.array([links @ row for row in dense]))
     patch = Patch.of(tensor(chosen))
-    products = (patch.square(matrix) @ take(tensor(dense), patch.vertices)).numpy()
+    products = (patch.submatrix(matrix) @ take(tensor(dense), patch.vertices)).numpy()
     near, labels = matrix.shortest_paths(tensor(chosen & (np.arange(49) < 9)), 0.4), matrix.components(tensor(chosen))
     for row, some in enumerate(map(np.flatnonzero, chosen)):
         assert products[row, : len(some)] == pytest.approx(links[some][:, some] @ dense[row, some])

@@ -7,7 +7,7 @@ from lobofit.backend.devices import CPU
 from lobofit.collision.bodies import Bodies
 from lobofit.collision.crossings import FaceTree
 from lobofit.collision.solid import Solid
-from lobofit.untangle.separate import BodyCrossings, SelfCrossings, within_reach
+from lobofit.untangle.separate import BodyCrossings, SelfCrossings, limit_travel
 from tests.support import grid, tensor
 
 
@@ -21,21 +21,21 @@ def sheets():
     return SelfCrossings(cloth, rest, faces, FaceTree(cloth, faces).self_crossings())
 
 
-@pytest.mark.parametrize("way", ["apart", "as_they_were"])
+@pytest.mark.parametrize("way", ["sides", "axis"])
 def test_sheets_are_parted_to_the_sides_that_they_had(sheets, way):
-    contacts = sheets.apart(0.05, 0.001) if way == "apart" else sheets.as_they_were(0.001)
+    contacts = sheets.by_rest_sides(0.05, 0.001) if way == "sides" else sheets.by_separating_axis(0.001)
     assert (contacts.rows == 1).all() and contacts.normals[:, 2].max() < 1e-9 and contacts.normals[:, 2].median() < -0.9
     upright = contacts.where(contacts.normals[:, 2] < -0.9)
-    assert upright.penetration_depth(sheets.cloth).max() == pytest.approx(0.006, abs=6e-4)
+    assert upright.penetration_depth(sheets.x).max() == pytest.approx(0.006, abs=6e-4)
     assert upright.penetration_depth(sheets.rest).max() < 0
     assert contacts.weights.sum() == pytest.approx(len(contacts.corners[:, :3].unique(dim=0)))
-    assert within_reach(contacts, sheets.cloth, 0.002).penetration_depth(sheets.cloth).max() == pytest.approx(0.002)
+    assert limit_travel(contacts, sheets.x, 0.002).penetration_depth(sheets.x).max() == pytest.approx(0.002)
 
 
 def test_cloth_leaves_a_fin_by_the_shortest_way():
     fin, (vertices, faces) = trimesh.creation.box([0.004, 0.1, 0.1]), grid(2, 0.4)
     bodies, cloth = Bodies([Solid(fin.vertices, fin.faces)], CPU), tensor([vertices - [0.1, 0.3, -0.04]])
     crossings = BodyCrossings(cloth, tensor(faces), bodies, FaceTree(cloth, tensor(faces)).body_crossings(bodies))
-    directions = crossings.shortest(torch.zeros_like(cloth) + tensor([0, 0, 1.0]), 0.1)
+    directions = crossings.shortest_directions(torch.zeros_like(cloth) + tensor([0, 0, 1.0]), 0.1)
     assert (directions == tensor([0, 0, 1.0])).all()
-    assert crossings.off_body(directions, 0.001).penetration_depth(cloth).max() == pytest.approx(0.011)
+    assert crossings.contacts(directions, 0.001).penetration_depth(cloth).max() == pytest.approx(0.011)

@@ -1,0 +1,130 @@
+"""What a solve gives: a garment on B targets, still on the device."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from lobofit.backend.arrays import Array
+from lobofit.backend.tensors import to_device
+from lobofit.batch.bodies import TargetBatch
+from lobofit.batch.cloth_on_body import ClothOnBody
+from lobofit.collision.crossings import FaceTree, Pairs
+from lobofit.model.settings import Settings
+from lobofit.rig.bones import Bones
+
+
+class CoarseOffsets(NamedTuple):
+    """A layer's coarse solution, as (B, C, 3) offsets from its LoBoMap transfer, so that it can follow the bones."""
+
+    clearance: Tensor  # to where each vertex has its source's clearance from the skin
+    solution: Tensor
+
+
+class WarmStart(NamedTuple):
+    """The coarse solutions of the same rows in another pose."""
+
+    layers: Sequence[CoarseOffsets]
+    bones: Sequence[Bones]  # each row's, in that pose
+
+    def row(self, row: int) -> "WarmStart":
+        """A copy of one row, which does not keep the batch's tensors alive."""
+        layers = [CoarseOffsets(*(values[row, None].clone() for values in layer)) for layer in self.layers]
+        return WarmStart(layers, [self.bones[row]])
+
+    @classmethod
+    def concatenate(cls, starts: Sequence["WarmStart"]) -> "WarmStart":
+        by_layer = zip(*(start.layers for start in starts), strict=True)
+        layers = [CoarseOffsets(*map(torch.cat, zip(*rows, strict=True))) for rows in by_layer]
+        return cls(layers, [bones for start in starts for bones in start.bones])
+
+
+class LayerFit(NamedTuple):
+    """One layer's solution."""
+
+    positions: Tensor  # (B, V, 3)
+    tangled: Tensor | None = None  # (B, V) true where it is inside the body or has a new crossing; None if nowhere
+    offsets: CoarseOffsets | None = None  # from the fast solver's rest fit
+    fewest: Array | int = 0
+
+    def or_less_tangled(self, other: "LayerFit") -> "LayerFit":
+        """For each row, whichever of two solutions has fewer tangled vertices."""
+        nowhere = torch.zeros_like(self.positions[..., 0], dtype=torch.bool)
+        tangled, others = (nowhere if fit.tangled is None else fit.tangled for fit in (self, other))
+        better = (others.sum(1) < tangled.sum(1))[:, None]
+        positions = torch.where(better[..., None], other.positions, self.positions)
+        return LayerFit(positions, torch.where(better, others, tangled))
+
+
+@dataclass(frozen=True, eq=False)
+class Fit:
+    source: ClothOnBody
+    targets: TargetBatch
+    settings: Settings
+    positions: Tensor  # (B, W, 3) the welded outfit, in each target's standard space
+    seconds: Array  # (B, L) each row's share of the time that each layer took
+    tangles: Array = field(default_factory=lambda: np.zeros(0, int))  # (B,) vertices that untangling could not free
+    tangled: Tensor | None = None  # (B, W) those vertices
+    speeds: Array | None = None  # (B,) of draped cloth when it was stopped, in standard metres a second
+    warm_start: WarmStart | None = None  # for other poses of these targets
+
+    @cached_property
+    def vertices(self) -> Tensor:
+        """(B, N, 3) the user's vertices, in each target's world space. Seams that the file splits come back closed."""
+        copy = self.source.garment.copy
+        index = to_device(copy.index, self.source.device)
+        vertices = self.positions[:, index]
+        if copy.unused.any():  # a vertex in no face keeps its offset from the nearest one that is in a face
+            offsets = self.source.bodies.to_standard(self.source.points) - self.source.positions[:, index]
+            vertices = vertices + offsets * to_device(copy.unused[:, None], self.source.device)
+        return self.targets.bodies.to_world(vertices)
+
+    @cached_property
+    def as_source(self) -> ClothOnBody:
+        """The result as a garment made for its targets, from which to drape it or to refit it back."""
+        return self.source.moved_onto(self.targets.bodies, self.positions, self.vertices)
+
+    @cached_property
+    def tree(self) -> FaceTree:
+        return FaceTree(self.positions, self.source.faces)
+
+    @cached_property
+    def crossings(self) -> tuple[Pairs, Pairs]:
+        """The faces that cross each other, and those that cross the body."""
+        return self.tree.self_crossings(), self.tree.body_crossings(self.targets.bodies)
+
+    @cached_property
+    def signed_distances(self) -> list[Tensor]:
+        """(B, V) from each layer to the body."""
+        layers = (self.positions[:, rest.layer.vertex_ids] for rest in self.source.layers)
+        return [self.targets.bodies.nearest(x).signed_distances for x in layers]
+
+    def subset(self, rows: list[int]) -> "Fit":
+        """Some rows of a rest fit, whose source they all share."""
+        if rows == list(range(len(self.targets))):
+            return self
+        return Fit(self.source, self.targets.subset(rows), self.settings, self.positions[rows], self.seconds[rows])
+
+    def with_overhead(self, seconds: float) -> "Fit":
+        """With more time shared out among the rows' innermost layers."""
+        shares = self.seconds.copy()
+        shares[:, 0] += seconds / len(shares)
+        return replace(self, seconds=shares)
+
+    def improved_by(self, retry: "Fit", rows: list[int], better: Array) -> "Fit":
+        """With another attempt at some rows in place of this one where it is `better`. Both attempts' times count."""
+        won = np.flatnonzero(better).tolist()
+        replaced = [rows[k] for k in won]
+        fit = replace(self, positions=self.positions.clone(), seconds=self.seconds.copy(), tangles=self.tangles.copy())
+        fit.seconds[rows] += retry.seconds
+        fit.positions[replaced] = retry.positions[won]
+        fit.tangles[replaced] = retry.tangles[won]
+        if self.speeds is None or retry.speeds is None:
+            return fit
+        speeds = self.speeds.copy()
+        speeds[replaced] = retry.speeds[won]
+        return replace(fit, speeds=speeds)

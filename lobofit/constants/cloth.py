@@ -1,0 +1,92 @@
+"""Drape and simulation, in SI units."""
+
+from lobofit.constants import derived, published, tuned
+
+
+class Model:
+    """Masses and springs from a fabric."""
+
+    MIN_AREA = tuned(0.6, "median areas", "Least area for a vertex's mass. A lighter vertex could not be held stiffly.")
+    MAX_STIFFNESS = tuned(3, "moduli", "Cap on the spring of a sliver's short edge")
+    BUCKLING = tuned(22, "1", "A coarse edge of length l resists compression with this times B / l²")
+
+
+class Step:
+    """The time integrator."""
+
+    GRAVITY = published(9.81, "m/s²", "Acceleration of free fall", "standard gravity, to three figures")
+    CFL_SPEED = derived(34.56, "m/s", "Spacing over substep, so the fastest wave: 32 substeps a waypoint at 18 mm")
+    BENDING_INTERVAL = tuned(4, "substeps", "Between passes over the hinges and the viscosity")
+    VISCOSITY = tuned(100.0, "1/s", "Rate at which neighbours lose their relative velocity")
+    MIN_LENGTH = tuned(0.6, "rest lengths", "An edge shorter than this is projected back in full")
+    MAX_LENGTH = tuned(1.2, "rest lengths", "So is one longer than this")
+    FOLD_LIMIT = tuned(
+        0.5, "1", "Sine of a hinge's change of angle past which it is too: the fine mesh could not follow"
+    )
+    HINGE_RELAXATION = tuned(0.5, "1", "Share of a full projection for one hinge, since a dozen act on each vertex")
+    PIN_STIFFNESS = tuned(1.8e5, "1/s²", "A soft pin's stiffness for each unit of mass")
+    MAX_PIN_GAIN = tuned(0.5, "1", "Largest share of its error that a soft pin removes in a substep")
+    PIN_YIELD = tuned(0.004, "m", "Error past which a soft pin pulls no harder, so that a thigh can push it aside")
+
+
+class Contact:
+    """Contact with the body, the floor and other cloth. It is detected once a waypoint."""
+
+    RANGE = tuned(0.022, "m", "Distance from which a surface may reach a vertex before the next waypoint")
+    MARGIN_SHARE = tuned(0.3, "1", "Cap on a vertex's margin over its longest edge: enough for its faces to clear too")
+    MARGIN_CAPS = tuned((0.006, 0.02), "m", "Range of that cap")
+    MIN_MARGIN = tuned(0.002, "m", "Least margin from the skin")
+    HARD_MARGIN = tuned(0.003, "m", "Distance from the skin or floor within which contact is rigid")
+    SOFT_GAIN = tuned(0.1, "1", "Beyond that, the share of a vertex's depth in its margin that a substep removes")
+    MAX_RECOVERY = tuned(0.004, "m", "Lift of buried cloth in one waypoint. More would throw it.")
+    FLOOR_RECOVERY = tuned(1e-4, "m", "Lift from under the floor in one substep")
+    ON_SKIN = tuned(1e-4, "m", "Distance within which the offset from the skin has no direction to trust")
+    BEHIND = tuned(-0.3, "1", "Cosine between that offset and the face's normal below which a vertex is buried")
+    PROBE = tuned(0.012, "m", "Distance along the normal at which a crease's other side is looked for")
+    PROBE_RADIUS = tuned(0.8, "1", "Radius of that search, over the probe's height above the first side")
+    CREASE_COSINE = tuned(-0.2, "1", "Cosine between two sides' normals below which they make a crease")
+    MIN_CREASE = tuned(0.024, "m", "Narrowest crease that cloth may lie in")
+    MAX_EXPULSION = tuned(0.01, "m", "Push out of a narrower one, in one waypoint")
+    PARALLEL = tuned(0.2, "rad", "Angle between a crease's sides below which its opening is unsure")
+    SELF_THICKNESS = tuned(0.012, "m", "Gap between two sheets, with room for the detail that the coarse mesh lacks")
+    SELF_REST_SHARE = tuned(0.7, "1", "Or this share of their rest distance, if that is less")
+    SELF_COSINE = tuned(0.6, "1", "Least cosine between a face's normal and the offset of a vertex that is over it")
+    SELF_GAIN = tuned(0.25, "1", "Share of a contact's depth that a substep removes, since a vertex may be in several")
+    SELF_RECOVERY = tuned(0.003, "m", "Most that two sheets are parted in one waypoint")
+    SELF_FRICTION = tuned(0.2, "1", "Coulomb coefficient between sheets")
+
+
+class Drape:
+    """Moving into a pose and coming to rest, and going on through a sequence."""
+
+    WAYPOINT = tuned(1 / 60, "s", "Time between waypoints")
+    DRAG = tuned(10.0, "1/s", "Rate at which the cloth loses velocity: about what stops a hanging skirt soonest")
+    MOVING_FRICTION = tuned(0.3, "1", "Factor on friction until the body stops. Otherwise a hem sticks and bunches.")
+    WINDOW = tuned(6, "waypoints", "Interval over which the cloth's speed is measured")
+    MAX_WINDOWS = tuned(12, "1", "Windows after the body stops at which the cloth is stopped too")
+    REST_SPEED = tuned(0.04, "m/s", "Speed under which a vertex is at rest")
+    REST_SHARE = tuned(0.98, "1", "Share of the vertices that must be")
+    AIR_DRAG = tuned(2.0, "1/s", "Rate at which still air takes the cloth's velocity in a sequence")
+    MIN_SUBSTEPS = tuned(4, "1", "For a waypoint of a sequence. A body that jumps faster than that allows is slowed.")
+
+
+class Detail:
+    """Restoring the fine mesh after a drape. Bending and shear hold at the default settings, and scale with them."""
+
+    ANCHOR = tuned(4e6, "1/m⁴", "Spring to the prolonged coarse cloth, firm enough to keep its new folds")
+    STRAIN = tuned(2e4, "1/m²", "Weight of the edges' strain: posed cloth keeps its lengths before its angles")
+    BENDING = tuned(0.4, "1", "Weight of bending")
+    SHEAR = tuned(100.0, "1/m²", "Weight of shear")
+    UNFOLD_ANCHOR = tuned(1e4, "1/m⁴", "The spring where the new folds are smoothed out round a tangle")
+    UNFOLD_ROUNDS = tuned(2, "1", "Factor on the user's fine rounds there")
+    UNFOLD_RADIUS = tuned(0.07, "m", "Geodesic radius of that region")
+    UNFOLD_FEATHER = tuned(0.03, "m", "Radius over which it fades out")
+
+
+class WeightFitting:
+    """The drapes that skin weights are fitted to."""
+
+    POSES = tuned(48, "1", "Poses in which the skinned cloth must clear the body")
+    DRAPED_POSES = tuned(12, "1", "The first so many of them, in which it is draped too")
+    SPACING = tuned(0.018, "m", "Of the mesh on which weights are fitted")
+    DRAPE_SPACING = tuned(0.03, "m", "Of the draped mesh. Weights cannot follow folds, so a coarser one will do.")

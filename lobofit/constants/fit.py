@@ -1,0 +1,94 @@
+"""The rest fit. Energies are pure numbers, so a spring's stiffness for each unit of area is in 1/m⁴."""
+
+from lobofit.constants import measured, tuned
+
+
+class Transfer:
+    """LoBoMap Blending."""
+
+    HIP_DROP_TOP = tuned(0.16, "m", "Height above the hips at which cloth stops following the hip joints' drop")
+    ROOT_RADIUS = tuned(0.15, "m", "Gaussian radius within which cloth on the trunk follows a shoulder or hip joint")
+
+
+class Initial:
+    """Bringing the transferred cloth to the target's skin."""
+
+    MAX_RAY_DEPTH = tuned(0.02, "m", "Depth of a source vertex along its bone ray beyond which the ray's hit is wrong")
+    VOTE_SCALE = tuned(0.03, "m", "Clearance, or disagreement with its neighbours, that halves a ray's weight")
+    MIN_VOTE = tuned(1e-4, "1", "Weight of a vertex with no valid ray")
+    VOTE_ITERATIONS = tuned(4, "1", "Reweighted smoothings of the rays' displacements")
+    FLOW_STEPS = tuned(8, "1", "Steps that advect buried cloth out of the body")
+    WARM_FLOW_STEPS = tuned(3, "1", "The same, from a warm start")
+    SMOOTH_BEFORE_END = tuned(3, "steps", "When the flow's displacement is smoothed, counted from its end")
+    SHALLOW = tuned(0.008, "m", "Depth up to which buried cloth is left to the contact energy")
+    BARE_LIMB = tuned(
+        0.9, "1", "Skin's weight on limbs that the garment is not on, above which it pushes only deep cloth"
+    )
+    BARE_LIMB_DEPTH = tuned(0.04, "m", "That depth")
+    OVERSHOOT = tuned(1.05, "1", "Factor on the distance to the skin in a step of the flow")
+    STEP_CLEARANCE = tuned(0.002, "m", "Added to each step")
+    MAX_STEP = tuned(0.04, "m", "Longest step")
+    FLOW_RADIUS = tuned(0.03, "m", "Radius for smoothing the steps along the cloth")
+    OUTSIDE_VOTE = tuned(0.3, "1", "Weight in that smoothing of a vertex that is already outside")
+    BONE_RADIUS = tuned(0.005, "m", "Added to the distance from a bone, to keep the field finite on it")
+
+
+class SkinContact:
+    """Finding the skin under a vertex, and the energies of contact with it."""
+
+    MAX_SPIKE = tuned(0.06, "m", "Longest spike of the body that cloth is lifted over")
+    SPIKE_COSINE = tuned(0.5, "1", "Cosine between skin and cloth normals below which a vertex is on a spike's side")
+    RAY_OFFSET = tuned(1e-3, "m", "Distance past a hit at which a second ray starts")
+    RANGE = tuned(0.05, "m", "Distance from the skin beyond which its tangent plane is ignored")
+    TIGHT_FADE = tuned(0.005, "m", "Width past OnSkin.TIGHT over which tightness fades out")
+    BRIDGING = tuned(0.002, "m", "Error past which tightness grows linearly, so that cloth bridges a crease")
+
+
+class Shear:
+    """Softening shear where the body forces a stretch s times greater one way. The anisotropy is s + 1/s."""
+
+    NEUTRAL_ANISOTROPY = tuned(2.8, "1", "Anisotropy at which shear has the user's weight")
+    MAX_ANISOTROPY = tuned(8, "1", "Anisotropy past which it softens no more")
+    SKIRT_HEIGHTS = tuned((0.1, 0.2), "m", "Heights above the hips between which a skirt's factor fades to a top's")
+
+
+class Coarse:
+    """The coarse solve. Its contact stiffness is a factor that doubles in each round, up to 1."""
+
+    MAX_STEP = tuned(0.03, "m", "Longest move of a coordinate in one L-BFGS step, in every stage")
+    COLD_STIFFNESS = tuned((1 / 32, 1 / 8, 1 / 16, 1 / 64), "1", "First round's contact stiffness, in each attempt")
+    FIRM_STIFFNESS = tuned(1 / 4, "1", "Stiffness from which the cloth has found its place. A warm start begins here.")
+    SOFT_STIFFNESS = tuned(1 / 16, "1", "Stiffness that the preconditioner assumes for the rounds before that")
+    NEARLY_CLEAN = tuned(60, "vertices", "Tangled vertices under which a fit is worth a third and fourth attempt")
+    DAMPING = tuned(1e5, "1/m⁴", "Proximal spring to a round's start, without which soft modes magnify rounding")
+    AREA_RANGE = tuned((0.1, 1.0), "m²", "A layer's area is clamped to this in scaling drift and damping")
+    MAX_LOFT = tuned(0.03, "m", "Most of its source's gap that loose cloth tries to keep")
+    ATTACHMENT_YIELD = tuned(0.02, "m", "Slide along the bones past which the attachment's force stops growing")
+    BARRIER_STIFFNESS = tuned(1e7, "1/m⁴", "Stiffness of the priors' planes")
+    CROSSING_STIFFNESS = tuned(3e4, "1/m²", "Stiffness of the contacts that separate one crossing face")
+    CROSSING_REACH = tuned(0.1, "m", "Furthest that those contacts may move the cloth from its start")
+    PROPPED_FORCE = tuned(30.0, "1/m", "Their force on a vertex above which it rests on them, as on a spike")
+    ALLOWED_DEPTH = tuned(0.002, "m", "Depth to which a coarse triangle may cut the body, as it does on the source")
+    DEEP_CROSSING = tuned(0.005, "m", "Depth of a crossing for which a warm start gets extra rounds")
+    EXTRA_ROUNDS = tuned(2, "1", "Those rounds")
+    RESOLUTION = tuned(0.04, "m", "Rest distance under which the coarse mesh cannot tell two sheets apart")
+    SELF_POOLING = tuned(0.03, "m", "Radius within which self-crossings agree on a direction")
+    BODY_POOLING = tuned(0.02, "m", "The same for crossings with the body")
+    MAX_MOVE = tuned(10, "tolerances", "Largest move of any vertex in a round that counts as converged")
+
+
+class Fine:
+    """The fine solve."""
+
+    ANCHOR = tuned(2.5e5, "1/m⁴", "Spring to the prolonged mesh. It keeps the coarse shape at lengths above 5 cm.")
+    PROPPED_ANCHOR = tuned(2.5e7, "1/m⁴", "The same where the coarse mesh rests on a spike: above 1.5 cm")
+    SEPARATION = tuned(3, "1", "Factor on the user's separation, since a fine mesh can follow finer shapes")
+    TIGHTNESS = tuned(6, "1", "Factor on the user's tightness")
+    WARM_ROUNDS = tuned(1, "1", "Most rounds from a warm start")
+
+
+class Memory:
+    """What one row of a rest fit needs on a GPU at its peak."""
+
+    CLOTH_VERTEX = measured(1500, "bytes", "For each vertex of the garment")
+    BODY_FACE = measured(550, "bytes", "For each face of the body")

@@ -1,0 +1,23 @@
+"""The metrics, and the paper's solver."""
+
+from lobofit.constants import derived, measured, tuned
+
+
+class Measure:
+    """A change to one of these changes what a column of the manifest means."""
+
+    OUTLIERS = tuned(0.01, "1", "Share of the edges or vertices, at either extreme, that a percentile leaves out")
+    LENGTH_EPSILON = derived(1e-12, "m", "Added to edge lengths before their ratio is taken")
+    MARKED_SEAM = tuned(0.5, "1", "Share of the widest opening from which a stitch is marked in a picture")
+
+
+class Paper:
+    """What the paper leaves open. Its published values are in `PaperSettings`."""
+
+    TIGHTNESS_TOTAL = measured(2.5, "1", "Sum of the tightness weights. It gives the authors' fit error on one case.")
+    RELATED_WEIGHT = tuned(1e-3, "1", "Least skin weight on a bone that a vertex's weight residual may add to")
+    FIXED_POINT_SCALE = derived(1e3, "1", "Factor on the losses while they are summed in fixed point, as they are tiny")
+    OVER_LAYER = tuned(
+        0.8, "1", "Least cosine between an inner layer's normal and the offset of a vertex that is on it"
+    )
+    LAYER_REACH = tuned(0.05, "m", "Greatest distance of such a vertex")

@@ -1,0 +1,210 @@
+"""The method. Read this file first.
+
+Each function works on a batch: one garment on B bodies, as tensors on one device. A row of a run is one of
+
+    at rest      evaluate(fit(source, targets))
+    posed        evaluate(fit(source, posed, start=rest_fit.warm_start), rest_fit)
+    draped       evaluate(drape(rest_fit, posed, paths), rest_fit)
+    simulated    evaluate(frame, rest_fit) for each frame of simulate(rest_fit, frames, dt)
+    cached       evaluate(fit(source.in_frames(frames), posed, start=warm_start(source, first_frame)))
+
+where `rest_fit` is `fit` on the same bodies at rest. No row's result depends on the others in its batch.
+"""
+
+import time
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from lobofit.backend.arrays import Array
+from lobofit.backend.tensors import norm, row_means, to_host
+from lobofit.batch.bodies import TargetBatch
+from lobofit.batch.cloth_on_body import ClothOnBody
+from lobofit.batch.fit import Fit, LayerFit, WarmStart
+from lobofit.batch.layers import solve_layers
+from lobofit.batch.problem import Problem
+from lobofit.batch.skin import Clearance
+from lobofit.cloth.detail import blend_near, restore_detail
+from lobofit.cloth.scene import ClothScene
+from lobofit.cloth.sequence import SequenceSimulator
+from lobofit.cloth.settle import settle
+from lobofit.constants.cloth import Step
+from lobofit.constants.fit import Coarse
+from lobofit.fit.coarse import solve_coarse
+from lobofit.fit.fine import solve_fine
+from lobofit.fit.initialise import initialise
+from lobofit.fit.prior import Prior, Stage, project
+from lobofit.metrics.intersections import is_clean
+from lobofit.metrics.measure import measure_layer
+from lobofit.model.result import Outcome
+from lobofit.model.settings import Settings
+from lobofit.paper import solver as paper
+from lobofit.prepare.path import Path
+from lobofit.prepare.target import Target
+from lobofit.priors import priors_for
+from lobofit.untangle.detect import tangled_vertices
+from lobofit.untangle.resolve import untangle
+
+
+def fit(source: ClothOnBody, targets: TargetBatch, settings: Settings, start: WarmStart | None = None) -> Fit:
+    """Fit a garment to bodies by geometry alone, keeping its shape and its gaps to the skin.
+
+    Whether cloth passes through itself in a crease is partly chance. So without a warm `start`, a row that stays
+    tangled is solved again with other contact stiffnesses, and the least tangled attempt stands.
+    """
+    first = solve_layers(_layer_solver(settings, start), source, targets, settings)
+
+    def again(attempt: int, rows: list[int]) -> Fit:
+        def solve(problem: Problem) -> LayerFit:
+            assert first.tangled is not None
+            return fit_layer(
+                replace(problem, attempt=attempt, tangled=first.tangled[rows][:, problem.layer.vertex_ids])
+            )
+
+        return solve_layers(solve, source, targets.subset(rows), settings)
+
+    best = first
+    for attempt in range(1, 1 if start else len(Coarse.COLD_STIFFNESS)):
+        worthwhile = (best.tangles > 0) & ((best.tangles < Coarse.NEARLY_CLEAN) | (attempt == 1))
+        for rows, retry in _retries(partial(again, attempt), worthwhile):
+            best = best.improved_by(retry, rows, retry.tangles < best.tangles[rows])
+    return best
+
+
+def fit_layer(problem: Problem, start: WarmStart | None = None) -> LayerFit:
+    """The fast solver, for one layer."""
+    priors = priors_for(problem)
+    coarse = solve_coarse(problem, priors, initialise(problem, priors, start))
+    fine, clearance = solve_fine(problem, coarse)
+    fine = project(priors, fine, Stage.FINE)
+    return _untangled(problem, priors, fine, clearance)._replace(offsets=coarse.offsets)
+
+
+def warm_start(source: ClothOnBody, targets: TargetBatch, settings: Settings) -> WarmStart | None:
+    """`fit(...).warm_start` at less cost: the outermost layer needs its coarse solve only. The paper's has none."""
+
+    def solve(problem: Problem) -> LayerFit:
+        if problem.index < len(source.layers) - 1:
+            return fit_layer(problem)
+        priors = priors_for(problem)
+        coarse = solve_coarse(problem, priors, initialise(problem, priors))
+        return LayerFit(problem.rest.fine.positions, offsets=coarse.offsets)
+
+    return None if settings.solver == "paper" else solve_layers(solve, source, targets, settings).warm_start
+
+
+def drape(rest_fit: Fit, posed: TargetBatch, paths: Sequence[Path]) -> Fit:
+    """Move each body along its path from rest into its pose, and let the cloth settle under gravity.
+
+    A row that is not clean is draped again at half the speed. That attempt stands only if it is clean.
+    """
+    best = first = _drape_once(rest_fit, posed, paths, attempt=0)
+
+    def again(rows: list[int]) -> Fit:
+        return _drape_once(rest_fit.subset(rows), posed.subset(rows), [paths[row].slower() for row in rows], attempt=1)
+
+    for rows, retry in _retries(again, ~is_clean(first)):
+        best = best.improved_by(retry, rows, is_clean(retry))
+    return best
+
+
+def simulate(
+    rest_fit: Fit, frames: Iterable[Sequence[Target]], dt: float, wanted: Callable[[int], bool] = lambda number: True
+) -> Iterator[Fit]:
+    """Carry the cloth through frames that are `dt` seconds apart, from a drape on the first. There are no retries.
+
+    Every frame moves the coarse cloth. Only those whose number is `wanted` are finished and yielded.
+    """
+    simulator = None
+    started = time.perf_counter()
+    for number, targets in enumerate(frames):
+        bodies = [target.body for target in targets]
+        if simulator is None:
+            simulator = SequenceSimulator(rest_fit.as_source, bodies, dt, rest_fit.settings.spacing)
+        else:
+            simulator.advance(bodies)
+        if wanted(number):
+            posed = TargetBatch.of(targets, rest_fit.source.device)
+            overhead = time.perf_counter() - started
+            yield _finish(rest_fit, posed, simulator.positions(), attempt=0).with_overhead(overhead)
+            started = time.perf_counter()
+
+
+def cycle_error(result: Fit) -> Tensor:
+    """(B, L) each layer's mean distance from its source, in world metres, after refitting it back there.
+
+    The way back knows only the result's shape and its target's skin. It takes the ease out again, and has no retries.
+    """
+    source = result.source
+    sources = result.targets.reversed(source.bodies_for(len(result.targets)).exact())
+    less_ease = -1 / result.targets.bodies.sizes
+    back = solve_layers(_layer_solver(result.settings), result.as_source, sources, result.settings, less_ease)
+    distances = norm(back.vertices - source.points).split(np.diff(source.garment.vertex_starts).tolist(), 1)
+    return torch.stack([row_means(layer) for layer in distances], 1)
+
+
+def evaluate(result: Fit, rest_fit: Fit | None = None, cycle: bool = False) -> list[Outcome]:
+    """Each row's layers with their metrics, on the host; or an error for a row that diverged."""
+    garment = result.source.garment
+    cycle_errors = cycle_error(result) if cycle else None
+    layers = [measure_layer(result, index, rest_fit, cycle_errors) for index in range(len(garment.layers))]
+    diverged = f"{', '.join(garment.names)}: the solver diverged. Check its weights."
+    finite = to_host(result.vertices.isfinite().flatten(1).all(1))
+    return [list(row) if ok else FloatingPointError(diverged) for ok, *row in zip(finite, *layers, strict=True)]
+
+
+def _layer_solver(settings: Settings, start: WarmStart | None = None) -> Callable[[Problem], LayerFit]:
+    return partial(paper.fit_layer, settings.paper) if settings.solver == "paper" else partial(fit_layer, start=start)
+
+
+def _drape_once(rest_fit: Fit, posed: TargetBatch, paths: Sequence[Path], attempt: int) -> Fit:
+    started = time.perf_counter()
+    scene = ClothScene(rest_fit.as_source, posed.bodies.hosts, paths, rest_fit.settings.spacing / Step.CFL_SPEED)
+    speeds = settle(scene, paths)
+    overhead = time.perf_counter() - started
+    return replace(_finish(rest_fit, posed, scene.solver.positions, attempt), speeds=speeds).with_overhead(overhead)
+
+
+def _finish(rest_fit: Fit, posed: TargetBatch, coarse: Tensor, attempt: int) -> Fit:
+    """Restore the rest fit's detail on all layers' (B, C, 3) simulated coarse vertices, and untangle it.
+
+    A second attempt also tries smoothing the new folds out round whatever stays tangled.
+    """
+    by_layer = coarse.split([len(rest.layer.samples) for rest in rest_fit.source.layers], 1)
+
+    def solve(problem: Problem) -> LayerFit:
+        priors = priors_for(problem)
+        simulated = by_layer[problem.index]
+        interpolated = problem.layer.embedding @ simulated
+        fine, clearance = restore_detail(problem, simulated)
+        fine = project(priors, fine, Stage.FINE)
+        folded = _untangled(problem, priors, fine, clearance, interpolated)
+        if attempt == 0 or folded.tangled is None:
+            return folded
+        smooth = project(priors, restore_detail(problem, simulated, smooth=True)[0], Stage.FINE)
+        unfolded = _untangled(problem, priors, blend_near(problem, fine, smooth, folded.tangled), None, interpolated)
+        return folded.or_less_tangled(unfolded)
+
+    no_ease = torch.zeros_like(posed.bodies.sizes)  # the rest fit has it already
+    return replace(solve_layers(solve, rest_fit.as_source, posed, rest_fit.settings, no_ease), source=rest_fit.source)
+
+
+def _untangled(
+    problem: Problem, priors: Sequence[Prior], x: Tensor, clearance: Clearance | None, draped: Tensor | None = None
+) -> LayerFit:
+    x, counts = untangle(problem, x, clearance, draped)
+    x = project(priors, x, Stage.UNTANGLED)
+    if not counts.any():
+        return LayerFit(x)
+    return LayerFit(x, tangled_vertices(problem, x) & problem.layer.tensor(counts > 0)[:, None], fewest=counts)
+
+
+def _retries(solve: Callable[[list[int]], Fit], mask: Array) -> Iterator[tuple[list[int], Fit]]:
+    """Further attempts at the rows of a (B,) mask, in groups."""
+    if mask.any():
+        rows = np.flatnonzero(mask).tolist()
+        yield rows, solve(rows)

@@ -1,0 +1,61 @@
+"""Where a layer passes through the body, itself or a layer under it."""
+
+from typing import NamedTuple
+
+from torch import Tensor
+
+from lobofit.backend.arrays import Array
+from lobofit.backend.tensors import marked, row_means, to_host
+from lobofit.batch.fit import Fit
+from lobofit.collision.crossings import Pairs
+
+
+class Intersections(NamedTuple):
+    ratios: dict[str, Tensor]  # (B or 1,) by their names in `Metrics`
+    faces: Tensor  # (B, G) true for the layer's faces that cross anything
+    inside: Tensor  # (B, V) true for its vertices that are inside the body
+
+
+def intersections(fit: Fit, index: int) -> Intersections:
+    source = fit.source
+    cloth_pairs, body_pairs = fit.crossings
+    rows = len(fit.positions)
+    in_layer = source.face_layers == index
+    with_body = marked((rows, len(in_layer)), body_pairs.rows, body_pairs.first[:, None]) & in_layer
+    with_cloth = _crossed_faces(cloth_pairs, rows, source.face_layers, index)
+    inherited = _crossed_faces(source.crossings, len(source.positions), source.face_layers, index)
+    behind = fit.signed_distances[index] < 0
+    inside = inside_body(behind, source.layers[index].fine.mesh.faces, with_body[:, in_layer])
+    ratios = {
+        "self_intersection_ratio": with_cloth.sum(1).double() / in_layer.sum(),
+        "source_self_intersection_ratio": inherited.sum(1).double() / in_layer.sum(),
+        "crossing_ratio": with_body.sum(1).double() / in_layer.sum(),
+        "penetration_ratio": row_means(inside.double()),
+    }
+    return Intersections(ratios, with_body | with_cloth, inside)
+
+
+def is_clean(fit: Fit) -> Array:
+    """(B,) true where every layer will have `Metrics.clean`."""
+    clean = fit.positions.isfinite().flatten(1).all(1)
+    for index in range(len(fit.source.layers)):
+        ratios = intersections(fit, index).ratios
+        clean &= ratios["self_intersection_ratio"] <= ratios["source_self_intersection_ratio"]
+        clean &= (ratios["crossing_ratio"] == 0) & (ratios["penetration_ratio"] == 0)
+    return to_host(clean)
+
+
+def inside_body(behind: Tensor, faces: Tensor, crossing: Tensor) -> Tensor:
+    """(B, V) the vertices `behind` the skin that are really inside, given the (B, F) faces that cross the body.
+
+    A vertex with a face that leads outside without crossing any skin is only behind an open or folded shell.
+    """
+    corners = behind[:, faces]
+    rows, leading_out = (corners.any(2) & ~corners.all(2) & ~crossing).nonzero().unbind(1)
+    return behind & ~marked(behind.shape, rows, faces[leading_out])
+
+
+def _crossed_faces(pairs: Pairs, rows: int, face_layers: Tensor, index: int) -> Tensor:
+    """(rows, G) one layer's. A crossing of two layers counts against the outer, whose face is a pair's second."""
+    pairs = pairs.where(face_layers[pairs.second] == index)
+    return marked((rows, len(face_layers)), pairs.rows, pairs.faces) & (face_layers == index)
