@@ -12,6 +12,7 @@ where `rest_fit` is `fit` on the same bodies at rest. No row's result depends on
 """
 
 import time
+import warnings
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import replace
 from functools import partial
@@ -28,6 +29,7 @@ from lobofit.batch.fit import Fit, LayerFit, WarmStart
 from lobofit.batch.layers import solve_layers
 from lobofit.batch.problem import Problem
 from lobofit.batch.skin import Clearance
+from lobofit.batch.splitting import bisecting
 from lobofit.cloth.detail import blend_near, restore_detail
 from lobofit.cloth.scene import ClothScene
 from lobofit.cloth.sequence import SequenceSimulator
@@ -196,15 +198,17 @@ def _finish(rest_fit: Fit, posed: TargetBatch, coarse: Tensor, attempt: int) -> 
 def _untangled(
     problem: Problem, priors: Sequence[Prior], x: Tensor, clearance: Clearance | None, draped: Tensor | None = None
 ) -> LayerFit:
-    x, counts = untangle(problem, x, clearance, draped)
+    x, unresolved = untangle(problem, x, clearance, draped)
     x = project(priors, x, Stage.UNTANGLED)
-    if not counts.any():
+    if not unresolved.any():
         return LayerFit(x)
-    return LayerFit(x, tangled_vertices(problem, x) & problem.layer.tensor(counts > 0)[:, None], fewest=counts)
+    return LayerFit(x, tangled_vertices(problem, x) & problem.layer.tensor(unresolved)[:, None])
 
 
 def _retries(solve: Callable[[list[int]], Fit], mask: Array) -> Iterator[tuple[list[int], Fit]]:
-    """Further attempts at the rows of a (B,) mask, in groups."""
-    if mask.any():
-        rows = np.flatnonzero(mask).tolist()
-        yield rows, solve(rows)
+    """Further attempts at the rows of a (B,) mask, in groups. A row whose attempt raises is left out, and warned of."""
+    for rows, retry in bisecting(solve, np.flatnonzero(mask).tolist()) if mask.any() else ():
+        if isinstance(retry, Exception):
+            warnings.warn(f"a retry failed, so the earlier result stands: {retry!r}", RuntimeWarning, stacklevel=2)
+        else:
+            yield rows, retry

@@ -67,7 +67,7 @@ def with_tangles(solved, count):
     """A layer's solution, said to have so many tangled vertices in each row."""
     tangled = solved.positions[..., 0].isnan()
     tangled[:, :count] = True
-    return solved._replace(tangled=tangled, fewest=count)
+    return solved._replace(tangled=tangled)
 
 
 class Glb:

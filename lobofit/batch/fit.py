@@ -1,16 +1,17 @@
 """What a solve gives: a garment on B targets, still on the device."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
+from copy import deepcopy
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from lobofit.backend.arrays import Array
-from lobofit.backend.tensors import to_device
+from lobofit.backend.tensors import to_device, to_host
 from lobofit.batch.bodies import TargetBatch
 from lobofit.batch.cloth_on_body import ClothOnBody
 from lobofit.collision.crossings import FaceTree, Pairs
@@ -49,7 +50,6 @@ class LayerFit(NamedTuple):
     positions: Tensor  # (B, V, 3)
     tangled: Tensor | None = None  # (B, V) true where it is inside the body or has a new crossing; None if nowhere
     offsets: CoarseOffsets | None = None  # from the fast solver's rest fit
-    fewest: Array | int = 0
 
     def or_less_tangled(self, other: "LayerFit") -> "LayerFit":
         """For each row, whichever of two solutions has fewer tangled vertices."""
@@ -67,10 +67,14 @@ class Fit:
     settings: Settings
     positions: Tensor  # (B, W, 3) the welded outfit, in each target's standard space
     seconds: Array  # (B, L) each row's share of the time that each layer took
-    tangles: Array = field(default_factory=lambda: np.zeros(0, int))  # (B,) vertices that untangling could not free
-    tangled: Tensor | None = None  # (B, W) those vertices
+    tangled: Tensor | None = None  # (B, W) as in `LayerFit`
     speeds: Array | None = None  # (B,) of draped cloth when it was stopped, in standard metres a second
     warm_start: WarmStart | None = None  # for other poses of these targets
+
+    @property
+    def tangles(self) -> Array:
+        """(B,) how many vertices are tangled."""
+        return np.zeros(len(self.targets), int) if self.tangled is None else to_host(self.tangled.sum(1))
 
     @cached_property
     def vertices(self) -> Tensor:
@@ -119,12 +123,13 @@ class Fit:
         """With another attempt at some rows in place of this one where it is `better`. Both attempts' times count."""
         won = np.flatnonzero(better).tolist()
         replaced = [rows[k] for k in won]
-        fit = replace(self, positions=self.positions.clone(), seconds=self.seconds.copy(), tangles=self.tangles.copy())
-        fit.seconds[rows] += retry.seconds
-        fit.positions[replaced] = retry.positions[won]
-        fit.tangles[replaced] = retry.tangles[won]
-        if self.speeds is None or retry.speeds is None:
-            return fit
-        speeds = self.speeds.copy()
-        speeds[replaced] = retry.speeds[won]
-        return replace(fit, speeds=speeds)
+
+        def merged(name: str) -> Any:
+            values = deepcopy(getattr(self, name))
+            if values is not None:
+                values[replaced] = getattr(retry, name)[won]
+            return values
+
+        seconds = self.seconds.copy()
+        seconds[rows] += retry.seconds
+        return replace(self, seconds=seconds, **{name: merged(name) for name in ("positions", "tangled", "speeds")})

@@ -29,7 +29,6 @@ def solve_layers(
     ease_scales = 1 / targets.bodies.sizes if ease_scales is None else ease_scales
     outfit = source.positions.expand(rows, -1, -1).clone()
     tangled = torch.zeros_like(outfit[..., 0], dtype=torch.bool)
-    tangles = np.zeros(rows, int)
     offsets = []
     times = [time.perf_counter()]
     for index, rest in enumerate(source.layers):
@@ -38,7 +37,6 @@ def solve_layers(
         outfit[:, layer.vertex_ids] = torch.where(layer.free[:, None], solved.positions, outfit[:, layer.vertex_ids])
         if solved.tangled is not None:
             tangled[:, layer.vertex_ids] |= solved.tangled
-        tangles += solved.fewest
         if solved.offsets:
             offsets.append(solved.offsets)
         if outfit.is_cuda:
@@ -46,4 +44,4 @@ def solve_layers(
         times.append(time.perf_counter())
     seconds = np.tile(np.diff(times) / rows, (rows, 1))
     warm_start = WarmStart(offsets, [row.bones for row in targets.rows]) if offsets else None
-    return Fit(source, targets, settings, outfit, seconds, tangles, tangled, warm_start=warm_start)
+    return Fit(source, targets, settings, outfit, seconds, tangled, warm_start=warm_start)

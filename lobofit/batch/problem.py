@@ -46,6 +46,9 @@ class Problem:
 
 
 def stage_weights(settings: FastSettings, **weights: float) -> FastSettings:
-    """The settings, with some weights set to a stage's own."""
-    scaled: dict[str, Any] = weights
+    """The settings with a stage's own values for some weights, each scaled as the user has scaled its default."""
+    defaults = FastSettings()
+    scaled: dict[str, Any] = {
+        name: weight * (getattr(settings, name) / getattr(defaults, name)) for name, weight in weights.items()
+    }
     return replace(settings, **scaled)

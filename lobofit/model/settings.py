@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field, fields, is_dataclass
 from typing import Any
 
-SOLVER_VERSION = 6  # raise it whenever the same input and settings would give another result
+SOLVER_VERSION = 7  # raise it whenever the same input and settings would give another result
 SOLVERS = ("fast", "paper")
 FIT_REGIONS = ("waist", "upper-trunk", "upper-trunk+waist", "all", "none")
 FIT_EXCEPT = "except:"  # before a file that lists the vertices outside the region

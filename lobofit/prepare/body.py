@@ -1,5 +1,7 @@
 """An avatar prepared for refits, in standard space: a human's size, hips at the origin, Y along the trunk."""
 
+import hashlib
+import threading
 from functools import cached_property
 
 import numpy as np
@@ -117,7 +119,17 @@ def _weights_by_role(values: Array, joints: Array, starts: Array, roles: Array, 
     return weights, weights @ parts()
 
 
-@cached(LRUCache(BodySamples.CACHED_BODIES))
+def _identity_and_content(avatar: Avatar) -> tuple[Avatar, bytes]:
+    weights = avatar.weights
+    skeleton = avatar.skeleton
+    arrays = avatar.vertices, avatar.faces, weights.data, weights.indices, skeleton.transforms, skeleton.parents
+    digest = hashlib.sha256(repr(skeleton.roles).encode())
+    for array in arrays:
+        digest.update(np.ascontiguousarray(array))
+    return avatar, digest.digest()
+
+
+@cached(LRUCache(BodySamples.CACHED_BODIES), _identity_and_content, threading.Lock())
 def body_of(avatar: Avatar) -> Body:
-    """The avatar's `Body`, kept so that a script's calls on one avatar prepare it once."""
+    """The avatar's `Body`. It is kept, so that a script's calls prepare an avatar once, until its arrays change."""
     return Body(avatar)

@@ -54,7 +54,7 @@ class _State(NamedTuple):
 def untangle(
     problem: Problem, x: Tensor, clearance: Clearance | None = None, draped: Tensor | None = None
 ) -> tuple[Tensor, Array]:
-    """The layer's (B, V, 3) positions untangled, and (B,) the fewest tangled vertices that each row had in any round.
+    """The layer's (B, V, 3) positions untangled, and (B,) true for the rows that no round left clean.
 
     A row leaves the batch when it is clean, or has stopped improving. After a drape, `draped` is the coarse cloth
     interpolated at the fine vertices. It has the sides of the new folds in order, which the rest state cannot tell.
@@ -89,7 +89,7 @@ def untangle(
             rows = rows[active]
         radius = Untangle.RADIUS * min(1 + Untangle.RADIUS_GROWTH * number, Untangle.MAX_RADIUS)
         state = _round(state, radius, stalled[active])
-    return result, counts.min(0)
+    return result, counts.min(0) > 0
 
 
 def _round(state: _State, radius: float, stalled: Array) -> _State:

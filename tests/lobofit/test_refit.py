@@ -12,7 +12,8 @@ from lobofit.mesh.topology import vertex_normals
 from lobofit.model.space import Placement
 from lobofit.prepare.body import body_of
 from lobofit.prepare.garment import prepare
-from tests.support import frill, grid, mean_distance, with_tangles
+from lobofit.untangle import resolve
+from tests.support import frill, grid, mean_distance, problem_for, with_tangles
 
 BRIEF = Settings(solver="paper", spacing=0.04, paper=PaperSettings(coarse_steps=240, fine_steps=120, refresh=60))
 
@@ -173,6 +174,56 @@ def test_a_tangled_fit_is_tried_again_until_it_is_clean(skirt, model, stout, mon
 
     monkeypatch.setattr(method, "fit_layer", tangled_twice)
     assert refit(skirt, model, stout).metrics.clean and attempts == [0, 1, 2]
+
+
+def test_a_retry_that_raises_leaves_the_first_result_and_the_other_rows_retries(skirt, model, stout, tall, monkeypatch):
+    wanted, real = [refit(skirt, model, body).vertices for body in (stout, tall)], method.fit_layer
+
+    def tangled_then_broken_on_stout(problem, start=None):
+        on_stout = [body.avatar is stout for body in problem.bodies.hosts]
+        if problem.attempt and any(on_stout):
+            raise ZeroDivisionError
+        solved = real(replace(problem, attempt=0))
+        if problem.attempt:
+            return solved
+        solved.positions[[not own for own in on_stout]] *= 0.9
+        return with_tangles(solved, 100)
+
+    monkeypatch.setattr(method, "fit_layer", tangled_then_broken_on_stout)
+    with pytest.warns(RuntimeWarning, match="a retry failed.*ZeroDivisionError"):
+        results = lobofit.refit_many(skirt, model, [stout, tall], settings=Settings(device="cpu"), batch=2)
+    assert all((result.vertices == vertices).all() for result, vertices in zip(results, wanted, strict=True))
+
+
+def test_the_tangles_that_retries_compare_are_those_of_the_mesh_returned(sweater, model, monkeypatch):
+    """Two dents, of which each round frees one. The regions' best rounds together are cleaner than any one round."""
+    problem = problem_for([sweater], model, [model], untangle_rounds=1)
+    rest = problem.rest.fine.positions
+
+    def dent(side):
+        centre = rest[0, (rest[0] - rest.new_tensor([0, 0.3, 0.2 * side])).norm(dim=1).argmin()]
+        return (
+            -0.04 * side * (-(((rest - centre).norm(dim=2) / 0.025) ** 2)).exp()[..., None] * rest.new_tensor([0, 0, 1])
+        )
+
+    def swap_dents(state, radius, stalled):
+        x = rest + dent(-1).where(dent(-1).abs() > 1e-5, 0)
+        return state._replace(x=x, tangles=state.stack.find(x, x[..., 0].isfinite()))
+
+    monkeypatch.setattr(method, "solve_fine", lambda *_: (rest + dent(1).where(dent(1).abs() > 1e-5, 0), None))
+    monkeypatch.setattr(resolve, "_round", swap_dents)
+    solved = method.fit_layer(problem)
+    assert (solved.positions == rest).all() and not solved.tangled.any()
+
+
+def test_an_avatar_that_is_changed_in_place_is_prepared_again(skirt, model, stout):
+    target = replace(stout, vertices=stout.vertices.copy())
+    assert body_of(target) is body_of(target)
+    before = refit(skirt, model, target).vertices
+    target.vertices[:, 2] *= 1.2
+    after = refit(skirt, model, target).vertices
+    assert mean_distance(before, after) > 0.005
+    assert (after == refit(skirt, model, replace(target, vertices=target.vertices.copy())).vertices).all()
 
 
 def test_vertices_and_masks_that_are_not_the_garments_are_refused(skirt, model, tmp_path):

@@ -7,9 +7,10 @@ import pytest
 import torch
 from scipy.spatial.transform import Rotation
 
-from lobofit import Garment, load_motion, pose
+from lobofit import FastSettings, Garment, load_motion, pose
 from lobofit.backend.tensors import norm
 from lobofit.batch.fit import WarmStart
+from lobofit.cloth.detail import restore_detail
 from lobofit.collision.crossings import FaceTree
 from lobofit.fit.coarse import solve_coarse
 from lobofit.fit.fine import solve_fine
@@ -130,6 +131,18 @@ def test_untangling_mends_only_the_rows_and_the_places_that_need_it(sweater, mod
     crossed = [result.crossed.tolist() for result in evaluated(problem, mended)]  # the sample has a few of its own
     assert crossed[0] == crossed[1] == crossed[2] and distances(problem, mended).min() > 0
     assert torch.equal(mended[1], cloth[1]) and torch.equal(mended[:, offsets > 0.15], cloth[:, offsets > 0.15])
+
+
+@pytest.mark.parametrize("weight", ["bending", "shear"])
+def test_untangling_and_restoring_detail_heed_the_users_weights(sweater, model, weight):
+    results = []
+    for factor in (1, 30):
+        problem = problem_for([sweater], model, [model], **{weight: factor * getattr(FastSettings(), weight)})
+        coarse = problem.rest.coarse.positions
+        rippled = coarse * (1 + 0.04 * torch.sin(70 * coarse[..., 1:2]) * tensor([1.0, 0, 1]))
+        start = dented(problem, 0.03)[0][None]
+        results.append([restore_detail(problem, rippled)[0], untangle(problem, start)[0]])
+    assert all(norm(soft - stiff).max() > 1e-5 for soft, stiff in zip(*results, strict=True))
 
 
 def test_untangling_puts_a_sheet_back_on_its_own_side(skirt, model):
