@@ -144,7 +144,8 @@ def cycle_error(result: Fit) -> Tensor:
     source = result.source
     sources = result.targets.reversed(source.bodies_for(len(result.targets)).exact())
     less_ease = -1 / result.targets.bodies.sizes
-    back = solve_layers(_layer_solver(result.settings), result.as_source, sources, result.settings, less_ease)
+    start = result.as_source.with_own_areas()
+    back = solve_layers(_layer_solver(result.settings), start, sources, result.settings, less_ease)
     distances = norm(back.vertices - source.points).split(np.diff(source.garment.vertex_starts).tolist(), 1)
     return torch.stack([row_means(layer) for layer in distances], 1)
 

@@ -14,7 +14,7 @@ from lobofit.batch.bodies import BodyBatch
 from lobofit.batch.layer import DeviceLayer
 from lobofit.batch.mesh import ClothMesh, RestShapes
 from lobofit.collision.crossings import FaceTree, Pairs
-from lobofit.constants.garment import OnSkin
+from lobofit.constants.garment import OnSkin, Operators
 from lobofit.prepare.garment import PreparedGarment
 from lobofit.prepare.target import CachedFrame
 from lobofit.rig.bones import parts
@@ -44,6 +44,7 @@ class RestLayer:
 
     layer: DeviceLayer
     fine: RestLevel
+    coarse_mesh: ClothMesh
     weights: Tensor  # (B or 1, C, R) skin weights
     on_own_skin: Tensor  # (B or 1, V) as in `Layer`
     fit_everywhere: bool = False  # whether the fit region is the whole layer, in place of the prepared one
@@ -51,7 +52,7 @@ class RestLayer:
     @cached_property
     def coarse(self) -> RestLevel:
         values = self.fine.positions, self.fine.signed_distances, self.fine.orientation
-        return RestLevel(self.layer.coarse, *(fine[:, self.layer.samples] for fine in values))
+        return RestLevel(self.coarse_mesh, *(fine[:, self.layer.samples] for fine in values))
 
     @cached_property
     def fit(self) -> Tensor:
@@ -69,6 +70,15 @@ class RestLayer:
         left_leg = torch.where(self.layer.hanging, trunk, left_leg)
         right_leg = torch.where(self.layer.hanging, trunk, right_leg)
         return torch.stack([trunk, left_arm, right_arm, left_leg, right_leg, head], 2)
+
+    def with_own_areas(self) -> "RestLayer":
+        """With each row's vertex areas at its present positions, in place of those that the layer was prepared with."""
+        mesh = self.layer.fine
+        x = self.fine.positions
+        areas = mesh.fans.deformation(x, x)[1] / 6  # it sums each adjacent face's area twice
+        growth = (areas / mesh.areas).clamp(*Operators.AREA_GROWTH)
+        fine = replace(self.fine, mesh=mesh.scaled(growth))
+        return replace(self, fine=fine, coarse_mesh=self.layer.coarse.scaled(self.layer.restriction @ growth))
 
 
 @dataclass(frozen=True, eq=False)
@@ -99,9 +109,8 @@ class ClothOnBody:
                 layer.tensor(host.fine.signed_distances[None]),
                 layer.smooth_fine(layer.tensor(host.orientation[None])),
             )
-            layers.append(
-                RestLayer(layer, fine, layer.tensor(host.weights[None]), layer.tensor(host.on_own_skin[None]))
-            )
+            weights = layer.tensor(host.weights[None])
+            layers.append(RestLayer(layer, fine, layer.coarse, weights, layer.tensor(host.on_own_skin[None])))
         return cls(
             garment=garment,
             bodies=BodyBatch([garment.source], device),
@@ -153,6 +162,9 @@ class ClothOnBody:
         layers = tuple(_measured(rest.layer, positions[:, rest.layer.vertex_ids], bodies) for rest in self.layers)
         return replace(self, bodies=bodies, points=points, positions=positions, layers=layers, ordered=False)
 
+    def with_own_areas(self) -> "ClothOnBody":
+        return replace(self, layers=tuple(rest.with_own_areas() for rest in self.layers))
+
 
 def _by_part(weights: Tensor) -> Tensor:
     """(..., 6) body-part weights from (..., R) role weights."""
@@ -176,4 +188,4 @@ def _measured(layer: DeviceLayer, x: Tensor, bodies: BodyBatch) -> RestLayer:
     on_own_skin = dot(skin_parts, _by_part(weights)[:, layer.clusters]) > OnSkin.SAME_LIMB
     on_own_skin &= ~layer.mounted[:, layer.clusters]
     fine = RestLevel(layer.fine, x, distances, layer.smooth_fine(orientation))
-    return RestLayer(layer, fine, weights, on_own_skin, fit_everywhere=True)
+    return RestLayer(layer, fine, layer.coarse, weights, on_own_skin, fit_everywhere=True)

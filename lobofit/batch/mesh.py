@@ -91,6 +91,10 @@ class ClothMesh(NamedTuple):
         """(1, V) area / scale⁴, so that the length over which a spring acts along the cloth follows the scale."""
         return self.contact_areas**2 / self.areas
 
+    def scaled(self, growth: Tensor) -> "ClothMesh":
+        """With its areas times (B, V) factors."""
+        return self._replace(areas=self.areas * growth, contact_areas=self.contact_areas * growth)
+
     def rest_shapes(self, positions: Tensor) -> RestShapes:
         return RestShapes(
             hinge_shapes(positions, self.hinges),

@@ -129,7 +129,7 @@ def _attachment(problem: Problem, start: CoarseState, x: Tensor) -> Cost:
     axial_stiffness = settings.attachment / (1 + (slides / Coarse.ATTACHMENT_YIELD) ** 2).sqrt()
     identity = torch.eye(3, dtype=x.dtype, device=x.device)
     metrics = transferred.axial * axial_stiffness[..., None, None] + drift * identity
-    mesh = problem.layer.coarse
+    mesh = problem.rest.coarse.mesh
     areas = torch.where(transferred.placed, mesh.spring_areas, mesh.areas)
     return attachment(anchors, metrics * areas[..., None, None])
 

@@ -136,7 +136,7 @@ def garment_preconditioner(problem: Problem, level: RestLevel, anchors: Array | 
     stiffness = (anchors * prepared.contact_areas / areas + stiffness) * prepared.contact_areas
     root = prepared.stiffness_root(settings.ties * prepared.seamed_tie_weights)
     root = root + sparse.diags_array(screening(stiffness, areas))
-    solve = preconditioner(shared_solve(root, prepared.sheet.vertices, layer.device), level.mesh.areas)
+    solve = preconditioner(shared_solve(root, prepared.sheet.vertices, layer.device), layer.tensor(areas[None]))
     layer.preconditioners[key] = solve
     return solve
 

@@ -22,7 +22,7 @@ def test_every_kernel_compiles_for_cuda(tmp_path):
         for path in (ROOT / "lobofit").rglob("*.py")
         if "from lobofit.backend.kernels" in (text := path.read_text()) and "@kernel\n" in text
     ]
-    assert {module.__file__ for module in kernels.MODULES.values()} == set(map(str, sources))
+    assert sources and {module.__file__ for module in kernels.MODULES.values()} == set(map(str, sources))
     for module in kernels.MODULES.values():
         (ptx,) = wp.compile_aot_module(module, arch=90, module_dir=tmp_path, use_ptx=True)
         names = [name for name, value in vars(module).items() if isinstance(value, wp.Kernel)]

@@ -1,18 +1,19 @@
 """The benchmark and real files, judged by the benchmark's own scorer. Speed is the benchmarks' business."""
 
+import json
+
 import numpy as np
 import pytest
 
 from benchmarks.common import scorer
-from lobofit import InputError, load_avatar, load_garment, refit, refit_layers
+from lobofit import Garment, InputError, load_avatar, load_garment, refit, refit_layers
 from pipeline.config.load import load_config
 from pipeline.planning.reading import read_avatar
+from tests.support import mean_distance
 
 
 @pytest.mark.parametrize("name", ["sweatshirt_zombie", "skirt_bunny", "jumpsuit_goblin", "jacket_trex"])
 def test_a_bench_case_is_clean_and_beats_the_authors(shared, name):
-    import json
-
     bench = shared / "bench"
     case = json.loads((bench / "cases.json").read_text())[name]
     source, target, authors = load_avatar(bench / case["source"]), load_avatar(bench / case["target"]), case["authors"]
@@ -22,6 +23,17 @@ def test_a_bench_case_is_clean_and_beats_the_authors(shared, name):
     assert ours["wrinkle_deg"] <= min(2.5, 0.6 * authors["wrinkle_deg"]) and ours["shear_deg"] <= authors["shear_deg"]
     assert ours["fit_mm"] <= max(3, authors["fit_mm"]) and ours["slide_mm"] <= max(10, 1.25 * authors["slide_mm"])
     assert result.metrics.wrinkle_error == pytest.approx(ours["wrinkle_deg"], abs=0.01)
+
+
+@pytest.mark.parametrize("name", ["jacket_goblin", "pleats_fox"])
+def test_the_cycle_error_is_within_a_fifth_of_a_second_refits(shared, name):
+    bench = shared / "bench"
+    case = json.loads((bench / "cases.json").read_text())[name]
+    source, target = load_avatar(bench / case["source"]), load_avatar(bench / case["target"])
+    garment = load_garment(bench / case["garment"], source)
+    there = refit(garment, source, target, fit=bench / case["fit"], cycle=True)
+    back = refit(Garment(there.vertices, garment.faces), target, source, fit="all")
+    assert there.metrics.cycle_error == pytest.approx(mean_distance(back.vertices, garment.vertices), rel=0.2)
 
 
 def test_a_gown_of_four_layers_stays_together(shared):
@@ -41,7 +53,9 @@ def test_a_gown_of_four_layers_stays_together(shared):
 
 
 def test_every_real_biped_is_recognised_and_the_horse_is_not(shared):
-    for path in [*(shared / "data").glob("*/*.gl*"), *(shared / "data").glob("*/*.vrm")]:
+    paths = [*(shared / "data").glob("*/*.gl*"), *(shared / "data").glob("*/*.vrm")]
+    assert len(paths) > 1 and any("horse" in path.name for path in paths)
+    for path in paths:
         if "horse" in path.name:
             with pytest.raises(InputError, match="four legs"):
                 load_avatar(path)
@@ -51,7 +65,9 @@ def test_every_real_biped_is_recognised_and_the_horse_is_not(shared):
 
 
 def test_ifgr_scenes_and_real_garments_sit_on_their_sources(shared):
-    for path in (shared / "data/clothfit").glob("*/setup.json"):
+    scenes = [*(shared / "data/clothfit").glob("*/setup.json")]
+    assert scenes
+    for path in scenes:
         config = load_config(path)
         (garment,), (avatar,) = config.garments.values(), config.avatars.values()
         assert len(load_garment(garment.mesh, read_avatar(garment.source)).faces) and read_avatar(avatar).skeleton.roles
