@@ -1,4 +1,4 @@
-"""What can be wrong with a config whose keys and types are right."""
+"""What can be wrong with a config whose keys, types and ranges are right."""
 
 import re
 from collections.abc import Iterable, Iterator
@@ -8,22 +8,10 @@ from typing import Any
 from lobofit.errors import InputError
 from lobofit.io.axes import axis, metres_in
 from lobofit.model.garment import alteration_faults
-from lobofit.model.roles import ROLES
-from lobofit.model.settings import FIT_EXCEPT, FIT_REGIONS, RESULT_FORMATS
+from lobofit.model.settings import FIT_EXCEPT, FIT_REGIONS
 from manifests.storage import Place
-from pipeline.config.schema import (
-    EXECUTORS,
-    IN_PROCESS,
-    PART_KEYS,
-    PHENOTYPES,
-    Altered,
-    AvatarConfig,
-    Config,
-    GarmentConfig,
-)
+from pipeline.config.schema import IN_PROCESS, PART_KEYS, Altered, AvatarConfig, Config, GarmentConfig
 
-_CHOICES = {"format": RESULT_FORMATS, "body_format": RESULT_FORMATS, "sequence_formats": ("pc2", "npz", "usd", "glb")}
-_CHOICES["executor"] = EXECUTORS
 _MOST_NAMED = 20
 
 
@@ -55,13 +43,9 @@ def is_among(name: str, entries: list[str]) -> bool:
 
 
 def faults(config: Config) -> Iterator[str]:
-    yield from (own := list(config.faults()))
+    yield from config.faults()
     yield from (f"{key}: it is missing or empty" for key in ("out", "garments", "avatars") if not getattr(config, key))
     yield from _entry("", config)
-    for key, known in _CHOICES.items():
-        values = getattr(config, key)
-        wrong = [value for value in (values if isinstance(values, list) else [values]) if value not in known]
-        yield from (f"{key}: {value!r} is not one of {', '.join(known)}" for value in wrong)
     if (gpus := config.resources.gpus) and gpus > 1 and gpus % 1:
         yield "resources.gpus: Ray gives a fraction of one GPU, or whole ones"
     if config.executor == IN_PROCESS and config.device.startswith("cuda"):
@@ -72,13 +56,11 @@ def faults(config: Config) -> Iterator[str]:
         yield "dressed: only rows at rest are written so. Add the pose `rest:`"
     if config.sample and config.triples:
         yield "sample: it cannot be combined with triples"
-    yield from _entry("resources.", config.resources)
-    yield from _entry("limits.", config.limits)
     for name, garment in config.garments.items():
-        yield from _garment(f"garments.{name}.", garment, own)
+        yield from _garment(f"garments.{name}.", garment)
         yield from _unknown_avatars(f"garments.{name}.avatars", garment.avatars, config)
         yield from _unknown_avatars(f"garments.{name}.overrides", garment.overrides, config)
-        yield from _overrides(f"garments.{name}.", garment, own)
+        yield from _overrides(f"garments.{name}.", garment)
     for name, avatar in config.avatars.items():
         yield from _avatar(f"avatars.{name}.", avatar)
         if _is_sampled(name, config):
@@ -95,6 +77,16 @@ def faults(config: Config) -> Iterator[str]:
             yield f"poses.{name}.drape: it cannot be false with simulate"
 
 
+def distinct(faults: list[str], config: Config) -> list[str]:
+    """Each fault once, though a garment repeats those of the run's settings, and an override those of its garment."""
+    repeats = {f"garments.{name}.settings.{fault}" for fault in config.faults() for name in config.garments}
+    for name, garment in config.garments.items():
+        key = f"garments.{name}."
+        inherited = [fault.removeprefix(key) for fault in faults if fault.startswith(key)]
+        repeats |= {f"{key}overrides.{avatar}.{fault}" for avatar in garment.overrides for fault in inherited}
+    return [fault for fault in dict.fromkeys(faults) if fault not in repeats]
+
+
 def _is_sampled(name: str, config: Config) -> bool:
     """Whether it is the name of one of a population's bodies."""
     entry, _, number = name.rpartition("/")
@@ -109,12 +101,10 @@ def _unknown_avatars(key: str, names: Iterable[str], config: Config) -> Iterator
             yield f"{key}: there is no avatar named {name!r}. There are: {known}"
 
 
-def _overrides(key: str, garment: GarmentConfig, known: list[str]) -> Iterator[str]:
-    """Only what the garment does not have wrong too."""
-    inherited = set(_garment("", garment, known)) if garment.overrides else set()
+def _overrides(key: str, garment: GarmentConfig) -> Iterator[str]:
     for name, own in garment.overrides.items():
         prefix = f"{key}overrides.{name}."
-        yield from (prefix + fault for fault in _garment("", own, known) if fault not in inherited)
+        yield from _garment(prefix, own)
         if bool(own.cache or own.moving) != bool(garment.cache or garment.moving):
             yield f"{prefix}cache: a garment has one on all of its avatars, or on none"
         if own.overrides or own.avatars != garment.avatars:
@@ -127,17 +117,19 @@ def _avatar(key: str, avatar: AvatarConfig) -> Iterator[str]:
         yield f"{key}mesh: give either a mesh or a population"
 
 
-def _garment(key: str, garment: GarmentConfig, known: list[str]) -> Iterator[str]:
+def _garment(key: str, garment: GarmentConfig) -> Iterator[str]:
+    solver = garment.settings.solver if garment.settings else None
     yield from _entry(key, garment)
+    yield from alterations(key, garment, solver)
     if bool(garment.mesh) == bool(garment.layers):
         yield f"{key}mesh: give either a mesh or layers"
     if garment.layers and garment.cache:
         yield f"{key}cache: give each of the layers its own"
     for k, layer in enumerate(garment.layers):
         yield from _entry(f"{key}layers[{k}].", layer)
-        yield from [] if layer.mesh else [f"{key}layers[{k}].mesh: it is missing"]
-    for own, entry in [(key, garment), *((f"{key}layers[{k}].", layer) for k, layer in enumerate(garment.layers))]:
-        yield from alterations(own, entry, garment.settings.solver if garment.settings else None)
+        if not layer.mesh:
+            yield f"{key}layers[{k}].mesh: it is missing"
+        yield from alterations(f"{key}layers[{k}].", layer, solver)
     if not garment.source:
         yield f"{key}source: it is missing. Name the avatar that the garment was made for"
     else:
@@ -145,14 +137,11 @@ def _garment(key: str, garment: GarmentConfig, known: list[str]) -> Iterator[str
     if bool(garment.source_cache) != bool(garment.source_joints):
         yield f"{key}source_cache: it needs source_joints, and the other way round"
     if not (garment.cache or garment.moving):
-        idle = [
-            name
-            for name in ("clip", "motion", "source_cache", "frames", "fps", "frame_offset")
-            if getattr(garment, name)
-        ]
-        yield from (f"{key}{name}: it needs a cache. To pose a still garment, use poses" for name in idle)
+        for name in ("clip", "motion", "source_cache", "frames", "fps", "frame_offset"):
+            if getattr(garment, name):
+                yield f"{key}{name}: it needs a cache. To pose a still garment, use poses"
     if garment.settings:
-        yield from (f"{key}settings.{fault}" for fault in garment.settings.faults() if fault not in known)
+        yield from (f"{key}settings.{fault}" for fault in garment.settings.faults())
 
 
 def alterations(key: str, entry: Altered, solver: str | None) -> Iterator[str]:
@@ -162,9 +151,8 @@ def alterations(key: str, entry: Altered, solver: str | None) -> Iterator[str]:
         if getattr(entry, name, None) is not None and getattr(entry, f"{name}_file"):
             yield f"{key}{name}: it cannot be combined with {name}_file"
     for name in ("ease", "rigid", "rigid_file") if solver == "paper" else ():
-        yield from [f"{key}{name}: the paper's solver has no such control. Use solver: fast"] * bool(
-            getattr(entry, name)
-        )
+        if getattr(entry, name):
+            yield f"{key}{name}: the paper's solver has no such control. Use solver: fast"
 
 
 def _entry(key: str, entry: Any) -> Iterator[str]:
@@ -184,24 +172,15 @@ def _value(name: str, value: Any, is_path: bool) -> None:
         if name == "out" and place.exists() and not place.is_dir():
             raise InputError(f"{place} is a file. Name a folder")
         if name != "out" and not place.exists():
-            raise InputError(
-                f"no such file: {place}" + f", nor is it one of {', '.join(FIT_REGIONS)}" * (name == "fit")
-            )
+            regions = f", nor is it one of {', '.join(FIT_REGIONS)}" if name == "fit" else ""
+            raise InputError(f"no such file: {place}{regions}")
     elif name == "units":
         metres_in(value)
     elif name in ("up", "facing"):
         axis(value, name)
     elif name == "frames":
         frame_range(value, 0)
-    elif name == "phenotype" and not all(key in PHENOTYPES and 0 <= share <= 1 for key, share in value.items()):
-        raise InputError(f"give any of {', '.join(PHENOTYPES)}, each from 0 to 1")
     elif name == "batch":
         batch_of(value)
     elif name == "shard":
         shard_of(value)
-    elif name == "bones" and (unknown := sorted(set(value) - set(ROLES))):
-        raise InputError(f"{', '.join(unknown)} is not a role. The roles are: {', '.join(ROLES)}")
-    elif name in ("workers", "cpus", "sample", "population", "fps", "timeout_s") and value <= 0:
-        raise InputError(f"{value} must be above zero")
-    elif isinstance(value, int | float) and value < 0 and name not in ("frame_offset", "spacing", "ease", "length"):
-        raise InputError(f"{value} must be zero or more")

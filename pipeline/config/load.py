@@ -16,20 +16,20 @@ from pipeline.config import checks
 from pipeline.config.overrides import with_whole_overrides
 from pipeline.config.schema import PART_KEYS, Config, GarmentConfig, LayerConfig, Options, PoseConfig, options
 from pipeline.config.text import decoded, overridden, read_tree
-from pipeline.config.typed import Builder
+from pipeline.config.validation import validate
 
 
 def load_config(path: str | Path, overrides: Sequence[str] = ()) -> Config:
     """A checked config in which patterns are expanded, and every garment has its layers and its own settings."""
     path = Path(path).absolute()
     tree = overridden(ifgr_scene(path), overrides) if is_ifgr_scene(path) else read_tree(path, overrides)
-    tree, builder = with_whole_overrides(tree), Builder(str(path.parent))
-    config: Config = builder.build(Config, tree)
-    run, given = Settings(**options(config, Settings)), tree.get("garments") or {}
-    settled = {name: _settled(garment, run, given[name]) for name, garment in config.garments.items()}
-    config = _with_matches(replace(config, garments=settled), builder)
-    if faults := [*builder.faults, *checks.faults(config)]:
-        lines = "".join(f"\n  {fault}" for fault in dict.fromkeys(faults))
+    tree = with_whole_overrides(tree)
+    config, faults = validate(Config, tree, str(path.parent))
+    run = Settings(**options(config, Settings))
+    settled = {name: _settled(garment, run, tree["garments"][name]) for name, garment in config.garments.items()}
+    config = _with_matches(replace(config, garments=settled), faults)
+    if faults := checks.distinct([*faults, *checks.faults(config)], config):
+        lines = "".join(f"\n  {fault}" for fault in faults)
         raise InputError(f"{path}:{lines}", named=True)
     garments = {name: _layered(garment) for name, garment in config.garments.items()}
     return replace(config, garments=garments, poses={name: _told(pose, config) for name, pose in config.poses.items()})
@@ -41,21 +41,20 @@ def _told(pose: PoseConfig, run: Config) -> PoseConfig:
     return replace(pose, clear_limbs=mend, drape=pose.simulate or (run.drape if pose.drape is None else pose.drape))
 
 
-def _with_matches(config: Config, builder: Builder) -> Config:
+def _with_matches(config: Config, faults: list[str]) -> Config:
     found: dict[str, Any] = {"garments": {}, "avatars": {}, "poses": {}}
     for kind, entries in found.items():
-        for name, entry in _expanded(config, kind, builder):
+        for name, entry in _expanded(config, kind, faults):
             if name in entries:
-                builder.faults.append(f"{kind}.{name}: a pattern gives this name too. Rename one")
+                faults.append(f"{kind}.{name}: a pattern gives this name too. Rename one")
             entries[name] = entry
     return replace(config, **found)
 
 
 def load_options(overrides: Sequence[str]) -> tuple[Settings, Options]:
     """What `--set` gives a single refit."""
-    builder = Builder(".")
-    given: Options = builder.build(Options, overridden({}, overrides))
-    if faults := [*builder.faults, *given.faults(), *checks.alterations("garment.", given.garment, given.solver)]:
+    given, faults = validate(Options, overridden({}, overrides), ".")
+    if faults := [*faults, *given.faults(), *checks.alterations("garment.", given.garment, given.solver)]:
         raise InputError("; ".join(faults), named=True)
     return Settings(**options(given, Settings)), given
 
@@ -88,7 +87,7 @@ def _layered(garment: GarmentConfig) -> GarmentConfig:
     return replace(garment, layers=list(map(filled, garment.layers or [plain])), overrides=overrides)
 
 
-def _expanded(config: Config, kind: str, builder: Builder) -> Iterator[tuple[str, Any]]:
+def _expanded(config: Config, kind: str, faults: list[str]) -> Iterator[tuple[str, Any]]:
     """An entry whose file is a pattern stands for each match, as `entry/stem`."""
     key = "motion" if kind == "poses" else "mesh"
     for name, entry in getattr(config, kind).items():
@@ -98,7 +97,7 @@ def _expanded(config: Config, kind: str, builder: Builder) -> Iterator[tuple[str
             continue
         root, matches = _matches(pattern)
         if not matches:
-            builder.faults.append(f"{kind}.{name}.{key}: no file matches {pattern}")
+            faults.append(f"{kind}.{name}.{key}: no file matches {pattern}")
         stems = [posixpath.splitext(match)[0] for match in matches]
         for label, match in zip(stems if len(set(stems)) == len(stems) else matches, matches, strict=True):
             yield f"{name}/{label}", _matched(entry, key, str(root / match))

@@ -1,14 +1,27 @@
-"""Every config key, with its type and default. `docs/config.md` explains them."""
+"""Every config key, with its type, range and default. `docs/config.md` explains them."""
 
 from dataclasses import dataclass, field, fields
-from typing import Any
+from typing import Annotated, Any, Literal
+
+from pydantic import Field, GetPydanticSchema, NonNegativeFloat, NonNegativeInt, PositiveFloat, PositiveInt
 
 from lobofit.model.fabric import Fabric
-from lobofit.model.settings import Settings
+from lobofit.model.roles import ROLES
+from lobofit.model.settings import RESULT_FORMATS, Settings
 
 PHENOTYPES = ("gender", "age", "muscle", "weight", "height", "proportions")
 PART_KEYS = ("pinned", "rigid")  # each takes names of parts, or under KEY_file a file of vertex indices
 RAY, IN_PROCESS = EXECUTORS = "ray", "in-process"
+
+
+def one_of(*choices: str) -> GetPydanticSchema:
+    """`Literal`, for choices that are listed elsewhere."""
+    return GetPydanticSchema(lambda _, handler: handler(Literal[choices]))
+
+
+Role = Annotated[str, one_of(*ROLES)]
+Trait = Annotated[str, one_of(*PHENOTYPES)]
+Share = Annotated[float, Field(ge=0, le=1)]
 
 
 def path(default: str | None = None) -> Any:
@@ -35,13 +48,13 @@ class Reading:
 @dataclass(frozen=True)
 class AvatarConfig(Credited, Reading):
     mesh: str | None = path()
-    bones: dict[str, str] = field(default_factory=dict)
+    bones: dict[Role, str] = field(default_factory=dict)
     joints: str | None = path()
     weights: str | None = path()
     betas: list[float] = field(default_factory=list)
-    population: int | None = None  # so many sampled bodies, in place of a mesh
-    seed: int = 0
-    phenotype: dict[str, float] = field(default_factory=dict)  # what the population's bodies have in common
+    population: PositiveInt | None = None  # so many sampled bodies, in place of a mesh
+    seed: NonNegativeInt = 0
+    phenotype: dict[Trait, Share] = field(default_factory=dict)  # what the population's bodies have in common
 
 
 @dataclass(frozen=True)
@@ -74,7 +87,7 @@ class GarmentConfig(Credited, LayerConfig):
     source_cache: str | None = path()
     source_joints: str | None = path()
     frames: str | None = None
-    fps: float | None = None
+    fps: PositiveFloat | None = None
     frame_offset: int | None = None  # null: as the cache's file says
     settings: Settings | None = None  # over the run's own
     overrides: dict[str, "GarmentConfig"] = field(default_factory=dict)  # by avatar; once loaded, with all its keys
@@ -89,10 +102,10 @@ class PoseConfig(Credited):
     motion: str | None = path()
     clip: str | None = None
     frames: str | None = None
-    sample: int | None = None
-    seed: int = 0
-    fps: float | None = None
-    bones: dict[str, str] = field(default_factory=dict)
+    sample: PositiveInt | None = None
+    seed: NonNegativeInt = 0
+    fps: PositiveFloat | None = None
+    bones: dict[Role, str] = field(default_factory=dict)
     up: str | None = None
     clear_limbs: bool | None = None  # null: as the run says
     drape: bool | None = None
@@ -103,20 +116,20 @@ class PoseConfig(Credited):
 class Limits:
     """Past one of these a row is rejected. Null sets none."""
 
-    self_intersection_ratio: float | None = 0.0  # or the source's own, if that is more
-    penetration_ratio: float | None = 0.0
-    crossing_ratio: float | None = 0.0
-    wrinkle_error: float | None = None
-    shear_error: float | None = None
-    fit_error: float | None = None
-    cycle_error: float | None = None
-    standoff: float | None = 0.05
-    swallowed: float | None = 0.4
-    seam_gap: float | None = 0.015
-    cloth_speed: float | None = 0.25
-    stretch: float | None = 1.4
-    squash: float | None = 0.5  # the least that it may be
-    pose_depth: float = 0.03  # past this a pose is flagged
+    self_intersection_ratio: NonNegativeFloat | None = 0.0  # or the source's own, if that is more
+    penetration_ratio: NonNegativeFloat | None = 0.0
+    crossing_ratio: NonNegativeFloat | None = 0.0
+    wrinkle_error: NonNegativeFloat | None = None
+    shear_error: NonNegativeFloat | None = None
+    fit_error: NonNegativeFloat | None = None
+    cycle_error: NonNegativeFloat | None = None
+    standoff: NonNegativeFloat | None = 0.05
+    swallowed: NonNegativeFloat | None = 0.4
+    seam_gap: NonNegativeFloat | None = 0.015
+    cloth_speed: NonNegativeFloat | None = 0.25
+    stretch: NonNegativeFloat | None = 1.4
+    squash: NonNegativeFloat | None = 0.5  # the least that it may be
+    pose_depth: NonNegativeFloat = 0.03  # past this a pose is flagged
     reject_flagged_poses: bool = False
 
 
@@ -130,9 +143,9 @@ class Cluster:
 class Resources:
     """What one task asks Ray for."""
 
-    cpus: int = 1
-    memory_gb: float = 1.0
-    gpus: float | None = None  # for each GPU worker; null: one, where the cluster has any
+    cpus: PositiveInt = 1
+    memory_gb: NonNegativeFloat = 1.0
+    gpus: NonNegativeFloat | None = None  # for each GPU worker; null: one, where the cluster has any
     use_cpu_nodes: bool = True  # beside GPUs, let the CPUs that do not feed them solve too
 
 
@@ -146,25 +159,25 @@ class Config(Settings):
     drape: bool = True
     cycle: bool = True
     limits: Limits = field(default_factory=Limits)
-    format: str = "obj"
-    body_format: str = "obj"
-    sequence_formats: list[str] = field(default_factory=lambda: ["pc2"])
+    format: Annotated[str, one_of(*RESULT_FORMATS)] = "obj"
+    body_format: Annotated[str, one_of(*RESULT_FORMATS)] = "obj"
+    sequence_formats: list[Annotated[str, one_of("pc2", "npz", "usd", "glb")]] = field(default_factory=lambda: ["pc2"])
     dressed: bool = False  # for rows at rest, also write the avatar's own file wearing the result
     hide_covered: bool = False
     previews: bool = True
     report: bool = True
-    sample: int | None = None
-    seed: int = 0
+    sample: PositiveInt | None = None
+    seed: NonNegativeInt = 0
     triples: str | None = path()
     shard: str | None = None
-    executor: str = RAY
-    workers: int | None = None
+    executor: Annotated[str, one_of(*EXECUTORS)] = RAY
+    workers: PositiveInt | None = None
     batch: str = "auto"  # or the number of triples solved together
     cluster: Cluster = field(default_factory=Cluster)
     resources: Resources = field(default_factory=Resources)
-    retries: int = 2
-    timeout_s: float = 1800.0
-    stop_after_failures: int = 20
+    retries: NonNegativeInt = 2
+    timeout_s: PositiveFloat = 1800.0
+    stop_after_failures: NonNegativeInt = 20
     allow_failed_rows: bool = False  # exit 0 though some rows failed
 
 

@@ -1,10 +1,12 @@
+import pickle
+
 import pandas as pd
 import pytest
 import yaml
 
 from lobofit import InputError
 from pipeline.config.load import load_config
-from pipeline.config.schema import Cluster, Config, Resources
+from pipeline.config.schema import Cluster, Config, Limits, Resources
 from pipeline.execution.cluster import Capacity, capacity
 from pipeline.planning.plan import Plan, tasks
 from tests.support import ROOT, command, write_config
@@ -28,6 +30,47 @@ def test_every_fault_is_reported_at_once_and_by_name(assets, tmp_path):
         "limits.fit_error",
     ):
         assert part in str(raised.value)
+
+
+@pytest.mark.parametrize(
+    ("override", "fault"),
+    [
+        ("workers=0", "workers: '0' is not greater than 0"),
+        ("workers=2.0", "workers: '2.0' is not a valid integer"),
+        ("cycle=2", "cycle: '2' is not a valid boolean"),
+        ("retries=null", "retries: nothing is not a valid integer"),
+        ("limits.stretch=-1", "limits.stretch: '-1' is not greater than or equal to 0"),
+        ("sequence_formats=[pc2, abc]", "sequence_formats[1]: 'abc' is not 'pc2', 'npz', 'usd' or 'glb'"),
+        ("avatars.round.phenotype.age=2", "avatars.round.phenotype.age: '2' is not less than or equal to 1"),
+        ("avatars.round.bones.Hip=pelvis", "avatars.round.bones.Hip: 'Hip' is not 'Hips', "),
+        ("garments.skirt.source.seed=-1", "garments.skirt.source.seed: '-1' is not greater than or equal to 0"),
+        ("garments.skirt.material.density=x", "garments.skirt.material.density: 'x' is not a number"),
+        ("garments.skirt.ease=5", "garments.skirt.ease: 5.0 is not a number between"),
+        ("fast.margin=-1", "fast.margin: -1.0 must be zero or more"),
+    ],
+)
+def test_a_fault_is_reported_once_though_garments_and_overrides_inherit_it(assets, tmp_path, override, fault):
+    path = write_config(tmp_path, assets)
+    with pytest.raises(InputError) as raised:
+        load_config(path, [override, "garments.skirt.overrides.round.length=0.8"])
+    heading, line = str(raised.value).splitlines()
+    assert heading == f"{path}:" and line.strip().startswith(fault)
+
+
+def test_a_wrong_type_hides_no_fault_beside_it(assets, tmp_path):
+    overrides = ["fast.margin=x", "fast.shear=-1", "avatars.other=[]", "avatars.round.up=w"]
+    with pytest.raises(InputError) as raised:
+        load_config(write_config(tmp_path, assets), overrides)
+    keys = {line.split(":")[0].strip() for line in str(raised.value).splitlines()[1:]}
+    assert keys == {override.split("=")[0] for override in overrides}
+
+
+def test_a_loaded_config_is_plain_data(assets, tmp_path):
+    overrides = ["seed=0012", "paper.fine_steps=1_000", "limits=null", "garments.skirt.include=1.10", "drape=Off"]
+    config = load_config(write_config(tmp_path, assets), overrides)
+    assert (config.seed, config.paper.fine_steps, config.drape) == (12, 1000, False)
+    assert repr(config.garments["skirt"].include) == "['1.10']"
+    assert hash(config.limits) == hash(Limits()) and pickle.loads(pickle.dumps(config)) == config
 
 
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "cp1252"])
@@ -80,7 +123,8 @@ def test_shards_partition_and_a_sample_is_stable_as_the_run_grows(crowd):
     assert sorted(triple for k in range(3) for triple in planned(crowd, f"shard={k}/3")) == sorted(whole)
     sample = set(planned(crowd, "sample=40"))
     assert len(sample) == 40 and sample != set(planned(crowd, "sample=40", "seed=1"))
-    assert all(name == "p/0030" for _, name, _ in set(planned(crowd, "sample=40", "avatars.p.population=31")) - sample)
+    grown = set(planned(crowd, "sample=40", "avatars.p.population=31"))
+    assert len(grown) == 40 and all(name == "p/0030" for _, name, _ in grown - sample)
 
 
 def test_garments_take_turns_on_each_posed_avatar(crowd):

@@ -1,0 +1,125 @@
+"""From a tree of text to the schema's dataclasses, by pydantic."""
+
+import os
+import posixpath
+from contextlib import suppress
+from dataclasses import fields, is_dataclass
+from difflib import get_close_matches
+from functools import cache, partial
+from typing import Annotated, Any, TypeVar, get_args, get_origin, get_type_hints
+
+from pydantic import BeforeValidator, OnErrorOmit, TypeAdapter, ValidationError, ValidationInfo, with_config
+from typing_extensions import TypedDict  # pydantic refuses typing's before Python 3.12
+
+from lobofit.errors import InputError
+from lobofit.model.fabric import Fabric, fabric_of
+from lobofit.model.settings import FIT_EXCEPT, FIT_REGIONS, INDEX_SUFFIXES
+from manifests.storage import Place, is_remote
+from pipeline.config.text import Typed
+
+T = TypeVar("T")
+_BOOLEANS = {"true": 1, "yes": 1, "y": 1, "on": 1, "false": 0, "no": 0, "n": 0, "off": 0}
+
+
+def validate(kind: type[T], tree: dict[str, Any], folder: str) -> tuple[T, list[str]]:
+    """The dataclass, with paths resolved against `folder`, and every fault as `key: cause`.
+
+    A faulty key keeps its default, so that the later checks can report their faults in the same message.
+    """
+    try:
+        return TypeAdapter(_rules(kind, False)).validate_python(tree, context=folder), []
+    except ValidationError as failure:
+        faults = [_message(error) for error in failure.errors()]
+    return TypeAdapter(_rules(kind, True)).validate_python(tree, context=folder), faults
+
+
+def _message(error: Any) -> str:
+    key = "".join(f"[{step}]" if isinstance(step, int) else f".{step}" for step in error["loc"] if step != "[key]")[1:]
+    value = error["input"]
+    if isinstance(cause := error.get("ctx", {}).get("error"), InputError):  # fabric_of's, which continues the key
+        return f"{key}{cause}"
+    if error["type"] == "extra_forbidden":
+        nearest = get_close_matches(error["loc"][-1], value, 1)
+        hint = f"Did you mean {nearest[0]}?" if nearest else f"Known here: {', '.join(value)}"
+        return f"{key}: unknown key. {hint}"
+    shown = "nothing" if value is None else repr(value)[:60]
+    return f"{key}: {shown} {error['msg'].replace('Input should be', 'is not')}"
+
+
+def _rules(hint: Any, lenient: bool) -> Any:
+    """A field's type, annotated with how text becomes it. If `lenient`, faulty items and keys are left out."""
+    origin = get_origin(hint)
+    arguments = get_args(hint)
+    if origin is Annotated:
+        return Annotated[_rules(arguments[0], lenient), *arguments[1:]]
+    if type(None) in arguments:
+        return _rules(arguments[0], lenient) | None
+    if origin is list:
+        return Annotated[origin[_item(arguments[0], lenient)], BeforeValidator(_as_list)]
+    if origin is dict:
+        return Annotated[origin[arguments[0], _item(arguments[1], lenient)], BeforeValidator(lambda value: value or {})]
+    if hint is Fabric:
+        return Annotated[Any, BeforeValidator(lambda value: fabric_of(value, key=""))]
+    if is_dataclass(hint):
+        return Annotated[Any, BeforeValidator(partial(_entry, hint, lenient))]
+    return Annotated[hint, BeforeValidator(partial(_scalar, hint))]
+
+
+def _item(hint: Any, lenient: bool) -> Any:
+    rules = _rules(hint, lenient)
+    return OnErrorOmit[rules] if lenient else rules  # type: ignore[misc]
+
+
+@cache
+def _keys(kind: Any, lenient: bool) -> TypeAdapter[Any]:
+    """The validator of a dataclass's keys. The schema's classes bound this cache."""
+    hints = {name: _item(hint, lenient) for name, hint in get_type_hints(kind, include_extras=True).items()}
+    strict = with_config({"strict": True, "allow_inf_nan": False, "extra": "ignore" if lenient else "forbid"})
+    return TypeAdapter(strict(TypedDict(kind.__name__, hints, total=False)))  # type: ignore[operator]
+
+
+def _entry(kind: Any, lenient: bool, value: Any, info: ValidationInfo) -> Any:
+    """A dataclass from a mapping, from null, or from the name of its main file alone."""
+    known = {field.name: field.metadata for field in fields(kind)}
+    if isinstance(value, str) and known.keys() & {"mesh", "motion"}:
+        value = {"mesh" if "mesh" in known else "motion": value}
+    if isinstance(value, dict):
+        value = dict(_resolved(name, item, known, str(info.context)) for name, item in value.items())
+    return kind(**_keys(kind, lenient).validate_python({} if value is None else value, context=info.context))
+
+
+def _resolved(name: str, value: Any, known: dict[str, Any], folder: str) -> tuple[str, Any]:
+    """A key and its value, with a path made absolute. An unknown key gets the known ones, for its message."""
+    if name not in known:
+        return name, list(known)
+    if not isinstance(value, str):
+        return name, value
+    if "or_file" in known[name]:
+        path = _absolute(value, folder)
+        # The suffix counts too, so that a wrong path is not taken for a part's name.
+        if value.lower().endswith(INDEX_SUFFIXES) or Place(path.removeprefix(FIT_EXCEPT)).is_whole():
+            return known[name]["or_file"], path
+    return name, _absolute(value, folder) if value and "path" in known[name] else value
+
+
+def _absolute(text: str, folder: str) -> str:
+    name = text.removeprefix(FIT_EXCEPT)
+    if text in FIT_REGIONS or is_remote(name):
+        return text
+    base = os.getcwd() if isinstance(text, Typed) else folder
+    path = posixpath.normpath(posixpath.join(base, os.path.expanduser(name.replace("\\", "/"))))
+    return FIT_EXCEPT + path if text.startswith(FIT_EXCEPT) else path
+
+
+def _as_list(value: Any) -> list[Any]:
+    return value if isinstance(value, list) else [] if value is None else [value]
+
+
+def _scalar(kind: type, value: Any) -> Any:
+    """Text as Python reads it, which pydantic would do differently. What cannot be read is left for it to refuse."""
+    with suppress(ValueError):
+        if isinstance(value, str) and kind is not bool:
+            return kind(value)
+        if isinstance(value, str) and (value in "01" or not value.isdigit()):
+            return bool(int(_BOOLEANS.get(value.strip().lower(), value)))
+    return value
