@@ -83,7 +83,7 @@ class Settings:
         """What is wrong with the values, each by its key."""
         if self.solver not in SOLVERS:
             yield f"solver: {self.solver!r} is not one of {', '.join(SOLVERS)}"
-        if not re.fullmatch(r"auto|cpu|lazy|cuda(:\d+)?", self.device):
+        if not re.fullmatch(r"auto|cpu|cuda(:\d+)?", self.device):
             yield f"device: {self.device!r} is not auto, cpu, cuda or cuda:N"
         if not 0.002 <= self.spacing <= 0.1:
             yield f"spacing: {self.spacing} is not between 0.002 and 0.1 metres"

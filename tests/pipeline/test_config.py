@@ -4,7 +4,7 @@ import pandas as pd
 import pytest
 import yaml
 
-from lobofit import InputError
+from lobofit import InputError, Settings, refit
 from pipeline.config.load import load_config
 from pipeline.config.schema import Cluster, Config, Limits, Resources
 from pipeline.execution.cluster import Capacity, capacity
@@ -55,6 +55,31 @@ def test_a_fault_is_reported_once_though_garments_and_overrides_inherit_it(asset
         load_config(path, [override, "garments.skirt.overrides.round.length=0.8"])
     heading, line = str(raised.value).splitlines()
     assert heading == f"{path}:" and line.strip().startswith(fault)
+
+
+NO_SUCH_DEVICE = "device: 'lazy' is not auto, cpu, cuda or cuda:N"
+
+
+@pytest.mark.parametrize("key", ["", "garments.skirt.settings.", "garments.skirt.overrides.round.settings."])
+def test_a_config_refuses_the_lazy_device(assets, tmp_path, key):
+    with pytest.raises(InputError, match=f"  {key}{NO_SUCH_DEVICE}"):
+        load_config(write_config(tmp_path, assets), [f"{key}device=lazy"])
+
+
+def test_the_commands_refuse_the_lazy_device(assets, tmp_path, capsys):
+    avatars = ["--source", assets / "model.glb", "--target", assets / "round.glb"]
+    one_refit = ["refit", assets / "skirt.obj", *avatars, "--out", tmp_path / "a.obj"]
+    for arguments in (
+        ["plan", write_config(tmp_path, assets, device="lazy")],
+        [*one_refit, "--device", "lazy"],
+        [*one_refit, "--set", "device=lazy"],
+    ):
+        assert command(*arguments) == 2 and NO_SUCH_DEVICE in capsys.readouterr().err
+
+
+def test_python_refuses_the_lazy_device(skirt, model, stout):
+    with pytest.raises(InputError, match=NO_SUCH_DEVICE):
+        refit(skirt, model, stout, settings=Settings(device="lazy"))
 
 
 def test_a_wrong_type_hides_no_fault_beside_it(assets, tmp_path):
