@@ -240,8 +240,11 @@ def test_an_empty_export_names_its_conditions(finished, tmp_path, capsys):
 
 
 def test_the_manuals_links_lead_somewhere():
-    for page in [ROOT / "README.md", *ROOT.glob("docs/*.md")]:
-        for name, anchor in re.findall(r"\]\((?!https?:)([^)#]*)#?([^)]*)\)", page.read_text()):
+    pages = [ROOT / "README.md", *ROOT.glob("docs/*.md")]
+    links = {page: re.findall(r"\]\((?!https?:)([^)#]*)#?([^)]*)\)", page.read_text()) for page in pages}
+    assert links[ROOT / "README.md"] and links[ROOT / "docs/config.md"]
+    for page in pages:
+        for name, anchor in links[page]:
             target = page.parent / name if name else page
             assert target.is_file(), (page, name)
             headings = re.findall(r"^#+ (.*)", target.read_text().lower(), re.MULTILINE) if anchor else [""]

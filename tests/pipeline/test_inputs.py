@@ -44,7 +44,9 @@ def test_files_that_are_read_late_are_watched_too(own, pattern):
     sway = {"mesh": own / "skirt.obj", "source": own / "model.glb", "cache": own / "skirt_walk.pc2"}
     plan = Plan(config_of(own, own_garments={"sway": sway}))
     reading.loaded_outfit(plan.garments[0])
-    for path in own.glob(pattern):
+    paths = list(own.glob(pattern))
+    assert paths
+    for path in paths:
         path.write_bytes(path.read_bytes()[:-1] + b" ")
     assert "changed after the run began" in work(next(iter(plan)), plan.job)[0]["reason"]
 

@@ -10,7 +10,9 @@ ORDER = ["config", "planning", "worker", "execution", "datasets", "report", "cli
 
 def test_imports_go_one_way():
     for place, package in enumerate(ORDER):
-        for path in (ROOT / "pipeline" / package).glob("*.py"):
+        paths = list((ROOT / "pipeline" / package).rglob("*.py"))
+        assert paths, package
+        for path in paths:
             assert not set(ORDER[place + 1 :]) & set(re.findall(r"from pipeline\.(\w+)", path.read_text())), path
 
 

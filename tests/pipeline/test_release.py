@@ -53,7 +53,8 @@ def test_its_run_resumes_with_the_same_ids_and_input_hashes(release):
     assert command("run", release / "run.yaml", "executor=in-process", "spacing=0.05") == 1
     after = manifest(release / "run")
     assert after[same].equals(before[same]) and after["solve"].notna().equals(before["mesh"].notna())
-    assert not any((release / "run" / mesh).exists() for mesh in before["mesh"].dropna())
+    old_meshes = before["mesh"].dropna()
+    assert len(old_meshes) and not any((release / "run" / mesh).exists() for mesh in old_meshes)
 
 
 def test_its_export_can_be_replaced(release):
