@@ -67,7 +67,7 @@ def _rules(hint: Any, lenient: bool) -> Any:
 
 def _item(hint: Any, lenient: bool) -> Any:
     rules = _rules(hint, lenient)
-    return OnErrorOmit[rules] if lenient else rules  # type: ignore[misc]
+    return OnErrorOmit[rules] if lenient else rules  # type: ignore[misc, valid-type]
 
 
 @cache
