@@ -8,6 +8,7 @@ from difflib import get_close_matches
 from functools import cache, partial
 from typing import Annotated, Any, TypeVar, get_args, get_origin, get_type_hints
 
+import omegaconf
 from pydantic import BeforeValidator, OnErrorOmit, TypeAdapter, ValidationError, ValidationInfo, with_config
 from typing_extensions import TypedDict  # pydantic refuses typing's before Python 3.12
 
@@ -18,7 +19,7 @@ from manifests.storage import Place, is_remote
 from pipeline.config.text import Typed
 
 T = TypeVar("T")
-_BOOLEANS = {"true": 1, "yes": 1, "y": 1, "on": 1, "false": 0, "no": 0, "n": 0, "off": 0}
+_NODES = {bool: omegaconf.BooleanNode, int: omegaconf.IntegerNode, float: omegaconf.FloatNode}
 
 
 def validate(kind: type[T], tree: dict[str, Any], folder: str) -> tuple[T, list[str]]:
@@ -116,10 +117,11 @@ def _as_list(value: Any) -> list[Any]:
 
 
 def _scalar(kind: type, value: Any) -> Any:
-    """Text as Python reads it, which pydantic would do differently. What cannot be read is left for it to refuse."""
-    with suppress(ValueError):
-        if isinstance(value, str) and kind is not bool:
-            return kind(value)
-        if isinstance(value, str) and (value in "01" or not value.isdigit()):
-            return bool(int(_BOOLEANS.get(value.strip().lower(), value)))
-    return value
+    """Text as OmegaConf reads a number or a switch. What it cannot read is left for pydantic to refuse."""
+    if not isinstance(value, str):
+        return value
+    interpolated = "${" in value or value == "???"
+    if kind in _NODES and not interpolated and not (kind is bool and value.isdigit() and value not in "01"):
+        with suppress(omegaconf.ValidationError):
+            return _NODES[kind](value.strip())._value()
+    return str(value)
