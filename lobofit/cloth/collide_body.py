@@ -1,17 +1,15 @@
 """Contact with moving bodies and the floor: planes that are found at each waypoint, and move with the skin."""
 
-from itertools import pairwise
 from typing import NamedTuple
 
-import torch
 import warp as wp
 from torch import Tensor
 
 from lobofit.backend.arrays import Array
-from lobofit.backend.devices import make_room
-from lobofit.backend.kernels import ONE, ZERO, Reals, Vectors, kernel, launch, mat33, real, vec3, warp_device
+from lobofit.backend.kernels import ONE, ZERO, Reals, Vectors, kernel, launch, mat33, real, vec3
 from lobofit.backend.tensors import to_device
 from lobofit.cloth.constraints import Active, Scalars, coulomb_friction
+from lobofit.cloth.trees import ClosestFace, SkinTrees, closest_face
 from lobofit.constants.cloth import Contact
 
 # A vertex has three planes: the closest skin, the other side of a crease, and one that pushes it out of that crease.
@@ -31,7 +29,7 @@ class BodyContacts(NamedTuple):
 
 
 class BodyCollider:
-    """A tree for each row's body. All rows' vertices and faces are concatenated."""
+    """All rows' vertices and faces are concatenated."""
 
     def __init__(self, vertices: Tensor, faces: Tensor, face_starts: Array, margins: Tensor) -> None:
         """`margins` is (B, C): the gap that each vertex of the cloth keeps from the skin."""
@@ -39,12 +37,7 @@ class BodyCollider:
         self._faces = faces
         self._face_starts = to_device(face_starts, vertices.device)
         self._margins = margins
-        self._tree_vertices = vertices.float()
-        make_room(vertices.device, len(faces))
-        with wp.ScopedDevice(warp_device(vertices.device)):
-            points = wp.from_torch(self._tree_vertices, wp.vec3)
-            self._meshes = [wp.Mesh(points, wp.from_torch(faces[a:b].flatten())) for a, b in pairwise(face_starts)]
-        self._trees = torch.tensor([mesh.id for mesh in self._meshes], dtype=torch.int64, device=vertices.device)
+        self._trees = SkinTrees(vertices, faces, face_starts)
 
     def collide(self, x: Tensor, ahead: Tensor, substeps: Tensor, last: BodyContacts | None) -> BodyContacts:
         """The contacts for each row's next (B,) substeps, in which the bodies' vertices go to `ahead`.
@@ -52,16 +45,14 @@ class BodyCollider:
         The `last` contacts tell cloth that has sunk into the skin from cloth behind skin that is folded inside out.
         """
         contacts = BodyContacts.none(x)
-        body = self._trees, self._face_starts, self._faces, self._vertices, ahead
+        body = bool(self._trees.grouped), self._trees.ids, self._face_starts, self._faces, self._vertices, ahead
         history = last is None, contacts.normals if last is None else last.normals
         launch(_find_contacts, x.shape[:2], substeps, x, self._margins, *body, *history, *contacts)
         return contacts
 
     def move_to(self, vertices: Tensor, moved_rows: Array) -> None:
         self._vertices = vertices
-        self._tree_vertices.copy_(vertices)
-        for row in moved_rows:
-            self._meshes[row].refit()
+        self._trees.refit(vertices, moved_rows)
 
 
 @wp.struct
@@ -75,8 +66,8 @@ class _Plane:
 @wp.func
 def _skin_plane(
     point: vec3,
-    hit: wp.MeshQueryPoint,
-    face: wp.vec3i,
+    hit: ClosestFace,
+    faces: wp.array[wp.vec3i],
     vertices: wp.array[vec3],
     ahead: wp.array[vec3],
     last_normals: mat33,
@@ -87,8 +78,9 @@ def _skin_plane(
     A point behind the face is buried only if it has come through one of its last planes, or with `trust_face`.
     Otherwise the face is skin that a joint has folded inside out, which would draw the cloth in.
     """
-    u = real(hit.u)
-    v = real(hit.v)
+    face = faces[hit.face]
+    u = hit.u
+    v = hit.v
     a = vertices[face[0]]
     b = vertices[face[1]]
     c = vertices[face[2]]
@@ -125,6 +117,7 @@ def _find_contacts(
     substeps: wp.array[int],
     x: Vectors,
     vertex_margins: Reals,
+    grouped: bool,
     trees: wp.array[wp.uint64],
     face_starts: wp.array[int],
     faces: wp.array[wp.vec3i],
@@ -143,11 +136,12 @@ def _find_contacts(
         for k in range(_PLANES):
             normals[row, i, k] = history[row, i, k]  # for when the row goes on
         return
-    hit = wp.mesh_query_point_no_sign(trees[row], wp.vec3(point), float(vertex_margins[row, i] + real(Contact.RANGE)))
-    if not hit.result:
+    radius = float(vertex_margins[row, i] + real(Contact.RANGE))
+    hit = closest_face(grouped, trees[row], row, face_starts, faces, vertices, point, radius)
+    if hit.face < 0:
         return
     last = wp.matrix_from_rows(history[row, i, _CLOSEST], history[row, i, _OPPOSITE], vec3())
-    closest = _skin_plane(point, hit, faces[face_starts[row] + hit.face], vertices, ahead, last, is_first)
+    closest = _skin_plane(point, hit, faces, vertices, ahead, last, is_first)
     closest.margin = vertex_margins[row, i]
     opposite = _Plane()
     expelling = _Plane()
@@ -157,9 +151,10 @@ def _find_contacts(
     height = wp.dot(point, closest.normal) - closest.offset
     probe = point + closest.normal * (reach - wp.min(height, ZERO))
     probe_height = reach + wp.max(height, ZERO)
-    hit = wp.mesh_query_point_no_sign(trees[row], wp.vec3(probe), Contact.PROBE_RADIUS * float(probe_height))
-    if hit.result:
-        candidate = _skin_plane(probe, hit, faces[face_starts[row] + hit.face], vertices, ahead, last, True)
+    radius = Contact.PROBE_RADIUS * float(probe_height)
+    hit = closest_face(grouped, trees[row], row, face_starts, faces, vertices, probe, radius)
+    if hit.face >= 0:
+        candidate = _skin_plane(probe, hit, faces, vertices, ahead, last, True)
         max_depth = wp.where(wp.max(last @ candidate.normal) > -real(Contact.BEHIND), reach, ZERO)
         if wp.dot(point, candidate.normal) - candidate.offset > -max_depth:
             opposite = candidate

@@ -2,14 +2,15 @@
 
 from typing import NamedTuple
 
+import numpy as np
 import torch
 import warp as wp
 from torch import Tensor
 
-from lobofit.backend.devices import make_room
-from lobofit.backend.kernels import ONE, TINY, ZERO, Vectors, kernel, launch, real, vec3, warp_device
-from lobofit.backend.tensors import FIXED_POINT
+from lobofit.backend.kernels import ONE, TINY, ZERO, Vectors, kernel, launch, real, vec3
+from lobofit.backend.tensors import FIXED_POINT, to_device
 from lobofit.cloth.constraints import Active, Scalars, coulomb_friction
+from lobofit.cloth.trees import GroupedTree
 from lobofit.constants.cloth import Contact
 from lobofit.mesh.differential import Fans
 
@@ -30,41 +31,22 @@ class SelfContacts(NamedTuple):
 
 
 class SelfCollider:
-    """One tree over all rows' faces, grouped by row, which is refitted as the cloth moves."""
-
     def __init__(self, fans: Fans, rest: Tensor, start: Tensor) -> None:
         self._fans = fans
         self._rest = rest
         self._faces = fans.faces[0]
-        self._boxes = start.new_zeros((2, len(start), len(self._faces), 3), dtype=torch.float32)
-        if not len(self._faces):
-            return
-        launch(_bound_faces, self._boxes.shape[1:3], start, self._faces, *self._boxes)
-        groups = torch.arange(len(start), dtype=torch.int32, device=start.device).repeat_interleave(len(self._faces))
-        make_room(start.device, len(groups))
-        with wp.ScopedDevice(warp_device(start.device)):
-            bounds = (wp.from_torch(corners.flatten(0, 1), wp.vec3) for corners in self._boxes)
-            self._tree = wp.Bvh(*bounds, groups=wp.from_torch(groups), leaf_size=2)
+        rows, count = start.shape[:2]
+        all_faces = (self._faces + to_device(count * np.arange(rows), start.device)[:, None, None]).flatten(0, 1)
+        face_starts = len(self._faces) * np.arange(rows + 1)
+        self._tree = GroupedTree(start.flatten(0, 1), all_faces, face_starts) if len(all_faces) else None
 
     def collide(self, x: Tensor, active: Tensor) -> SelfContacts:
         contacts = SelfContacts.none(x)
-        if len(self._faces):
-            launch(_bound_faces, self._boxes.shape[1:3], x, self._faces, *self._boxes)
-            self._tree.refit()
+        if self._tree:
+            self._tree.refit(x.flatten(0, 1))
             mesh = x, self._fans.normals(x), self._rest, self._faces
             launch(_find_contacts, x.shape[:2], active, self._tree.id, *mesh, *contacts)
         return contacts
-
-
-@kernel
-def _bound_faces(x: Vectors, faces: wp.array[wp.vec3i], low: wp.array2d[wp.vec3], high: wp.array2d[wp.vec3]) -> None:
-    row, f = wp.tid()
-    a = wp.vec3(x[row, faces[f][0]])
-    b = wp.vec3(x[row, faces[f][1]])
-    c = wp.vec3(x[row, faces[f][2]])
-    if wp.isfinite(a + b + c):
-        low[row, f] = wp.min(a, wp.min(b, c))
-        high[row, f] = wp.max(a, wp.max(b, c))
 
 
 @wp.func

@@ -4,7 +4,10 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+import trimesh
 
+from lobofit.backend import devices
+from lobofit.backend.arrays import unit
 from lobofit.backend.devices import CPU
 from lobofit.backend.tensors import to_device, to_host
 from lobofit.batch.mesh import fans_of
@@ -14,6 +17,7 @@ from lobofit.cloth.step import ClothSolver, Control
 from lobofit.constants.cloth import Step
 from lobofit.mesh.colouring import by_colour
 from lobofit.mesh.sheet import Sheet
+from lobofit.mesh.topology import joined
 from lobofit.model.fabric import PRESETS, Fabric
 from lobofit.prepare.cloth_model import sheet_model
 
@@ -89,6 +93,26 @@ def test_cloth_slides_down_a_slope_steeper_than_its_friction(slope, slides, devi
     cloth = simulation(points + np.array([0, 0, 0.005]), faces, Fabric(friction=0.3), 0.018, up, device=device)
     wanted = slides * GRAVITY * up[2] * (slope - 0.3) * 0.4**2 / 2
     assert settled(cloth, 0.4, 0, skin=[0, 1, 2]) == pytest.approx(points + np.array([wanted, 0, 0.005]), abs=0.003)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_grouped_tree_finds_the_contacts_that_a_tree_for_each_row_does(seed, monkeypatch):
+    rng = np.random.default_rng(seed)
+    balls = [trimesh.creation.icosphere(level, radius) for level, radius in [(2, 0.1), (1, 0.11)]]
+    vertices, faces = (to_device(part, CPU) for part in joined((ball.vertices, ball.faces) for ball in balls))
+    x = to_device(unit(rng.normal(size=(2, 200, 3))) * rng.uniform(0.125, 0.17, (2, 200, 1)), CPU)
+
+    def contacts():
+        collider = BodyCollider(vertices, faces, np.array([0, 320, 400]), x.new_full(x.shape[:2], 0.005))
+        collider.move_to(1.1 * vertices, np.arange(2))
+        return collider.collide(x, 1.2 * vertices, to_device([4, 8], CPU), None)
+
+    wanted = contacts()
+    monkeypatch.setattr(devices, "on_host", lambda device: False)
+    assert 50 < wanted.margins.count_nonzero() < 350
+    assert all(
+        found.numpy() == pytest.approx(own.numpy(), abs=1e-3) for found, own in zip(contacts(), wanted, strict=True)
+    )
 
 
 def test_skin_that_is_inside_out_does_not_draw_cloth_through_it():
