@@ -11,13 +11,17 @@ BIN := $(VENV)/bin
 # The kernels compile once, and are cached.
 WARM := $(BIN)/python -c "import lobofit.preview, pipeline.worker.solving as s; s.on_cpu()"
 
-.PHONY: demo test repin fuzz lint bench bench-scaling bench-pipeline bench-poses bench-throughput bench-drape bench-rest bench-skinning ablations nightly assets
+.PHONY: demo test gpu-check repin fuzz lint bench bench-scaling bench-pipeline bench-poses bench-throughput bench-drape bench-rest bench-skinning ablations nightly assets
 
 demo: $(VENV)/.base
 	$(BIN)/lobofit demo runs/demo
 
 test: $(VENV)/.dev
 	LOBOFIT_SHARED="$(abspath $(SHARED))" $(BIN)/python -m pytest -n $(JOBS) --dist loadfile $(TESTS)
+
+# All that needs a card. With none, it rehearses the same steps on the CPU.
+gpu-check: $(VENV)/.dev
+	$(BIN)/python -m benchmarks.gpu_check "$(SHARED)"
 
 # It refuses unless SOLVER_VERSION has risen, or a case is new.
 repin: $(VENV)/.dev

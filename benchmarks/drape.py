@@ -22,24 +22,34 @@ def good_rows(shared: Path, folder: Path) -> None:
     print(f"stretch, median over rows: {pd.read_parquet(folder / 'manifest.parquet')['stretch'].median():.2f}\n")
 
 
-def cost(shared: Path, folder: Path, release: Path | None) -> None:
-    """Each avatar has only two poses, so every second row pays for a rest fit. Start-up counts too."""
-    corpus, card = json.loads((shared / "corpus/posed.yaml").read_text()), nvidia("name")
-    python(shared / "tools/crowd.py", 256 if card else 4, folder / "bodies")
+def posed_config(shared: Path, folder: Path, bodies: int) -> Path:
+    """Four garments on a crowd. Each body has only two poses, so every second row pays for a rest fit."""
+    corpus = json.loads((shared / "corpus/posed.yaml").read_text())
+    python(shared / "tools/crowd.py", bodies, folder / "bodies")
 
     def found_from_here(entries: dict[str, Any], names: tuple[str, ...]) -> dict[str, Any]:
         paths = ("mesh", "source", "motion")
         return {n: {k: shared / "corpus" / v if k in paths else v for k, v in entries[n].items()} for n in names}
 
-    config = {"garments": found_from_here(corpus["garments"], _GARMENTS), "avatars": {"crowd": "bodies/*.glb"}}
-    config |= {"poses": found_from_here(corpus["poses"], _POSES)}
-    quick = ["cycle=false", "previews=false", "report=false", "format=npz", "body_format=npz"]
+    config = {
+        "garments": found_from_here(corpus["garments"], _GARMENTS),
+        "avatars": {"crowd": "bodies/*.glb"},
+        "poses": found_from_here(corpus["poses"], _POSES),
+        **{"cycle": False, "previews": False, "report": False, "format": "npz", "body_format": "npz"},
+    }
     (folder / "config.yaml").write_text(json.dumps(config, default=str))
+    return folder / "config.yaml"
+
+
+def cost(shared: Path, folder: Path, release: Path | None) -> None:
+    """Start-up counts too."""
+    card = nvidia("name")
+    config = posed_config(shared, folder, 256 if card else 4)
     runs: dict[str, tuple[Path | None, list[str]]] = {card or "one core": (None, [] if card else ["workers=1"])}
     runs |= {"the other version, on one core": (release, ["workers=1"])} if release and not card else {}
     found = []
     for k, (name, (checkout, more)) in enumerate(runs.items()):
-        command = "-m", "pipeline", "run", folder / "config.yaml", *quick, *more
+        command = "-m", "pipeline", "run", config, *more
         python(*command, f"out={folder}/warm{k}", "sample=1", within=checkout)
         seconds = python(*command, f"out={folder}/out{k}", within=checkout).wall_s
         rows = len(pd.read_parquet(folder / f"out{k}/manifest.parquet"))

@@ -125,6 +125,9 @@ def parser() -> argparse.ArgumentParser:
         where = "only rows where this holds; also != < <= > >= and ~ for a pattern"
         choosing.add_argument("--where", action="append", default=[], metavar="COLUMN=VALUE", help=where)
 
+    selftest = command("selftest", "Solve a small row of each kind on each GPU, and compare with the CPU.")
+    selftest.add_argument("--device", default="auto", help="cpu, cuda or cuda:N; by default every GPU")
+
     demo = command("demo", "Make sample bodies and garments, and dress them.")
     demo.add_argument("folder", nargs="?", default="runs/demo", metavar="FOLDER", help="by default runs/demo")
     demo.add_argument("--assets-only", action="store_true")

@@ -3,7 +3,7 @@ import pytest
 
 from lobofit import InputError, Settings, alter, refit
 from lobofit.prepare.body import body_of
-from tests.wardrobe import forearm
+from lobofit.samples.accessories import forearm
 
 
 def gaps(vertices, avatar):

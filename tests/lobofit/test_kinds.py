@@ -10,11 +10,12 @@ from lobofit import Garment, InputError, load_garment, make_avatar, method, refi
 from lobofit.collision.exact import crossings
 from lobofit.collision.surface import Surface
 from lobofit.prepare.body import body_of
+from lobofit.samples.accessories import forearm, offset_surface, top_hat, with_fingers
 from lobofit.samples.bodies import Build, body
 from lobofit.samples.fields import limb
 from tests import wardrobe
 from tests.support import mean_distance, with_tangles
-from tests.wardrobe import forearm, rerigged, share, shell
+from tests.wardrobe import rerigged, share
 
 
 def past_wrist(cloth, avatar):
@@ -34,7 +35,7 @@ def test_a_cuff_ends_where_a_large_hand_begins_wherever_the_wrist_was_rigged(swe
 
 def test_trousers_end_at_the_ankles_of_short_stout_legs(model):
     heights = model.vertices[:, 1]
-    trousers = shell(model, (heights > 0.08) & (heights < 1) & (share(model, "Arm", "Hand") < 0.1), 0.008)
+    trousers = offset_surface(model, (heights > 0.08) & (heights < 1) & (share(model, "Arm", "Hand") < 0.1), 0.008)
     dwarf = body(Build(legs=0.45, limbs=1.6, hips=1.3, arm_angle=60), 0.03)
     result = refit(trousers, model, dwarf)
     assert result.metrics.clean and result.metrics.swallowed < 0.15 and result.metrics.standoff < 0.03
@@ -68,9 +69,11 @@ def test_a_skirt_hangs_from_the_kilt_that_its_target_wears(skirt, model):
 
 def test_a_glove_goes_on_finger_by_finger(model):
     (source, on_hand, tips), (target, _, new_tips) = (
-        wardrobe.with_fingers(model, *how) for how in [(0.12, 0.07), (0.35, 0.095)]
+        with_fingers(model, *how) for how in [(0.12, 0.07), (0.35, 0.095)]
     )
-    glove = shell(source, on_hand & ((source.vertices - forearm(source)[0]) @ forearm(source)[1] > 0.03), 0.001)
+    glove = offset_surface(
+        source, on_hand & ((source.vertices - forearm(source)[0]) @ forearm(source)[1] > 0.03), 0.001
+    )
     result, hand = refit(glove, source, target), body_of(target)
     assert result.metrics.penetration_ratio == result.metrics.crossing_ratio == 0
     assert np.percentile(hand.solid.signed_distances(hand.standard(result.vertices))[0], 95) < 0.005
@@ -80,14 +83,14 @@ def test_a_glove_goes_on_finger_by_finger(model):
 
 
 def test_a_hat_keeps_its_proportions_on_a_large_head_whose_joint_is_low(model):
-    hat, target = wardrobe.top_hat(model), rerigged(body(Build(head=1.6), 0.03), Head=[0, -0.03, 0.02])
+    hat, target = top_hat(model), rerigged(body(Build(head=1.6), 0.03), Head=[0, -0.03, 0.02])
     result = refit(hat, model, target)
     growth = np.ptp(result.vertices, axis=0) / np.ptp(hat.vertices, axis=0)
     assert result.metrics.clean and growth == pytest.approx(1.6, rel=0.06) and result.metrics.standoff < 0.01
 
 
 def test_a_hat_keeps_its_size_when_another_layer_is_tried_again(skirt, model, tall, monkeypatch):
-    layers, solve, attempts = [skirt, wardrobe.top_hat(model)], method.fit_layer, set()
+    layers, solve, attempts = [skirt, top_hat(model)], method.fit_layer, set()
     first = refit_layers(layers, model, tall)[1].vertices
 
     def tangled_at_first(problem, start=None):
@@ -169,7 +172,7 @@ def test_the_other_diagonals_give_the_same_result(skirt, model, stout, fitted_sk
 
 
 def test_a_shoe_keeps_its_proportions(model, tall):
-    shoe = shell(model, (model.vertices[:, 1] < 0.11) & (model.vertices[:, 0] > 0), 0.006)
+    shoe = offset_surface(model, (model.vertices[:, 1] < 0.11) & (model.vertices[:, 0] > 0), 0.006)
     result = refit(shoe, model, tall)
     growth = np.ptp(result.vertices, axis=0) / np.ptp(shoe.vertices, axis=0)
     assert result.metrics.clean and growth.max() / growth.min() < 1.12

@@ -11,8 +11,9 @@ from lobofit.collision.rays import first_hits
 from lobofit.collision.surface import Surface
 from lobofit.mesh.topology import vertex_normals
 from lobofit.metrics.intersections import inside_body
+from lobofit.samples.accessories import offset_surface
 from tests.support import evaluated, problem_for, tensor
-from tests.wardrobe import share, shell
+from tests.wardrobe import share
 
 
 def measured(garment, model, change):
@@ -33,7 +34,7 @@ def test_standoff_is_how_far_the_close_cloth_has_left_the_skin(skirt, model):
 
 
 def test_swallowed_is_the_share_of_the_hands_or_feet_that_cloth_has_come_over(model):
-    sock = shell(model, (model.vertices[:, 1] < 0.2) & (model.vertices[:, 0] > 0), 0.005)
+    sock = offset_surface(model, (model.vertices[:, 1] < 0.2) & (model.vertices[:, 0] > 0), 0.005)
     assert share(model, "LeftFoot", "LeftToe").any()
     problem = problem_for([sock], model, [model])
     off = problem.source.moved_onto(problem.bodies, problem.outfit + tensor([0.5, 0.0, 0.0]), problem.source.points)

@@ -17,8 +17,9 @@ from lobofit import (
     refit_layers,
     simulate,
 )
+from lobofit.samples import accessories
+from lobofit.samples.accessories import top_hat, with_fingers
 from lobofit.samples.bodies import Build, body
-from tests import wardrobe
 from tests.support import command, frill, vertices_of, write_config
 
 CPU = Settings(device="cpu")
@@ -70,15 +71,12 @@ def paper(s):
 
 
 def hat(s):
-    return refit(wardrobe.top_hat(s.model), s.model, body(Build(head=1.6), 0.03), settings=CPU).vertices
+    return refit(top_hat(s.model), s.model, body(Build(head=1.6), 0.03), settings=CPU).vertices
 
 
 def glove(s):
-    source, on_hand, _ = wardrobe.with_fingers(s.model, 0.12, 0.07)
-    target = wardrobe.with_fingers(s.model, 0.35, 0.095)[0]
-    wrist, along = wardrobe.forearm(source)
-    garment = wardrobe.shell(source, on_hand & ((source.vertices - wrist) @ along > 0.03), 0.001)
-    return refit(garment, source, target, settings=CPU).vertices
+    hand = with_fingers(s.model, 0.12, 0.07)
+    return refit(accessories.glove(hand), hand.avatar, with_fingers(s.model, 0.35, 0.095).avatar, settings=CPU).vertices
 
 
 def cycle(s):

@@ -13,11 +13,11 @@ from PIL import Image
 
 import lobofit
 from lobofit.io.scenes import read_scene
+from lobofit.samples.accessories import offset_surface
 from manifests.schema import SCHEMA
 from pipeline.cli import main
 from pipeline.config import schema
 from tests.support import ROOT, command, write_config
-from tests.wardrobe import shell
 
 
 def refit(assets, *arguments):
@@ -151,7 +151,7 @@ def test_check_gives_each_avatar_its_own_keys(assets, bare, capsys):
 
 
 def test_check_tells_another_avatar_from_a_garment_skinned_to_the_source(assets, model, tmp_path, capsys):
-    suit = shell(model, model.vertices[:, 1] < 10, 0.005)
+    suit = offset_surface(model, model.vertices[:, 1] < 10, 0.005)
     lobofit.save_garment(tmp_path / "suit.glb", suit, suit.vertices, model)
     assert command("check", assets / "tall.glb", tmp_path / "suit.glb", "--source", assets / "model.glb") == 0
     assert re.findall(r"an? (avatar|garment) of", capsys.readouterr().out) == ["avatar", "garment"]

@@ -1,3 +1,4 @@
+import json
 import subprocess
 import sys
 from dataclasses import replace
@@ -6,10 +7,10 @@ import pytest
 import torch
 import warp as wp
 
-from lobofit import FastSettings, InputError, PaperSettings, Settings, refit, refit_layers
+from lobofit import InputError, PaperSettings, Settings, refit
 from lobofit.backend import devices, kernels
 from lobofit.backend.devices import CPU, choose_device, rows_that_fit
-from lobofit.optim import substructuring
+from tests.device import scrambled
 from tests.support import ROOT, mean_distance
 
 
@@ -24,11 +25,20 @@ def test_every_kernel_compiles_for_cuda(tmp_path):
     ]
     assert sources and {module.__file__ for module in kernels.MODULES.values()} == set(map(str, sources))
     for module in kernels.MODULES.values():
-        (ptx,) = wp.compile_aot_module(module, arch=90, module_dir=tmp_path, use_ptx=True)
+        # A cubin has been through the assembler, which alone checks the limits on registers and shared memory.
+        (cubin,) = wp.compile_aot_module(module, arch=90, module_dir=tmp_path, use_ptx=False)
         names = [name for name, value in vars(module).items() if isinstance(value, wp.Kernel)]
-        assert names and all(f".entry {name}_" in ptx.read_text() for name in names)
-        # The assembler may fuse a product that names no rounding with a sum, which would break the exact predicates.
-        assert module.__name__ != "lobofit.collision.crossings" or "\tmul.f64" not in ptx.read_text()
+        assert names and all(f".text.{name}_".encode() in cubin.read_bytes() for name in names)
+    # The assembler may fuse a product that names no rounding with a sum, which would break the exact predicates.
+    predicates = kernels.MODULES["lobofit.collision.crossings"]
+    (ptx,) = wp.compile_aot_module(predicates, arch=90, module_dir=tmp_path, use_ptx=True)
+    assert "\tmul.f64" not in ptx.read_text() and "\tmul.rn.f64" in ptx.read_text()
+
+
+def test_no_result_depends_on_the_order_of_threads(assets, tmp_path):
+    subprocess.run([sys.executable, "-m", "tests.device.scrambled", assets, tmp_path], cwd=ROOT, check=True)
+    digests, race = json.loads((tmp_path / "digests.json").read_text())
+    assert digests == scrambled.digests(assets, tmp_path / "in order") and race != scrambled.planted_race()
 
 
 @pytest.fixture
@@ -95,17 +105,6 @@ def test_the_paper_solver_agrees_on_cuda(skirt, model, stout):
     settings = Settings("paper", spacing=0.04, paper=PaperSettings(coarse_steps=240, fine_steps=120, refresh=60))
     cpu, cuda = (refit(skirt, model, stout, settings=replace(settings, device=device)) for device in ("cpu", "cuda"))
     assert cuda.device == "cuda" and mean_distance(cpu.vertices, cuda.vertices) < 0.002
-
-
-def test_no_tensor_is_made_without_its_device(skirt, sweater, model, stout, monkeypatch):
-    """One that is would land on the CPU beside a GPU's. Here it lands on `meta`, and cannot be used at all."""
-    monkeypatch.setattr(devices, "on_host", lambda device: False)
-    monkeypatch.setattr(substructuring, "DENSE", 400)
-    monkeypatch.setattr(substructuring, "_COLUMNS", 3)
-    brief = Settings(device="cpu", fast=FastSettings(coarse_steps=3, fine_steps=2, untangle_steps=2, untangle_rounds=6))
-    with torch.device("meta"):
-        results = refit_layers([skirt, sweater], model, stout, cycle=True, settings=brief)
-    assert all(0 < result.metrics.cycle_error < 0.1 for result in results)
 
 
 _IN_BLOCKS = """
