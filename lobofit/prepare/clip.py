@@ -1,35 +1,46 @@
-"""Mending a clip's poses, so that the mend moves smoothly from frame to frame.
+"""Pose correction that is smooth over a clip.
 
-Mended alone, a hand may lie on a thigh in one frame and beside it in the next. So only key moments are mended alone,
-and each frame stays near a cubic B-spline of their turns. It depends on the clip alone, and on no other row.
+Corrected independently, a hand may lie on a thigh in one frame and beside it in the next. So only evenly spaced keys
+are corrected independently, and each frame is held near a uniform cubic B-spline of their corrections.
+A frame's result depends on the clip alone, and not on which other frames are asked for.
 """
 
-from functools import lru_cache
+from weakref import WeakKeyDictionary, ref
 
 import numpy as np
+from cachetools import LRUCache
 
 from lobofit.backend.arrays import Array
+from lobofit.constants.pose import ClipCorrection
 from lobofit.model.avatar import Avatar
 from lobofit.model.motion import Motion
 from lobofit.prepare.body import Body
-from lobofit.prepare.limbs import Mended, clear_limbs
+from lobofit.prepare.limbs import CorrectedPose, clear_limbs
 from lobofit.rig.posing import posed, retarget
 
-KEY_SECONDS = 0.1  # from one key moment to the next
-_SPLINE = np.array([[1, 4, 1, 0], [-3, 0, 3, 0], [3, -6, 3, 0], [-1, 3, -3, 1]]) / 6
+KEY_SECONDS = ClipCorrection.KEY_SECONDS
+_B_SPLINE_BASIS = np.array([[1, 4, 1, 0], [-3, 0, 3, 0], [3, -6, 3, 0], [-1, 3, -3, 1]]) / 6
+
+# Each rest body's most recent keys. They die with the body, are not pickled with it, and keep no motion alive.
+_KEYS_OF: WeakKeyDictionary[Body, LRUCache[tuple[ref[Motion], int], Array]] = WeakKeyDictionary()
 
 
-def clear_clip(rest: Body, motion: Motion, frame: float) -> Mended:
-    key, share = divmod(frame / motion.fps / KEY_SECONDS, 1)
-    turns = [_key_rotations(rest, motion, int(key) + k) for k in range(-1, 3)]
-    return clear_limbs(rest, _in_frame(rest, motion, frame), np.tensordot(share ** np.arange(4) @ _SPLINE, turns, 1))
+def clear_clip(rest: Body, motion: Motion, frame: float) -> CorrectedPose:
+    """The body retargeted to one frame of a motion, with its self-penetration removed."""
+    key, fraction = divmod(frame / motion.fps / ClipCorrection.KEY_SECONDS, 1)
+    control_points = [_key_rotations(rest, motion, int(key) + k) for k in range(-1, 3)]
+    guide = np.tensordot(fraction ** np.arange(4) @ _B_SPLINE_BASIS, control_points, 1)
+    return clear_limbs(rest, _retargeted(rest, motion, frame), guide)
 
 
-@lru_cache(16)
 def _key_rotations(rest: Body, motion: Motion, key: int) -> Array:
-    frame = np.clip(key * KEY_SECONDS * motion.fps, 0, len(motion) - 1)
-    return clear_limbs(rest, _in_frame(rest, motion, frame)).rotations
+    """(J, 3) the correction at one key. Keys beyond the clip take its first or last frame."""
+    cache = _KEYS_OF.setdefault(rest, LRUCache(ClipCorrection.CACHED_KEYS))
+    if (ref(motion), key) not in cache:
+        frame = np.clip(key * ClipCorrection.KEY_SECONDS * motion.fps, 0, len(motion) - 1)
+        cache[ref(motion), key] = clear_limbs(rest, _retargeted(rest, motion, frame)).rotations
+    return cache[ref(motion), key]
 
 
-def _in_frame(rest: Body, motion: Motion, frame: float) -> Avatar:
+def _retargeted(rest: Body, motion: Motion, frame: float) -> Avatar:
     return posed(rest.avatar, retarget(rest.avatar.skeleton, motion, frame))

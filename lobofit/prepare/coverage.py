@@ -1,58 +1,61 @@
-"""The skin that cloth hides, so that a dressed character can do without it."""
+"""Finding the skin that cloth hides, by ray casting, so that a dressed character can be exported without it."""
 
 import numpy as np
 from scipy.spatial import cKDTree
 
 from lobofit.backend.arrays import Array, norm
 from lobofit.collision.surface import Surface
+from lobofit.constants.body import Coverage
 from lobofit.mesh.topology import face_normals
-
-# Lengths are metres on a body of human size.
-_NEAR = 0.2  # skin further than this from any cloth is not under it
-_MARGIN = 0.025  # of hidden skin is kept around what shows, because hems and cuffs slide
-_SPACING = 0.02  # between the points of a face that are looked from
-_LIFT = 1e-4  # a ray starts this far from its own face
-_RAYS = 96
-_GOLDEN = (5**0.5 - 1) / 2
 
 
 def covered(vertices: Array, faces: Array, head: Array, cloth: Surface, opaque: Array) -> Array:
-    """(F,) true for the faces from which no ray gets out past the cloth and the body, nor from anywhere near them.
+    """(F,) true for the body's faces from which no ray escapes the cloth and the body, nor from any skin near them.
 
-    `head` is (V,) true for its vertices. Eyes and teeth are hidden by the body alone, and come into view as they
-    move, so there a face must also look straight at cloth. `opaque` is (F,) true for the faces that stop a ray.
+    In standard space. `opaque` is (F,), true for the faces that stop a ray. `head` is (V,), true on the head.
+    Eyes and teeth are hidden by the body alone, and come into view as they move. So a face on the head is covered
+    only if its normal also hits cloth before it hits the body.
     """
-    points, owners = _samples(vertices[faces])
-    normals, body = face_normals(vertices, faces)[owners], Surface(vertices, faces[opaque] if opaque.any() else faces)
-    hidden = cloth.nearest(points).distances < _NEAR
-    for direction in _directions(_RAYS):
-        asked = np.flatnonzero(hidden)
-        origins, directions = points[asked] + _LIFT * direction, np.tile(direction, (len(asked), 1))
-        missed = cloth.cast(origins, directions).faces < 0
-        hidden[asked[missed]] = body.cast(origins[missed], directions[missed]).faces >= 0
-    showing, asked = ~hidden, np.flatnonzero(hidden & head[faces[owners]].any(1))
-    origins = points[asked] + _LIFT * normals[asked]
-    outer, inner = (surface.cast(origins, normals[asked]) for surface in (cloth, body))
-    hidden[asked] = (outer.faces >= 0) & ((inner.faces < 0) | (outer.distances < inner.distances))
-    if showing.any():
-        hidden[hidden] = cKDTree(points[showing]).query(points[hidden])[0] > _MARGIN
-    return np.bincount(owners, ~hidden, len(faces)) == 0
+    points, point_faces = _sample_triangles(vertices[faces])
+    body = Surface(vertices, faces[opaque] if opaque.any() else faces)
+    occluded = cloth.nearest(points).distances < Coverage.REACH
+    for direction in _fibonacci_sphere(Coverage.RAYS):
+        active = np.flatnonzero(occluded)
+        origins = points[active] + Coverage.RAY_OFFSET * direction
+        directions = np.tile(direction, (len(active), 1))
+        misses_cloth = cloth.cast(origins, directions).faces < 0
+        occluded[active[misses_cloth]] = body.cast(origins[misses_cloth], directions[misses_cloth]).faces >= 0
+
+    hidden = occluded.copy()
+    on_head = np.flatnonzero(occluded & head[faces[point_faces]].any(1))
+    normals = face_normals(vertices, faces)[point_faces[on_head]]
+    origins = points[on_head] + Coverage.RAY_OFFSET * normals
+    cloth_hits = cloth.cast(origins, normals)
+    body_hits = body.cast(origins, normals)
+    hidden[on_head] = (cloth_hits.faces >= 0) & ((body_hits.faces < 0) | (cloth_hits.distances < body_hits.distances))
+    if not occluded.all():
+        hidden[hidden] = cKDTree(points[~occluded]).query(points[hidden])[0] > Coverage.MARGIN
+    return np.bincount(point_faces, ~hidden, len(faces)) == 0
 
 
-def _samples(triangles: Array) -> tuple[Array, Array]:
-    """Points spread over (F, 3, 3) triangles, at least one on each, and the triangle of each."""
-    cuts = np.ceil(norm(triangles - np.roll(triangles, 1, axis=1)).max(1) / _SPACING).clip(1, 32).astype(int)
-    points, owners = [], []
-    for count in np.unique(cuts):
+def _sample_triangles(triangles: Array) -> tuple[Array, Array]:
+    """(N, 3) points on a barycentric grid in each of (F, 3, 3) triangles, one at least; and (N,) their triangles."""
+    longest_edges = norm(triangles - np.roll(triangles, 1, axis=1)).max(1)
+    divisions = np.ceil(longest_edges / Coverage.SAMPLE_SPACING).clip(1, Coverage.MAX_DIVISIONS).astype(int)
+    points = []
+    point_faces = []
+    for count in np.unique(divisions):
         grid = np.array([(i, j, count - 1 - i - j) for i in range(count) for j in range(count - i)])
-        chosen = np.flatnonzero(cuts == count)
-        points.append(((grid + 1 / 3) / count @ triangles[chosen]).reshape(-1, 3))
-        owners.append(chosen.repeat(len(grid)))
-    return np.vstack(points), np.concatenate(owners)
+        faces = np.flatnonzero(divisions == count)
+        points.append(((grid + 1 / 3) / count @ triangles[faces]).reshape(-1, 3))
+        point_faces.append(faces.repeat(len(grid)))
+    return np.vstack(points), np.concatenate(point_faces)
 
 
-def _directions(count: int) -> Array:
-    """(N, 3) evenly over the sphere, by Fibonacci's spiral."""
-    heights, angles = 1 - (2 * np.arange(count) + 1) / count, 2 * np.pi * _GOLDEN * np.arange(count)
+def _fibonacci_sphere(count: int) -> Array:
+    """(count, 3) unit vectors, spread evenly over the sphere."""
+    golden_fraction = (5**0.5 - 1) / 2
+    angles = 2 * np.pi * golden_fraction * np.arange(count)
+    heights = 1 - (2 * np.arange(count) + 1) / count
     radii = np.sqrt(1 - heights**2)
     return np.column_stack([radii * np.cos(angles), heights, radii * np.sin(angles)])

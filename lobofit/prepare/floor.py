@@ -1,4 +1,4 @@
-"""Keeping a posed body out of the floor, which is where its soles were at rest."""
+"""Keeping a posed body above the floor, which is at the height of its soles at rest."""
 
 from dataclasses import replace
 
@@ -7,43 +7,48 @@ from scipy.optimize import minimize_scalar
 from scipy.spatial.transform import Rotation
 
 from lobofit.backend.arrays import Array, unit
+from lobofit.constants.body import BodyParts
+from lobofit.constants.pose import Floor, PoseCorrection
 from lobofit.model.avatar import Avatar
 from lobofit.model.roles import LEGS, ROLES
 from lobofit.model.space import Placement, affine
 from lobofit.prepare.body import Body
-from lobofit.rig.posing import further_posed
-
-_ANKLE = 0.1  # metres of lift, on a body of human size, that a square radian of a foot's pitch is worth
-_FLAT = 1e-6  # metres: a foot no deeper than this is only rounding
-_MOST_PITCH = 0.8  # radians
+from lobofit.rig.posing import posed, with_role_moves
 
 
 def on_floor(rest: Body, avatar: Avatar) -> tuple[Avatar, float]:
-    """A pose of `rest` that no longer sinks, and the most that a foot was pitched for that, in radians.
+    """`avatar`, a pose of `rest`, with nothing below the floor; and the largest pitch of a foot for that, in radians.
 
-    Lifting the whole body for a toe that dips would jolt it at every step. So the feet turn first.
+    Lifting the whole body for a toe that dips would jolt it at every step. So each foot is first pitched about its
+    ankle, and the body is lifted by the depth that remains.
     """
-    floor, moves, most = rest.avatar.vertices[:, 1].min(), np.tile(np.eye(4), (len(ROLES), 1, 1)), 0.0
-    across = unit(avatar.skeleton.at("LeftUpLeg") - avatar.skeleton.at("RightUpLeg"))
+    floor = rest.avatar.vertices[:, 1].min()
+    size = avatar.skeleton.size
+    pitch_axis = unit(avatar.skeleton.at("LeftUpLeg") - avatar.skeleton.at("RightUpLeg"))
+    moves = np.tile(np.eye(4), (len(ROLES), 1, 1))
+    max_pitch = 0.0
     for leg in LEGS:
-        roles, ankle = [ROLES.index(role) for role in leg[2:]], avatar.skeleton.at(leg[2])
-        foot = avatar.vertices[rest.weights[:, roles].sum(1) > 0.5] - ankle
-        # No turn can take a foot higher than its flat sole.
-        level = floor - max(ankle[1], rest.avatar.skeleton.at(leg[2])[1])
-        if len(foot) and foot[:, 1].min() < level - _FLAT * avatar.skeleton.size:
-            pitch = _pitch(foot / avatar.skeleton.size, across, level / avatar.skeleton.size)
-            rotation = Rotation.from_rotvec(pitch * across).as_matrix()
-            moves[roles], most = affine(rotation, ankle - rotation @ ankle), max(most, abs(pitch))
-    avatar = further_posed(rest.avatar, avatar, moves) if most else avatar
+        foot_roles = [ROLES.index(role) for role in leg[2:]]
+        ankle = avatar.skeleton.at(leg[2])
+        foot = avatar.vertices[rest.weights[:, foot_roles].sum(1) > BodyParts.MAJORITY] - ankle
+        # No pitch lifts a foot above its flat sole, so an ankle that is too low counts as at its rest height.
+        floor_from_ankle = floor - max(ankle[1], rest.avatar.skeleton.at(leg[2])[1])
+        if len(foot) and foot[:, 1].min() < floor_from_ankle - Floor.TOLERANCE * size:
+            pitch = _best_pitch(foot / size, pitch_axis, floor_from_ankle / size)
+            rotation = Rotation.from_rotvec(pitch * pitch_axis).as_matrix()
+            moves[foot_roles] = affine(rotation, ankle - rotation @ ankle)
+            max_pitch = max(max_pitch, abs(pitch))
+    if max_pitch:
+        avatar = posed(rest.avatar, with_role_moves(avatar.skeleton, moves))
     lift = Placement(shift=np.array([0, max(0, floor - avatar.vertices[:, 1].min()), 0]))
-    return replace(avatar, vertices=lift(avatar.vertices), skeleton=avatar.skeleton.moved(lift)), most
+    return replace(avatar, vertices=lift(avatar.vertices), skeleton=avatar.skeleton.moved(lift)), max_pitch
 
 
-def _pitch(foot: Array, axis: Array, floor: float) -> float:
-    """The best trade of a foot's depth for its turn. Its (N, 3) vertices and the floor are from the ankle."""
+def _best_pitch(foot: Array, axis: Array, floor: float) -> float:
+    """The angle θ about `axis` that minimises depth + k θ². The (N, 3) foot and the floor are relative to the ankle."""
 
     def cost(angle: float) -> float:
         heights = foot @ Rotation.from_rotvec(angle * axis).as_matrix()[1]
-        return max(floor - heights.min(), 0) + _ANKLE * angle**2
+        return max(floor - heights.min(), 0) + Floor.PITCH_COST * angle**2
 
-    return minimize_scalar(cost, bounds=(-_MOST_PITCH, _MOST_PITCH), method="bounded").x
+    return minimize_scalar(cost, bounds=(-PoseCorrection.MAX_TURN, PoseCorrection.MAX_TURN), method="bounded").x

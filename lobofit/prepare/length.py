@@ -1,106 +1,136 @@
-"""A garment's `length`: its sleeves and hems slide along the source's limbs, before any refit."""
+"""Changing a garment's `length`, by sliding its sleeves and hems along the source's limbs before any refit.
+
+Cloth slides along five guide lines, one for each body part but the head. Each is a polyline of three bones. A position
+on one is its arc length in metres, or its parameter in bones (1.5 is the middle of the second), which any pose keeps.
+"""
 
 from typing import NamedTuple
 
 import numpy as np
 
 from lobofit.backend.arrays import Array, cross, dot, norm, unit
+from lobofit.constants.body import BodyParts
+from lobofit.constants.tailoring import Length
 from lobofit.model.avatar import Skeleton
 from lobofit.model.roles import ARMS, HUMAN_TRUNK, LEGS
 from lobofit.model.space import along_segments
-
-# Metres down from the neck, on a body of human size.
-_ARMPIT, _WAIST, _SEAT = 0.25, 0.8 * HUMAN_TRUNK, HUMAN_TRUNK + 0.15
-_BAND = 0.06  # metres of a waistband, of an armhole or under a crotch, that stay as they are
-_BETWEEN_LEGS = 0.03  # metres from the body's middle line within which cloth is a crotch
-_LEAST = 0.1  # of its length, that the cloth which slides keeps
-_BEND = 0.2  # of a bone, each way from a joint, over which cloth turns from one bone's direction to the next's
+from lobofit.rig.bones import ARM_PARTS, HEAD_PART, LEG_PARTS, TRUNK_PART
 
 
 class Slide(NamedTuple):
-    """(N, 5) each, for the trunk's line and each limb's. Places are in bones from the line's start."""
+    """How N points move along the five guide lines."""
 
-    shares: Array
-    before: Array
-    after: Array
+    weights: Array  # (N, 5) how much each point follows each line
+    before: Array  # (N, 5) its parameter on each
+    after: Array  # (N, 5)
     turning: Array  # (N,) one where cloth turns with a bent limb, and zero where it hangs and its hem must stay level
 
     def __call__(self, points: Array, skeleton: Skeleton) -> Array:
-        """(N, 3) points, on the source in any pose."""
+        """The (N, 3) points after sliding, on the source's skeleton in any pose."""
         moved = points.copy()
-        for line, share, *places in zip(_lines(skeleton), *(part.T for part in self[:3]), strict=True):
-            start, end = (_at(line, place) for place in places)
-            old, new = (unit(_at(line, place + _BEND) - _at(line, place - _BEND)) for place in places)
-            turn = cross(axis := cross(old, new), points - start)
-            turn += cross(axis, turn) / (1 + 1e-9 + dot(old, new))[:, None]
-            moved += share[:, None] * (end - start + self.turning[:, None] * turn)
+        for k, line in enumerate(_guide_lines(skeleton)):
+            start = _point_at(line, self.before[:, k])
+            end = _point_at(line, self.after[:, k])
+            start_tangent = _tangent_at(line, self.before[:, k])
+            end_tangent = _tangent_at(line, self.after[:, k])
+            # Rodrigues' formula: how the offset from the line changes as one tangent turns into the other.
+            axis = cross(start_tangent, end_tangent)
+            turn = cross(axis, points - start)
+            turn += cross(axis, turn) / (1 + 1e-9 + dot(start_tangent, end_tangent))[:, None]
+            moved += self.weights[:, k, None] * (end - start + self.turning[:, None] * turn)
         return moved
 
 
 def find_slide(points: Array, limbs: Array, hanging: Array, pieces: Array, lengths: Array, skeleton: Skeleton) -> Slide:
-    """In standard space, from each point's (N, 6) shares of the limbs, how far it hangs, its piece and its `length`."""
-    lines = _lines(skeleton)
-    (depths, off_middle), *arms = (_along(line, points) for line in lines[:3])
-    before = np.column_stack([depths, *(reach for reach, _ in arms)])
-    after, on_body = before.copy(), limbs[:, [0, 3, 4]].sum(1) > 0.5
-    for piece in np.unique(pieces[lengths != 1]):
-        own = pieces == piece
-        if (own & on_body).any():
-            origin, fixed, hem = _hem(depths[own & on_body], off_middle[own & on_body])
-            after[own, 0] = _scaled(depths[own], origin, fixed, hem, lengths[own])
-        for arm in (1, 2):
-            if (cuff := before[own & (limbs[:, arm] > 0.5), arm].max(initial=0)) > 0:
-                after[own, arm] = _scaled(before[own, arm], 0, min(_BAND, cuff / 2), cuff, lengths[own])
-    # The legs' lines share the trunk's places, so a skirt's hem stays level.
-    places = ([_in_bones(lines[k], metres[:, k]) for k in (0, 1, 2, 0, 0)] for metres in (before, after))
-    starts, ends = map(np.column_stack, places)
-    return Slide(limbs[:, :5], starts, ends, 1 - hanging)
+    """The slide that scales each piece's hem and sleeves, for (N, 3) points in standard space.
+
+    `limbs` is (N, 6) body-part weights. The others are (N,): how freely each point hangs, from zero to one; the number
+    of its piece; and its `length` factor.
+    """
+    lines = _guide_lines(skeleton)
+    depths, off_midline = _project(lines[TRUNK_PART], points)
+    before = np.column_stack([depths, *(_project(lines[arm], points)[0] for arm in ARM_PARTS)])
+    after = before.copy()
+    on_trunk_or_legs = limbs[:, [TRUNK_PART, *LEG_PARTS]].sum(1) > BodyParts.MAJORITY
+    for number in np.unique(pieces[lengths != 1]):
+        piece = pieces == number
+        around_body = piece & on_trunk_or_legs
+        if around_body.any():
+            origin, fixed, hem = _hem_landmarks(depths[around_body], off_midline[around_body])
+            after[piece, TRUNK_PART] = _scaled(depths[piece], origin, fixed, hem, lengths[piece])
+        for arm in ARM_PARTS:
+            cuff = before[piece & (limbs[:, arm] > BodyParts.MAJORITY), arm].max(initial=0)
+            if cuff > 0:
+                fixed = min(Length.FIXED_BAND, cuff / 2)
+                after[piece, arm] = _scaled(before[piece, arm], 0, fixed, cuff, lengths[piece])
+    return Slide(limbs[:, :HEAD_PART], _parameters(lines, before), _parameters(lines, after), 1 - hanging)
 
 
-def _hem(depths: Array, off_middle: Array) -> tuple[float, float, float]:
-    """The depths from which a piece's hem is measured, down to which the piece stays as it is, and of the hem."""
-    top, hem = depths.min(), depths.max()
-    if hem < _SEAT and top < _ARMPIT:
-        return top, max(min(_ARMPIT, hem - _BAND), top), hem
-    origin, crotch = top if top > _ARMPIT else _WAIST, depths[(off_middle < _BETWEEN_LEGS) & (depths > _WAIST)]
-    return origin, min((crotch.min() if len(crotch) else origin) + _BAND, (origin + 3 * hem) / 4), hem
+def _hem_landmarks(depths: Array, off_midline: Array) -> tuple[float, float, float]:
+    """Three depths below the neck: where a piece's length is measured from, where it starts to stretch, and its hem.
+
+    A top is measured from its shoulders, and stretches below the armpits. A dress is measured from the waist, and
+    a skirt or trousers from their own top. Those stretch below the waistband, or the crotch if they have one.
+    """
+    top = depths.min()
+    hem = depths.max()
+    if hem < HUMAN_TRUNK + Length.SEAT_BELOW_HIPS and top < Length.ARMPIT_DEPTH:
+        return top, max(min(Length.ARMPIT_DEPTH, hem - Length.FIXED_BAND), top), hem
+    waist = Length.WAIST_DEPTH * HUMAN_TRUNK
+    origin = top if top > Length.ARMPIT_DEPTH else waist
+    crotch = depths[(off_midline < Length.CROTCH_RADIUS) & (depths > waist)]
+    fixed = (crotch.min() if len(crotch) else origin) + Length.FIXED_BAND
+    return origin, min(fixed, (origin + 3 * hem) / 4), hem  # at least the last quarter stretches
 
 
-def _scaled(places: Array, origin: float, fixed: float, end: float, lengths: Array) -> Array:
-    factors = np.maximum(1 + (lengths - 1) * (end - origin) / max(end - fixed, 1e-9), _LEAST)
-    return places + (factors - 1) * (places - fixed).clip(0)
+def _scaled(arc_lengths: Array, origin: float, fixed: float, end: float, lengths: Array) -> Array:
+    """Stretch the arc lengths past `fixed`, so that the distance from `origin` to `end` is scaled by `lengths`."""
+    factors = np.maximum(1 + (lengths - 1) * (end - origin) / max(end - fixed, 1e-9), Length.MIN_SCALE)
+    return arc_lengths + (factors - 1) * (arc_lengths - fixed).clip(0)
 
 
-def _lines(skeleton: Skeleton) -> Array:
-    """(5, 4, 3) down the trunk and between the legs, along each arm, and down the trunk's side and each leg."""
-    arms, legs = (
-        np.array([[skeleton.at(role) for role in limb[k : k + 3]] for limb in two]) for two, k in [(ARMS, 1), (LEGS, 0)]
-    )
-    arms = np.concatenate([arms, 2 * arms[:, 2:] - arms[:, 1:2]], 1)
+def _guide_lines(skeleton: Skeleton) -> Array:
+    """(5, 4, 3) down the trunk and between the legs; along each arm; and down the trunk's side and each leg."""
+    arms = np.array([[skeleton.at(role) for role in arm[1:4]] for arm in ARMS])
+    legs = np.array([[skeleton.at(role) for role in leg[:3]] for leg in LEGS])
+    arms = np.concatenate([arms, 2 * arms[:, 2:] - arms[:, 1:2]], 1)  # on past the wrist by another forearm
     legs = np.concatenate([legs[:, :1] + skeleton.at("Neck") - legs[:, 0].mean(0), legs], 1)
     return np.array([legs.mean(0), *arms, *legs])
 
 
-def _starts(line: Array) -> Array:
+def _knots(line: Array) -> Array:
+    """(4,) the arc length at each of a line's joints."""
     return np.cumsum([0, *norm(np.diff(line, axis=0))])
 
 
-def _along(line: Array, points: Array) -> tuple[Array, Array]:
-    """Each point's metres along a line, which runs on past its ends, and its distance from it."""
+def _project(line: Array, points: Array) -> tuple[Array, Array]:
+    """(N,) each: the points' arc lengths along a line, which is extended past its ends, and their distances from it."""
     fractions, distances = along_segments(points, line[:-1], line[1:])
-    within = fractions.clip([-np.inf, 0, 0], [1, 1, np.inf])
-    # Inside a bend two bones are equally near, and the nearest alone would tear the cloth there.
-    weights = np.exp(-(distances - distances.min(1, keepdims=True)) / 0.01)
-    metres = _starts(line)[:-1] + within * np.diff(_starts(line))
-    return dot(weights, metres) / weights.sum(1), distances.min(1)
+    knots = _knots(line)
+    by_bone = knots[:-1] + fractions.clip([-np.inf, 0, 0], [1, 1, np.inf]) * np.diff(knots)
+    # Inside a bend two bones are equally near, and taking only the nearest would tear the cloth there.
+    weights = np.exp(-(distances - distances.min(1, keepdims=True)) / Length.SOFTMIN_WIDTH)
+    return dot(weights, by_bone) / weights.sum(1), distances.min(1)
 
 
-def _in_bones(line: Array, metres: Array) -> Array:
-    starts = _starts(line)
-    bones = (np.searchsorted(starts, metres) - 1).clip(0, len(line) - 2)
-    return bones + (metres - starts[bones]) / np.diff(starts)[bones]
+def _parameters(lines: Array, arc_lengths: Array) -> Array:
+    """(N, 5) parameters on the lines, from (N, 3) arc lengths along the trunk's and the arms'.
+
+    The legs' lines take the trunk's parameters, so that a skirt's hem stays level.
+    """
+    parameters = []
+    for line, metres in zip(lines, arc_lengths.T, strict=False):
+        knots = _knots(line)
+        bones = (np.searchsorted(knots, metres) - 1).clip(0, len(line) - 2)
+        parameters.append(bones + (metres - knots[bones]) / np.diff(knots)[bones])
+    return np.column_stack(parameters + [parameters[TRUNK_PART]] * len(LEG_PARTS))
 
 
-def _at(line: Array, places: Array) -> Array:
-    bones = np.floor(places).astype(int).clip(0, len(line) - 2)
-    return line[bones] + (places - bones)[:, None] * (line[bones + 1] - line[bones])
+def _point_at(line: Array, parameters: Array) -> Array:
+    bones = np.floor(parameters).astype(int).clip(0, len(line) - 2)
+    return line[bones] + (parameters - bones)[:, None] * (line[bones + 1] - line[bones])
+
+
+def _tangent_at(line: Array, parameters: Array) -> Array:
+    """(N, 3) unit tangents, by a central difference that is wide enough to round off the joints."""
+    return unit(_point_at(line, parameters + Length.BEND_SPAN) - _point_at(line, parameters - Length.BEND_SPAN))

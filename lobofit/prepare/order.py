@@ -1,4 +1,7 @@
-"""Layers that cross on their source, or lie the wrong way round, are put in the order given before any refit."""
+"""Putting an outfit's layers in the order given, where they intersect on their source or lie the wrong way round.
+
+Before any refit, each layer is lifted out over those under it, along the skin's normals smoothed over the cloth.
+"""
 
 from dataclasses import replace
 
@@ -9,85 +12,112 @@ from lobofit.backend.arrays import Array, dot, norm, unit
 from lobofit.collision.exact import crossings
 from lobofit.collision.surface import Surface
 from lobofit.constants.garment import Sewing
+from lobofit.constants.tailoring import LayerOrder
 from lobofit.mesh import topology
 from lobofit.mesh.repair import WorkingCopy
 from lobofit.mesh.sheet import Sheet
 from lobofit.prepare.body import Body
 
-_SEAM, _SHARED = 0.3, 5  # the share of a border that must be so near, or the vertices in common, that make a seam
-_REACH = 0.08  # metres: the deepest that a layer is lifted from under another
-_CLEAR = 0.004  # metres between them afterwards
-_ALONG = 0.5  # the cosine between two layers' ways out, above which they are on the same limb
-_SPREAD = 0.04  # metres over which those ways are averaged, and from a lifted point at which cloth follows by a third
-_ROUNDS = 12
+_OUTWARDS = 1
+_INWARDS = -1
 
 
 def in_order(copy: WorkingCopy, face_layers: Array, count: int, source: Body) -> tuple[WorkingCopy, list[bool]]:
-    """Each layer moves out over those under it; and which are sewn to those, and so stay as they were made."""
-    vertices, sewn = copy.vertices, [False]
-    for number in range(1, count):
-        inner, outer = copy.faces[face_layers < number], copy.faces[face_layers == number]
+    """The outfit with its `count` layers in order, and whether each is sewn to those under it.
+
+    A sewn layer stays as it was made. `face_layers` is (F,), each face's layer, with zero the innermost.
+    """
+    vertices = copy.vertices
+    sewn = [False]
+    for layer in range(1, count):
+        inner = copy.faces[face_layers < layer]
+        outer = copy.faces[face_layers == layer]
         sewn.append(not (len(inner) and len(outer)) or _are_sewn(vertices, inner, outer))
-        vertices = vertices if sewn[-1] else _lifted(vertices, inner, outer, source)
+        if not sewn[-1]:
+            vertices = _lifted(vertices, inner, outer, source)
     return replace(copy, vertices=vertices), sewn
 
 
 def _are_sewn(vertices: Array, inner: Array, outer: Array) -> bool:
-    """Whether they share vertices, or a border of one runs along the other."""
-    for own, other in [(inner, outer), (outer, inner)]:
-        edges = topology.boundary_edges(topology.sides(own))
-        border, loops = np.unique(edges), topology.components(edges, len(vertices))
-        near = Surface(vertices, other).nearest(vertices[border]).distances < Sewing.STITCH_GAP
-        for loop in np.flatnonzero(np.bincount(loops[border], near - _SEAM) > 0):
+    """Whether two sets of faces share vertices, or a boundary loop of one runs along the other."""
+    for faces, other in [(inner, outer), (outer, inner)]:
+        edges = topology.boundary_edges(topology.sides(faces))
+        boundary = np.unique(edges)
+        loops = topology.components(edges, len(vertices))
+        touching = Surface(vertices, other).nearest(vertices[boundary]).distances < Sewing.STITCH_GAP
+        for loop in np.flatnonzero(np.bincount(loops[boundary], touching - LayerOrder.SEAM_FRACTION) > 0):
             # Two hems that only lie on the same skin weave through each other, and a seam does not.
-            if not len(crossings(vertices, own[(loops[own] == loop).any(1)], vertices, other)):
+            if not len(crossings(vertices, faces[(loops[faces] == loop).any(1)], vertices, other)):
                 return True
-    return len(np.intersect1d(inner, outer)) >= _SHARED
+    return len(np.intersect1d(inner, outer)) >= LayerOrder.SHARED_VERTICES
 
 
 def _lifted(vertices: Array, inner: Array, outer: Array, source: Body) -> Array:
-    below, above, ways = np.unique(inner), np.unique(outer), np.zeros_like(vertices)
+    """(V, 3) the vertices, with those of the `outer` faces moved out until they clear the `inner` faces."""
+    outward = np.zeros_like(vertices)
     for faces in (inner, outer):
-        used, own = topology.submesh(faces)
-        normals = source.solid.signed_distances(vertices[used])[1]
-        ways[used] = unit(Sheet.of(vertices[used], own).diffusion(_SPREAD)(normals))
-    under, vertices = Surface(vertices, inner), vertices.copy()
-    # Cloth in the fold of a ruffle has the other layer on both sides, and is where it should be.
-    wrong = (_depths(under, vertices, ways, above, 1) > 0) & (_depths(under, vertices, ways, above, -1) == 0)
-    seeds = np.union1d(above[wrong], outer[crossings(vertices, outer, vertices, inner)[:, 0]])
-    if not len(seeds):
+        used, local_faces = topology.submesh(faces)
+        skin_normals = source.solid.signed_distances(vertices[used])[1]
+        outward[used] = unit(Sheet.of(vertices[used], local_faces).diffusion(LayerOrder.RADIUS)(skin_normals))
+    inner_ids = np.unique(inner)
+    outer_ids = np.unique(outer)
+    inner_surface = Surface(vertices, inner)
+    # Cloth in the fold of a ruffle has the inner layer on both sides, and is where it should be.
+    inner_above = _depths(inner_surface, vertices, outward, outer_ids, _OUTWARDS) > 0
+    inner_below = _depths(inner_surface, vertices, outward, outer_ids, _INWARDS) > 0
+    intersecting = outer[crossings(vertices, outer, vertices, inner)[:, 0]]
+    misplaced = np.union1d(outer_ids[inner_above & ~inner_below], intersecting)
+    if not len(misplaced):
         return vertices
-    near = cKDTree(vertices[seeds]).query(vertices, distance_upper_bound=_REACH)[0] < _REACH
-    ours, theirs, faces = above[near[above]], below[near[below]], outer[near[outer].any(1)]
-    for _ in range(_ROUNDS):
-        needs, over = np.zeros(len(vertices)), Surface(vertices, faces)
-        needs[ours] = _depths(under, vertices, ways, ours, 1)
-        poking = _depths(over, vertices, ways, theirs, -1)
-        hits = over.cast(vertices[theirs[poking > 0]], -ways[theirs[poking > 0]], _REACH)
-        np.maximum.at(needs, faces[hits.faces], poking[poking > 0, None])
-        np.maximum.at(needs, faces[crossings(vertices, faces, vertices, inner)[:, 0]], _CLEAR / 2)
-        if not needs.any():
+
+    distances = cKDTree(vertices[misplaced]).query(vertices, distance_upper_bound=LayerOrder.MAX_DEPTH)[0]
+    nearby = distances < LayerOrder.MAX_DEPTH
+    near_outer = outer_ids[nearby[outer_ids]]
+    near_inner = inner_ids[nearby[inner_ids]]
+    near_faces = outer[nearby[outer].any(1)]
+    vertices = vertices.copy()
+    for _ in range(LayerOrder.ITERATIONS):
+        # An outer vertex needs a lift if it is under the inner layer, or on a face that an inner vertex has poked
+        # through, or on a face that still intersects.
+        lifts = np.zeros(len(vertices))
+        lifts[near_outer] = _depths(inner_surface, vertices, outward, near_outer, _OUTWARDS)
+        outer_surface = Surface(vertices, near_faces)
+        depths = _depths(outer_surface, vertices, outward, near_inner, _INWARDS)
+        poking = near_inner[depths > 0]
+        hits = outer_surface.cast(vertices[poking], -outward[poking], LayerOrder.MAX_DEPTH)
+        np.maximum.at(lifts, near_faces[hits.faces], depths[depths > 0, None])
+        intersecting = near_faces[crossings(vertices, near_faces, vertices, inner)[:, 0]]
+        np.maximum.at(lifts, intersecting, LayerOrder.CLEARANCE / 2)
+        if not lifts.any():
             break
-        vertices[above] += _following(vertices, ways, needs, above)
+        vertices[outer_ids] += _smooth_displacements(vertices, outward, lifts, outer_ids)
     return vertices
 
 
-def _depths(surface: Surface, vertices: Array, ways: Array, chosen: Array, sign: int) -> Array:
-    """How far some vertices must go, out or in, to be clear of the next cloth on their own limb; or zero."""
-    hits = surface.cast(vertices[chosen], sign * ways[chosen], _REACH)
-    met = (hits.faces >= 0) & (dot(ways[chosen], ways[surface.faces[hits.faces, 0]]) > _ALONG)
-    return (hits.distances + _CLEAR) * met
+def _depths(surface: Surface, vertices: Array, outward: Array, ids: Array, sign: int) -> Array:
+    """(N,) how far some vertices must move, outwards or inwards, to clear the next face on their own limb; or zero."""
+    hits = surface.cast(vertices[ids], sign * outward[ids], LayerOrder.MAX_DEPTH)
+    same_limb = dot(outward[ids], outward[surface.faces[hits.faces, 0]]) > LayerOrder.SAME_LIMB_COSINE
+    return np.where((hits.faces >= 0) & same_limb, hits.distances + LayerOrder.CLEARANCE, 0)
 
 
-def _following(vertices: Array, ways: Array, needs: Array, chosen: Array) -> Array:
-    """(N, 3) moves that meet the needs. They vary smoothly in space, so the two sides of a doubled hem go together."""
-    leaders, points, own_ways = np.flatnonzero(needs), vertices[chosen], ways[chosen]
-    total, moves = np.full(len(chosen), 1e-60), np.zeros((len(chosen), 3))
-    while len(leaders):
-        leader = leaders[needs[leaders].argmax()]
-        spread = _SPREAD + needs[leader]
-        shares = np.exp(-((norm(points - vertices[leader]) / spread) ** 2)) * (own_ways @ ways[leader] > 0)
-        votes = np.square(np.square(needs[leader] * shares))  # so that the largest lift near a point nearly decides
-        total, moves = total + votes, moves + votes[:, None] * ways[leader]
-        leaders = leaders[norm(vertices[leaders] - vertices[leader]) > spread / 2]
-    return moves / total[:, None] ** 0.75
+def _smooth_displacements(vertices: Array, outward: Array, lifts: Array, ids: Array) -> Array:
+    """(N, 3) displacements of some vertices, which approximate the (V,) lifts that are needed along `outward`.
+
+    Gaussian bumps are placed greedily on the largest lifts, and blended by their 4-norm, so the largest near a point
+    nearly decides. They vary smoothly in space, not along the mesh, so the two sides of a doubled hem move together.
+    """
+    points = vertices[ids]
+    directions = outward[ids]
+    weighted_sum = np.zeros((len(ids), 3))
+    total_weight = np.full(len(ids), 1e-60)
+    candidates = np.flatnonzero(lifts)
+    while len(candidates):
+        centre = candidates[lifts[candidates].argmax()]
+        radius = LayerOrder.RADIUS + lifts[centre]
+        bump = np.exp(-((norm(points - vertices[centre]) / radius) ** 2)) * (directions @ outward[centre] > 0)
+        weights = np.square(np.square(lifts[centre] * bump))
+        weighted_sum += weights[:, None] * outward[centre]
+        total_weight += weights
+        candidates = candidates[norm(vertices[candidates] - vertices[centre]) > radius / 2]
+    return weighted_sum / total_weight[:, None] ** 0.75

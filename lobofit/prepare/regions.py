@@ -1,46 +1,60 @@
-"""Fit regions: where a garment keeps its gap to the body."""
+"""Fit regions: the parts of a garment that keep their gap to the body. They are found in standard space."""
 
 import numpy as np
 from scipy.sparse.csgraph import dijkstra
 
 from lobofit.backend.arrays import Array, dot, unit
+from lobofit.constants.body import BodyParts
+from lobofit.constants.tailoring import FitRegions
 from lobofit.mesh.sheet import Sheet
 from lobofit.model.avatar import Skeleton
 from lobofit.model.roles import HUMAN_TRUNK, SIDES
-
-_BAND = 0.07  # the depth of a skirt's waistband
+from lobofit.rig.bones import ARM_PARTS, TRUNK_PART
 
 
 def choose_region(sheet: Sheet, parts: Array) -> str:
-    """From what the garment covers. In the solvers' space, where height is along the trunk."""
-    heights = sheet.vertices[parts[:, 0] > 0.3, 1]
+    """The default region's name, by how far up the trunk the cloth reaches. `parts` is (V, 6) body-part weights."""
+    heights = sheet.vertices[parts[:, TRUNK_PART] > BodyParts.ON_TRUNK, 1]
     if not len(heights):
         return "all"
-    return "upper-trunk+waist" if heights.max() > 0.65 * HUMAN_TRUNK else "waist"
+    return "upper-trunk+waist" if heights.max() > FitRegions.CHEST_HEIGHT * HUMAN_TRUNK else "waist"
 
 
 def region(name: str, sheet: Sheet, parts: Array, skeleton: Skeleton) -> Array:
-    """(V,) true within the region. `parts` is each vertex's share of the trunk, the limbs and the head."""
-    points, at = sheet.vertices, skeleton.at
+    """(V,) true within the named region. `parts` is (V, 6) body-part weights.
+
+    Leaving out the sleeves, "upper-trunk" runs from the hips to the head, and "waist" from the hips to the first spine
+    joint. The waist of a skirt or trousers also includes their waistband, wherever that sits.
+    """
     if name in ("all", "none"):
-        return np.full(len(points), name == "all")
+        return np.full(len(sheet), name == "all")
 
-    def along(head: Array, tail: Array) -> Array:
-        return dot(points - head, unit(tail - head))
+    def height_above(joint: Array, towards: Array) -> Array:
+        return dot(sheet.vertices - joint, unit(towards - joint))
 
-    spine = at("Spine") if "Spine" in skeleton.roles else 0.2 * at("Neck")
-    head = at("Head") if "Head" in skeleton.roles else 1.2 * at("Neck")
-    above_hips, chosen = along(at("Hips"), spine) > 0, np.zeros(len(points), bool)
-    # The paper cuts by planes alone. A cuff that hangs beside the waist is not the waist, so the skin has a say.
-    sleeves = [(parts[:, k] > 0.5) & (along(at(s + "Arm"), at(s + "ForeArm")) > 0) for k, s in enumerate(SIDES, 1)]
-    on_trunk = ~(sleeves[0] | sleeves[1])
+    at = skeleton.at
+    spine = at("Spine") if "Spine" in skeleton.roles else FitRegions.SPINE_HEIGHT * at("Neck")
+    head = at("Head") if "Head" in skeleton.roles else FitRegions.HEAD_HEIGHT * at("Neck")
+    on_trunk = height_above(at("Hips"), spine) > 0
+    # The paper cuts by planes alone. But a cuff that hangs beside the waist is not the waist, so weights count too.
+    for arm, side in zip(ARM_PARTS, SIDES, strict=True):
+        past_shoulder = height_above(at(side + "Arm"), at(side + "ForeArm")) > 0
+        on_trunk &= ~(past_shoulder & (parts[:, arm] > BodyParts.MAJORITY))
+    inside = np.zeros(len(sheet), bool)
     if "upper-trunk" in name:
-        chosen |= above_hips & on_trunk & (along(head, 2 * head - at("Neck")) < 0)
+        inside |= on_trunk & (height_above(head, 2 * head - at("Neck")) < 0)
     if "waist" in name:
-        chosen |= above_hips & on_trunk & (along(spine, at("Neck")) < 0)
+        inside |= on_trunk & (height_above(spine, at("Neck")) < 0)
         if choose_region(sheet, parts) == "waist":
-            top = np.flatnonzero(points[:, 1] > points[:, 1].max() - _BAND)
-            rim = np.intersect1d(top, sheet.border)
-            chosen[top] = True
-            chosen |= len(rim) > 0 and dijkstra(sheet.distances, indices=rim, min_only=True, limit=_BAND) < _BAND
-    return chosen
+            inside |= _waistband(sheet)
+    return inside
+
+
+def _waistband(sheet: Sheet) -> Array:
+    """(V,) true near the cloth's highest point by height, and near the boundary there by geodesic distance."""
+    heights = sheet.vertices[:, 1]
+    band = heights > heights.max() - FitRegions.WAISTBAND
+    rim = np.intersect1d(np.flatnonzero(band), sheet.border)
+    if len(rim):
+        band |= dijkstra(sheet.distances, indices=rim, min_only=True, limit=FitRegions.WAISTBAND) < FitRegions.WAISTBAND
+    return band

@@ -1,4 +1,4 @@
-"""A simulated garment, frame by frame, with the source avatar that it was simulated on."""
+"""A cached sequence: a garment that was simulated elsewhere, frame by frame, and the source's motion under it."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -7,6 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from lobofit.backend.arrays import Array
+from lobofit.constants.pose import CacheTiming
 from lobofit.errors import InputError
 from lobofit.model.avatar import Avatar, Skeleton
 from lobofit.model.garment import Garment
@@ -18,51 +19,54 @@ from lobofit.prepare.weights import cloth_weights
 from lobofit.rig.bones import rotations, shared_bones
 from lobofit.rig.posing import posed, skin
 
-_SNUG = 0.004
-
 
 @dataclass(frozen=True, eq=False)
 class Performance:
-    """The source's own motion. Frame k of a cache goes with frame k + `offset` of it."""
+    """The animated source. Frame k of a cloth cache goes with frame k + `offset` of its motion."""
 
     rest: Body
     motion: Motion
     offset: int = 0
-    meshes: Frames | None = None  # the source's vertices, where skinning does not give them
+    meshes: Frames | None = None  # the source's own point cache, where skinning does not give its vertices
 
     def avatar(self, frame: int) -> Avatar:
+        """The source in one of the cloth cache's frames."""
         rest = self.rest.avatar
-        moved = posed(rest, self.motion.at(frame + self.offset))
+        skinned = posed(rest, self.motion.at(frame + self.offset))
         if self.meshes is None:
-            return moved
-        return replace(moved, vertices=rest.placement.inverse()(self.meshes.read(frame + self.offset)))
+            return skinned
+        return replace(skinned, vertices=rest.placement.inverse()(self.meshes.read(frame + self.offset)))
 
     def body(self, frame: int) -> Body:
+        """The same, as a body that is only for measuring distances from."""
         return Body(self.avatar(frame), self.rest, rough=True)
 
 
 def motion_from_joints(avatar: Avatar, joints: Frames, fps: float) -> Motion:
-    """Motion from joints' positions alone. Each bone takes the smallest turn that gets it there."""
+    """A motion from a cache of joint positions, in the avatar's file's coordinates. Each bone takes the least swing."""
     to_file = avatar.placement
     rest = avatar.skeleton.moved(to_file)
 
-    def at(seconds: float) -> Array:
-        points = joints.read(min(round(seconds * fps), joints.count - 1))
-        before, after = shared_bones(rest, Skeleton(rest.names, rest.parents, affine(np.eye(3), points), rest.roles))
-        turned = rotations(before, after)[before.folding().argmax(1)[rest.owners()]]
-        return affine(turned @ rest.transforms[:, :3, :3], points)
+    def transforms_at(seconds: float) -> Array:
+        positions = joints.read(min(round(seconds * fps), joints.count - 1))
+        moved = Skeleton(rest.names, rest.parents, affine(np.eye(3), positions), rest.roles)
+        rest_bones, moved_bones = shared_bones(rest, moved)
+        bone_of_joint = rest_bones.folding().argmax(1)[rest.owners()]
+        return affine(rotations(rest_bones, moved_bones)[bone_of_joint] @ rest.transforms[:, :3, :3], positions)
 
-    return Motion(avatar.skeleton, Clip(at, (joints.count - 1) / fps, fps), to_file.inverse(), fps)
+    return Motion(avatar.skeleton, Clip(transforms_at, (joints.count - 1) / fps, fps), to_file.inverse(), fps)
 
 
 def check_length(name: str, cached: int, moving: int, offset: int, chosen: range | None) -> None:
-    """A cache may be a part of its clip if `frames` or `frame_offset` says so. A loop may lack its last frame."""
+    """Raise InputError unless a cache of `cached` frames fits a motion of `moving` frames, from `offset` on.
+
+    It may cover only part of the motion if it has an offset, or the user has `chosen` its frames. Otherwise the two
+    must be equally long, except that a loop may lack its last frame.
+    """
     frames = range(cached) if chosen is None else chosen
-    if (
-        (chosen is None and not offset and moving - cached not in (0, 1))
-        or not cached
-        or (frames and not 0 <= frames[0] + offset <= frames[-1] + offset < moving)
-    ):
+    wrong_length = chosen is None and not offset and moving - cached not in (0, 1)
+    outside_motion = frames and not 0 <= frames[0] + offset <= frames[-1] + offset < moving
+    if not cached or wrong_length or outside_motion:
         raise InputError(
             f"{name}: it has {cached} frames, and the source's motion has {moving} (it starts at frame {offset}). "
             "Check `clip` and `fps`, or choose the frames that both have with `frames` and `frame_offset`.",
@@ -72,41 +76,50 @@ def check_length(name: str, cached: int, moving: int, offset: int, chosen: range
 
 @dataclass(frozen=True, eq=False)
 class CachedSequence:
+    """An outfit's layers, each with its point cache, on their animated source."""
+
     performance: Performance
     garments: Sequence[Garment]
     caches: Sequence[Frames | None]  # a layer without one is skinned to the source
 
     def vertices(self, frame: int) -> list[Array]:
-        return [self._layer(number, frame) for number in range(len(self.garments))]
+        """(V, 3) for each layer, in metres."""
+        return [self._layer_vertices(layer, frame) for layer in range(len(self.garments))]
 
-    def _layer(self, number: int, frame: int) -> Array:
-        garment, cache, performance = self.garments[number], self.caches[number], self.performance
+    def _layer_vertices(self, layer: int, frame: int) -> Array:
+        garment = self.garments[layer]
+        cache = self.caches[layer]
         if cache is None:
-            now, rest = performance.motion.at(frame + performance.offset), performance.rest.avatar.skeleton
-            return skin(garment.vertices, self._weights[number], now.transforms @ np.linalg.pinv(rest.transforms))
+            skeleton = self.performance.motion.at(frame + self.performance.offset)
+            moves = skeleton.transforms @ np.linalg.pinv(self.performance.rest.avatar.skeleton.transforms)
+            return skin(garment.vertices, self._skin_weights[layer], moves)
         points = garment.placement.inverse()(cache.read(frame))
         return points if garment.kept is None else points[garment.kept]
 
     @cached_property
-    def _weights(self) -> dict[int, Array]:
-        still = (number for number, cache in enumerate(self.caches) if cache is None)
+    def _skin_weights(self) -> dict[int, Array]:
+        """(V, J) for each layer that has no cache."""
         return {
-            k: cloth_weights(self.garments[k].vertices, self.garments[k].faces, self.performance.rest) for k in still
+            layer: cloth_weights(garment.vertices, garment.faces, self.performance.rest)
+            for layer, garment in enumerate(self.garments)
+            if self.caches[layer] is None
         }
 
     def timing_note(self, frames: range) -> str | None:
-        """Says so if the cloth presses less into the body one frame earlier or later."""
+        """Advice to change `frame_offset`, if the cloth penetrates the body clearly less one frame earlier or later."""
         performance = self.performance
-        usable = [k for k in frames if 0 < k + performance.offset < len(performance.motion) - 1]
-        depths = dict.fromkeys((-1, 0, 1), 0.0)
-        for frame in usable[len(usable) // 16 :: len(usable) // 8 + 1]:
+        interior = [k for k in frames if 0 < k + performance.offset < len(performance.motion) - 1]
+        spacing = len(interior) // CacheTiming.CHECKED_FRAMES
+        penetration = dict.fromkeys((-1, 0, 1), 0.0)
+        for frame in interior[spacing // 2 :: spacing + 1]:
             points = np.vstack(self.vertices(frame))
-            for shift in depths:
+            points = points[:: len(points) // CacheTiming.CHECKED_POINTS + 1]
+            for shift in penetration:
                 body = performance.body(frame + shift)
-                distances = body.solid.signed_distances(body.standard(points[:: len(points) // 3000 + 1]))[0]
-                depths[shift] += float(np.square((_SNUG - distances).clip(0)).mean())
-        best = min(depths, key=lambda shift: depths[shift])
-        if depths[best] >= 0.8 * depths[0]:
+                distances = body.solid.signed_distances(body.standard(points))[0]
+                penetration[shift] += float(np.square((CacheTiming.CONTACT_GAP - distances).clip(0)).mean())
+        best = min(penetration, key=lambda shift: penetration[shift])
+        if penetration[best] >= CacheTiming.BETTER_FIT * penetration[0]:
             return None
         when = "later" if best > 0 else "earlier"
         return f"the cache fits its body better one frame {when}: try frame_offset: {performance.offset + best}"

@@ -1,4 +1,4 @@
-"""Which frames of its clip a cache's samples are, from the start and the spacing that its file gives."""
+"""Resampling point caches onto their clip's frames, from the start and the spacing that each file gives."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -7,56 +7,63 @@ from math import ceil, floor
 import numpy as np
 
 from lobofit.backend.arrays import Array
+from lobofit.constants.pose import CacheTiming
 from lobofit.model.limits import within_limit
 from lobofit.model.scene import Frames
 from lobofit.prepare.sequence import Performance
-
-_SNAP = 0.02  # frames: files round their times
 
 
 def on_clip(
     performance: Performance, caches: Sequence[Frames | None], offset: int | None = None
 ) -> tuple[Performance, list[Frames | None]]:
-    """The caches with a sample on each frame of the motion, from the first that all have: the performance's `offset`.
+    """Resample the caches to one sample for each frame of the motion, from the first frame that all of them cover.
 
-    An `offset` that is given takes the place of the files' own starts.
+    That frame becomes the returned performance's `offset`. An `offset` that is given replaces the files' own starts.
     """
-    places = {k: _frames_of(cache, performance) for k, cache in enumerate(caches) if cache}
+    frames_of = {layer: _sample_frames(cache, performance) for layer, cache in enumerate(caches) if cache}
     if offset is not None:
-        places = {k: frames - frames[0] + offset for k, frames in places.items()}
-    first = max((ceil(frames[0]) for frames in places.values()), default=offset or 0)
-    return replace(performance, offset=first), [
-        cache and _resampled(cache, places[k], first) for k, cache in enumerate(caches)
-    ]
+        frames_of = {layer: frames - frames[0] + offset for layer, frames in frames_of.items()}
+    first = max((ceil(frames[0]) for frames in frames_of.values()), default=offset or 0)
+    resampled = [_resampled(cache, frames_of[layer], first) if cache else None for layer, cache in enumerate(caches)]
+    return replace(performance, offset=first), resampled
 
 
-def _frames_of(cache: Frames, performance: Performance) -> Array:
-    """(N,) rising, counted from the motion's first frame."""
-    motion, body, times, in_turn = performance.motion, performance.meshes, cache.times, np.arange(cache.count)
-    if times is None or (body and (body.times is None or body.count < 2)):
-        return in_turn
-    if body and body.times is not None:
-        ratio = body.timeline_fps / cache.timeline_fps if body.timeline_fps and cache.timeline_fps else 1
-        frames = (times * ratio - body.times[0]) / (body.times[1] - body.times[0])
-    else:
+def _sample_frames(cache: Frames, performance: Performance) -> Array:
+    """(N,) the time of each of a cache's samples, in frames of the motion from its first. They may be fractional."""
+    motion = performance.motion
+    body_cache = performance.meshes
+    times = cache.times
+    consecutive = np.arange(cache.count)
+    if times is None:
+        return consecutive
+    if body_cache is None:
         frames = (times / (cache.timeline_fps or motion.fps) - motion.clip.start) * motion.fps
+    elif body_cache.times is None or body_cache.count < 2:
+        return consecutive
+    else:
+        # The motion has one frame for each sample of the body's cache.
+        ratio = body_cache.timeline_fps / cache.timeline_fps if body_cache.timeline_fps and cache.timeline_fps else 1
+        frames = (times * ratio - body_cache.times[0]) / (body_cache.times[1] - body_cache.times[0])
     # Files with no start of their own say zero, and some timelines begin at 1001.
     if not times[0] or frames[0] >= len(motion) or frames[-1] < 0:
         frames = frames - frames[0]
-    frames = np.where(np.abs(frames - frames.round()) < _SNAP, frames.round(), frames)
-    # Exporters often leave the rate and the start at their defaults. The right number of samples outweighs them.
-    dense = np.allclose(np.diff(times), 1, atol=_SNAP) or motion.fps != motion.clip.fps or bool(body)
-    fits = np.allclose(np.diff(frames), 1) and frames[0] >= 0 and frames[-1] < len(motion)
-    return in_turn if dense and len(motion) - cache.count in (0, 1) and not fits else frames
+    frames = np.where(np.abs(frames - frames.round()) < CacheTiming.SNAP, frames.round(), frames)
+    # Exporters often leave the rate and the start at their defaults. The right number of samples outweighs those.
+    unit_steps = np.allclose(np.diff(times), 1, atol=CacheTiming.SNAP)
+    rate_is_doubtful = unit_steps or motion.fps != motion.clip.fps or body_cache is not None
+    count_matches = len(motion) - cache.count in (0, 1)
+    times_match = np.allclose(np.diff(frames), 1) and frames[0] >= 0 and frames[-1] < len(motion)
+    return consecutive if rate_is_doubtful and count_matches and not times_match else frames
 
 
 def _resampled(cache: Frames, frames: Array, first: int) -> Frames:
-    """Blended linearly between samples, as USD and mesh cache players do."""
-    within_limit(count := max(floor(frames[-1]) - first + 1, 0), "frames")
+    """A cache whose samples are at `frames`, at whole frames from `first`. Linear, as in USD and mesh cache players."""
+    count = max(floor(frames[-1]) - first + 1, 0)
+    within_limit(count, "frames")
 
     def read(frame: int) -> Array:
-        sample, share = divmod(float(np.interp(first + frame, frames, np.arange(cache.count))), 1)
+        sample, fraction = divmod(float(np.interp(first + frame, frames, np.arange(cache.count))), 1)
         before = cache.read(int(sample))
-        return before + share * (cache.read(int(sample) + 1) - before) if share else before
+        return before + fraction * (cache.read(int(sample) + 1) - before) if fraction else before
 
     return Frames(count, read)

@@ -1,1 +1,1 @@
-"""Recognising joints, bone frames, LoBoMap Blending, skinning and posing."""
+"""Skeletons: recognising their joints, mapping bones between two of them, skinning and posing."""

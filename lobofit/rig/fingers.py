@@ -1,81 +1,110 @@
-"""A hand's fingers, found by the skeleton's shape, and how one hand's bones carry a glove to another's."""
+"""Finding a hand's finger bones by the skeleton's shape, and the linear maps that carry a glove between two hands."""
 
 from typing import NamedTuple
 
 import numpy as np
 
 from lobofit.backend.arrays import Array, dot, norm, unit
+from lobofit.constants.body import Fingers
 from lobofit.model.avatar import Avatar, Skeleton
 from lobofit.model.space import Placement, along_segments, frame, swing
 
-DIGITS, JOINTS = 5, 3
-_FEWEST = 3  # fingers
-_MARKER = 0.5  # of the reach of the joint before it, under which a finger's last joint only marks its tip
-_GIRTH = 0.4, 3.0  # the range of one finger's girth over another's
+JOINTS = Fingers.JOINTS
+_PALM = 0  # its number among a hand's bones
 
 
 class Hand(NamedTuple):
-    bones: Array  # (1 + 3 F, 2, 3) heads and tails: the palm's, and then each finger's from the thumb on
-    radii: Array  # (1 + 3 F,) of the skin round each; the palm's is half its thickness
-    across: Array  # (3,) from the first finger's knuckle to the last's
-    owners: Array  # (J,) the bone that each joint moves with, or -1
+    """A hand with F fingers has 1 + 3F bones: the palm, then three for each finger from the thumb on."""
+
+    bones: Array  # (1 + 3F, 2, 3) heads and tails
+    radii: Array  # (1 + 3F,) of the skin round each bone; the palm's is half its thickness
+    knuckle_line: Array  # (3,) from the index finger's knuckle to the last finger's
+    owners: Array  # (J,) the bone that each of the skeleton's joints moves with, or -1
 
 
 def find_hand(avatar: Avatar, space: Placement, side: str) -> Hand | None:
-    """In `space`. There is none where the rig has no separate fingers."""
-    skeleton, vertices, leading = avatar.skeleton.moved(space), space(avatar.vertices), avatar.weights.argmax(1)
-    wrist, owners = skeleton.at(side + "Hand"), np.full(len(skeleton.names), -1)
-    reaches = np.zeros(len(owners))
-    np.maximum.at(reaches, leading, norm(vertices - skeleton.joints[leading]))
-    chains = _chains(skeleton, skeleton.roles[side + "Hand"], reaches)
-    if not _FEWEST <= len(chains) <= DIGITS:
+    """The Left or Right hand, in `space`. None if the rig has no separate fingers."""
+    skeleton = avatar.skeleton.moved(space)
+    vertices = space(avatar.vertices)
+    joints = skeleton.joints
+    wrist_joint = skeleton.roles[side + "Hand"]
+    wrist = joints[wrist_joint]
+    # SciPy's argmax sorts a sparse matrix in place, and the avatar's arrays may be shared or read-only.
+    dominant_joint = avatar.weights.copy().argmax(1)
+    skin_reach = np.zeros(len(joints))
+    np.maximum.at(skin_reach, dominant_joint, norm(vertices - joints[dominant_joint]))
+    fingers = _finger_chains(skeleton, wrist_joint, skin_reach)
+    if not Fingers.MIN_COUNT <= len(fingers) <= Fingers.MAX_COUNT:
         return None
-    thumb = min(chains, key=lambda chain: norm(skeleton.joints[chain[0]] - wrist))
-    chains.sort(key=lambda chain: (chain is not thumb, norm(skeleton.joints[chain[0]] - skeleton.joints[thumb[1]])))
-    knuckles = skeleton.joints[[chain[0] for chain in chains[1:]]]
-    owners[[skeleton.roles[side + "Hand"] in skeleton.lineage(joint) for joint in range(len(owners))]] = 0
+    thumb = min(fingers, key=lambda finger: norm(joints[finger[0]] - wrist))
+    fingers.sort(key=lambda finger: (finger is not thumb, norm(joints[finger[0]] - joints[thumb[1]])))
+    knuckles = joints[[finger[0] for finger in fingers[1:]]]
+    knuckle_line = knuckles[-1] - knuckles[0]
+
+    owners = np.array([_PALM if wrist_joint in skeleton.lineage(joint) else -1 for joint in range(len(joints))])
     bones = [np.array([wrist, knuckles.mean(0)])]
-    for chain in chains:
-        owners[chain] = len(bones) + np.arange(len(chain))
-        owners[skeleton.parents == chain[-1]] = owners[chain[-1]]
-        points, last = (
-            skeleton.joints[chain],
-            vertices[owners[leading] == owners[chain[-1]]] - skeleton.joints[chain[-1]],
-        )
-        along = last @ (axis := unit(last.mean(0)))
-        # The bone ends in the middle of the tip's round, so that rays from it reach all of that.
-        tip = points[-1] + axis * max(along.max() - norm(last - along[:, None] * axis).mean(), along.max() / 3)
-        points = np.vstack([points[:-1], np.linspace(points[-1], tip, JOINTS + 2 - len(chain))])
-        bones += list(np.stack([points[:-1], points[1:]], 1))
-    across, found = knuckles[-1] - knuckles[0], np.array(bones)
-    palm = (vertices[owners[leading] == 0] - wrist) @ unit(np.cross(across, knuckles.mean(0) - wrist))
-    radii = [np.abs(palm - palm.mean()).mean() if len(palm) else norm(across) / 4]
-    for chain, own in zip(chains, found[1:].reshape(-1, JOINTS, 2, 3), strict=True):
-        radii += [along_segments(vertices[np.isin(leading, chain[1:])], own[:, 0], own[:, 1])[1].min(1).mean()] * JOINTS
-    return Hand(found, np.array(radii), across, owners)
+    finger_radii = []
+    for finger in fingers:
+        last = finger[-1]
+        owners[finger] = len(bones) + np.arange(len(finger))
+        owners[skeleton.parents == last] = owners[last]
+        finger_bones = _finger_bones(joints[finger], vertices[owners[dominant_joint] == owners[last]])
+        bones += list(finger_bones)
+        skin = vertices[np.isin(dominant_joint, finger[1:])]
+        distances = along_segments(skin, finger_bones[:, 0], finger_bones[:, 1])[1]
+        finger_radii += [distances.min(1).mean()] * Fingers.JOINTS
+    palm_normal = unit(np.cross(knuckle_line, knuckles.mean(0) - wrist))
+    heights = (vertices[owners[dominant_joint] == _PALM] - wrist) @ palm_normal
+    palm_radius = np.abs(heights - heights.mean()).mean() if len(heights) else norm(knuckle_line) / 4
+    return Hand(np.array(bones), np.array([palm_radius, *finger_radii]), knuckle_line, owners)
 
 
-def _chains(skeleton: Skeleton, hand: int, reaches: Array) -> list[list[int]]:
-    """Each finger's last joints, given how far each joint's skin reaches from it.
+def _finger_chains(skeleton: Skeleton, wrist: int, skin_reach: Array) -> list[list[int]]:
+    """Each finger's last two or three skinned joints, from the knuckle outwards.
 
-    That leaves out bones in the palm, and markers at the tips, even those that have caught a little skin.
+    `skin_reach` is (J,), how far each joint's skin extends from it. This leaves out the bones in the palm, and the
+    markers at the tips, even those that have caught a little skin.
     """
-    lines = [skeleton.lineage(joint) for joint in map(int, np.flatnonzero(reaches))]
-    lines = [[joint for joint in line[: line.index(hand)] if reaches[joint]] for line in lines if hand in line]
-    inner = {joint for line in lines for joint in line[1:]}
-    lines = [line for line in lines if len(line) > 1 and line[0] not in inner]
-    markers = [len(line) > JOINTS and reaches[line[0]] < _MARKER * reaches[line[1]] for line in lines]
-    return [line[int(marker) :][:JOINTS][::-1] for line, marker in zip(lines, markers, strict=True)]
+    lineages = [skeleton.lineage(int(joint)) for joint in np.flatnonzero(skin_reach)]
+    chains = [[j for j in lineage[: lineage.index(wrist)] if skin_reach[j]] for lineage in lineages if wrist in lineage]
+    ancestors = {joint for chain in chains for joint in chain[1:]}
+    fingers = []
+    for chain in chains:
+        if len(chain) > 1 and chain[0] not in ancestors:
+            if len(chain) > Fingers.JOINTS and skin_reach[chain[0]] < Fingers.MARKER_REACH * skin_reach[chain[1]]:
+                chain = chain[1:]
+            fingers.append(chain[: Fingers.JOINTS][::-1])
+    return fingers
+
+
+def _finger_bones(joints: Array, tip_skin: Array) -> Array:
+    """(3, 2, 3) a finger's bones, from its joints and the (N, 3) skin of the last. With two, the last bone is halved.
+
+    The finger ends at the centre of its rounded tip, so that rays from the bone reach all of the tip.
+    """
+    offsets = tip_skin - joints[-1]
+    axis = unit(offsets.mean(0))
+    along = offsets @ axis
+    radius = norm(offsets - along[:, None] * axis).mean()
+    tip = joints[-1] + axis * max(along.max() - radius, along.max() / 3)
+    points = np.vstack([joints[:-1], np.linspace(joints[-1], tip, Fingers.JOINTS + 2 - len(joints))])
+    return np.stack([points[:-1], points[1:]], 1)
 
 
 def hand_maps(source: Hand, target: Hand) -> Array:
-    """(1 + 3 F, 3, 3) each bone's turn, times its growth across its length."""
-    old, new = (unit(hand.bones[:, 1] - hand.bones[:, 0]) for hand in (source, target))
-    before, after, girths = frame(old[0], source.across), frame(new[0], target.across), target.radii / source.radii
-    maps = [after * [norm(target.across) / norm(source.across), girths[0].clip(*_GIRTH), 1] @ before.T]
-    rotation = palm = after @ before.T
-    for k in range(1, len(old)):
-        rotation = palm if k % JOINTS == 1 else rotation
-        rotation, along = swing(rotation @ old[k], new[k]) @ rotation, np.outer(old[k], old[k]) / dot(old[k], old[k])
-        maps.append(rotation @ (along + girths[k].clip(*_GIRTH) * (np.eye(3) - along)))
+    """(1 + 3F, 3, 3) for each bone: scale across its axis by the ratio of girths, then rotate onto the target's."""
+    source_axes = unit(source.bones[:, 1] - source.bones[:, 0])
+    target_axes = unit(target.bones[:, 1] - target.bones[:, 0])
+    source_palm = frame(source_axes[_PALM], source.knuckle_line)
+    target_palm = frame(target_axes[_PALM], target.knuckle_line)
+    girths = (target.radii / source.radii).clip(*Fingers.GIRTH_RATIOS)
+    palm_width = norm(target.knuckle_line) / norm(source.knuckle_line)
+    maps = [target_palm * [palm_width, girths[_PALM], 1] @ source_palm.T]
+    for knuckle in range(1, len(girths), Fingers.JOINTS):
+        rotation = target_palm @ source_palm.T
+        for bone in range(knuckle, knuckle + Fingers.JOINTS):
+            axis = source_axes[bone]
+            rotation = swing(rotation @ axis, target_axes[bone]) @ rotation
+            axial = np.outer(axis, axis) / dot(axis, axis)
+            maps.append(rotation @ (axial + girths[bone] * (np.eye(3) - axial)))
     return np.array(maps)

@@ -6,7 +6,8 @@ from lobofit.backend.arrays import Array
 from lobofit.model.avatar import Skeleton
 from lobofit.model.roles import SIDES
 
-# For each role, best first. The order of the roles settles "shoulder" and "foot", which rigs use in two senses.
+# The words that rigs use for each role, best first. Roles claim joints in this order, which settles "shoulder" and
+# "foot": each has two senses.
 _LIMB_WORDS = {
     "ForeArm": "forearm forearmbend lowerarm lowarm elbow radius",
     "Arm": "upperarm uparm arm shldr shldrbend humerus shoulder",
@@ -24,13 +25,15 @@ _TRUNK_WORDS = {
     "Head": "head",
     "HeadTop": "headtopend headleaf",
 }
-_WORDS = "|".join(sorted(set(" ".join(_LIMB_WORDS.values()).split()), key=len, reverse=True))
-_SIDED = [
-    re.compile(rf"(?P<side>left|right|l|r)(?P<word>{_WORDS})\d*(?:jnt|joint|bind)?$"),
-    re.compile(rf"(?P<word>{_WORDS})\d*(?P<side>left|right|l|r)\d*$"),
+_ANY_LIMB_WORD = "|".join(sorted(set(" ".join(_LIMB_WORDS.values()).split()), key=len, reverse=True))
+_SIDED_PATTERNS = [
+    re.compile(rf"(?P<side>left|right|l|r)(?P<word>{_ANY_LIMB_WORD})\d*(?:jnt|joint|bind)?$"),
+    re.compile(rf"(?P<word>{_ANY_LIMB_WORD})\d*(?P<side>left|right|l|r)\d*$"),
 ]
-_CONTROL = re.compile(r"(?:^|[^a-z])(?:ik|fk|ctrl|control|mch|pole|target|tweak)(?:$|[^a-z])")
+# Animators' controls, which are named like the bones that they drive.
+_CONTROL_PATTERN = re.compile(r"(?:^|[^a-z])(?:ik|fk|ctrl|control|mch|pole|target|tweak)(?:$|[^a-z])")
 
+# The role of each of VRM's humanoid bones.
 VRM_ROLES = {"hips": "Hips", "neck": "Neck", "head": "Head"} | {
     side.lower() + vrm: side + role
     for side in SIDES
@@ -48,38 +51,56 @@ VRM_ROLES = {"hips": "Hips", "neck": "Neck", "head": "Head"} | {
 }
 
 
-def _squashed(name: str) -> str:
-    return re.sub(r"[^a-z0-9]", "", re.split(r"[:|/]", name)[-1].lower())
+def _parse_name(name: str) -> tuple[str, str]:
+    """A joint's side ("l", "r" or "") and its word, ignoring namespaces, case, punctuation and trailing numbers.
 
-
-def _reading(name: str) -> tuple[str, str]:
-    """The side (l, r or none) and the word of a name. The longest reading wins: "upperarm" is no "r arm"."""
-    squashed = _squashed(name)
-    if matches := [match for pattern in _SIDED if (match := pattern.search(squashed))]:
-        best = min(matches, key=lambda match: match.start())
-        return best["side"][0], best["word"]
-    return "", squashed.rstrip("0123456789")
+    The longest match wins, so that "upperarm" is not read as "r" and "arm".
+    """
+    bare = re.sub(r"[^a-z0-9]", "", re.split(r"[:|/]", name)[-1].lower())
+    matches = list(filter(None, (pattern.search(bare) for pattern in _SIDED_PATTERNS)))
+    if not matches:
+        return "", bare.rstrip("0123456789")
+    longest = min(matches, key=lambda match: match.start())
+    return longest["side"][0], longest["word"]
 
 
 def named_side(name: str) -> str | None:
-    """Left or Right, if a word of the name says so."""
+    """Left or Right, if a word of the name is that side or its initial."""
     words = re.split(r"[^a-z]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name).lower())
     return next((side for side in SIDES if side.lower() in words or side[0].lower() in words), None)
 
 
+def unsided(role: str) -> str:
+    return role.removeprefix("Left").removeprefix("Right")
+
+
+def opposite(role: str) -> str:
+    """The same role on the other side. One of the trunk's is its own opposite."""
+    return role.replace("Left", "Right") if "Left" in role else role.replace("Right", "Left")
+
+
 def by_name(skeleton: Skeleton, skinned: Array) -> dict[str, int]:
-    """The roles that names give away. Of joints with like names, skinned ones near the root win."""
-    order = sorted(range(len(skeleton.names)), key=lambda joint: (not skinned[joint], len(skeleton.lineage(joint))))
-    free = {j: _reading(skeleton.names[j]) for j in order if not _CONTROL.search(skeleton.names[j].lower())}
+    """The joint of each role that the names identify. `skinned` is (J,), true for the joints that move the mesh.
+
+    Of several joints that match one word, a skinned one wins, and then the one nearest to the root.
+    """
+    names = skeleton.names
+    ranked = sorted(range(len(names)), key=lambda joint: (not skinned[joint], len(skeleton.lineage(joint))))
+    unclaimed = {j: _parse_name(names[j]) for j in ranked if not _CONTROL_PATTERN.search(names[j].lower())}
     roles = {}
 
     def claim(role: str, side: str, words: str) -> None:
         for word in words.split():
-            matching = [j for j, found in free.items() if found[0] == side and found[1].endswith(word)]
-            if matching := [j for j in matching if not side or free[j][1] == word]:
+            # A limb's word was parsed exactly. One without a side may still have a prefix, such as the rig's name.
+            matching = [
+                joint
+                for joint, (joint_side, joint_word) in unclaimed.items()
+                if joint_side == side and (joint_word == word if side else joint_word.endswith(word))
+            ]
+            if matching:
                 roles[role] = matching[0]
                 for joint in matching:
-                    del free[joint]
+                    del unclaimed[joint]
                 return
 
     for side in SIDES:

@@ -1,4 +1,7 @@
-"""Posing any avatar by any rig's motion."""
+"""Linear blend skinning, and retargeting any rig's motion to any avatar.
+
+A "move" is a (4, 4) skinning matrix: it takes points from where they were to where a joint now carries them.
+"""
 
 from dataclasses import replace
 
@@ -10,6 +13,50 @@ from lobofit.model.motion import Motion, lowest_ankle
 from lobofit.model.roles import ARMS, LEGS, ROLES, SPINE, TRUNK
 from lobofit.model.space import Placement, affine, nearest_rotation, swing
 
+_WORLD = ""  # stands for the parent of the hips
+
+
+def skin(points: Array, weights: Array, moves: Array) -> Array:
+    """Linear blend skinning, x' = Σ w M x, of (V, 3) points by (V, J) weights and (J, 4, 4) skinning matrices."""
+    blended = (weights @ moves.reshape(-1, 16)).reshape(-1, 4, 4)
+    return apply(blended[:, :3, :3], points) + blended[:, :3, 3]
+
+
+def posed(avatar: Avatar, skeleton: Skeleton) -> Avatar:
+    """The avatar skinned to `skeleton`, which is a pose of its own skeleton."""
+    moves = skeleton.transforms @ np.linalg.pinv(avatar.skeleton.transforms)
+    posed_skeleton = replace(avatar.skeleton, transforms=skeleton.transforms, rest_size=avatar.skeleton.size)
+    return replace(avatar, vertices=skin(avatar.vertices, avatar.weights, moves), skeleton=posed_skeleton)
+
+
+def with_role_moves(skeleton: Skeleton, moves: Array) -> Skeleton:
+    """The skeleton with each joint moved by its role's matrix, of (R, 4, 4)."""
+    return replace(skeleton, transforms=moves[skeleton.owners()] @ skeleton.transforms)
+
+
+def retarget(skeleton: Skeleton, motion: Motion, frame: float) -> Skeleton:
+    """The skeleton in the pose that another rig has in one frame of its motion.
+
+    The root's travel and height are scaled by the ratio of leg lengths, so the feet stay near the floor. Planting the
+    lower foot in each frame instead would jolt the body at every change of foot.
+    """
+    driver = motion.at(frame)
+    alignment = motion.rest.standard().rotation.T @ skeleton.standard().rotation
+    retargeted = _copy_pose(skeleton, motion.rest, driver, alignment)
+    # Each rig's origin is the point under its crotch at rest, at the height of a planted ankle.
+    driver_origin = _crotch(motion.rest)
+    driver_origin[1] = motion.floor
+    origin = _crotch(skeleton)
+    origin[1] = lowest_ankle(skeleton)
+    scale = _leg_length(skeleton) / _leg_length(motion.rest)
+    return retargeted.moved(Placement(shift=origin + scale * (_crotch(driver) - driver_origin) - _crotch(retargeted)))
+
+
+def match_pose(avatar: Avatar, model: Skeleton) -> Avatar:
+    """The avatar with its limbs pointing as the model's do, relative to the trunk. Its trunk does not move."""
+    model = model.moved(Placement(rotation=avatar.skeleton.standard().rotation.T @ model.standard().rotation))
+    return posed(avatar, _copy_pose(avatar.skeleton, model, model, np.eye(3)))
+
 
 def _crotch(skeleton: Skeleton) -> Array:
     return (skeleton.at("LeftUpLeg") + skeleton.at("RightUpLeg")) / 2
@@ -19,64 +66,40 @@ def _leg_length(skeleton: Skeleton) -> float:
     return float(norm(np.diff([skeleton.at(role) for role in LEGS[0][:3]], axis=0)).sum())
 
 
-def skin(points: Array, weights: Array, moves: Array) -> Array:
-    """Linear blend skinning by (J, 4, 4) moves."""
-    blended = (weights @ moves.reshape(-1, 16)).reshape(-1, 4, 4)
-    return apply(blended[:, :3, :3], points) + blended[:, :3, 3]
+def _copy_pose(skeleton: Skeleton, driver_rest: Skeleton, driver: Skeleton, alignment: Array) -> Skeleton:
+    """Pose a skeleton as another rig, the driver, by forward kinematics. `alignment` turns its trunk to the driver's.
 
-
-def posed(avatar: Avatar, skeleton: Skeleton) -> Avatar:
-    """The avatar with its own joints moved."""
-    moves = skeleton.transforms @ np.linalg.pinv(avatar.skeleton.transforms)
-    moved = replace(avatar.skeleton, transforms=skeleton.transforms, rest_size=avatar.skeleton.size)
-    return replace(avatar, vertices=skin(avatar.vertices, avatar.weights, moves), skeleton=moved)
-
-
-def further_posed(rest: Avatar, avatar: Avatar, moves: Array) -> Avatar:
-    """A pose of `rest`, with its roles moved on by (len(ROLES), 4, 4) moves."""
-    skeleton = avatar.skeleton
-    return posed(rest, replace(skeleton, transforms=moves[skeleton.owners()] @ skeleton.transforms))
-
-
-def retarget(skeleton: Skeleton, motion: Motion, frame: float) -> Skeleton:
-    """Another rig's pose on this one. Its travel and height scale with the legs, so the feet stay near the floor."""
-    now, scale = motion.at(frame), _leg_length(skeleton) / _leg_length(motion.rest)
-    upright = motion.rest.standard().rotation.T @ skeleton.standard().rotation
-    copied = _copy_pose(skeleton, motion.rest, now, upright)
-    # Planting the lower foot in each frame would jolt the body at every change of foot.
-    old, new = _crotch(motion.rest), _crotch(skeleton)
-    old[1], new[1] = motion.floor, lowest_ankle(skeleton)
-    return copied.moved(Placement(shift=new + scale * (_crotch(now) - old) - _crotch(copied)))
-
-
-def match_pose(avatar: Avatar, model: Skeleton) -> Avatar:
-    """The avatar with its limbs pointing as the model's do. Its trunk stays where it is."""
-    model = model.moved(Placement(rotation=avatar.skeleton.standard().rotation.T @ model.standard().rotation))
-    return posed(avatar, _copy_pose(avatar.skeleton, model, model, np.eye(3)))
-
-
-def _copy_pose(skeleton: Skeleton, rest: Skeleton, now: Skeleton, upright: Array) -> Skeleton:
-    """First swing the limbs into the other rig's rest pose, then turn each bone as that rig's turned."""
-    turned = nearest_rotation(now.transforms[:, :3, :3] @ np.linalg.pinv(rest.transforms[:, :3, :3]))
-    trunk = [role for role in TRUNK if role in skeleton.roles]
-    own, other = ([role for role in ("Hips", *SPINE) if role in rig.roles] for rig in (skeleton, rest))
-    # Spines of different lengths meet at the hips and at the chest.
-    drivers = {role: other[round(k * (len(other) - 1) / max(len(own) - 1, 1))] for k, role in enumerate(own)}
-    rotations, aligned, places = {"": upright}, {"": upright}, {}
-    for chain, parent in [(trunk, ""), *((arm, own[-1]) for arm in ARMS), *((leg, "Hips") for leg in LEGS)]:
+    Each limb bone is first swung onto the driver's rest pose, and then rotated as the driver's was from there.
+    """
+    driver_rotations = driver.transforms[:, :3, :3] @ np.linalg.pinv(driver_rest.transforms[:, :3, :3])
+    driver_rotations = nearest_rotation(driver_rotations)
+    spine = [role for role in ("Hips", *SPINE) if role in skeleton.roles]
+    driver_spine = [role for role in ("Hips", *SPINE) if role in driver_rest.roles]
+    # Spines with different numbers of joints are matched at the hips and at the chest.
+    spine_drivers = {
+        role: driver_spine[round(k * (len(driver_spine) - 1) / max(len(spine) - 1, 1))] for k, role in enumerate(spine)
+    }
+    to_driver_rest = {_WORLD: alignment}
+    rotations = {_WORLD: alignment}
+    positions: dict[str, Array] = {}
+    for chain, parent in [(TRUNK, _WORLD), *((arm, spine[-1]) for arm in ARMS), *((leg, "Hips") for leg in LEGS)]:
         present = [role for role in chain if role in skeleton.roles]
-        for role, child in zip(present, [*present[1:], ""], strict=True):
-            aligned[role] = aligned[parent]
+        for k, role in enumerate(present):
+            to_driver_rest[role] = to_driver_rest[parent]
             if role.endswith(("Arm", "Leg")):
-                bone, model = (rig.at(child) - rig.at(role) for rig in (skeleton, rest))
-                aligned[role] = swing(aligned[parent] @ bone, model) @ aligned[parent]
-            driver = drivers.get(role, role)
-            follows = driver not in rest.roles or role.endswith("Finger")
-            rotations[role] = rotations[parent] if follows else turned[rest.roles[driver]] @ aligned[role]
-            places[role] = skeleton.at(role)
-            if parent:
-                places[role] = places[parent] + rotations[parent] @ (skeleton.at(role) - skeleton.at(parent))
+                bone = skeleton.at(present[k + 1]) - skeleton.at(role)
+                driver_bone = driver_rest.at(present[k + 1]) - driver_rest.at(role)
+                to_driver_rest[role] = swing(to_driver_rest[parent] @ bone, driver_bone) @ to_driver_rest[parent]
+            driver_role = spine_drivers.get(role, role)
+            if driver_role in driver_rest.roles and not role.endswith("Finger"):
+                rotations[role] = driver_rotations[driver_rest.roles[driver_role]] @ to_driver_rest[role]
+            else:
+                rotations[role] = rotations[parent]
+            positions[role] = skeleton.at(role)
+            if parent != _WORLD:
+                positions[role] = positions[parent] + rotations[parent] @ (skeleton.at(role) - skeleton.at(parent))
             parent = role
-    moves = {role: affine(rotations[role], places[role] - rotations[role] @ skeleton.at(role)) for role in places}
-    transforms = np.array([moves[ROLES[owner]] for owner in skeleton.owners()]) @ skeleton.transforms
-    return replace(skeleton, transforms=transforms)
+    moves = np.zeros((len(ROLES), 4, 4))
+    for role, position in positions.items():
+        moves[ROLES.index(role)] = affine(rotations[role], position - rotations[role] @ skeleton.at(role))
+    return with_role_moves(skeleton, moves)

@@ -1,4 +1,8 @@
-"""Which joint is which: the user's map first, then the file's own, then names, then shape."""
+"""Giving a skeleton's joints their roles.
+
+In order of precedence, a role comes from the user's `bones`, the file's own map, the joints' names, or the skeleton's
+shape. The trunk's roles then follow from where the limbs meet.
+"""
 
 from collections.abc import Mapping
 from dataclasses import replace
@@ -6,13 +10,15 @@ from dataclasses import replace
 import numpy as np
 
 from lobofit.backend.arrays import Array, dot, norm, unit
+from lobofit.constants.body import Recognition
 from lobofit.errors import InputError
 from lobofit.model.avatar import Skeleton
-from lobofit.model.roles import ARM, CHAINS, LEG, REQUIRED, ROLES, SIDES, SPINE
-from lobofit.rig.names import by_name
-from lobofit.rig.shape import by_shape, is_mirrored, length, longest_chains
+from lobofit.model.roles import CHAINS, REQUIRED, ROLES, SIDES, SPINE
+from lobofit.rig.names import by_name, opposite
+from lobofit.rig.shape import by_shape, chain_length, is_mirrored, longest_chains
 
-_WAY_OUT = "Name it under `bones`, or run `lobofit check` on the file to see the mapping."
+_REQUIRED_LIMBS = tuple(role for role in REQUIRED if role.startswith(SIDES))
+_ADVICE = "Name it under `bones`, or run `lobofit check` on the file to see the mapping."
 
 
 def recognise(
@@ -22,33 +28,39 @@ def recognise(
     bones: Mapping[str, str] | None = None,
     facing: Array | None = None,
 ) -> Skeleton:
-    """The skeleton with its roles. `skinned` marks the joints that move the mesh."""
+    """The skeleton with its roles filled in. Raises InputError if a required role is missing, or it is no biped.
+
+    `skinned` is (J,), true for the joints that move the mesh. `bones` is the user's joint name for some roles.
+    The mesh's (V, 3) `vertices`, or the (3,) direction that it is `facing`, help to tell left from right.
+    """
     if not np.isfinite(skeleton.transforms).all():
         raise InputError("a joint's position is NaN or infinite. Mend the skeleton.")
     skinned = np.ones(len(skeleton.names), bool) if skinned is None else skinned
-    chosen = _chosen(skeleton, bones or {})
-    roles = _overridden(_overridden(by_name(skeleton, skinned), skeleton.roles), chosen)
-    if any(role not in roles for role in REQUIRED[2:]) and (limbs := by_shape(skeleton, skinned, vertices, facing)):
-        roles = _overridden({role: j for role, j in roles.items() if not role.startswith(SIDES)} | limbs, chosen)
-    _require(skeleton, roles, REQUIRED[2:])
-    roles = _overridden(_with_trunk(skeleton, roles, skinned), chosen)
-    _require(skeleton, roles, REQUIRED)
-    if any(role in chosen for role in SPINE):
-        roles = {role: joint for role, joint in roles.items() if role in chosen or role not in SPINE}
-    found = replace(skeleton, roles={role: roles[role] for role in ROLES if role in roles})
-    _require_biped(found, trusted=bool(chosen))
-    if not any(role.startswith(SIDES) for role in chosen) and is_mirrored(found, vertices, facing):
-        other = {a + role: b + role for a, b in (SIDES, SIDES[::-1]) for role in (*ARM, *LEG)}
-        roles = {other.get(role, role): joint for role, joint in roles.items()}
-        found = replace(skeleton, roles={role: roles[role] for role in ROLES if role in roles})
-    return found
+    user_roles = _user_roles(skeleton, bones or {})
+    roles = _overridden(_overridden(by_name(skeleton, skinned), skeleton.roles), user_roles)
+    if any(role not in roles for role in _REQUIRED_LIMBS):
+        limbs = by_shape(skeleton, skinned, vertices, facing)
+        if limbs:
+            trunk = {role: joint for role, joint in roles.items() if not role.startswith(SIDES)}
+            roles = _overridden(trunk | limbs, user_roles)
+    _require_roles(skeleton, roles, _REQUIRED_LIMBS)
+    roles = _overridden(_with_trunk(skeleton, roles, skinned), user_roles)
+    _require_roles(skeleton, roles, REQUIRED)
+    if any(role in user_roles for role in SPINE):
+        roles = {role: joint for role, joint in roles.items() if role in user_roles or role not in SPINE}
+    recognised = replace(skeleton, roles={role: roles[role] for role in ROLES if role in roles})
+    _require_biped(recognised, allow_quadruped=bool(user_roles))
+    if not any(role.startswith(SIDES) for role in user_roles) and is_mirrored(recognised, vertices, facing):
+        return replace(skeleton, roles={role: roles[opposite(role)] for role in ROLES if opposite(role) in roles})
+    return recognised
 
 
-def _overridden(roles: Mapping[str, int], by: Mapping[str, int]) -> dict[str, int]:
-    return {role: joint for role, joint in roles.items() if joint not in by.values()} | dict(by)
+def _overridden(roles: Mapping[str, int], overrides: Mapping[str, int]) -> dict[str, int]:
+    """Both maps merged. A joint that `overrides` uses loses any other role."""
+    return {role: joint for role, joint in roles.items() if joint not in overrides.values()} | dict(overrides)
 
 
-def _chosen(skeleton: Skeleton, bones: Mapping[str, str]) -> dict[str, int]:
+def _user_roles(skeleton: Skeleton, bones: Mapping[str, str]) -> dict[str, int]:
     for role, name in bones.items():
         if role not in ROLES:
             raise InputError(f"`bones` has {role!r}, which is not a role. The roles are: {', '.join(ROLES)}.")
@@ -57,66 +69,90 @@ def _chosen(skeleton: Skeleton, bones: Mapping[str, str]) -> dict[str, int]:
     return {role: skeleton.names.index(name) for role, name in bones.items()}
 
 
-def _require(skeleton: Skeleton, roles: Mapping[str, int], required: tuple[str, ...]) -> None:
-    for role in (role for role in required if role not in roles):
+def _require_roles(skeleton: Skeleton, roles: Mapping[str, int], required: tuple[str, ...]) -> None:
+    """Raise for the first missing role, and offer the children of the joint before it as candidates."""
+    for role in required:
+        if role in roles:
+            continue
         chain = next(chain for chain in CHAINS if role in chain)
-        above = [roles[earlier] for earlier in chain[: chain.index(role)] if earlier in roles]
+        ancestors = [roles[earlier] for earlier in chain[: chain.index(role)] if earlier in roles]
         hint = ""
-        if above:
-            children = ", ".join(f'"{skeleton.names[j]}"' for j in np.flatnonzero(skeleton.parents == above[-1]))
-            hint = f' (children of "{skeleton.names[above[-1]]}": {children or "none"})'
-        raise InputError(f"no bone found for {role}{hint}. {_WAY_OUT}")
+        if ancestors:
+            children = ", ".join(f'"{skeleton.names[j]}"' for j in np.flatnonzero(skeleton.parents == ancestors[-1]))
+            hint = f' (children of "{skeleton.names[ancestors[-1]]}": {children or "none"})'
+        raise InputError(f"no bone found for {role}{hint}. {_ADVICE}")
 
 
 def _with_trunk(skeleton: Skeleton, roles: dict[str, int], skinned: Array) -> dict[str, int]:
-    """Hips, spine and neck, from where the limbs meet."""
-    roles, joints = dict(roles), skeleton.joints
-    left, right = (skeleton.lineage(roles[side + "Arm"]) for side in SIDES)
-    crotch, shoulders = (joints[[roles[side + role] for side in SIDES]].mean(0) for role in ("UpLeg", "Arm"))
-    height = norm(shoulders - crotch)
-    chest = next((joint for joint in left if joint in right), None)
+    """The roles with the neck, hips and spine added or corrected, as far as they can be found from the limbs."""
+    roles = dict(roles)
+    joints = skeleton.joints
+    crotch = joints[[roles["LeftUpLeg"], roles["RightUpLeg"]]].mean(0)
+    up = joints[[roles["LeftArm"], roles["RightArm"]]].mean(0) - crotch
+    height = norm(up)
+    left_arm = skeleton.lineage(roles["LeftArm"])
+    right_arm = skeleton.lineage(roles["RightArm"])
+    chest = next((joint for joint in left_arm if joint in right_arm), None)
     if "Neck" not in roles and chest is not None:
-        chains = longest_chains(skeleton, skinned)
-        necks = [chains[j] or [int(j)] for j in np.flatnonzero(skeleton.parents == chest) if j not in left + right]
-        if necks := [chain for chain in necks if dot(joints[chain[-1]] - joints[chest], shoulders - crotch) > 0]:
-            neck = max(necks, key=lambda chain: length(skeleton, [chest, *chain]))
+        neck = _neck_chain(skeleton, skinned, chest, left_arm + right_arm, up)
+        if neck:
             roles = _overridden(roles, {"Neck": int(neck[0])})
             if "Head" not in roles and len(neck) > 1:
                 roles["Head"] = neck[min(2, len(neck) - 1)]
     if "Neck" not in roles:
         return roles
-    if chest is not None and "Head" in roles and norm(joints[roles["Neck"]] - joints[chest]) < 1e-3 * height:
-        above = skeleton.lineage(roles["Head"])  # motion capture starts the neck at the chest's own joint
-        if roles["Neck"] in above[2:]:
-            roles["Neck"] = above[above.index(roles["Neck"]) - 1]
-    line = skeleton.lineage(roles["Neck"])[:0:-1]
-    if line and ("Hips" not in roles or norm(joints[roles["Hips"]] - crotch) > 0.6 * height):
-        roles["Hips"] = min(
-            line, key=lambda joint: (round(float(norm(joints[joint] - crotch) / height), 3), not skinned[joint])
-        )
+    # Motion capture starts the neck at the chest's own position. The next joint towards the head is the real one.
+    neck_at_chest = chest is not None and norm(joints[roles["Neck"]] - joints[chest]) < Recognition.COINCIDENT * height
+    if neck_at_chest and "Head" in roles:
+        from_head = skeleton.lineage(roles["Head"])
+        if roles["Neck"] in from_head[2:]:
+            roles["Neck"] = from_head[from_head.index(roles["Neck"]) - 1]
+    below_neck = skeleton.lineage(roles["Neck"])[:0:-1]  # from the root upwards
+    if below_neck and ("Hips" not in roles or norm(joints[roles["Hips"]] - crotch) > Recognition.HIPS_REACH * height):
+        # The joint nearest to the crotch; of several in one place, a skinned one.
+        distances = {joint: round(float(norm(joints[joint] - crotch) / height), 3) for joint in below_neck}
+        roles["Hips"] = min(below_neck, key=lambda joint: (distances[joint], not skinned[joint]))
     if "Hips" not in roles:
         return roles
-    hips, neck_at = joints[roles["Hips"]], joints[roles["Neck"]]
-    spine, reached = list[int](), 0.03
-    for joint in (joint for joint in line if joint not in skeleton.lineage(roles["Hips"])):
-        fraction = dot(joints[joint] - hips, neck_at - hips) / max(dot(neck_at - hips, neck_at - hips), 1e-30)
-        if reached < fraction < 0.97:
-            spine, reached = [*spine, joint], fraction + 0.03
-    spine = spine if len(spine) <= 3 else [spine[0], spine[len(spine) // 2], spine[-1]]
-    return roles | dict(zip(SPINE, spine, strict=False))
+    return roles | _spine_roles(skeleton, roles["Hips"], roles["Neck"])
 
 
-def _require_biped(skeleton: Skeleton, trusted: bool) -> None:
-    at = skeleton.at
-    trunk, across = at("Neck") - at("Hips"), at("LeftUpLeg") - at("RightUpLeg")
-    if not norm(np.cross(trunk, across)) > 1e-3 * dot(trunk, trunk):
-        raise InputError(f"its hips, legs and neck lie on one line, so the joints found are wrong. {_WAY_OUT}")
-    arm, leg = (
-        skeleton.joints[[j for j in range(len(skeleton.names)) if skeleton.roles[root] in skeleton.lineage(j)]]
-        for root in ("LeftArm", "LeftUpLeg")
-    )
-    arm, leg = arm - at("LeftUpLeg"), leg - at("LeftUpLeg")
+def _neck_chain(skeleton: Skeleton, skinned: Array, chest: int, arm_joints: list[int], up: Array) -> list[int]:
+    """The longest chain of joints that leaves the chest upwards and is not an arm. Empty if there is none."""
+    longest = longest_chains(skeleton, skinned)
+    chains = [longest[j] or [int(j)] for j in np.flatnonzero(skeleton.parents == chest) if j not in arm_joints]
+    rising = [chain for chain in chains if dot(skeleton.joints[chain[-1]] - skeleton.joints[chest], up) > 0]
+    return max(rising, key=lambda chain: chain_length(skeleton, [chest, *chain]), default=[])
+
+
+def _spine_roles(skeleton: Skeleton, hips: int, neck: int) -> dict[str, int]:
+    """Up to three distinct joints between the hips and the neck: of more, the first, the middle and the last."""
+    trunk = skeleton.joints[neck] - skeleton.joints[hips]
+    spine = []
+    lowest = Recognition.SPINE_GAP
+    for joint in skeleton.lineage(neck)[:0:-1]:
+        fraction = dot(skeleton.joints[joint] - skeleton.joints[hips], trunk) / max(dot(trunk, trunk), 1e-30)
+        if joint not in skeleton.lineage(hips) and lowest < fraction < 1 - Recognition.SPINE_GAP:
+            spine.append(joint)
+            lowest = fraction + Recognition.SPINE_GAP
+    if len(spine) > len(SPINE):
+        spine = [spine[0], spine[len(spine) // 2], spine[-1]]
+    return dict(zip(SPINE, spine, strict=False))
+
+
+def _require_biped(skeleton: Skeleton, allow_quadruped: bool) -> None:
+    """Raise if the trunk gives no frame, or if it is horizontal and the arms reach the ground."""
+    hip = skeleton.at("LeftUpLeg")
+    trunk = skeleton.at("Neck") - skeleton.at("Hips")
+    if not norm(np.cross(trunk, hip - skeleton.at("RightUpLeg"))) > Recognition.COINCIDENT * dot(trunk, trunk):
+        raise InputError(f"its hips, legs and neck lie on one line, so the joints found are wrong. {_ADVICE}")
+
+    def joints_from(role: str) -> Array:
+        return skeleton.joints[[j for j in range(len(skeleton.names)) if skeleton.roles[role] in skeleton.lineage(j)]]
+
+    arm = joints_from("LeftArm") - hip
+    leg = joints_from("LeftUpLeg") - hip
     down = unit(leg[norm(leg).argmax()])
-    level = abs(dot(unit(at("Neck") - at("LeftUpLeg")), down)) < 0.65
-    if not trusted and level and (arm @ down).max() > 0.7 * (leg @ down).max():
+    horizontal = abs(dot(unit(skeleton.at("Neck") - hip), down)) < Recognition.LEVEL_COSINE
+    if not allow_quadruped and horizontal and (arm @ down).max() > Recognition.FORELEG_REACH * (leg @ down).max():
         raise InputError("it stands on four legs, and only bipeds can be dressed. If it is one, name its `bones`.")

@@ -1,3 +1,6 @@
+import gc
+import pickle
+import weakref
 from dataclasses import replace
 
 import numpy as np
@@ -6,11 +9,13 @@ from scipy.spatial.transform import Rotation
 
 from lobofit import InputError, clear_limbs, pose, pose_in_clip
 from lobofit.backend.arrays import unit
+from lobofit.constants.pose import ClipCorrection
 from lobofit.metrics.pose_depth import pose_depth
 from lobofit.model.motion import Clip, Motion
 from lobofit.model.space import Placement, affine
-from lobofit.prepare import limbs
+from lobofit.prepare import clip, limbs
 from lobofit.prepare.body import Body, body_of
+from lobofit.prepare.limb_contacts import skin_samples
 from lobofit.rig.posing import posed
 from lobofit.samples.motions import pose_of
 
@@ -37,27 +42,27 @@ def depth(avatar, rest):
 
 def test_a_pose_with_room_is_left_alone(model, stout):
     for rest, avatar in [(stout, stout), (model, turned(model, LeftArm=20, RightArm=-20))]:
-        mended = limbs.clear_limbs(body_of(rest), avatar)
-        assert mended.change == 0 and mended.avatar.vertices == pytest.approx(avatar.vertices, abs=1e-9)
+        corrected = limbs.clear_limbs(body_of(rest), avatar)
+        assert corrected.change == 0 and corrected.avatar.vertices == pytest.approx(avatar.vertices, abs=1e-9)
 
 
 def test_an_arm_leaves_the_trunk_by_its_own_side_and_nothing_else_moves(model):
     sunk = hanging(model, 20)
-    mended, change, _ = limbs.clear_limbs(body_of(model), sunk)
-    assert depth(sunk, model) > 0.03 and depth(mended, model) < 0.015 and 8 < change < 35
-    assert mended.skeleton.at("LeftHand")[0] > sunk.skeleton.at("LeftHand")[0] + 0.05
+    corrected, change, _ = limbs.clear_limbs(body_of(model), sunk)
+    assert depth(sunk, model) > 0.03 and depth(corrected, model) < 0.015 and 8 < change < 35
+    assert corrected.skeleton.at("LeftHand")[0] > sunk.skeleton.at("LeftHand")[0] + 0.05
     for role in ("RightHand", "Head", "LeftFoot", "RightFoot"):
-        assert mended.skeleton.at(role) == pytest.approx(sunk.skeleton.at(role), abs=0.01)
+        assert corrected.skeleton.at(role) == pytest.approx(sunk.skeleton.at(role), abs=0.01)
 
 
 def test_crossed_legs_part_with_their_feet_on_the_floor(model):
     crossed = turned(model, LeftUpLeg=-8, RightUpLeg=8)
-    mended = clear_limbs(crossed, model)
-    assert depth(crossed, model) > 0.03 and depth(mended, model) < 0.015
-    assert 0 <= mended.vertices[:, 1].min() - model.vertices[:, 1].min() + 1e-9 < 0.005
+    corrected = clear_limbs(crossed, model)
+    assert depth(crossed, model) > 0.03 and depth(corrected, model) < 0.015
+    assert 0 <= corrected.vertices[:, 1].min() - model.vertices[:, 1].min() + 1e-9 < 0.005
 
 
-def test_the_mend_follows_a_moving_arm_smoothly(model):
+def test_the_correction_follows_a_moving_arm_smoothly(model):
     hands = np.array(
         [clear_limbs(hanging(model, inward), model).skeleton.at("LeftHand") for inward in range(-20, 22, 2)]
     )
@@ -73,14 +78,14 @@ def test_a_sunken_body_is_lifted_and_a_jump_is_not_lowered(model):
         assert moved.vertices == pytest.approx(model.vertices + np.array([1, wanted, 0]), abs=1e-6)
 
 
-def test_a_giant_is_mended_like_a_human(model):
+def test_a_giant_is_corrected_like_a_human(model):
     scale = Placement(3.0)
     giant = replace(model, vertices=scale(model.vertices), skeleton=model.skeleton.moved(scale))
     small, large = (clear_limbs(hanging(avatar, 8), avatar).vertices for avatar in (model, giant))
     assert large / 3 == pytest.approx(small, abs=0.003)
 
 
-def test_a_rig_without_a_spine_is_mended_and_a_stranger_is_refused(model, stout):
+def test_a_rig_without_a_spine_is_corrected_and_a_stranger_is_refused(model, stout):
     roles = {role: joint for role, joint in model.skeleton.roles.items() if "Spine" not in role}
     plain = replace(model, skeleton=replace(model.skeleton, roles=roles))
     assert depth(clear_limbs(hanging(plain, 20), plain), plain) < 0.015
@@ -90,10 +95,12 @@ def test_a_rig_without_a_spine_is_mended_and_a_stranger_is_refused(model, stout)
 
 def test_a_toe_that_dips_is_turned_up_and_the_body_is_not_jolted(model):
     dipped = posed(model, replace(model.skeleton, transforms=pose_of(model.skeleton, {"LeftFoot": (15, 0, 0)})))
-    mended, change, _ = limbs.clear_limbs(body_of(model), dipped)
+    corrected, change, _ = limbs.clear_limbs(body_of(model), dipped)
     floor = model.vertices[:, 1].min()
-    assert dipped.vertices[:, 1].min() < floor - 0.015 and mended.vertices[:, 1].min() == pytest.approx(floor, abs=1e-6)
-    assert 8 < change < 15.1 and mended.skeleton.at("Hips") == pytest.approx(model.skeleton.at("Hips"), abs=0.002)
+    assert dipped.vertices[:, 1].min() < floor - 0.015 and corrected.vertices[:, 1].min() == pytest.approx(
+        floor, abs=1e-6
+    )
+    assert 8 < change < 15.1 and corrected.skeleton.at("Hips") == pytest.approx(model.skeleton.at("Hips"), abs=0.002)
 
 
 def test_a_calf_is_turned_out_of_its_thigh(stout):
@@ -104,7 +111,7 @@ def test_a_calf_is_turned_out_of_its_thigh(stout):
 
 
 def test_a_hand_that_must_change_sides_in_a_clip_takes_several_frames(model):
-    """The arm swings through the hip, so that mended alone it is in front in one frame and behind in the next."""
+    """The arm swings through the hip, so that corrected alone it is in front in one frame and behind in the next."""
 
     def at(seconds):
         return pose_of(model.skeleton, {"LeftArm": (40 - 100 * seconds, 0, -52)})
@@ -116,3 +123,49 @@ def test_a_hand_that_must_change_sides_in_a_clip_takes_several_frames(model):
         for bodies in (alone, [pose_in_clip(model, motion, frame) for frame in frames])
     )
     assert glide < 0.6 * jump
+
+
+def standing_still(avatar):
+    return Motion(avatar.skeleton, Clip(lambda _: avatar.skeleton.transforms, 10, 30), Placement(), 30)
+
+
+def test_what_a_body_keeps_for_pose_correction_is_not_pickled_and_dies_with_it(model):
+    rest = Body(model)
+    motion = standing_still(model)
+    rest.solid.outside, rest.weights  # noqa: B018
+    size = len(pickle.dumps(rest))
+    clip.clear_clip(rest, motion, 0)
+    assert skin_samples(rest) is skin_samples(rest)
+    assert len(pickle.dumps(rest)) < size + 1000
+
+    motion_reference = weakref.ref(motion)
+    references = [weakref.ref(x) for x in (rest, skin_samples(rest).weights, clip._key_rotations(rest, motion, 0))]
+    del motion
+    gc.collect()
+    assert motion_reference() is None and all(reference() is not None for reference in references)
+    del rest
+    gc.collect()
+    assert all(reference() is None for reference in references)
+
+
+def test_a_body_keeps_only_its_latest_keys_and_tells_motions_apart(model, monkeypatch):
+    solved = []
+
+    def record(rest, avatar, guide=None):
+        if guide is None:
+            solved.append(avatar)
+        return limbs.CorrectedPose(avatar, 0.0, np.zeros((1, 3)))
+
+    def keys_solved_for(motion, key):
+        solved.clear()
+        clip.clear_clip(rest, motion, (key + 0.5) * ClipCorrection.KEY_SECONDS * motion.fps)
+        return len(solved)
+
+    monkeypatch.setattr(clip, "clear_limbs", record)
+    rest = Body(model)
+    motion = standing_still(model)
+    assert [keys_solved_for(motion, key) for key in (0, 0, 1)] == [4, 0, 1]
+    assert keys_solved_for(standing_still(model), 0) == 4
+    for key in range(4, 4 + ClipCorrection.CACHED_KEYS):
+        keys_solved_for(motion, key)
+    assert keys_solved_for(motion, 0) == 4

@@ -1,0 +1,56 @@
+"""Work on a garment on its source: its length, the order of its layers, its ties, fit regions and skin weights."""
+
+from lobofit.constants import tuned
+
+
+class Length:
+    """Lengthening and shortening sleeves and hems."""
+
+    ARMPIT_DEPTH = tuned(0.25, "m", "Distance from the neck down to the armpits")
+    WAIST_DEPTH = tuned(0.8, "trunks", "Distance from the neck down to the waist")
+    SEAT_BELOW_HIPS = tuned(0.15, "m", "Distance from the hips down to the bottom of the seat")
+    FIXED_BAND = tuned(0.06, "m", "Width of a waistband, of an armhole, or under a crotch, that does not move")
+    CROTCH_RADIUS = tuned(0.03, "m", "Distance from the body's midline within which cloth is a crotch")
+    MIN_SCALE = tuned(0.1, "1", "Least fraction of its length that the sliding cloth keeps")
+    BEND_SPAN = tuned(0.2, "bones", "Distance each way from a joint over which cloth turns to the next bone")
+    SOFTMIN_WIDTH = tuned(0.01, "m", "Extra distance from a bone at which its weight falls to 1/e of the nearest's")
+
+
+class LayerOrder:
+    """Lifting each layer out over those under it."""
+
+    SEAM_FRACTION = tuned(0.3, "1", "Fraction of a boundary loop within stitching distance that makes it a seam")
+    SHARED_VERTICES = tuned(5, "vertices", "Fewest that two layers have in common if they are sewn")
+    MAX_DEPTH = tuned(0.08, "m", "Deepest that a layer is lifted from under another")
+    CLEARANCE = tuned(0.004, "m", "Gap between the layers afterwards")
+    SAME_LIMB_COSINE = tuned(0.5, "1", "Cosine between two layers' outward directions above which they share a limb")
+    RADIUS = tuned(0.04, "m", "Radius for smoothing those directions, and at which cloth follows a lift by 1/e")
+    ITERATIONS = tuned(12, "1", "Most rounds of lifting")
+
+
+class TieSearch:
+    """Finding ties. A reach is the greatest distance between two sheets that are tied."""
+
+    RAY_OFFSET = tuned(1e-3, "reaches", "Distance from its own vertex at which a ray starts")
+    SEAM_DIVISOR = tuned(3, "1", "A reach over the greatest distance between the two sides of an open seam")
+    SEAM_NEIGHBOURS = tuned(4, "vertices", "Nearest to a boundary vertex, itself included, that it may be tied to")
+    LOOSE_PART_REACH = tuned(3, "reaches", "Greatest distance at which a loose part is tied to the main one")
+
+
+class FitRegions:
+    """Where a garment keeps its gap to the body."""
+
+    WAISTBAND = tuned(0.07, "m", "Depth of a skirt's waistband")
+    CHEST_HEIGHT = tuned(0.65, "trunks", "Height above the hips that a top reaches, and a skirt does not")
+    SPINE_HEIGHT = tuned(0.2, "trunks", "Height of the first spine joint, for a rig that has none")
+    HEAD_HEIGHT = tuned(1.2, "trunks", "Height of the head joint, for a rig that has none")
+
+
+class ClothWeights:
+    """Transferring skin weights from a body to its cloth."""
+
+    SLEEVE_GAP = tuned(0.015, "m", "Gap to an arm within which cloth is worn on it, sleeve or not")
+    SLEEVE_RADIUS = tuned(0.3, "m", "Greatest distance from an arm's bone to the far side of its sleeve")
+    ARMHOLE = tuned(0.3, "upper arms", "Distance from the shoulder within which even a sleeve is open to the trunk")
+    SMOOTHING_RADIUS = tuned(0.03, "m", "Radius for smoothing the weights of tight cloth")
+    MIN_CONFIDENCE = tuned(1e-4, "1", "Added to each vertex's confidence, which keeps the smoothing well posed")
