@@ -1,1 +1,1 @@
-"""Fitting skin weights to cloth in many poses. It needs no torch."""
+"""Fitting skin weights to cloth, so that linear blend skinning alone plays it well in many poses. It needs no torch."""

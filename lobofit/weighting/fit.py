@@ -1,4 +1,8 @@
-"""The weights under which skinned cloth is nearest to its drapes, and stays outside the skinned body."""
+"""Optimising skin weights, so that skinned cloth is near its simulated drapes and stays outside the skinned body.
+
+The cost sums contact, strain, bending, the distance to the drapes and the slip between layers, over many poses.
+Adam minimises it, with each step smoothed over the cloth.
+"""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -7,65 +11,75 @@ import numpy as np
 from scipy import sparse
 
 from lobofit.backend.arrays import Array, dot
+from lobofit.constants.weighting import WeightCosts, WeightFit
 from lobofit.mesh.factor import Factor
 from lobofit.mesh.topology import blending
 from lobofit.prepare.body import Body
-from lobofit.weighting.costs import Contact, Shape, Skinning, pull
+from lobofit.weighting.costs import Contact, Shape, Skinning, charbonnier_gradient
 from lobofit.weighting.influences import Influences
 from lobofit.weighting.net import Net
 
-# Each cost's weight, where contact's is one.
-_DRAPE, _STRAIN, _BENDING, _LAYERING, _START = 0.03, 0.03, 40.0, 0.1, 1e-6
-_NEAR, _TOUCHING = 0.01, 0.005  # metres: near enough to a drape; and the gap at which two sheets begin to part
-_ROUNDS, _STEPS = 8, 12  # searches for the skin, and steps after each
-_LOOSE_STEPS = 60  # until only four joints are left
-_RATE, _MOMENTUM, _MEMORY = 1.1, 0.8, 0.95  # Adam's
-_GROUPS = 6  # of poses, each with its own samples of the cloth
-_SMOOTHING = 3.0  # of each step, over about two edges
-
 
 class Drapes(NamedTuple):
-    vertices: Array  # (N,) some of the outfit's
-    positions: Array  # (N, D, 3) on the first D bodies, each in its own standard space
+    """Where simulation puts N of an outfit's vertices, in the first D of the poses."""
+
+    vertices: Array  # (N,) indices into the outfit's welded mesh
+    positions: Array  # (N, D, 3) each pose in its own standard space
 
 
 def fitted(net: Net, bodies: Sequence[Body], drapes: Drapes) -> list[Array]:
-    """(V, J) for each layer. `bodies` are poses of the net's wearer."""
-    rest, points = net.outfit.source, net.points
-    influences = Influences(rest.avatar, net.weights, net.around)
-    posed = np.array([body.skeleton.transforms[influences.chiefs] for body in bodies])
-    moves = posed @ np.linalg.pinv(rest.skeleton.transforms[influences.chiefs])
+    """(V, J) skin weights for each layer, with at most four joints a vertex. `bodies` are poses of the net's wearer."""
+    rest = net.outfit.source
+    points = net.points
+    influences = Influences(rest.avatar, net.weights, net.neighbourhood_weights)
+    transforms = np.array([body.skeleton.transforms[influences.main_joints] for body in bodies])
+    moves = transforms @ np.linalg.pinv(rest.skeleton.transforms[influences.main_joints])
+    gains = np.zeros((len(points), len(influences.main_joints)))
 
-    edges, pairs = (blending(ends, np.array([1, -1], "f4"), len(points)) for ends in (net.edges, net.pairs))
-    sampled = sparse.eye_array(len(points), format="csr")[net.owners[drapes.vertices]]
-    cloth, upper = Skinning(points, moves), Skinning(points[net.pairs[:, 0]], moves)
-    draped = Skinning(net.outfit.copy.vertices[drapes.vertices], moves[: drapes.positions.shape[1]])
-    gains = np.zeros((len(points), len(influences.chiefs)))
-    random, groups = np.random.default_rng(0), min(_GROUPS, len(bodies))
+    difference = np.array([1, -1], "f4")
+    incidence = blending(net.edges, difference, len(points))
+    cloth = Skinning(points, moves)
+    shape = Shape(incidence, points, cloth(influences(gains, 0) @ influences.to_roles))
+    random = np.random.default_rng(0)
+    groups = min(WeightFit.POSE_GROUPS, len(bodies))
     contacts = [Contact(net, bodies[k::groups], moves[k::groups], random) for k in range(groups)]
-    shape = Shape(edges, points, cloth(influences(gains, 0) @ influences.by_role))
-    closeness = (_TOUCHING / (net.pair_gaps + _TOUCHING))[:, None] ** 2
+    to_draped = sparse.eye_array(len(points), format="csr")[net.clusters[drapes.vertices]]
+    draped = Skinning(net.outfit.copy.vertices[drapes.vertices], moves[: drapes.positions.shape[1]])
+    # Skinning one point of a pair by the difference of the two's weights gives the slip between them.
+    pair_differences = blending(net.pairs, difference, len(points))
+    paired = Skinning(points[net.pairs[:, 0]], moves)
+    closeness = (WeightCosts.LAYER_GAP / (net.pair_gaps + WeightCosts.LAYER_GAP))[:, None] ** 2
 
-    def slopes(weights: Array) -> Array:
-        """(C, R) of all costs, by each role's weight."""
+    def cost_gradient(weights: Array) -> Array:
+        """(C, R) by the weights of the roles."""
         positions = cloth(weights)
-        own = cloth.back(_STRAIN * shape.strain(positions) + _BENDING * shape.bending(positions))
-        own = own + sum(contact.slopes(weights) for contact in contacts) / groups
-        misses = draped.back(pull(draped(sampled @ weights) - drapes.positions, _NEAR))
-        slips = closeness * upper.back(pull(upper(pairs @ weights), _TOUCHING))
-        return own + _DRAPE * len(points) / len(misses) * sampled.T @ misses + _LAYERING * pairs.T @ slips
+        strain = WeightCosts.STRAIN * shape.strain_gradient(positions)
+        bending = WeightCosts.BENDING * shape.bending_gradient(positions)
+        contact = sum(group.gradient(weights) for group in contacts) / groups
+        errors = draped(to_draped @ weights) - drapes.positions
+        drape = draped.backward(charbonnier_gradient(errors, WeightCosts.DRAPE_TOLERANCE))
+        drape = WeightCosts.DRAPE * len(points) / len(drape) * to_draped.T @ drape
+        slips = paired(pair_differences @ weights)
+        layering = closeness * paired.backward(charbonnier_gradient(slips, WeightCosts.LAYER_GAP))
+        layering = WeightCosts.LAYERING * pair_differences.T @ layering
+        return cloth.backward(strain + bending) + contact + drape + layering
 
-    smooth = Factor(sparse.eye_array(len(points)) + _SMOOTHING * edges.T @ edges)
-    mean, square = np.zeros_like(gains), np.zeros(len(gains))
-    for step in range(steps := _ROUNDS * _STEPS):
-        # A joint outside the four has no gradient, so at first all may act.
-        cut = min((step + 1) / _LOOSE_STEPS, 1) ** 2
-        weights = influences(gains, cut) @ influences.by_role
-        for contact in contacts if step % _STEPS == 0 else ():
-            contact.find(weights)
-        gradient = smooth(influences.gradient(gains, cut, slopes(weights)) + _START * gains)
-        mean += (1 - _MOMENTUM) * (gradient - mean)
-        square += (1 - _MEMORY) * (dot(gradient, gradient) - square)
-        scales = _RATE * (1.05 - (step + 1) / steps) / np.sqrt(square / (1 - _MEMORY ** (step + 1)) + 1e-9)
-        gains -= smooth(scales[:, None] * mean)
-    return net.spread(influences(gains), influences.joints)
+    smooth = Factor(sparse.eye_array(len(points)) + WeightFit.SMOOTHING * incidence.T @ incidence)
+    mean = np.zeros_like(gains)
+    mean_square = np.zeros(len(gains))  # one for each vertex, so that a step keeps its direction among the roles
+    steps = WeightFit.ROUNDS * WeightFit.STEPS_PER_ROUND
+    for step in range(steps):
+        # A joint outside the largest four has no gradient, so the others are pruned gradually.
+        pruning = min((step + 1) / WeightFit.PRUNING_STEPS, 1) ** 2
+        weights = influences(gains, pruning) @ influences.to_roles
+        if step % WeightFit.STEPS_PER_ROUND == 0:
+            for group in contacts:
+                group.update_planes(weights)
+        gradient = influences.backward(gains, pruning, cost_gradient(weights))
+        gradient = smooth(gradient + WeightCosts.REGULARISATION * gains)
+        mean += (1 - WeightFit.BETA1) * (gradient - mean)
+        mean_square += (1 - WeightFit.BETA2) * (dot(gradient, gradient) - mean_square)
+        rate = WeightFit.LEARNING_RATE * (WeightFit.INITIAL_RATE_FACTOR - (step + 1) / steps)
+        step_sizes = rate / np.sqrt(mean_square / (1 - WeightFit.BETA2 ** (step + 1)) + 1e-9)
+        gains -= smooth(step_sizes[:, None] * mean)
+    return net.upsample(influences(gains), influences.joints)

@@ -1,71 +1,86 @@
-"""Four joints for each vertex, as a smooth function of some free numbers."""
+"""The fit's parametrisation: skin weights with at most four joints a vertex, as a continuous function of free gains."""
 
 from itertools import pairwise
 
 import numpy as np
 
 from lobofit.backend.arrays import Array, dot
+from lobofit.constants.weighting import InitialWeights
 from lobofit.model.avatar import Avatar
 from lobofit.model.roles import ARMS, LEGS, ROLES, SPINE, TRUNK
 
-_NEARBY, _NEXT = 0.03, 0.04  # the starting share of the joints that move the cloth around, and of those next to them
-_NEGLIGIBLE = 0.002  # a joint that starts with less everywhere is left out
-
 
 def four_of(shares: Array, cut: float = 1.0) -> Array:
-    """Rows that sum to one, less `cut` times their fifth largest, so that no weight jumps where it leaves the four."""
-    kept = (shares - cut * _fifth(shares)).clip(0)
-    # Five equal shares would leave none.
-    kept[np.arange(len(kept)), shares.argmax(1)] += 1e-12
-    return kept / kept.sum(1, keepdims=True)
+    """(N, J) normalised weights, after subtracting from each row `cut` times its fifth largest and clamping at zero.
+
+    With a `cut` of one, at most four remain. Unlike truncation, no weight jumps where its joint leaves the four.
+    """
+    weights = (shares - cut * _fifth_largest(shares)).clip(0)
+    weights[np.arange(len(weights)), shares.argmax(1)] += 1e-12  # five equal shares would leave none
+    return weights / weights.sum(1, keepdims=True)
 
 
-def _fifth(shares: Array) -> Array:
-    return np.sort(np.pad(shares, [(0, 0), (0, 5)]))[:, -5:-4]
+def _fifth_largest(shares: Array) -> Array:
+    """(N, 1), which is zero for rows of fewer than five."""
+    rank = InitialWeights.MAX_INFLUENCES + 1
+    return np.sort(np.pad(shares, [(0, 0), (0, rank)]))[:, -rank, None]
 
 
 class Influences:
-    """Weights are the starting ones times exp(gains), with a gain for each vertex and role.
+    """Weights w = four_of(w₀ exp(g)), from initial weights w₀ and a gain g for each of C vertices and R roles.
 
-    So they stay positive, and a far joint stays out. A role's twist bones and fingers keep their proportions.
+    So weights stay positive, and a distant joint stays out. A role's twist bones and fingers keep their proportions.
+    Only the K joints that have some initial weight, and the R roles of those, take part.
     """
 
-    def __init__(self, avatar: Avatar, weights: Array, around: Array) -> None:
-        """Both are (C, J): the cloth's own weights, and their mean over a wide stretch of it."""
-        held, owners = avatar.weights.sum(0), avatar.skeleton.owners()
-        owners = owners - np.isin(owners, [ROLES.index(arm[-1]) for arm in ARMS])  # fingers go with the hand
-        by_role = np.eye(len(ROLES))[owners] * (held > 0)[:, None]
-        chiefs = np.eye(len(held))[(by_role * held[:, None]).argmax(0)] * by_role.any(0)[:, None]
-        start = weights + _NEARBY * around + _NEXT * around @ by_role @ _neighbours(by_role.any(0)) @ chiefs
-        self.joints = np.flatnonzero(start.max(0) > _NEGLIGIBLE)
-        roles = np.unique(owners[self.joints])
-        self.chiefs = chiefs[roles].argmax(1)  # (R,) the joint that holds most of each role's skin
-        self.by_role = by_role[self.joints][:, roles]
-        self._start = start[:, self.joints] + 1e-9
+    def __init__(self, avatar: Avatar, weights: Array, neighbourhood: Array) -> None:
+        """Both arrays are (C, J): the cloth's transferred weights, and their mean over a wide stretch of it."""
+        skin_totals = avatar.weights.sum(0)
+        role_of_joint = avatar.skeleton.owners()
+        for arm in ARMS:
+            role_of_joint[role_of_joint == ROLES.index(arm[-1])] = ROLES.index(arm[-2])  # fingers go with the hand
+        to_roles = np.eye(len(ROLES))[role_of_joint] * (skin_totals > 0)[:, None]
+        has_skin = to_roles.any(0)
+        to_main_joints = np.eye(len(skin_totals))[(to_roles * skin_totals[:, None]).argmax(0)] * has_skin[:, None]
+        # A weight that starts at zero stays there. So seed the joints of the cloth around, and those next to them.
+        adjacent = InitialWeights.ADJACENT_SHARE * neighbourhood @ to_roles @ _adjacency(has_skin) @ to_main_joints
+        initial = weights + InitialWeights.NEIGHBOURHOOD_SHARE * neighbourhood + adjacent
+        self.joints = np.flatnonzero(initial.max(0) > InitialWeights.NEGLIGIBLE)  # (K,)
+        roles = np.unique(role_of_joint[self.joints])
+        self.main_joints = to_main_joints[roles].argmax(1)  # (R,) the joint that has most of each role's skin
+        self.to_roles = to_roles[self.joints][:, roles]  # (K, R) sums the joints' weights by role
+        self._initial = initial[:, self.joints] + 1e-9
 
     def __call__(self, gains: Array, cut: float = 1.0) -> Array:
-        """(C, len(joints)) from (C, R) gains."""
-        return four_of(self._shares(gains), cut)
+        """(C, K) weights from (C, R) gains. `cut` is as in `four_of`."""
+        return four_of(self._unnormalised(gains), cut)
 
-    def gradient(self, gains: Array, cut: float, slopes: Array) -> Array:
-        """(C, R) by the gains, from (C, R) slopes by each role's weight."""
-        weights, slopes = four_of(shares := self._shares(gains), cut), slopes @ self.by_role.T
-        fifth = _fifth(shares)
+    def backward(self, gains: Array, cut: float, gradient: Array) -> Array:
+        """(C, R) a cost's gradient by the gains, from its (C, R) gradient by the roles' weights."""
+        shares = self._unnormalised(gains)
+        weights = four_of(shares, cut)
+        fifth = _fifth_largest(shares)
         total = (shares - cut * fifth).clip(0).sum(1, keepdims=True) + 1e-12
-        slopes = (slopes - dot(slopes, weights)[:, None]) * (weights > 0) / total
-        slopes -= cut * (shares == fifth) * slopes.sum(1, keepdims=True)
-        return (slopes * shares) @ self.by_role
+        # The chain rule through the sum by role, the normalisation and clamp, the subtraction, and the exponential.
+        gradient = gradient @ self.to_roles.T
+        gradient = (gradient - dot(gradient, weights)[:, None]) * (weights > 0) / total
+        gradient -= cut * (shares == fifth) * gradient.sum(1, keepdims=True)
+        return (gradient * shares) @ self.to_roles
 
-    def _shares(self, gains: Array) -> Array:
-        return self._start * np.exp(gains @ self.by_role.T)
+    def _unnormalised(self, gains: Array) -> Array:
+        return self._initial * np.exp(gains @ self.to_roles.T)
 
 
-def _neighbours(present: Array) -> Array:
-    """(len(ROLES), len(ROLES)) one between roles that follow each other, passing over those that are absent."""
-    trunk, *limbs = ([k for k in map(ROLES.index, chain) if present[k]] for chain in (TRUNK, *ARMS, *LEGS))
-    back = [k for k in trunk if k <= len(SPINE)]
-    linked = np.zeros((len(ROLES), len(ROLES)))
-    for chain in (trunk, *(back[-1:] + arm for arm in limbs[:2]), *(back[:1] + leg for leg in limbs[2:])):
-        for first, second in pairwise(chain):
-            linked[first, second] = linked[second, first] = 1
-    return linked
+def _adjacency(present: Array) -> Array:
+    """(len(ROLES), len(ROLES)) ones between parent and child roles, skipping those that are not `present`."""
+
+    def indices(roles: tuple[str, ...]) -> list[int]:
+        return [k for k in map(ROLES.index, roles) if present[k]]
+
+    spine = indices(("Hips", *SPINE))
+    chains = [indices(TRUNK), *(spine[-1:] + indices(arm) for arm in ARMS), *(spine[:1] + indices(leg) for leg in LEGS)]
+    adjacency = np.zeros((len(ROLES), len(ROLES)))
+    for chain in chains:
+        for parent, child in pairwise(chain):
+            adjacency[parent, child] = adjacency[child, parent] = 1
+    return adjacency

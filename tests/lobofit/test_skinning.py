@@ -81,10 +81,10 @@ def test_the_spread_is_mirrored_and_reaches_from_standing_to_sitting(tall):
 @pytest.mark.parametrize("cut", [0.3, 1])
 def test_the_gradient_through_four_joints_is_exact(sweater, model, cut):
     net, random = Net.of(prepare([sweater], body_of(model), ["all"], 0.06)), np.random.default_rng(1)
-    influences = Influences(model, net.weights, net.around)
-    gains, slopes, way = random.normal(size=(3, len(net.kept), len(influences.chiefs)))
-    ahead, behind = (influences(gains + step * way, cut) @ influences.by_role for step in (1e-7, -1e-7))
-    found = (influences.gradient(gains, cut, slopes) * way).sum(1)
+    influences = Influences(model, net.weights, net.neighbourhood_weights)
+    gains, slopes, way = random.normal(size=(3, len(net.vertex_ids), len(influences.main_joints)))
+    ahead, behind = (influences(gains + step * way, cut) @ influences.to_roles for step in (1e-7, -1e-7))
+    found = (influences.backward(gains, cut, slopes) * way).sum(1)
     assert found == pytest.approx(((ahead - behind) * slopes).sum(1) / 2e-7, abs=1e-5)
 
 
@@ -93,7 +93,7 @@ def test_a_hat_keeps_the_skins_weights(model):
     used, faces = submesh(model.faces[crown])
     hat = lobofit.Garment(model.vertices[used] + [0, 0.005, 0], faces)
     net = Net.of(prepare([hat], body_of(model), ["all"], 0.018))
-    (weights,) = net.spread(net.weights[:, ::-1], np.arange(net.weights.shape[1]))
+    (weights,) = net.upsample(net.weights[:, ::-1], np.arange(net.weights.shape[1]))
     assert np.abs(weights - four_of(skin_weights(hat, hat.vertices, model))).max() < 1e-6
 
 
