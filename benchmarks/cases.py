@@ -36,14 +36,12 @@ def main() -> None:
             picture = ["--preview", arguments.pictures / f"{name}.png"] if arguments.pictures else []
             row, done = refit(*files, *options, *picture)
             ours = score.score(case, score.read_obj(out)[0], bench)
-            if "cycle_mm" in authors:
-                # By a second command, as theirs was, which builds its own coarse mesh.
-                refit(out, files[2], files[1], back := Path(folder, "back.obj"), *options[2:], "--fit", "all")
-                offsets = score.read_obj(back)[0] - score.read_obj(files[0])[0]
-                ours["cycle_mm"] = 1e3 * float(np.linalg.norm(offsets, axis=1).mean())
-        figures = {
-            key: f"{ours[key]:.3g} ({authors[key]:.3g})" if key in ours else "" for key in ours | {"cycle_mm": 0}
-        }
+            # By a second command, as theirs was, which builds its own coarse mesh.
+            refit(out, files[2], files[1], back := Path(folder, "back.obj"), *options[2:], "--fit", "all")
+            offsets = score.read_obj(back)[0] - score.read_obj(files[0])[0]
+            ours["cycle_mm"] = 1e3 * float(np.linalg.norm(offsets, axis=1).mean())
+            ours["reported cycle, mm"] = 1e3 * refit(*files, *options, "--cycle")[0]["cycle_error"]
+        figures = {key: f"{ours[key]:.3g} ({authors[key]:.3g})" if key in authors else ours[key] for key in ours}
         quality.append({"case": name} | figures)
         timing = {
             "runtime_s": row["runtime_s"],

@@ -12,12 +12,13 @@ from lobofit.backend.tensors import apply, dot, norm, unit
 from lobofit.batch.fit import CoarseOffsets, WarmStart
 from lobofit.batch.problem import Problem
 from lobofit.batch.skin import bone_rays
+from lobofit.constants.body import BodyParts
 from lobofit.constants.fit import Initial
 from lobofit.constants.garment import OnSkin
 from lobofit.fit.lobomap import Binding, Transferred, blend_rotations, transfer
 from lobofit.fit.prior import Prior, Stage, project
-from lobofit.prepare.body import LEFT_ARM, RIGHT_ARM
 from lobofit.rig.bone_map import ALWAYS, role_rotations
+from lobofit.rig.bones import ARM_PARTS
 
 
 class CoarseState(NamedTuple):
@@ -92,8 +93,8 @@ def flow_out_of_body(problem: Problem, start: Tensor, steps: int) -> Tensor:
     bones = problem.bone_map
     coverage = problem.rest.parts.amax(1, keepdim=True)  # (B or 1, 1, 6) the most that any vertex is on each part
     repelling = bones.limbs == ALWAYS
-    for arm in (LEFT_ARM, RIGHT_ARM):  # only with a sleeve: a hand that hangs beside a skirt must not push it
-        repelling = repelling | ((bones.limbs == arm) & (coverage[..., arm] >= 0.5))
+    for arm in ARM_PARTS:  # only with a sleeve: a hand that hangs beside a skirt must not push it
+        repelling = repelling | ((bones.limbs == arm) & (coverage[..., arm] >= BodyParts.MAJORITY))
     x = start
     active = x.new_ones((len(x), 1), dtype=torch.bool)
     for step in range(steps):

@@ -10,17 +10,16 @@ from scipy import sparse
 
 from lobofit.backend.arrays import Array, blend, per_topology
 from lobofit.collision.solid import Solid
+from lobofit.constants.body import BodyParts
 from lobofit.constants.garment import BodySamples
 from lobofit.mesh.topology import evenly_by_area, face_normals, scattered_points
 from lobofit.model.avatar import Avatar
 from lobofit.model.roles import ARMS, LEGS, ROLES, SIDES
-from lobofit.rig.bones import parts
+from lobofit.rig.bones import HEAD_PART, parts
 from lobofit.rig.envelope import envelope
 from lobofit.rig.fingers import Hand, find_hand
 from lobofit.rig.leaks import without_leaks
 from lobofit.rig.limb_ends import limb_ends
-
-TRUNK, LEFT_ARM, RIGHT_ARM, LEFT_LEG, RIGHT_LEG, HEAD = range(6)  # the columns of body-part weights
 
 
 class Body:
@@ -83,7 +82,7 @@ class Body:
     def head_centre(self) -> Array:
         """(3,) the median of the head's skin."""
         vertices = self.solid.vertices
-        faces = self.solid.faces[self.parts[self.solid.faces, HEAD].mean(1) > 0.5]
+        faces = self.solid.faces[self.parts[self.solid.faces, HEAD_PART].mean(1) > BodyParts.MAJORITY]
         if not len(faces):
             return BodySamples.HEAD_HEIGHT * self.skeleton.at("Neck")
         return np.median(blend(vertices, *scattered_points(vertices, faces, BodySamples.COUNT)), 0)
@@ -99,7 +98,7 @@ class Body:
         rays = np.zeros((2, BodySamples.COUNT, 2, 3))
         for k, limbs in enumerate((ARMS, LEGS)):
             weights = self.weights[:, [ROLES.index(role) for limb in limbs for role in limb[-2:]]].sum(1)
-            faces = self.solid.faces[weights[self.solid.faces].mean(1) > 0.5]
+            faces = self.solid.faces[weights[self.solid.faces].mean(1) > BodyParts.MAJORITY]
             if len(faces):
                 faces = faces[evenly_by_area(vertices, faces, BodySamples.COUNT)]
                 directions = face_normals(vertices, faces) * BodySamples.COVER_REACH * np.ptp(vertices[:, 1])

@@ -5,6 +5,7 @@ are corrected independently, and each frame is held near a uniform cubic B-splin
 A frame's result depends on the clip alone, and not on which other frames are asked for.
 """
 
+from dataclasses import replace
 from weakref import WeakKeyDictionary, ref
 
 import numpy as np
@@ -33,12 +34,26 @@ def clear_clip(rest: Body, motion: Motion, frame: float) -> CorrectedPose:
     return clear_limbs(rest, _retargeted(rest, motion, frame), guide)
 
 
+def excerpt(motion: Motion, frames: range) -> Motion:
+    """A copy that holds only the poses that correcting some frames reads. Unlike a file's reader, it can be pickled."""
+    first, last = (int(frame / motion.fps / ClipCorrection.KEY_SECONDS) for frame in (frames[0], frames[-1]))
+    needed = {*frames, *(_key_frame(motion, key) for key in range(first - 2, last + 4))}
+    poses = {frame / motion.fps: motion.clip.at(frame / motion.fps) for frame in needed}
+    copy = replace(motion, clip=replace(motion.clip, at=poses.__getitem__))
+    vars(copy)["floor"] = motion.floor
+    return copy
+
+
+def _key_frame(motion: Motion, key: int) -> float:
+    """Keys beyond the clip take its first or last frame."""
+    return np.clip(key * ClipCorrection.KEY_SECONDS * motion.fps, 0, len(motion) - 1)
+
+
 def _key_rotations(rest: Body, motion: Motion, key: int) -> Array:
-    """(J, 3) the correction at one key. Keys beyond the clip take its first or last frame."""
+    """(J, 3) the correction at one key."""
     cache = _KEYS_OF.setdefault(rest, LRUCache(ClipCorrection.CACHED_KEYS))
     if (ref(motion), key) not in cache:
-        frame = np.clip(key * ClipCorrection.KEY_SECONDS * motion.fps, 0, len(motion) - 1)
-        cache[ref(motion), key] = clear_limbs(rest, _retargeted(rest, motion, frame)).rotations
+        cache[ref(motion), key] = clear_limbs(rest, _retargeted(rest, motion, _key_frame(motion, key))).rotations
     return cache[ref(motion), key]
 
 

@@ -5,12 +5,12 @@ from scipy import sparse
 
 from lobofit.backend.arrays import Array, norm
 from lobofit.collision.surface import Hits
+from lobofit.constants.body import Fingers
 from lobofit.constants.garment import Parts, Sewing
 from lobofit.mesh.sheet import Sheet
 from lobofit.model.roles import ARMS, ROLES
 from lobofit.prepare.body import Body
 from lobofit.prepare.ties import Ties
-from lobofit.rig.fingers import JOINTS
 
 
 def finger_scales(weights: Array, enclosed: Array) -> Array | None:
@@ -38,6 +38,6 @@ def within_fingers(ties: Ties, sheet: Sheet, fingers: dict[int, Array]) -> Ties:
     reach = np.where(sheet.scales < 1, Sewing.TIE_REACH * sheet.scales, np.inf)
     keep = norm(ties.offsets(sheet.vertices)) < reach[ties.vertices]
     for shares in fingers.values():
-        digits = (shares.argmax(1) + JOINTS - 1) // JOINTS  # 0 for the palm
+        digits = (shares.argmax(1) + Fingers.JOINTS - 1) // Fingers.JOINTS  # 0 for the palm
         keep &= np.equal(*digits[ties.pairs().T])
     return ties.where(keep)

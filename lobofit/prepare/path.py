@@ -19,8 +19,6 @@ from lobofit.model.space import Placement, affine, nearest_rotation, swing
 from lobofit.prepare.body import Body
 from lobofit.prepare.limbs import hovering
 
-STRIDE = PosePath.STRIDE
-
 
 class Path(NamedTuple):
     moves: Array  # (T, R, 4, 4) the pose at each waypoint

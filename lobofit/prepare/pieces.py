@@ -5,12 +5,14 @@ from typing import NamedTuple
 import numpy as np
 
 from lobofit.backend.arrays import Array, norm
+from lobofit.constants.body import BodyParts
 from lobofit.constants.garment import Parts
 from lobofit.mesh import topology
 from lobofit.model.roles import LEGS, LOWER_LIMBS, ROLES
 from lobofit.model.space import along_segments
-from lobofit.prepare.body import LEFT_LEG, RIGHT_LEG, TRUNK, Body
+from lobofit.prepare.body import Body
 from lobofit.prepare.level import Level
+from lobofit.rig.bones import LEG_PARTS, TRUNK_PART
 
 UNMOUNTED = -1
 
@@ -47,9 +49,10 @@ def find_hanging(points: Array, parts: Array, pieces: Pieces, source: Body) -> A
     """
     hips, knees = (np.mean([source.skeleton.at(leg[joint]) for leg in LEGS], 0) for joint in (0, 1))
     in_crotch = along_segments(points, hips[None], knees[None])[1][:, 0] < Parts.CROTCH_RADIUS
-    reaches_trunk = np.bincount(pieces.labels, parts[:, TRUNK] > 0.5) > 0
+    reaches_trunk = np.bincount(pieces.labels, parts[:, TRUNK_PART] > BodyParts.MAJORITY) > 0
     has_crotch = np.bincount(pieces.labels, in_crotch) > 0
-    return (reaches_trunk & ~has_crotch)[pieces.labels] & (parts[:, [TRUNK, LEFT_LEG, RIGHT_LEG]].sum(1) > 0.5)
+    on_trunk_or_legs = parts[:, [TRUNK_PART, *LEG_PARTS]].sum(1) > BodyParts.MAJORITY
+    return (reaches_trunk & ~has_crotch)[pieces.labels] & on_trunk_or_legs
 
 
 def find_enclosed(points: Array, weights: Array, source: Body) -> Array:
@@ -58,9 +61,9 @@ def find_enclosed(points: Array, weights: Array, source: Body) -> Array:
     for limb in LOWER_LIMBS:
         roles = [ROLES.index(role) for role in limb[1:]]
         joint = source.skeleton.at(limb[1])
-        skin = source.solid.vertices[source.weights[:, roles].sum(1) > 0.5] - joint
+        skin = source.solid.vertices[source.weights[:, roles].sum(1) > BodyParts.MAJORITY] - joint
         tip = skin[norm(skin).argmax()] if len(skin) else np.zeros(3)
-        reach = (points[weights[:, roles].sum(1) > 0.5] - joint) @ tip
+        reach = (points[weights[:, roles].sum(1) > BodyParts.MAJORITY] - joint) @ tip
         enclosed.append(reach.max(initial=0) > Parts.ENCLOSING * (tip @ tip))
     return np.array(enclosed)
 

@@ -5,10 +5,10 @@ from typing import NamedTuple
 import numpy as np
 
 from lobofit.backend.arrays import Array
+from lobofit.constants.body import BodyParts
 from lobofit.constants.garment import OnSkin, Pinning
-from lobofit.prepare.body import TRUNK
 from lobofit.prepare.layer import Layer
-from lobofit.rig.bones import parts
+from lobofit.rig.bones import TRUNK_PART, parts
 
 
 class Pins(NamedTuple):
@@ -29,7 +29,7 @@ def find_pins(layer: Layer) -> Pins:
         return Pins(chosen, chosen | layer.pieces.stiff)
     gaps = layer.coarse.signed_distances
     depths = -sheet.vertices[:, 1]
-    on_trunk = layer.on_own_skin[layer.proxy.samples] & ((layer.weights @ parts())[:, TRUNK] > 0.5)
+    on_trunk = layer.on_own_skin[layer.proxy.samples] & ((layer.weights @ parts())[:, TRUNK_PART] > BodyParts.MAJORITY)
     held = np.zeros(len(sheet), bool)
     for label in np.unique(layer.pieces.labels):
         piece = np.flatnonzero(layer.pieces.labels == label)

@@ -8,6 +8,7 @@ from torch import Tensor
 from lobofit.backend.tensors import dot, total, unit
 from lobofit.batch.skin import Skin
 from lobofit.constants import tuned
+from lobofit.constants.body import BodyParts
 from lobofit.constants.garment import OnSkin
 from lobofit.energy.contact import Planes
 from lobofit.energy.objective import Cost
@@ -54,7 +55,7 @@ class Cuffs(Prior):
         shape = len(self.problem.bodies), rest.coarse.positions.shape[1]
         planes = Planes(bones.source.new_zeros(*shape, 3), *bones.source.new_zeros(2, *shape))
         for limb, roles in self._bare_limbs.items():
-            on_limb = (total(rest.weights[..., roles]) > 0.5).expand(shape)
+            on_limb = (total(rest.weights[..., roles]) > BodyParts.MAJORITY).expand(shape)
             source_head, source_tail = bones.source[:, roles[0], :, None].unbind(1)
             head, tail = bones.target[:, roles[0], :, None].unbind(1)
             past_tail = dot(rest.coarse.positions - source_tail, unit(source_tail - source_head))

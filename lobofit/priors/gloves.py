@@ -4,6 +4,7 @@ import torch
 
 from lobofit.batch.problem import Problem
 from lobofit.constants import tuned
+from lobofit.constants.body import BodyParts
 from lobofit.fit.initialise import clearance_offsets
 from lobofit.fit.lobomap import Binding, Transferred
 from lobofit.fit.prior import Prior
@@ -46,7 +47,7 @@ class Gloves(Prior):
             hand, finger = _roles(side)
             matching = self._matching_hands(side)
             matched = layer.tensor([[row in matching] for row in range(len(on_fingers))])
-            on_fingers |= matched & fine_scaled & (weights[..., hand] + weights[..., finger] > 0.5)
+            on_fingers |= matched & fine_scaled & (weights[..., hand] + weights[..., finger] > BodyParts.MAJORITY)
         points = transferred.points + clearance_offsets(self.problem, transferred)
         return transferred.placing(on_fingers, points)._replace(conforming=transferred.conforming | on_fingers)
 

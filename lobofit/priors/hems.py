@@ -10,6 +10,7 @@ from lobofit.backend.kernels import ONE, TINY, TWO, ZERO, Flags, Reals, Vectors,
 from lobofit.batch.problem import Problem
 from lobofit.batch.skin import Skin
 from lobofit.constants import tuned
+from lobofit.constants.body import Envelope
 from lobofit.constants.fit import Coarse
 from lobofit.energy.contact import Planes
 from lobofit.energy.objective import Cost
@@ -17,7 +18,6 @@ from lobofit.fit.coarse import barrier
 from lobofit.fit.lobomap import Binding
 from lobofit.fit.prior import Prior, Stage
 from lobofit.model.roles import LEGS, ROLES
-from lobofit.rig.envelope import FAR, LEVELS, SECTORS, STEP, TOP
 
 
 class Hems(Prior):
@@ -68,13 +68,13 @@ class Hems(Prior):
 @wp.func
 def _radius(envelopes: wp.array4d[real], row: int, side: int, point: vec3) -> real:
     """An envelope's radius at a point's height and azimuth, interpolated bilinearly."""
-    level = wp.clamp((real(TOP) - point[1]) / real(STEP), ZERO, real(LEVELS - 1))
-    sector = (wp.atan2(point[0], point[2]) / (TWO * real(wp.pi)) + ONE) * real(SECTORS)
-    i = wp.min(int(level), LEVELS - 2)
+    level = wp.clamp((real(Envelope.TOP) - point[1]) / real(Envelope.STEP), ZERO, real(Envelope.LEVELS - 1))
+    sector = (wp.atan2(point[0], point[2]) / (TWO * real(wp.pi)) + ONE) * real(Envelope.SECTORS)
+    i = wp.min(int(level), Envelope.LEVELS - 2)
     j = int(sector)
     radii = envelopes[row, side]
-    left = wp.lerp(radii[i, j % SECTORS], radii[i + 1, j % SECTORS], level - real(i))
-    right = wp.lerp(radii[i, (j + 1) % SECTORS], radii[i + 1, (j + 1) % SECTORS], level - real(i))
+    left = wp.lerp(radii[i, j % Envelope.SECTORS], radii[i + 1, j % Envelope.SECTORS], level - real(i))
+    right = wp.lerp(radii[i, (j + 1) % Envelope.SECTORS], radii[i + 1, (j + 1) % Envelope.SECTORS], level - real(i))
     return wp.lerp(left, right, sector - real(j))
 
 
@@ -93,14 +93,14 @@ def _envelope_planes(
     row, i = wp.tid()
     original = rest[row, i]
     point = x[row, i]
-    if hanging[row, i] and point[1] < real(TOP) and original[1] < real(TOP):
+    if hanging[row, i] and point[1] < real(Envelope.TOP) and original[1] < real(Envelope.TOP):
         rest_radius = wp.length(vec3(original[0], ZERO, original[2]))
         radial = vec3(point[0], ZERO, point[2] + TINY)
         tucked = wp.min(rest_radius - _radius(sources, row, 0, original), ZERO)
         inner = _radius(targets, row, 0, point) + tucked - real(Hems.SLACK)
         past_arm = rest_radius - _radius(sources, row, 1, original)
         outer = _radius(targets, row, 1, point) + wp.max(past_arm, ZERO)
-        outer = wp.where(past_arm > real(Hems.OVER_ARM) or not arms, real(FAR), outer)
+        outer = wp.where(past_arm > real(Hems.OVER_ARM) or not arms, real(Envelope.FAR), outer)
         nearer_hips = wp.length(radial) < (inner + outer) / TWO
         normals[row, i] = wp.normalize(radial) * wp.where(nearer_hips, ONE, -ONE)
         offsets[row, i] = wp.where(nearer_hips, inner, -outer)

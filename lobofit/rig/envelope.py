@@ -8,12 +8,6 @@ from lobofit.constants.body import BodyParts, Envelope
 from lobofit.mesh.topology import scattered_points
 from lobofit.rig.bones import ARM_PARTS, LEG_PARTS, TRUNK_PART
 
-TOP = Envelope.TOP
-STEP = Envelope.STEP
-LEVELS = Envelope.LEVELS
-SECTORS = Envelope.SECTORS
-FAR = Envelope.FAR
-
 
 def envelope(vertices: Array, faces: Array, parts: Array) -> Array:
     """(2, LEVELS, SECTORS) inner and outer radii in metres, for a body with (V, 6) body-part weights.

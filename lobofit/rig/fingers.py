@@ -9,7 +9,6 @@ from lobofit.constants.body import Fingers
 from lobofit.model.avatar import Avatar, Skeleton
 from lobofit.model.space import Placement, along_segments, frame, swing
 
-JOINTS = Fingers.JOINTS
 _PALM = 0  # its number among a hand's bones
 
 

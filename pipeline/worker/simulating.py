@@ -35,10 +35,10 @@ class Playback:
 
 
 def _targets(source: Body, frames: range, request: dict[int, Sequence[StagedSimulation]]) -> Iterator[list[Target]]:
-    """Each frame's. The requested frame has its own, and those on the way to it are posed here."""
+    """Each frame's. The requested rows bring those since the last that was written. For a replay, others are posed."""
     for frame in frames:
         ((requested, rows),) = request.items()
         if frame == requested:
             yield [row.target for row in rows]
         else:
-            yield [Target.of(source, pose_at(row.animation, frame).body) for row in rows]
+            yield [row.on_the_way.get(frame) or Target.of(source, pose_at(row.animation, frame).body) for row in rows]

@@ -11,7 +11,7 @@ from lobofit.metrics.pose_depth import pose_depth
 from lobofit.model.fabric import Fabric
 from lobofit.model.motion import Motion
 from lobofit.prepare.body import Body
-from lobofit.prepare.clip import clear_clip
+from lobofit.prepare.clip import clear_clip, excerpt
 from lobofit.prepare.garment import PreparedGarment, prepare
 from lobofit.prepare.limbs import clear_limbs
 from lobofit.prepare.path import Path, path_into
@@ -104,6 +104,7 @@ class StagedDrape(StagedPose):
 class StagedSimulation(StagedPose):
     animation: Animation
     frames: range  # that the cloth passes through, which include those that are written
+    on_the_way: dict[int, Target]  # those of them since the last that is written
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -161,8 +162,16 @@ def _pose(triple: Triple, job: Job) -> StagedPose:
         written = frame_range(triple.pose.entry.frames, len(motion))
         longest = max(round(motion.fps / _SIMULATION_RATE), 1)
         stride = max(step for step in range(1, longest + 1) if written.step % step == 0)
-        return StagedSimulation(**vars(staged), animation=animation, frames=range(written[0], written[-1] + 1, stride))
+        frames = range(written[0], written[-1] + 1, stride)
+        skipped = [frame for frame in range(triple.frame - written.step, triple.frame, stride)[1:] if frame in frames]
+        on_the_way = {frame: Target.of(source, pose_at(animation, frame).body) for frame in skipped}
+        if job.device != "cpu":  # it is solved in another process, which reads no file even to replay the sequence
+            animation = replace(animation, motion=_excerpt(motion, frames))
+        return StagedSimulation(**vars(staged), animation=animation, frames=frames, on_the_way=on_the_way)
     return staged
+
+
+_excerpt = lru_cache(1)(excerpt)
 
 
 def _cached_frame(triple: Triple, job: Job) -> StagedFrame:

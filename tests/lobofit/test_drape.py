@@ -12,13 +12,14 @@ from lobofit.api import posed_body, prepare_source
 from lobofit.batch.bodies import TargetBatch
 from lobofit.cloth.detail import blend_near, restore_detail
 from lobofit.collision.exact import crossings
+from lobofit.constants.pose import PosePath
 from lobofit.mesh.differential import dihedral_angles
 from lobofit.mesh.topology import vertex_normals
 from lobofit.model.roles import ROLES
 from lobofit.model.scene import Mesh
 from lobofit.model.space import Placement, transform
 from lobofit.prepare.body import body_of
-from lobofit.prepare.path import STRIDE, path_into, role_moves
+from lobofit.prepare.path import path_into, role_moves
 from lobofit.prepare.pins import find_pins
 from lobofit.prepare.target import Target
 from lobofit.rig.posing import posed
@@ -230,7 +231,7 @@ def test_a_path_leads_from_upright_to_the_pose_in_short_steps_with_whole_limbs(t
         moves[-1] == pytest.approx(role_moves(body, body.standard), abs=1e-6) and np.ptp(moves[0], axis=0).max() < 1e-9
     )
     assert np.ptp(np.linalg.norm(np.diff(legs, axis=1), axis=2), axis=0).max() < 1e-6
-    assert np.linalg.norm(np.diff(legs, axis=0), axis=2).max() < 1.2 * STRIDE
+    assert np.linalg.norm(np.diff(legs, axis=0), axis=2).max() < 1.2 * PosePath.STRIDE
     assert floors[-1] == pytest.approx((body.solid.vertices @ body.standard.rotation[:, 1]).min(), abs=0.02)
 
 
