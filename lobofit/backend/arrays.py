@@ -1,25 +1,27 @@
-"""Array types, and the few row-wise operations that every stage uses."""
+"""The NumPy array type, vector operations over the last axis, and a cache keyed by arrays' contents."""
 
 import hashlib
-from collections import OrderedDict
-from collections.abc import Callable
-from functools import wraps
+from collections.abc import Callable, Hashable
+from threading import Lock
 from typing import Any, TypeVar
 
 import numpy as np
+from cachetools import LRUCache, cached
 from numpy.typing import NDArray
+
+from lobofit.constants.numerics import HostCache
 
 Array = NDArray[Any]
 T = TypeVar("T")
-_TOPOLOGIES = 4  # whose preparation is kept
 
 
 def dot(a: Array, b: Array) -> Array:
+    """(...,) dot products of (..., D) vectors."""
     return np.einsum("...i,...i->...", a, b)
 
 
 def cross(a: Array, b: Array) -> Array:
-    """Several times as fast as numpy's, which copies both arguments."""
+    """Cross products of (..., 3) vectors. Several times as fast as `np.cross`, which copies both arguments."""
     product = np.empty(np.broadcast_shapes(a.shape, b.shape))
     for i, j, k in [(0, 1, 2), (1, 2, 0), (2, 0, 1)]:
         np.subtract(a[..., j] * b[..., k], a[..., k] * b[..., j], out=product[..., i])
@@ -27,37 +29,32 @@ def cross(a: Array, b: Array) -> Array:
 
 
 def norm(a: Array) -> Array:
+    """(...,) Euclidean lengths of (..., D) vectors."""
     return np.sqrt(dot(a, a))
 
 
 def unit(a: Array) -> Array:
-    """Rows of length one. A zero row stays zero."""
+    """Normalise (..., D) vectors. A zero vector stays zero."""
     return a / np.maximum(norm(a), 1e-30)[..., None]
 
 
 def apply(matrices: Array, vectors: Array) -> Array:
-    """(..., 3, 3) matrices times (..., 3) vectors, row by row."""
+    """(..., 3) products of (..., 3, 3) matrices with (..., 3) vectors."""
     return np.einsum("...ij,...j->...i", matrices, vectors)
 
 
 def blend(values: Array, corners: Array, weights: Array) -> Array:
-    """Interpolate (V, D) values at points given by (N, K) corners and their (N, K) weights."""
+    """Interpolate (V, D) vertex values at N points, given by (N, K) vertex indices and (N, K) weights. Gives (N, D)."""
     return np.einsum("nk,nkd->nd", weights, values.take(corners, axis=0))
 
 
 def per_topology(function: Callable[..., T]) -> Callable[..., T]:
-    """Keep a function's last results by the bytes of its arrays, so that bodies of one topology share them.
+    """Memoise a function of arrays by their contents, so that bodies with the same topology share its result.
 
-    The function must depend on nothing else, so no result shows which body came first. Callers must not change them.
+    The function must be pure, so that no result depends on which body came first. Callers must not modify a result.
     """
-    kept: OrderedDict[tuple[object, ...], T] = OrderedDict()
+    return cached(LRUCache(HostCache.TOPOLOGIES), key=_content_key, lock=Lock())(function)
 
-    @wraps(function)
-    def shared(*arrays: Array) -> T:
-        key = tuple((a.shape, a.dtype, hashlib.sha256(np.ascontiguousarray(a).data).digest()) for a in arrays)
-        found = kept[key] = kept.pop(key) if key in kept else function(*arrays)
-        while len(kept) > _TOPOLOGIES:
-            kept.popitem(last=False)
-        return found
 
-    return shared
+def _content_key(*arrays: Array) -> Hashable:
+    return tuple((a.shape, a.dtype, hashlib.sha256(np.ascontiguousarray(a).data).digest()) for a in arrays)

@@ -1,1 +1,1 @@
-"""Closest points, rays and crossings."""
+"""Geometric queries: closest points, signed distances, ray casts and triangle intersections."""

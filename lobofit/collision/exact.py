@@ -1,4 +1,4 @@
-"""Crossings by libigl, on the host: for one mesh without torch, and as the judge of the batch's."""
+"""Exact triangle intersections by libigl, on the host: for use without torch, and as the reference for `FaceTree`."""
 
 import igl.predicates
 import numpy as np
@@ -7,21 +7,23 @@ from lobofit.backend.arrays import Array
 
 
 def self_crossings(vertices: Array, faces: Array) -> Array:
-    """(N, 2) pairs of faces that cross, in order. Seams must be welded, or they count."""
+    """(N, 2) sorted pairs of faces that intersect, the lower index first. Unwelded seams count as intersections."""
     if len(faces) < 2:
         return np.zeros((0, 2), np.int64)
-    return _ordered(np.sort(igl.predicates.find_self_intersections(*_mesh(vertices, faces))[1]))
+    return _sorted_pairs(np.sort(igl.predicates.find_self_intersections(*_for_igl(vertices, faces))[1]))
 
 
 def crossings(vertices: Array, faces: Array, other_vertices: Array, other_faces: Array) -> Array:
-    """(N, 2) a face of the first mesh, and one of the other that it crosses."""
-    return _ordered(igl.predicates.find_intersections(*_mesh(vertices, faces), *_mesh(other_vertices, other_faces))[1])
+    """(N, 2) sorted pairs of a face of the first mesh and a face of the other mesh that intersect."""
+    return _sorted_pairs(
+        igl.predicates.find_intersections(*_for_igl(vertices, faces), *_for_igl(other_vertices, other_faces))[1]
+    )
 
 
-def _mesh(vertices: Array, faces: Array) -> tuple[Array, Array]:
+def _for_igl(vertices: Array, faces: Array) -> tuple[Array, Array]:
     return np.ascontiguousarray(vertices, float), np.ascontiguousarray(faces, np.int64)
 
 
-def _ordered(pairs: Array) -> Array:
-    """Threads find the pairs in any order."""
+def _sorted_pairs(pairs: Array) -> Array:
+    """Sort the pairs and remove duplicates, since libigl's threads find them in any order."""
     return np.unique(pairs.reshape(-1, 2), axis=0)

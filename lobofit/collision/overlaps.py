@@ -1,4 +1,4 @@
-"""Where two triangles hide each other, seen along a direction."""
+"""The polygon in which two triangles overlap, when they are projected along a direction."""
 
 from typing import NamedTuple
 
@@ -12,30 +12,39 @@ _CANDIDATES = 15  # three corners of each triangle, and nine pairs of edges
 
 
 class Overlaps(NamedTuple):
-    """The corners of each pair's overlap. If the first triangle is above the second at all, the two do not cross."""
+    """The corners of each pair's overlap polygon, as a point on either triangle.
 
-    found: Tensor  # (N, 15) which candidates are corners
-    in_first: Tensor  # (N, 15, 3) barycentric coordinates
-    in_second: Tensor
+    The height between the triangles is linear over the polygon. So if the first is above the second at every corner,
+    the two do not cross.
+    """
+
+    is_corner: Tensor  # (N, 15) which candidates are corners of the polygon
+    in_first: Tensor  # (N, 15, 3) barycentric coordinates in the first triangle, or zeros if it is no corner
+    in_second: Tensor  # (N, 15, 3) the same in the second
 
 
 def overlaps(first: Tensor, second: Tensor, directions: Tensor) -> Overlaps:
-    """For (N, 3, 3) pairs of triangles and (N, 3) directions."""
+    """Overlap the (N, 3, 3) triangles `first` and `second` in pairs, each projected along one of (N, 3) directions."""
     shape = len(first), _CANDIDATES
-    found = Overlaps(first.new_empty(shape, dtype=torch.bool), *first.new_empty(2, *shape, 3))
-    launch(_overlaps, shape, first, second, directions, *found)
-    return found
+    is_corner = first.new_empty(shape, dtype=torch.bool)
+    in_first, in_second = first.new_empty(2, *shape, 3)
+    launch(_overlaps, shape, first, second, directions, is_corner, in_first, in_second)
+    return Overlaps(is_corner, in_first, in_second)
 
 
 @wp.func
-def _within(point: vec3, triangle: mat33, direction: vec3) -> vec3:
-    a, b, c = triangle[0] - point, triangle[1] - point, triangle[2] - point
-    parts = wp.matrix_from_rows(wp.cross(b, c), wp.cross(c, a), wp.cross(a, b)) @ direction
-    return parts / (parts[0] + parts[1] + parts[2])
+def _projected_barycentrics(point: vec3, triangle: mat33, direction: vec3) -> vec3:
+    """The barycentric coordinates at which the line through `point` along `direction` meets the triangle's plane."""
+    a = triangle[0] - point
+    b = triangle[1] - point
+    c = triangle[2] - point
+    areas = wp.matrix_from_rows(wp.cross(b, c), wp.cross(c, a), wp.cross(a, b)) @ direction
+    return areas / (areas[0] + areas[1] + areas[2])
 
 
 @wp.func
 def _corner(index: int) -> vec3:
+    """The barycentric coordinates of the corner `index` modulo 3."""
     weights = vec3()
     weights[index % 3] = ONE
     return weights
@@ -46,25 +55,32 @@ def _overlaps(
     firsts: wp.array[mat33],
     seconds: wp.array[mat33],
     directions: wp.array[vec3],
-    found: Flags,
+    is_corner: Flags,
     in_first: Vectors,
     in_second: Vectors,
 ) -> None:
+    """Candidates 0 to 2 are the first's corners, 3 to 5 the second's, and the rest where their edges i and j cross."""
     pair, candidate = wp.tid()
-    first, second, direction = firsts[pair], seconds[pair], directions[pair]
-    i, j = candidate // 3 - 2, candidate % 3
-    ours, theirs = _corner(j), _corner(j)
+    first = firsts[pair]
+    second = seconds[pair]
+    direction = directions[pair]
+    i = candidate // 3 - 2
+    j = candidate % 3
+    on_first = _corner(j)
+    on_second = _corner(j)
     if candidate < 3:
-        theirs = _within(first[j], second, direction)
+        on_second = _projected_barycentrics(first[j], second, direction)
     elif candidate < 6:
-        ours = _within(second[j], first, direction)
+        on_first = _projected_barycentrics(second[j], first, direction)
     else:
-        u, v, apart = first[(i + 1) % 3] - first[i], second[(j + 1) % 3] - second[j], second[j] - first[i]
-        turn = wp.dot(wp.cross(u, v), direction)
-        ours = wp.lerp(_corner(i), _corner(i + 1), wp.dot(wp.cross(apart, v), direction) / turn)
-        theirs = wp.lerp(_corner(j), _corner(j + 1), wp.dot(wp.cross(apart, u), direction) / turn)
+        u = first[(i + 1) % 3] - first[i]
+        v = second[(j + 1) % 3] - second[j]
+        offset = second[j] - first[i]
+        determinant = wp.dot(wp.cross(u, v), direction)
+        on_first = wp.lerp(_corner(i), _corner(i + 1), wp.dot(wp.cross(offset, v), direction) / determinant)
+        on_second = wp.lerp(_corner(j), _corner(j + 1), wp.dot(wp.cross(offset, u), direction) / determinant)
     # Parallel edges give no finite answer.
-    inside = wp.isfinite(ours + theirs) and wp.min(ours) >= ZERO and wp.min(theirs) >= ZERO
-    found[pair, candidate] = inside
-    in_first[pair, candidate] = wp.where(inside, ours, vec3())
-    in_second[pair, candidate] = wp.where(inside, theirs, vec3())
+    inside = wp.isfinite(on_first + on_second) and wp.min(on_first) >= ZERO and wp.min(on_second) >= ZERO
+    is_corner[pair, candidate] = inside
+    in_first[pair, candidate] = wp.where(inside, on_first, vec3())
+    in_second[pair, candidate] = wp.where(inside, on_second, vec3())

@@ -1,4 +1,4 @@
-"""Closest points and rays, by Warp's trees. `Bodies` is their interface."""
+"""The Warp meshes and kernels behind `Bodies.nearest` and `Bodies.cast`."""
 
 from collections.abc import Sequence
 
@@ -11,44 +11,56 @@ from lobofit.backend.arrays import Array
 from lobofit.backend.devices import make_room
 from lobofit.backend.kernels import ONE, ZERO, Flags, Indices, Reals, Vectors, kernel, launch, real, vec3, warp_device
 from lobofit.backend.tensors import to_device
-from lobofit.collision.solid import ABOVE_BURIED, ACCURACY, ON_SKIN, SQUARELY, Solid
-
-_FAR = 1e6  # metres
+from lobofit.collision.solid import Solid
+from lobofit.constants.mesh import SignedDistance
 
 
 class Queries:
-    """Each body has a tree of its skin, and one of all its faces for the winding number. Trees are float32."""
+    """Two float32 trees for each body: one of its skin, and one of all its faces for the winding number.
+
+    One tree serves as both if no face is buried. A body with approximate signs has no second tree, and its id is 0.
+    """
 
     def __init__(self, solids: Sequence[Solid], vertices: Tensor, faces: Tensor, starts: Array) -> None:
-        device, outsides = vertices.device, [solid.outside for solid in solids]
-        visible = to_device(
-            np.concatenate([o.faces + start for o, start in zip(outsides, starts, strict=False)]), device
-        )
-        skin_starts, skin = np.cumsum([0, *(len(outside.faces) for outside in outsides)]), faces[visible]
-        self._meshes, ids = list[object](), []
-        make_room(device, 2 * len(faces) + len(skin))  # winding numbers double a tree
+        """`vertices` and `faces` are the bodies' concatenated meshes, and body k's faces begin at `starts[k]`."""
+        device = vertices.device
+        outsides = [solid.outside for solid in solids]
+        skin_faces = np.concatenate([outside.faces + start for outside, start in zip(outsides, starts, strict=False)])
+        visible = to_device(skin_faces, device)  # the index in `faces` of each face of a skin
+        skin_starts = np.cumsum([0, *(len(outside.faces) for outside in outsides)])
+        skin = faces[visible]
+        self._meshes: list[object] = []  # kernels know them only by id, so these references keep them alive
+        ids = []
+        make_room(device, 2 * len(faces) + len(skin))  # winding numbers double a tree's memory
         with wp.ScopedDevice(warp_device(device)):
             points = wp.from_torch(vertices.float(), wp.vec3)
 
-            def tree(of: Tensor, span: Array, winding: bool) -> int:
-                self._meshes.append(
-                    mesh := wp.Mesh(points, wp.from_torch(of[span[0] : span[1]].flatten()), None, winding)
-                )
+            def build_tree(triangles: Tensor, winding: bool) -> int:
+                mesh = wp.Mesh(points, wp.from_torch(triangles.flatten()), support_winding_number=winding)
+                self._meshes.append(mesh)
                 return mesh.id
 
             for k, solid in enumerate(solids):
-                whole = len(outsides[k].faces) == len(solid.faces)
-                shells = 0 if solid.rough else tree(faces, starts[k:], True)
-                ids.append((shells if whole and shells else tree(skin, skin_starts[k:], False), shells))
-        skins, shells_ids = torch.tensor(ids, dtype=torch.int64, device=device).unbind(1)
-        self._skins = skins, to_device(skin_starts, device), visible
-        self._sides = shells_ids, to_device(np.concatenate([o.whole for o in outsides]), device), vertices, faces
+                shells_id = 0 if solid.approximate else build_tree(faces[starts[k] : starts[k + 1]], winding=True)
+                if shells_id and len(outsides[k].faces) == len(solid.faces):
+                    skin_id = shells_id
+                else:
+                    skin_id = build_tree(skin[skin_starts[k] : skin_starts[k + 1]], winding=False)
+                ids.append((skin_id, shells_id))
+        skin_ids, shells_ids = torch.tensor(ids, dtype=torch.int64, device=device).unbind(1)
+        uncut = to_device(np.concatenate([outside.uncut for outside in outsides]), device)
+        # The kernels' leading arguments.
+        self._skin_data = skin_ids, to_device(skin_starts, device), visible
+        self._sign_data = shells_ids, uncut, vertices, faces
 
-    def nearest(self, index: Tensor, points: Tensor, chosen: Tensor, *out: Tensor) -> None:
-        launch(_nearest, chosen.shape, *self._skins, *self._sides, index, points, chosen, *out)
+    def nearest(self, index: Tensor, points: Tensor, mask: Tensor, *out: Tensor) -> None:
+        """Fill the fields of a `Nearest`, where the (B, N) mask is true. `index` is the (B,) body of each row."""
+        launch(_nearest, mask.shape, *self._skin_data, *self._sign_data, index, points, mask, *out)
 
-    def cast(self, index: Tensor, origins: Tensor, rays: Tensor, chosen: Tensor, reach: float, *out: Tensor) -> None:
-        launch(_cast, chosen.shape, *self._skins, index, origins, rays, chosen, min(reach, _FAR), *out)
+    def cast(self, index: Tensor, origins: Tensor, rays: Tensor, mask: Tensor, reach: float, *out: Tensor) -> None:
+        """Fill the fields of a `Hits`, where the (B, N) mask is true and the ray hits within `reach` metres."""
+        reach = min(reach, SignedDistance.MAX_DISTANCE)
+        launch(_cast, mask.shape, *self._skin_data, index, origins, rays, mask, reach, *out)
 
 
 @kernel
@@ -57,37 +69,50 @@ def _nearest(
     skin_starts: wp.array[int],
     visible: wp.array[int],
     shells: wp.array[wp.uint64],
-    whole: wp.array[wp.bool],
+    uncut: wp.array[wp.bool],
     vertices: wp.array[vec3],
     faces: wp.array[wp.vec3i],
     index: wp.array[int],
     points: Vectors,
-    chosen: Flags,
+    mask: Flags,
     distances: Reals,
     normals: Vectors,
     nearest: Indices,
 ) -> None:
-    """As `Solid.signed_distances`."""
+    """`Solid.signed_distances` for a batch. The tree finds the closest point, and the offset is taken in float64."""
     row, k = wp.tid()
-    if not chosen[row, k]:
+    if not mask[row, k]:
         return
-    body, point = index[row], points[row, k]
-    hit = wp.mesh_query_point_no_sign(skins[body], wp.vec3(point), _FAR)
+    body = index[row]
+    point = points[row, k]
+    hit = wp.mesh_query_point_no_sign(skins[body], wp.vec3(point), SignedDistance.MAX_DISTANCE)
     if not hit.result:
         return
-    found = skin_starts[body] + hit.face
-    face = faces[visible[found]]
-    a, b, c = vertices[face[0]], vertices[face[1]], vertices[face[2]]
+    skin_face = skin_starts[body] + hit.face
+    face = faces[visible[skin_face]]
+    a = vertices[face[0]]
+    b = vertices[face[1]]
+    c = vertices[face[2]]
     offset = point - (c + real(hit.u) * (a - c) + real(hit.v) * (b - c))
-    distance, away, normal = wp.length(offset), wp.normalize(offset), wp.normalize(wp.cross(b - a, c - a))
-    above = wp.dot(away, normal)
-    inside = above < ZERO
-    if shells[body] != wp.uint64(0) and (wp.abs(above) < real(SQUARELY) or not whole[found]):
-        inside = wp.mesh_query_point_sign_winding_number(shells[body], wp.vec3(point), _FAR, ACCURACY).sign < 0.0
+    distance = wp.length(offset)
+    direction = wp.normalize(offset)
+    normal = wp.normalize(wp.cross(b - a, c - a))
+    cosine = wp.dot(direction, normal)
+    inside = cosine < ZERO
+    if shells[body] != wp.uint64(0) and (
+        wp.abs(cosine) < real(SignedDistance.OVER_FACE_COSINE) or not uncut[skin_face]
+    ):
+        winding = wp.mesh_query_point_sign_winding_number(
+            shells[body], wp.vec3(point), SignedDistance.MAX_DISTANCE, SignedDistance.WINDING_ACCURACY
+        )
+        inside = winding.sign < 0.0
     sign = wp.where(inside, -ONE, ONE)
     distances[row, k] = sign * distance
-    normals[row, k] = wp.where(distance < real(ON_SKIN) or (inside and above > real(ABOVE_BURIED)), normal, sign * away)
-    nearest[row, k] = visible[found]
+    use_normal = distance < real(SignedDistance.MIN_OFFSET) or (
+        inside and cosine > real(SignedDistance.OVER_BURIED_COSINE)
+    )
+    normals[row, k] = wp.where(use_normal, normal, sign * direction)
+    nearest[row, k] = visible[skin_face]
 
 
 @kernel
@@ -98,13 +123,13 @@ def _cast(
     index: wp.array[int],
     origins: Vectors,
     directions: Vectors,
-    chosen: Flags,
+    mask: Flags,
     reach: float,
     faces: Indices,
     distances: Reals,
 ) -> None:
     row, k = wp.tid()
-    if chosen[row, k]:
+    if mask[row, k]:
         hit = wp.mesh_query_ray(skins[index[row]], wp.vec3(origins[row, k]), wp.vec3(directions[row, k]), reach)
         if hit.result:
             faces[row, k] = visible[skin_starts[index[row]] + hit.face]

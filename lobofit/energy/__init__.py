@@ -1,1 +1,1 @@
-"""Each cost with its gradient, and their sum."""
+"""Energy terms with their analytic gradients, and the objective that sums them."""

@@ -1,4 +1,7 @@
-"""The costs that hold the cloth in place: planes that it must clear or lie on, and springs."""
+"""Penalty energies that hold the cloth in place: contact planes, and springs to fixed points.
+
+Positions x are (B, V, 3) in metres. Each formula is one element's energy, with its weight w or stiffness k.
+"""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -13,65 +16,71 @@ from lobofit.energy.objective import Cost, Sums, add
 
 
 class Planes(NamedTuple):
-    """One for each vertex."""
+    """A plane n·x = offset for each vertex: its contact, linearised."""
 
-    normals: Tensor  # (B, V, 3)
-    offsets: Tensor  # (B, V) where the vertex should be along its normal, margin or wanted distance included
+    normals: Tensor  # (B, V, 3) unit vectors, towards the allowed side
+    offsets: Tensor  # (B, V) metres, including the margin or the target gap
     weights: Tensor  # (B, V)
 
     def penetration_depth(self, cloth: Tensor) -> Tensor:
+        """(B, V) offset - n·x in metres, which is positive below the plane."""
         return self.offsets - dot(cloth, self.normals)
 
 
 class Contacts(NamedTuple):
-    """Planes for all rows in one list, each for a point of a face, or for the difference of two such points."""
+    """Linearised contact constraints n·Σ bₘ xₘ ≥ offset, for all rows in one list.
 
-    rows: Tensor  # (N,)
-    corners: Tensor  # (N, 6)
-    barycentrics: Tensor  # (N, 6), negative for the second face
+    The sum is a point of a face, or the difference of two such points.
+    """
+
+    rows: Tensor  # (N,) the row of the batch
+    corners: Tensor  # (N, 6) the vertices of the first face, then of the second
+    barycentrics: Tensor  # (N, 6) the weights b, negated for the second face
     normals: Tensor  # (N, 3)
-    offsets: Tensor  # (N,)
+    offsets: Tensor  # (N,) metres
     weights: Tensor  # (N,)
 
     def penetration_depth(self, cloth: Tensor) -> Tensor:
-        """(N,) how far each point is below its plane."""
+        """(N,) offset - n·Σ bₘ xₘ in metres, which is positive where the constraint is violated."""
         return self.offsets - dot(blend(at(cloth, self.rows, self.corners), self.barycentrics), self.normals)
 
     def where(self, chosen: Tensor) -> "Contacts":
+        """The contacts that an (N,) mask selects."""
         indices = chosen.nonzero()[:, 0]
-        return Contacts(*(part[indices] for part in self))
+        return Contacts(*(field[indices] for field in self))
 
     def weighted(self, weight: float) -> "Contacts":
+        """The same contacts, with their weights multiplied by `weight`."""
         return self._replace(weights=self.weights * weight)
 
 
 def joined(lists: Sequence[Contacts]) -> list[Contacts]:
-    """Any number of lists as one, or as none."""
+    """Concatenate sets of contacts. Gives a list of one set, or an empty list if there are none."""
     return [Contacts(*map(torch.cat, zip(*lists, strict=True)))] if len(lists) > 1 else list(lists)
 
 
 def separation(planes: Planes) -> Cost:
-    """Keep vertices above their planes: w max(depth, 0)²."""
+    """One-sided penalty that keeps vertices above their planes: w max(offset - n·x, 0)²."""
     return Cost(_planes, (*planes, False), planes.offsets.shape[1])
 
 
 def tightness(planes: Planes) -> Cost:
-    """Keep vertices on their planes: w depth²."""
+    """Two-sided penalty that keeps vertices on their planes: w (offset - n·x)²."""
     return Cost(_planes, (*planes, True), planes.offsets.shape[1])
 
 
 @kernel
-def _planes(x: Vectors, sums: Sums, normals: Vectors, offsets: Reals, weights: Reals, pull: bool) -> None:
+def _planes(x: Vectors, sums: Sums, normals: Vectors, offsets: Reals, weights: Reals, two_sided: bool) -> None:
     row, i = wp.tid()
     weight = weights[row, i]
     if weight != ZERO:
         height = wp.dot(x[row, i], normals[row, i]) - offsets[row, i]
-        if pull or height < ZERO:
+        if two_sided or height < ZERO:
             add(sums, row, i, TWO * weight * height * normals[row, i], weight * height * height)
 
 
 def parting(contacts: Contacts) -> Cost:
-    """Take crossing faces apart: w max(depth, 0)²."""
+    """One-sided penalty that separates crossing faces: w max(offset - n·Σ bₘ xₘ, 0)²."""
     return Cost(_parting, contacts, len(contacts.rows), listed=True)
 
 
@@ -87,35 +96,36 @@ def _parting(
     weights: wp.array[real],
 ) -> None:
     k = wp.tid()
-    row, height = rows[k], -offsets[k]
+    row = rows[k]
+    height = -offsets[k]
     for m in range(6):
         height += barycentrics[k, m] * wp.dot(x[row, corners[k, m]], normals[k])
     if height < ZERO:
-        pull = weights[k] * height
-        for m in range(6):
-            add(sums, row, corners[k, m], TWO * pull * barycentrics[k, m] * normals[k], pull * height / real(6.0))
+        slope = weights[k] * height
+        for m in range(6):  # each vertex takes a sixth of the energy
+            add(sums, row, corners[k, m], TWO * slope * barycentrics[k, m] * normals[k], slope * height / real(6.0))
 
 
 def springs(points: Tensor, stiffness: Tensor) -> Cost:
-    """Keep vertices near (B, V, 3) points: k |x - point|²."""
+    """Zero-length springs to (B, V, 3) points p, with (B, V) stiffness: k |x - p|²."""
     return Cost(_springs, (points, stiffness), points.shape[1])
 
 
 @kernel
 def _springs(x: Vectors, sums: Sums, points: Vectors, stiffness: Reals) -> None:
     row, i = wp.tid()
-    strayed = x[row, i] - points[row, i]
-    add(sums, row, i, TWO * stiffness[row, i] * strayed, stiffness[row, i] * wp.length_sq(strayed))
+    offset = x[row, i] - points[row, i]
+    add(sums, row, i, TWO * stiffness[row, i] * offset, stiffness[row, i] * wp.length_sq(offset))
 
 
 def attachment(points: Tensor, metrics: Tensor) -> Cost:
-    """Springs whose stiffness depends on the direction: dᵀ M d, for d = x - point and (B, V, 3, 3) metrics."""
+    """Anisotropic springs to (B, V, 3) points p: dᵀ M d, for d = x - p and symmetric (B, V, 3, 3) metrics M."""
     return Cost(_attachment, (points, metrics), points.shape[1])
 
 
 @kernel
 def _attachment(x: Vectors, sums: Sums, points: Vectors, metrics: Matrices) -> None:
     row, i = wp.tid()
-    strayed = x[row, i] - points[row, i]
-    pull = metrics[row, i] @ strayed
-    add(sums, row, i, TWO * pull, wp.dot(strayed, pull))
+    offset = x[row, i] - points[row, i]
+    half_gradient = metrics[row, i] @ offset
+    add(sums, row, i, TWO * half_gradient, wp.dot(offset, half_gradient))

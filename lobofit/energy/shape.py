@@ -1,4 +1,8 @@
-"""The costs that keep the cloth's shape, whatever its size. Each kernel adds its energy and its gradient."""
+"""Energies that preserve the cloth's rest shape. Bending, shear and curvature do not depend on its scale.
+
+Positions x and `rest` are (B, V, 3) in metres. Each formula is one element's energy, where w is the cost's weight times
+the element's, and a subscript 0 marks a rest value. A cost's kernel adds both the energy and its gradient.
+"""
 
 from typing import NamedTuple
 
@@ -21,28 +25,30 @@ from lobofit.backend.kernels import (
     vec3,
 )
 from lobofit.backend.tensors import dot, norm, take, unit
+from lobofit.constants.numerics import Energy
 from lobofit.energy.objective import Cost, Sums, add
 from lobofit.mesh.differential import dihedral, dihedral_gradient
 from lobofit.mesh.sparse import Sparse
 
-_SOUND_WING = real(0.1)  # height over length. A thinner wing's angle is mostly noise, and would set the mesh's step.
-_SLIVER = real(100.0)  # the cotangent past which a triangle has no shape to keep
-_SLACK, _TAUT = real(0.75), real(1.08)  # times its rest length: the range within which an edge is free
-
 
 class Shapes(NamedTuple):
-    """Edges, hinges, triangles or border corners, with what each measured at rest. A collapsed one has no weight."""
+    """The rest state of K elements: edges, hinges, triangles or boundary corners. A degenerate one has weight 0."""
 
-    corners: Tensor  # (B or 1, K, n)
-    rest: Tensor  # (B or 1, K, ...)
+    corners: Tensor  # (B or 1, K, n) vertex indices
+    rest: Tensor  # (B or 1, K, ...) rest lengths, or functions of the rest angles
     weights: Tensor  # (B or 1, K)
 
-    def cost(self, compiled: object, weight: float, *more: object) -> Cost:
-        return Cost(compiled, (*self, weight, *more), self.weights.shape[1] if weight else 0)
+    def cost(self, compiled: object, weight: float, *options: object) -> Cost:
+        """The cost that a kernel computes over these elements. With a weight of 0 it launches nothing."""
+        return Cost(compiled, (*self, weight, *options), self.weights.shape[1] if weight else 0)
 
 
 def hinge_shapes(rest: Tensor, hinges: Tensor) -> Shapes:
-    """The cosine and sine of each dihedral angle, weighted by the edge's squared length over its wings' area."""
+    """The rest state of (B or 1, H, 4) hinges: (cos θ₀, sin θ₀), and the weight |e|² / (A₁ + A₂).
+
+    e is the shared edge, and A₁ and A₂ are the wings' areas. The weight fades quadratically where a wing is thin: its
+    angle is mostly noise, and its stiffness would limit the step of the whole mesh.
+    """
     shape = len(rest), hinges.shape[1]
     shapes = Shapes(hinges, rest.new_empty(*shape, 2), rest.new_empty(shape))
     launch(_measure_hinges, shape, rest, *shapes)
@@ -54,20 +60,23 @@ def _measure_hinges(x: Vectors, hinges: Quads, angles: wp.array2d[wp.vec2d], wei
     row, k = wp.tid()
     hinge = hinges[row, k]
     start = x[row, hinge[0]]
-    edge, left, right = x[row, hinge[1]] - start, x[row, hinge[2]] - start, x[row, hinge[3]] - start
+    edge = x[row, hinge[1]] - start
+    left = x[row, hinge[2]] - start
+    right = x[row, hinge[3]] - start
+    # The wings' heights, over the length of the edge.
     heights = wp.vec2d(wp.length(wp.cross(edge, left)), wp.length(wp.cross(edge, right))) / (wp.length_sq(edge) + TINY)
-    sound = wp.min(wp.min(heights) / _SOUND_WING, ONE)
+    fade = wp.min(wp.min(heights) / real(Energy.THIN_WING), ONE)
     angles[row, k] = dihedral(edge, left, right)
-    weights[row, k] = TWO * sound * sound / (heights[0] + heights[1] + TINY)
+    weights[row, k] = TWO * fade * fade / (heights[0] + heights[1] + TINY)
 
 
 def bending(hinges: Shapes, weight: float) -> Cost:
-    """Keep signed dihedral angles: w · 2 (1 - cos Δθ), which for a small change is w Δθ²."""
+    """Preserve signed dihedral angles: 2 w (1 - cos(θ - θ₀)), which is w (θ - θ₀)² for a small change."""
     return hinges.cost(_bending, weight, True)
 
 
 def unsigned_bending(hinges: Shapes, weight: float) -> Cost:
-    """Keep the size of dihedral angles, whichever way they fold: w (|θ| - |θ₀|)²."""
+    """Preserve the magnitude of dihedral angles, whichever way they fold: w (|θ| - |θ₀|)²."""
     return hinges.cost(_bending, weight, False)
 
 
@@ -79,22 +88,26 @@ def _bending(
     weight = scale * weights[row, k]
     if weight == ZERO:
         return
-    hinge, was = hinges[row, k], rest[row, k]
+    hinge = hinges[row, k]
+    rest_angle = rest[row, k]  # as (cos, sin)
     start = x[row, hinge[0]]
-    edge, left, right = x[row, hinge[1]] - start, x[row, hinge[2]] - start, x[row, hinge[3]] - start
-    now = dihedral(edge, left, right)
-    energy, slope = wp.length_sq(now - was), now[1] * was[0] - now[0] * was[1]
+    edge = x[row, hinge[1]] - start
+    left = x[row, hinge[2]] - start
+    right = x[row, hinge[3]] - start
+    angle = dihedral(edge, left, right)
+    energy = wp.length_sq(angle - rest_angle)
+    slope = angle[1] * rest_angle[0] - angle[0] * rest_angle[1]  # half of d(energy)/dθ
     if not oriented:
-        change = wp.atan2(wp.abs(now[1]), now[0]) - wp.atan2(wp.abs(was[1]), was[0])
+        change = wp.atan2(wp.abs(angle[1]), angle[0]) - wp.atan2(wp.abs(rest_angle[1]), rest_angle[0])
         energy = change * change
-        slope = change * wp.sign(now[1])
-    pulls = dihedral_gradient(edge, left, right) * (TWO * weight * slope)
+        slope = change * wp.sign(angle[1])
+    gradients = dihedral_gradient(edge, left, right) * (TWO * weight * slope)
     for m in range(4):
-        add(sums, row, hinge[m], pulls[m], wp.where(m == 0, weight * energy, ZERO))
+        add(sums, row, hinge[m], gradients[m], wp.where(m == 0, weight * energy, ZERO))
 
 
 def triangle_shapes(rest: Tensor, faces: Tensor) -> Shapes:
-    """The cotangents of each triangle's corners, weighted by its area."""
+    """The rest state of (B or 1, F, 3) faces: the cotangents of the three angles, and the area in m² as the weight."""
     shape = len(rest), faces.shape[1]
     shapes = Shapes(faces, rest.new_empty(*shape, 3), rest.new_empty(shape))
     launch(_measure_triangles, shape, rest, *shapes)
@@ -104,15 +117,20 @@ def triangle_shapes(rest: Tensor, faces: Tensor) -> Shapes:
 @kernel
 def _measure_triangles(x: Vectors, faces: Triples, cotangents: Vectors, weights: Reals) -> None:
     row, k = wp.tid()
-    a, b, c = x[row, faces[row, k][0]], x[row, faces[row, k][1]], x[row, faces[row, k][2]]
-    doubled = wp.length(wp.cross(b - a, c - a))
-    found = vec3(wp.dot(b - a, c - a), wp.dot(c - b, a - b), wp.dot(a - c, b - c)) / (doubled + TINY)
-    cotangents[row, k] = found
-    weights[row, k] = wp.where(wp.max(wp.abs(found)) < _SLIVER, doubled / TWO, ZERO)
+    a = x[row, faces[row, k][0]]
+    b = x[row, faces[row, k][1]]
+    c = x[row, faces[row, k][2]]
+    double_area = wp.length(wp.cross(b - a, c - a))
+    cot = vec3(wp.dot(b - a, c - a), wp.dot(c - b, a - b), wp.dot(a - c, b - c)) / (double_area + TINY)
+    cotangents[row, k] = cot
+    weights[row, k] = wp.where(wp.max(wp.abs(cot)) < real(Energy.SLIVER_COTANGENT), double_area / TWO, ZERO)
 
 
 def shear(triangles: Shapes, weight: float) -> Cost:
-    """Keep triangles' angles: w (|F|² / (2 det F) - 1), for each one's deformation gradient F."""
+    """Preserve triangles' angles, by the conformal (MIPS) energy w (|F|² / (2 det F) - 1).
+
+    F is the triangle's in-plane deformation gradient, and |F| its Frobenius norm. A similarity costs nothing.
+    """
     return triangles.cost(_shear, weight)
 
 
@@ -122,49 +140,67 @@ def _shear(x: Vectors, sums: Sums, faces: Triples, rest: Vectors, weights: Reals
     weight = scale * weights[row, k]
     if weight == ZERO:
         return
-    face, cotangents = faces[row, k], rest[row, k]
-    u, v = x[row, face[1]] - x[row, face[0]], x[row, face[2]] - x[row, face[0]]
-    uu, uv, vv = wp.dot(u, u), wp.dot(u, v), wp.dot(v, v)
-    a, b, c = cotangents[0] + cotangents[2], -cotangents[0], cotangents[0] + cotangents[1]
-    stretch, inverse = a * uu + TWO * b * uv + c * vv, ONE / wp.sqrt(wp.max(uu * vv - uv * uv, TINY))
-    shrink = stretch * inverse * inverse / TWO
-    on_u = weight * inverse * ((a - shrink * vv) * u + (b + shrink * uv) * v)
-    on_v = weight * inverse * ((b + shrink * uv) * u + (c - shrink * uu) * v)
-    add(sums, row, face[0], -on_u - on_v, weight * (stretch * inverse / TWO - ONE))
-    add(sums, row, face[1], on_u, ZERO)
-    add(sums, row, face[2], on_v, ZERO)
+    face = faces[row, k]
+    cotangents = rest[row, k]
+    u = x[row, face[1]] - x[row, face[0]]
+    v = x[row, face[2]] - x[row, face[0]]
+    uu = wp.dot(u, u)
+    uv = wp.dot(u, v)
+    vv = wp.dot(v, v)
+    # [a b; b c] is the inverse of the first fundamental form at rest, times twice the rest area A₀.
+    a = cotangents[0] + cotangents[2]
+    b = -cotangents[0]
+    c = cotangents[0] + cotangents[1]
+    dirichlet = a * uu + TWO * b * uv + c * vv  # 2A₀ |F|²
+    inverse_area = ONE / wp.sqrt(wp.max(uu * vv - uv * uv, TINY))  # 1 / 2A, where A = A₀ det F
+    area_term = dirichlet * inverse_area * inverse_area / TWO
+    grad_u = weight * inverse_area * ((a - area_term * vv) * u + (b + area_term * uv) * v)
+    grad_v = weight * inverse_area * ((b + area_term * uv) * u + (c - area_term * uu) * v)
+    add(sums, row, face[0], -grad_u - grad_v, weight * (dirichlet * inverse_area / TWO - ONE))
+    add(sums, row, face[1], grad_u, ZERO)
+    add(sums, row, face[2], grad_v, ZERO)
 
 
 def border_shapes(rest: Tensor, corners: Tensor) -> Shapes:
-    """The cosine of the turn at each vertex of a hem, cuff or neckline."""
+    """The rest state of (B or 1, C, 3) boundary corners, along hems, cuffs and necklines: cos φ₀ of the turning angle.
+
+    The weight is 1, or 0 for a corner that repeats its first vertex.
+    """
     corners = corners.expand(len(rest), -1, -1)
-    before, here, after = take(rest, corners).unbind(2)
-    return Shapes(corners, dot(unit(here - before), unit(after - here)), (corners[..., 0] != corners[..., 1]).double())
+    previous, vertex, following = take(rest, corners).unbind(2)
+    cosines = dot(unit(vertex - previous), unit(following - vertex))
+    return Shapes(corners, cosines, (corners[..., 0] != corners[..., 1]).double())
 
 
 def curvature(border: Shapes, weight: float) -> Cost:
-    """Keep borders' turns: w (cos φ - cos φ₀)²."""
+    """Preserve the turning angle φ between consecutive boundary edges: w (cos φ - cos φ₀)²."""
     return border.cost(_curvature, weight)
 
 
 @kernel
 def _curvature(x: Vectors, sums: Sums, corners: Triples, rest: Reals, weights: Reals, scale: real) -> None:
     row, k = wp.tid()
-    weight, corner = scale * weights[row, k], corners[row, k]
-    u, v = x[row, corner[1]] - x[row, corner[0]], x[row, corner[2]] - x[row, corner[1]]
-    uu, vv = wp.dot(u, u) + TINY, wp.dot(v, v) + TINY
-    inverse = ONE / wp.sqrt(uu * vv)
-    cosine = wp.dot(u, v) * inverse
+    weight = scale * weights[row, k]
+    corner = corners[row, k]
+    u = x[row, corner[1]] - x[row, corner[0]]
+    v = x[row, corner[2]] - x[row, corner[1]]
+    uu = wp.dot(u, u) + TINY
+    vv = wp.dot(v, v) + TINY
+    inverse_lengths = ONE / wp.sqrt(uu * vv)
+    cosine = wp.dot(u, v) * inverse_lengths
     change = cosine - rest[row, k]
-    on_u = TWO * weight * change * (inverse * v - cosine / uu * u)
-    on_v = TWO * weight * change * (inverse * u - cosine / vv * v)
-    add(sums, row, corner[0], -on_u, weight * change * change)
-    add(sums, row, corner[1], on_u - on_v, ZERO)
-    add(sums, row, corner[2], on_v, ZERO)
+    grad_u = TWO * weight * change * (inverse_lengths * v - cosine / uu * u)
+    grad_v = TWO * weight * change * (inverse_lengths * u - cosine / vv * v)
+    add(sums, row, corner[0], -grad_u, weight * change * change)
+    add(sums, row, corner[1], grad_u - grad_v, ZERO)
+    add(sums, row, corner[2], grad_v, ZERO)
 
 
 def detail(matrix: Sparse, targets: Tensor, weights: Tensor) -> Cost:
-    """Keep (B, K, 3) Laplacian coordinates, offsets of ties or border edges: w |A x - target|²."""
+    """Linear least squares, w |(A x)ₖ - targetₖ|², for a (K, V) matrix A, (B, K, 3) targets and (B, K) weights.
+
+    It preserves Laplacian coordinates, the offsets of ties, or boundary edges, according to A.
+    """
     return Cost(_detail, (*matrix, targets, weights), targets.shape[1])
 
 
@@ -179,36 +215,39 @@ def _detail(
     weights: Reals,
 ) -> None:
     row, k = wp.tid()
-    first, end, weight = starts[row, k], starts[row, k + 1], weights[row, k]
+    first = starts[row, k]
+    end = starts[row, k + 1]
+    weight = weights[row, k]
     if first == end:
         return
-    error = -targets[row, k]
+    residual = -targets[row, k]
     for n in range(first, end):
-        error += values[n] * x[row, columns[n]]
-    energy = weight * wp.length_sq(error)
+        residual += values[n] * x[row, columns[n]]
+    energy = weight * wp.length_sq(residual)
     for n in range(first, end):
-        add(sums, row, columns[n], TWO * weight * values[n] * error, wp.where(n == first, energy, ZERO))
+        add(sums, row, columns[n], TWO * weight * values[n] * residual, wp.where(n == first, energy, ZERO))
 
 
 def edge_shapes(rest: Tensor, edges: Tensor) -> Shapes:
-    """The length of each of (1, E, 2) edges, weighted by its square."""
+    """The rest state of (1, E, 2) edges: the length in metres, and its square as the weight."""
     lengths = norm(rest[:, edges[0, :, 0]] - rest[:, edges[0, :, 1]])
     return Shapes(edges, lengths, lengths**2)
 
 
 def strain(edges: Shapes, weight: float) -> Cost:
-    """Keep edges' lengths within a range: w (s - the nearest allowed s)², for s = length / rest length."""
+    """Soft strain limiting: w (s - clamp(s, MIN_STRETCH, MAX_STRETCH))², for an edge's stretch s = l / l₀."""
     return edges.cost(_strain, weight)
 
 
 @kernel
 def _strain(x: Vectors, sums: Sums, edges: wp.array2d[wp.vec2i], rest: Reals, weights: Reals, scale: real) -> None:
     row, k = wp.tid()
-    edge, weight = edges[row, k], scale * weights[row, k]
+    edge = edges[row, k]
+    weight = scale * weights[row, k]
     span = x[row, edge[0]] - x[row, edge[1]]
-    ratio = wp.length(span) / (rest[row, k] + TINY)
-    excess = ratio - wp.clamp(ratio, _SLACK, _TAUT)
+    stretch = wp.length(span) / (rest[row, k] + TINY)
+    excess = stretch - wp.clamp(stretch, real(Energy.MIN_STRETCH), real(Energy.MAX_STRETCH))
     if excess != ZERO and weight != ZERO:
-        pull = wp.normalize(span) * (TWO * weight * excess / rest[row, k])
-        add(sums, row, edge[0], pull, weight * excess * excess)
-        add(sums, row, edge[1], -pull, ZERO)
+        gradient = wp.normalize(span) * (TWO * weight * excess / rest[row, k])
+        add(sums, row, edge[0], gradient, weight * excess * excess)
+        add(sums, row, edge[1], -gradient, ZERO)

@@ -1,1 +1,1 @@
-"""Topology, repair and the coarse mesh."""
+"""Triangle meshes: connectivity, discrete operators, repair and coarsening."""

@@ -1,4 +1,4 @@
-"""Sorting elements into colours, so that those of one colour share no vertex and can be solved at once."""
+"""Graph colouring of constraints, for parallel Gauss-Seidel: the elements of one colour share no vertex."""
 
 import numpy as np
 
@@ -7,18 +7,26 @@ from lobofit.backend.jit import kernel
 
 
 @kernel("i8[::1](i8[:,::1], i8)")
-def _greedy(elements: Array, count: int) -> Array:
-    colours, latest, left, colour = np.full(len(elements), -1), np.full(count, -1), len(elements), 0
-    while left:
+def _greedy_colours(elements: Array, vertex_count: int) -> Array:
+    """(K,) colours of (K, n) elements. Each pass gives one colour to a maximal independent set of those left."""
+    colours = np.full(len(elements), -1)
+    vertex_colours = np.full(vertex_count, -1)  # the last colour that used each vertex
+    uncoloured = len(elements)
+    colour = 0
+    while uncoloured:
         for k in range(len(elements)):
-            if colours[k] < 0 and (latest[elements[k]] != colour).all():
-                colours[k], left = colour, left - 1
-                latest[elements[k]] = colour
+            if colours[k] < 0 and (vertex_colours[elements[k]] != colour).all():
+                colours[k] = colour
+                uncoloured -= 1
+                vertex_colours[elements[k]] = colour
         colour += 1
     return colours
 
 
 def by_colour(elements: Array) -> tuple[Array, Array]:
-    """An order of (K, n) elements, and where each colour begins in it, with the last one's end."""
-    colours = _greedy(np.ascontiguousarray(elements, np.int64), elements.max(initial=0) + 1)
+    """Colour (K, n) elements, given by their vertices.
+
+    Returns the (K,) order that sorts them by colour, and (C + 1,) starts: colour c is order[starts[c] : starts[c + 1]].
+    """
+    colours = _greedy_colours(np.ascontiguousarray(elements, np.int64), elements.max(initial=0) + 1)
     return colours.argsort(kind="stable"), np.cumsum([0, *np.bincount(colours)])

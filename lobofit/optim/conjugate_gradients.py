@@ -1,4 +1,4 @@
-"""Jacobi-preconditioned conjugate gradients, for rows that each have their own matrix. One block solves each."""
+"""Jacobi-preconditioned conjugate gradients, for a batch in which each row has its own matrix."""
 
 from collections.abc import Callable
 
@@ -20,40 +20,41 @@ from lobofit.backend.kernels import (
     real,
     vec3,
 )
+from lobofit.constants.numerics import ConjugateGradients
 from lobofit.mesh.sparse import Sparse
-
-_MOST_ITERATIONS = 1000
 
 
 def conjugate_gradients(matrix: Sparse, diagonal: Tensor, free: Tensor, tolerance: float) -> Callable[[Tensor], Tensor]:
-    """`tolerance` is the residual to reach, relative to the right-hand side."""
-    scales = diagonal.new_empty(diagonal.shape)
-    launch(_jacobi, scales.shape, *matrix, diagonal, free, scales)
+    """A solver of (A + diag(d)) x = b for (B, V, ...) right-hand sides, with x = 0 where (B, V) `free` is false.
+
+    It starts from x = 0, and stops when rᵀ P r ≤ tolerance² bᵀ P b, for the residual r and Jacobi preconditioner P.
+    """
+    jacobi = diagonal.new_empty(diagonal.shape)
+    launch(_inverse_diagonal, jacobi.shape, *matrix, diagonal, free, jacobi)
 
     def solve(right: Tensor) -> Tensor:
         channels = right.reshape(*right.shape[:2], -1)
         width = channels.shape[2]
-        residuals = (
-            torch.nn.functional.pad(channels, (0, -width % 3)).unflatten(2, (-1, 3)).transpose(1, 2).contiguous()
-        )
-        solved, *scratch = right.new_zeros(3, *residuals.shape)
+        padded = torch.nn.functional.pad(channels, (0, -width % 3))
+        residuals = padded.unflatten(2, (-1, 3)).transpose(1, 2).contiguous()  # (B, groups of three channels, V, 3)
+        solution, directions, products = right.new_zeros(3, *residuals.shape)
         threads = *residuals.shape[:2], lanes(right.device)
-        launch(_iterate, threads, *matrix, diagonal, scales, tolerance**2, residuals, *scratch, solved)
-        return solved.transpose(1, 2).flatten(2)[..., :width].reshape(right.shape)
+        launch(_iterate, threads, *matrix, diagonal, jacobi, tolerance**2, residuals, directions, products, solution)
+        return solution.transpose(1, 2).flatten(2)[..., :width].reshape(right.shape)
 
     return solve
 
 
 @kernel
-def _jacobi(
-    starts: Indices, columns: wp.array[int], values: wp.array[real], diagonal: Reals, free: Flags, scales: Reals
+def _inverse_diagonal(
+    starts: Indices, columns: wp.array[int], values: wp.array[real], diagonal: Reals, free: Flags, jacobi: Reals
 ) -> None:
-    """One over each diagonal entry, or zero for an unknown that is held."""
+    """The Jacobi preconditioner: 1 / (Aᵢᵢ + dᵢ), or 0 for a fixed unknown."""
     row, i = wp.tid()
     entry = diagonal[row, i]
     for n in range(starts[row, i], starts[row, i + 1]):
         entry += wp.where(columns[n] == i, values[n], ZERO)
-    scales[row, i] = wp.where(free[row, i], ONE / entry, ZERO)
+    jacobi[row, i] = wp.where(free[row, i], ONE / entry, ZERO)
 
 
 @kernel
@@ -62,43 +63,49 @@ def _iterate(
     columns: wp.array[int],
     values: wp.array[real],
     diagonal: Reals,
-    scales: Reals,
-    tolerance: real,
+    jacobi: Reals,
+    tolerance_squared: real,
     residuals: wp.array3d[vec3],
     directions: wp.array3d[vec3],
-    images: wp.array3d[vec3],
-    solved: wp.array3d[vec3],
+    products: wp.array3d[vec3],
+    solution: wp.array3d[vec3],
 ) -> None:
+    """The whole iteration, in one block for each row and group of three channels, which share their step sizes."""
     row, group, lane = wp.tid()
-    r, p, q, x = residuals[row, group], directions[row, group], images[row, group], solved[row, group]
-    count, part = scales.shape[1], real(0.0)
+    r = residuals[row, group]
+    p = directions[row, group]
+    q = products[row, group]  # (A + diag(d)) p
+    x = solution[row, group]
+    count = jacobi.shape[1]
+    partial = real(0.0)
     for i in range(lane, count, wp.block_dim()):
-        if scales[row, i] != ZERO:
-            part += scales[row, i] * wp.length_sq(r[i])
-    size = block_sum(part)
-    enough, momentum = tolerance * size, real(0.0)
-    for _ in range(_MOST_ITERATIONS):
-        if not size > enough:
+        if jacobi[row, i] != ZERO:
+            partial += jacobi[row, i] * wp.length_sq(r[i])
+    rho = block_sum(partial)  # rᵀ P r
+    threshold = tolerance_squared * rho
+    beta = real(0.0)
+    for _ in range(ConjugateGradients.MAX_ITERATIONS):
+        if not rho > threshold:
             break
         for i in range(lane, count, wp.block_dim()):
-            if scales[row, i] != ZERO:
-                p[i] = scales[row, i] * r[i] + momentum * p[i]
+            if jacobi[row, i] != ZERO:
+                p[i] = jacobi[row, i] * r[i] + beta * p[i]
         barrier()
-        part = real(0.0)
+        partial = real(0.0)
         for i in range(lane, count, wp.block_dim()):
-            if scales[row, i] != ZERO:
-                image = diagonal[row, i] * p[i]
+            if jacobi[row, i] != ZERO:
+                product = diagonal[row, i] * p[i]
                 for n in range(starts[row, i], starts[row, i + 1]):
-                    image += values[n] * p[columns[n]]
-                q[i] = image
-                part += wp.dot(image, p[i])
-        step = size / block_sum(part)
-        part = real(0.0)
+                    product += values[n] * p[columns[n]]
+                q[i] = product
+                partial += wp.dot(product, p[i])
+        alpha = rho / block_sum(partial)
+        partial = real(0.0)
         for i in range(lane, count, wp.block_dim()):
-            if scales[row, i] != ZERO:
-                x[i] = x[i] + step * p[i]
-                r[i] = r[i] - step * q[i]
-                part += scales[row, i] * wp.length_sq(r[i])
-        new_size = block_sum(part)
-        momentum = new_size / size
-        size = new_size
+            if jacobi[row, i] != ZERO:
+                x[i] = x[i] + alpha * p[i]
+                r[i] = r[i] - alpha * q[i]
+                partial += jacobi[row, i] * wp.length_sq(r[i])
+        new_rho = block_sum(partial)
+        beta = new_rho / rho
+        rho = new_rho

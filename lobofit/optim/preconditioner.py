@@ -1,26 +1,30 @@
-"""An approximate inverse of the objective's curvature.
+"""An approximate inverse of the objective's Hessian, which L-BFGS starts from.
 
-Bending makes the curvature fourth-order: about 2 K M⁻¹ K, where K is a Laplacian plus the square roots of the springs',
-contacts' and ties' stiffness, and M holds the vertices' areas. Solving with K twice is far cheaper than factoring the
-product, and one K serves x, y and z.
+Bending makes the Hessian a fourth-order operator: H ≈ 2 K M⁻¹ K. M is the diagonal matrix of vertex areas, and K is a
+Laplacian plus the square roots of the stiffness of the springs, contacts and ties. Solving with K twice is far cheaper
+than factoring the product, and one (V, V) matrix K serves x, y and z.
 """
 
 from typing import Any
 
 from torch import Tensor
 
+from lobofit.constants.numerics import Preconditioning
 from lobofit.optim.linear import Solve
 
-CONTACT_SHARE = 0.1  # of a contact's weight that counts as a spring, since it holds one direction only
-CONTACT_REACH = 1e-3  # metres above its plane within which a contact counts
+CONTACT_SHARE = Preconditioning.CONTACT_SHARE
+CONTACT_REACH = Preconditioning.CONTACT_REACH
 
 
 def screening(stiffness: Any, areas: Any) -> Any:
-    """K's diagonal part, from the springs at each vertex."""
+    """K's diagonal term √(k m), for springs of stiffness k at vertices of area m, as arrays or tensors.
+
+    It contributes 2k to 2 K M⁻¹ K, which is the Hessian of the spring's energy k |x - p|².
+    """
     return (stiffness * areas) ** 0.5
 
 
 def preconditioner(root: Solve, areas: Tensor) -> Solve:
-    """`root` solves with K."""
-    masses = areas[..., None] / 2
-    return lambda gradient: root(masses * root(gradient))
+    """The map g ↦ K⁻¹ (M / 2) K⁻¹ g on (B, V, 3) gradients, for `root` = K⁻¹ and (B or 1, V) areas."""
+    half_areas = areas[..., None] / 2
+    return lambda gradient: root(half_areas * root(gradient))

@@ -1,7 +1,11 @@
-"""An exact sparse solve made of dense products, which a GPU does for a whole batch at once.
+"""A direct sparse solver made of dense products, which a GPU does for a whole batch at once.
 
-The mesh is cut into domains that touch only through an interface. Each domain is inverted densely, which leaves the
-interface's Schur complement. That is inverted densely too, or cut again if it is large.
+The unknowns are partitioned into subdomains that are coupled only through an interface. With the subdomains' interiors
+first, the matrix is [A C; Cᵀ G], where A is block diagonal. For the right-hand side [f; g], the solution [u; v] is
+
+    v = S⁻¹ (g - (A⁻¹C)ᵀ f),    u = A⁻¹ f - A⁻¹C v,    where S = G - Cᵀ A⁻¹ C is the Schur complement.
+
+Each block of A is inverted densely. So is S, unless it is large: then it is partitioned in turn.
 """
 
 from collections.abc import Callable
@@ -13,105 +17,121 @@ from torch import Tensor
 
 from lobofit.backend.arrays import Array
 from lobofit.backend.tensors import to_device, to_host
-
-DENSE = 6000  # unknowns up to which one inverse is used: 288 MB
-DOMAIN = 400  # and the most in a domain
-# cuBLAS picks its order of summing by the shape. So that a row's result does not depend on the batch, every
-# product has this many columns.
-_COLUMNS = 192
-_Columns = Callable[[Tensor], Tensor]  # (V, _COLUMNS) to the same
+from lobofit.constants.numerics import Substructuring
 
 
 def substructured(matrix: sparse.csr_array, points: Array, device: torch.device) -> Callable[[Tensor], Tensor]:
-    inverse = _inverse(matrix, points, device, DOMAIN)
+    """A solver for (B, V, ...) right-hand sides, given a symmetric positive definite matrix on (V, 3) points.
+
+    cuBLAS chooses its order of summation by the operands' shapes. So that a row's result does not depend on the batch,
+    the right-hand sides are solved in blocks of a fixed width, padded with zeros.
+    """
+    inverse = _inverse(matrix, points, device, Substructuring.MAX_DOMAIN)
+    block_width = Substructuring.BLOCK_COLUMNS
 
     def solve(right: Tensor) -> Tensor:
         rows, count = right.shape[:2]
         columns = right.reshape(rows, count, -1).transpose(0, 1).reshape(count, -1)
         width = columns.shape[1]
-        if width % _COLUMNS:
-            columns = torch.nn.functional.pad(columns, (0, -width % _COLUMNS))
-        solved = [inverse(block.contiguous()) for block in columns.split(_COLUMNS, 1)]
-        columns = (torch.cat(solved, 1) if len(solved) > 1 else solved[0])[:, :width]
+        if width % block_width:
+            columns = torch.nn.functional.pad(columns, (0, -width % block_width))
+        solutions = [inverse(block.contiguous()) for block in columns.split(block_width, 1)]
+        columns = (torch.cat(solutions, 1) if len(solutions) > 1 else solutions[0])[:, :width]
         return columns.reshape(count, rows, -1).transpose(0, 1).contiguous().view(right.shape)
 
     return solve
 
 
-def _inverse(matrix: sparse.csr_array, points: Array, device: torch.device, most: int) -> _Columns:
-    count, entries = matrix.shape[0], matrix.tocoo()
+def _inverse(
+    matrix: sparse.csr_array, points: Array, device: torch.device, max_domain: int
+) -> Callable[[Tensor], Tensor]:
+    """A function that applies the inverse to (V, N) columns, by subdomains of up to `max_domain` unknowns."""
+    count = matrix.shape[0]
+    entries = matrix.tocoo()
     row, column = entries.coords
-    if count <= max(DENSE, most):
+    if count <= max(Substructuring.MAX_DENSE, max_domain):
         return _dense((count, count), (row, column), entries.data, device).inverse().matmul
+
+    # Partition. Of two coupled unknowns in different subdomains, the one in the later subdomain joins the interface.
     domain = np.zeros(count, int)
-    for number, members in enumerate(_bisected(points, np.arange(count), most)):
+    for number, members in enumerate(_bisect(points, np.arange(count), max_domain)):
         domain[members] = number
-    outer = np.zeros(count, bool)
-    outer[row[domain[row] > domain[column]]] = True
-    outer[0] = True  # so that there is an interface, even between separate pieces
-    interface, interior = np.flatnonzero(outer), np.flatnonzero(~outer)
-    slot, domains = np.zeros(count, int), domain.max() + 1
-    slot[interface], slot[interior] = np.arange(len(interface)), _ranks(domain[interior])
-    members = np.full((domains, slot[interior].max(initial=0) + 1), count)  # padded with a spare unknown
+    domains = domain.max() + 1
+    on_interface = np.zeros(count, bool)
+    on_interface[row[domain[row] > domain[column]]] = True
+    on_interface[0] = True  # so that there is an interface, even between separate pieces
+    interface = np.flatnonzero(on_interface)
+    interior = np.flatnonzero(~on_interface)
+    slot = np.zeros(count, int)  # each unknown's index within the interface, or within its subdomain's interior
+    slot[interface] = np.arange(len(interface))
+    slot[interior] = _ranks(domain[interior])
+    size = slot[interior].max(initial=0) + 1
+    members = np.full((domains, size), count)  # each subdomain's interior, padded with a dummy unknown
     members[domain[interior], slot[interior]] = interior
 
-    inner, coupling = ~outer[row] & ~outer[column], ~outer[row] & outer[column]
-    size = members.shape[1]
-    blocks = _dense(
-        (domains, size, size), (domain[row[inner]], slot[row[inner]], slot[column[inner]]), entries.data[inner], device
-    )
+    # A⁻¹, as (domains, size, size) blocks, with ones on the diagonal for the padding.
+    in_a = ~on_interface[row] & ~on_interface[column]
+    indices = domain[row[in_a]], slot[row[in_a]], slot[column[in_a]]
+    blocks = _dense((domains, size, size), indices, entries.data[in_a], device)
     inverses = (blocks + torch.diag_embed(to_device(1.0 * (members == count), device))).inverse()
-    # Each domain's own list of the interface's unknowns that it touches.
-    touching, local = np.unique(domain[row[coupling]] * count + slot[column[coupling]], return_inverse=True)
-    owner, touched = np.divmod(touching, count)
-    rank = _ranks(owner)
-    rims = np.zeros((domains, rank.max(initial=0) + 1), int)
-    rims[owner, rank] = touched
-    place = domain[row[coupling]], slot[row[coupling]], rank[local]
-    couplings = _dense((domains, size, rims.shape[1]), place, entries.data[coupling], device)
-    spreads = inverses @ couplings
-    pairs = (index.ravel() for index in np.broadcast_arrays(rims[:, :, None], rims[:, None]))
-    through = sparse.coo_array((to_host(couplings.mT @ spreads).ravel(), tuple(pairs)), shape=(len(interface),) * 2)
-    schur = sparse.csr_array(matrix[interface][:, interface] - through)
-    solve_interface = _inverse(schur, points[interface], device, 2 * most)
 
-    # The places in `rims` that name each unknown of the interface, padded with a spare one.
-    order = _ranks(touched)
-    gathers = np.full((len(interface), order.max(initial=0) + 1), rims.size)
-    gathers[touched, order] = owner * rims.shape[1] + rank
-    final = np.where(outer, members.size + slot, domain * size + slot)
-    members_, interface_, rims_, gathers_, final_ = (
-        to_device(i, device) for i in (members, interface, rims, gathers, final)
+    # C and A⁻¹C, as blocks too. A block's columns are its subdomain's boundary: the interface unknowns that it touches.
+    in_c = ~on_interface[row] & on_interface[column]
+    keys, entry_keys = np.unique(domain[row[in_c]] * count + slot[column[in_c]], return_inverse=True)
+    key_domains, key_slots = np.divmod(keys, count)
+    key_ranks = _ranks(key_domains)
+    boundaries = np.zeros((domains, key_ranks.max(initial=0) + 1), int)
+    boundaries[key_domains, key_ranks] = key_slots
+    indices = domain[row[in_c]], slot[row[in_c]], key_ranks[entry_keys]
+    couplings = _dense((domains, size, boundaries.shape[1]), indices, entries.data[in_c], device)
+    responses = inverses @ couplings
+
+    # S, and its inverse.
+    pairs = tuple(index.ravel() for index in np.broadcast_arrays(boundaries[:, :, None], boundaries[:, None]))
+    correction = sparse.coo_array((to_host(couplings.mT @ responses).ravel(), pairs), shape=(len(interface),) * 2)
+    schur = sparse.csr_array(matrix[interface][:, interface] - correction)
+    solve_interface = _inverse(schur, points[interface], device, 2 * max_domain)
+
+    # Each interface unknown's positions in the flattened `boundaries`, padded with a dummy, to sum by gathering.
+    occurrence = _ranks(key_slots)
+    gathers = np.full((len(interface), occurrence.max(initial=0) + 1), boundaries.size)
+    gathers[key_slots, occurrence] = key_domains * boundaries.shape[1] + key_ranks
+    positions = np.where(on_interface, members.size + slot, domain * size + slot)  # of each unknown in [u; v]
+    member_index, interface_index, boundary_index, gather_index, output_index = (
+        to_device(index, device) for index in (members, interface, boundaries, gathers, positions)
     )
 
     def solve(right: Tensor) -> Tensor:
-        spare = right.new_zeros(1, right.shape[1])
-        inside = torch.cat([right, spare])[members_]
-        loads = torch.cat([(spreads.mT @ inside).flatten(0, 1), spare])[gathers_].sum(1)
-        on_interface = solve_interface(right[interface_] - loads)
-        inside = (inverses @ inside).baddbmm_(spreads, on_interface[rims_], alpha=-1)
-        return torch.cat([inside.flatten(0, 1), on_interface])[final_]
+        dummy = right.new_zeros(1, right.shape[1])
+        f = torch.cat([right, dummy])[member_index]
+        loads = torch.cat([(responses.mT @ f).flatten(0, 1), dummy])[gather_index].sum(1)
+        v = solve_interface(right[interface_index] - loads)
+        u = (inverses @ f).baddbmm_(responses, v[boundary_index], alpha=-1)
+        del f  # so that the two copies below do not raise the peak of memory
+        return torch.cat([u.flatten(0, 1), v])[output_index]
 
     return solve
 
 
-def _dense(shape: tuple[int, ...], places: tuple[Array, ...], values: Array, device: torch.device) -> Tensor:
+def _dense(shape: tuple[int, ...], indices: tuple[Array, ...], values: Array, device: torch.device) -> Tensor:
+    """A tensor of zeros, with (N,) values at the positions that `indices` gives, as one (N,) array for each axis."""
     dense = torch.zeros(shape, dtype=torch.float64, device=device)
-    dense[tuple(to_device(index, device) for index in places)] = to_device(values, device)
+    dense[tuple(to_device(index, device) for index in indices)] = to_device(values, device)
     return dense
 
 
-def _bisected(points: Array, members: Array, most: int) -> list[Array]:
-    """Halve along the longest side, until no part has more than `most`."""
-    if len(members) <= most:
+def _bisect(points: Array, members: Array, max_size: int) -> list[Array]:
+    """Recursive coordinate bisection: split `members` at the median of their longest axis, to at most `max_size`."""
+    if len(members) <= max_size:
         return [members]
-    own = points[members]
-    halves = np.array_split(members[own[:, np.ptp(own, axis=0).argmax()].argsort(kind="stable")], 2)
-    return [part for half in halves for part in _bisected(points, half, most)]
+    positions = points[members]
+    axis = np.ptp(positions, axis=0).argmax()
+    halves = np.array_split(members[positions[:, axis].argsort(kind="stable")], 2)
+    return [part for half in halves for part in _bisect(points, half, max_size)]
 
 
 def _ranks(groups: Array) -> Array:
-    """Each item's place among those of its group."""
+    """(N,) for each of (N,) labels, the number of earlier items with the same label."""
     order = groups.argsort(kind="stable")
     ranks = np.empty(len(groups), int)
     ranks[order] = np.arange(len(groups)) - np.searchsorted(groups[order], groups[order])

@@ -7,7 +7,7 @@ import torch
 
 from lobofit import InputError, Settings, load_avatar, load_motion, method, pose, refit, refit_many
 from lobofit.backend import devices
-from lobofit.optim import substructuring
+from lobofit.constants.numerics import Substructuring
 from lobofit.prepare.body import Body
 from lobofit.prepare.target import Target
 from tests.support import mean_distance
@@ -44,9 +44,9 @@ def test_a_row_has_the_same_bytes_in_any_batch(device, skirt, model, targets, al
 
 def test_the_gpus_linear_solves_give_the_cpus_result(skirt, model, targets, alone, monkeypatch):
     monkeypatch.setattr(devices, "on_host", lambda device: False)
-    monkeypatch.setattr(substructuring, "DENSE", 400)
-    monkeypatch.setattr(substructuring, "DOMAIN", 100)
-    monkeypatch.setattr(substructuring, "_COLUMNS", 9)
+    monkeypatch.setattr(Substructuring, "MAX_DENSE", 400)
+    monkeypatch.setattr(Substructuring, "MAX_DOMAIN", 100)
+    monkeypatch.setattr(Substructuring, "BLOCK_COLUMNS", 9)
     for result, wanted in zip(
         refit_many(skirt, model, targets, settings=Settings(device="cpu"), batch=3), alone, strict=True
     ):

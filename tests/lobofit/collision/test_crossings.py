@@ -9,11 +9,12 @@ import trimesh
 
 from lobofit.backend.arrays import unit
 from lobofit.backend.tensors import to_device
-from lobofit.collision import crossings, exact
+from lobofit.collision import exact
 from lobofit.collision.bodies import Bodies
 from lobofit.collision.crossings import FaceTree
 from lobofit.collision.overlaps import overlaps
 from lobofit.collision.solid import Solid
+from lobofit.constants.mesh import CrossingSearch
 from tests.support import grid, tensor
 
 SEEDS = range(4)
@@ -42,7 +43,7 @@ def lattice(rng, count, sides):
 
 @pytest.mark.parametrize("seed", SEEDS)
 def test_each_row_of_a_batch_has_libigls_pairs(device, seed, monkeypatch):
-    monkeypatch.setattr(crossings, "_PAIRS_A_ROW", 16)  # so that the search must make more room
+    monkeypatch.setattr(CrossingSearch, "PAIRS_PER_ROW", 16)  # so that the search must make more room
     rng = np.random.default_rng(seed)
     rows, chosen = [soup(rng) for _ in range(3)], rng.random((3, 200)) < [[0.2], [0], [1]]
     wanted = [exact.self_crossings(row, apart(row)) for row in rows]

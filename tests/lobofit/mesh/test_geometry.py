@@ -11,7 +11,7 @@ from lobofit.backend.tensors import take
 from lobofit.batch.mesh import Patch
 from lobofit.collision.solid import Solid
 from lobofit.mesh import topology
-from lobofit.mesh.delaunay import flipped
+from lobofit.mesh.delaunay import flip_to_delaunay
 from lobofit.mesh.differential import dihedral_angles
 from lobofit.mesh.factor import Factor
 from lobofit.mesh.proxy import build_proxy
@@ -111,6 +111,6 @@ def test_flips_reach_the_delaunay_triangulation(seed):
     points, faces = grid(9)
     inner = ((points[:, :2] > 0) & (points[:, :2] < 1)).all(1)
     points[inner, :2] += np.random.default_rng(seed).uniform(-0.03, 0.03, (inner.sum(), 2))
-    found = flipped(points, faces)
+    found = flip_to_delaunay(points, faces)
     assert {*map(frozenset, found.tolist())} == {*map(frozenset, Delaunay(points[:, :2]).simplices.tolist())}
     assert (topology.face_normals(points, found)[:, 2] > 0).all()

@@ -6,10 +6,10 @@ from scipy.sparse.linalg import spsolve
 
 from lobofit.backend import devices
 from lobofit.backend.tensors import to_device, to_host
+from lobofit.constants.numerics import Lbfgs, Substructuring
 from lobofit.mesh.sheet import Sheet
 from lobofit.mesh.sparse import Sparse
-from lobofit.optim import substructuring
-from lobofit.optim.lbfgs import HISTORY, History, minimise
+from lobofit.optim.lbfgs import History, minimise
 from lobofit.optim.linear import own_solve, shared_solve
 from tests.support import grid, tensor
 
@@ -22,8 +22,8 @@ def version(request, monkeypatch):
 
 @pytest.mark.parametrize("dense", [6000, 300, 40], ids=["dense", "one cut", "nested"])
 def test_a_shared_solve_is_exact_and_the_same_in_any_batch(device, version, dense, monkeypatch):
-    monkeypatch.setattr(substructuring, "DENSE", dense)
-    monkeypatch.setattr(substructuring, "DOMAIN", 30)
+    monkeypatch.setattr(Substructuring, "MAX_DENSE", dense)
+    monkeypatch.setattr(Substructuring, "MAX_DOMAIN", 30)
     vertices, faces = grid(17)
     sheet = Sheet.of(np.vstack([vertices, vertices + 2]), np.vstack([faces, faces + len(vertices)]))
     matrix, right = sheet.screened(0.3), np.random.default_rng(0).normal(size=(70, len(sheet), 3))
@@ -52,18 +52,18 @@ def bowls(rng, rows):
 
 def test_lbfgs_takes_the_two_loop_recursions_steps():
     rng = np.random.default_rng(0)
-    (objective, _), scales, steps = bowls(rng, 1), tensor(0.5 + 0.5 * rng.random((10, 3))), HISTORY + 3
+    (objective, _), scales, steps = bowls(rng, 1), tensor(0.5 + 0.5 * rng.random((10, 3))), Lbfgs.HISTORY + 3
     x, pairs = torch.zeros(1, 10, 3).double(), []
     for _ in range(steps):
         gradient = q = objective(x)[1]
         alphas = []
-        for s, y in reversed(pairs[-HISTORY:]):
+        for s, y in reversed(pairs[-Lbfgs.HISTORY :]):
             alphas.append((s * q).sum() / (s * y).sum())
             q = q - alphas[-1] * y
         direction = (
             scales * q * ((pairs[-1][0] * pairs[-1][1]).sum() / (scales * pairs[-1][1] ** 2).sum() if pairs else 1)
         )
-        for (s, y), alpha in zip(pairs[-HISTORY:], reversed(alphas), strict=True):
+        for (s, y), alpha in zip(pairs[-Lbfgs.HISTORY :], reversed(alphas), strict=True):
             direction = direction + s * (alpha - (y * direction).sum() / (s * y).sum())
         x = x - direction
         pairs.append((-direction, objective(x)[1] - gradient))
