@@ -1,8 +1,11 @@
 """Opening users' files, and writes that are whole or absent."""
 
+import codecs
+import re
 import uuid
 from pathlib import Path
 
+import chardet
 import numpy as np
 
 from lobofit.errors import InputError
@@ -10,6 +13,12 @@ from lobofit.model.limits import LIMITS, within_limit
 
 _START = 2**20  # bytes that hold any header
 _ONE_SPELLING = bytes.maketrans(b"\r\t", b"\n ")
+# A name is too short to tell all encodings apart. Western tools write Windows-1252, which has all of Latin-1's letters.
+# Garment designers' tools write GBK, which is part of GB18030.
+_ENCODINGS = ("utf-8", "utf-8-sig", "utf-16", "cp1252", "gb18030")
+# What chardet is shown, once each: its statistics are for prose, and the ASCII of a long path or of a mesh would drown
+# a short name. UTF-16 has no ASCII, so it is shown whole.
+_NON_ASCII_WORDS = re.compile(rb"(?s)\A[\xfe\xff]{2}.*|[A-Za-z]{0,8}+(?:[\x80-\xff][\x40-\xff]?[A-Za-z]*)++")
 
 
 def vet(path: Path, streamed: bool = False) -> Path:
@@ -59,21 +68,20 @@ def _triangles(text: bytes, keyword: bytes) -> int:
     return int((following - 2).clip(0).sum())
 
 
+def decode(raw: bytes) -> str:
+    """A user's file, or a name in one, as text without a byte-order mark. Bytes that cannot be read become U+FFFD."""
+    sample = b" ".join(dict.fromkeys(_NON_ASCII_WORDS.findall(raw)))
+    return raw.decode(chardet.detect(sample, include_encodings=_ENCODINGS)["encoding"] or "utf-8", errors="replace")
+
+
 def plain_text(raw: bytes) -> bytes:
-    """Text without a byte-order mark. Bytes stay bytes, since names come in any encoding."""
-    if raw[:2] in (b"\xff\xfe", b"\xfe\xff"):
-        return raw.decode("utf-16").encode()
-    return raw.removeprefix(b"\xef\xbb\xbf")
+    """The content with one byte for each ASCII character and no byte-order mark, for parsers that work on bytes.
 
-
-def decode(name: bytes) -> str:
-    """Garment designers write names in GBK; other tools in UTF-8 or Latin-1."""
-    for encoding in ("utf-8", "gbk"):
-        try:
-            return name.decode(encoding)
-        except UnicodeDecodeError:
-            continue
-    return name.decode("latin-1")
+    Only UTF-16 is transcoded. Other files keep their bytes, so that an OBJ's lines can be written back as they came.
+    """
+    if raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        return decode(raw).encode()
+    return raw.removeprefix(codecs.BOM_UTF8)
 
 
 def write_whole(path: Path, content: bytes) -> None:

@@ -9,7 +9,7 @@ import numpy as np
 
 from lobofit.backend.arrays import Array
 from lobofit.errors import InputError, reading
-from lobofit.io.files import decode, plain_text, read_bytes
+from lobofit.io.files import decode, read_bytes
 from lobofit.io.scenes import named
 from lobofit.model.fabric import NUMBER
 from lobofit.model.garment import Garment
@@ -27,7 +27,7 @@ def read_indices(fit: str, garment: Garment) -> Array:
     with reading(path):
         if not path.is_file():
             raise InputError(f"`fit` is neither a file nor one of {', '.join(FIT_REGIONS)}.")
-        words = re.findall(r"[^\s,;\[\]]+", re.sub(r"#[^\r\n]*", "", decode(plain_text(read_bytes(path)))))
+        words = re.findall(r"[^\s,;\[\]]+", re.sub(r"#[^\r\n]*", "", decode(read_bytes(path))))
         chosen = np.zeros(count, bool)
         for word in words:
             if not (re.fullmatch(NUMBER, word) and float(word).is_integer() and 0 <= float(word) < count):

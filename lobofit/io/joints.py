@@ -9,7 +9,7 @@ from scipy import sparse
 
 from lobofit.backend.arrays import Array
 from lobofit.errors import InputError, reading
-from lobofit.io.files import decode, plain_text, read_bytes
+from lobofit.io.files import decode, read_bytes
 from lobofit.io.obj import Statements, obj_text
 from lobofit.mesh.topology import graph
 from lobofit.model.avatar import Skeleton
@@ -62,7 +62,7 @@ def _is_number(value: object) -> bool:
 def _from_json(path: Path) -> Skeleton:
     """Each name has [x, y, z], or {"position": [x, y, z], "parent": name}."""
     try:
-        entries = json.loads(decode(plain_text(read_bytes(path))))
+        entries = json.loads(decode(read_bytes(path)))
     except json.JSONDecodeError as error:
         raise InputError(f"it is not JSON, at line {error.lineno}, column {error.colno}: {error.msg}.") from None
     within_limit(len(entries), "joints")
@@ -90,7 +90,7 @@ def _from_json(path: Path) -> Skeleton:
 def read_weights(path: Path, vertices: int, joints: int) -> sparse.csr_array:
     """A table of joints by vertices, or of vertices by joints."""
     with reading(path):
-        table = _table(decode(plain_text(read_bytes(path))))
+        table = _table(decode(read_bytes(path)))
         if sorted(table.shape) != sorted((vertices, joints)):
             raise InputError(f"it has {table.shape} weights, for {joints} joints and {vertices} vertices. Check both.")
         return sparse.csr_array(table if len(table) == vertices else table.T)

@@ -10,13 +10,14 @@ from pathlib import Path
 from typing import Any
 
 from lobofit.errors import InputError, reading
+from lobofit.io.files import decode
 from lobofit.model.settings import FIT_EXCEPT, Settings
 from manifests.storage import Place
 from pipeline.config import checks
 from pipeline.config.overrides import with_whole_overrides
 from pipeline.config.schema import PART_KEYS, Config, GarmentConfig, LayerConfig, Options, PoseConfig, options
-from pipeline.config.text import decoded, overridden, read_tree
 from pipeline.config.validation import validate
+from pipeline.config.text import overridden, read_tree
 
 
 def load_config(path: str | Path, overrides: Sequence[str] = ()) -> Config:
@@ -128,13 +129,13 @@ def _matches(pattern: str) -> tuple[Place, list[str]]:
 
 
 def is_ifgr_scene(path: Path) -> bool:
-    return path.suffix.lower() == ".json" and path.is_file() and "garment_mesh_path" in decoded(path.read_bytes())
+    return path.suffix.lower() == ".json" and path.is_file() and "garment_mesh_path" in decode(path.read_bytes())
 
 
 def ifgr_scene(path: Path) -> dict[str, Any]:
     """IFGR's setup.json as a config. Its source body is the cage beside the source's skeleton."""
     with reading(path):
-        scene, name = json.loads(decoded(path.read_bytes())), path.absolute().parent.name
+        scene, name = json.loads(decode(path.read_bytes())), path.absolute().parent.name
         garment, joints, target = (scene[f"{key}_path"] for key in ("garment_mesh", "source_skeleton", "avatar_mesh"))
         skin, loose = scene.get("avatar_skin_weights_path"), scene.get("no_fit_spec_path")
         avatar = {"mesh": target, "joints": scene["target_skeleton_path"]}

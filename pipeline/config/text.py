@@ -11,7 +11,7 @@ from typing import Any, ClassVar
 import yaml
 
 from lobofit.errors import InputError, reading
-from lobofit.io.files import plain_text, read_bytes
+from lobofit.io.files import decode, read_bytes
 
 _MERGE = "tag:yaml.org,2002:merge"
 _MOST_VALUES = 2_000_000  # aliases of aliases can make a small file enormous
@@ -60,17 +60,10 @@ def _parse(text: str, kind: type[str] = str) -> Any:
         raise InputError(f"it is not YAML ({' '.join(str(error).split())}).") from None
 
 
-def decoded(raw: bytes) -> str:
-    try:
-        return plain_text(raw).decode()
-    except UnicodeDecodeError:
-        return raw.decode("cp1252", errors="replace")
-
-
 def read_tree(path: Path, overrides: Sequence[str]) -> dict[str, Any]:
     with reading(path):
         text = re.sub(
-            r"(?m)^[\t \xa0]+", lambda indent: indent[0].replace("\xa0", " ").expandtabs(2), decoded(read_bytes(path))
+            r"(?m)^[\t \xa0]+", lambda indent: indent[0].replace("\xa0", " ").expandtabs(2), decode(read_bytes(path))
         )
         if not isinstance(
             tree := _parse(re.sub(r"(?m)(?<=:)[\t\xa0]+|[\t\xa0]+(?=#|\r?$)", " ", text.rstrip("\x1a"))), dict

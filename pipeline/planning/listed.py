@@ -8,8 +8,8 @@ from difflib import get_close_matches
 import pyarrow.parquet as pq
 
 from lobofit.errors import InputError, reading
+from lobofit.io.files import decode
 from manifests.storage import Place
-from pipeline.config.text import decoded
 
 _OPTIONAL = ("pose", "frame")
 _NEAR = 0.8  # how alike a heading must be to one of those, to count as that misspelt
@@ -22,7 +22,7 @@ def records(place: Place) -> Iterator[tuple[int, dict[str, str]]]:
         for number, row in enumerate(rows, 1):
             yield number, {key.strip().lower(): "" if value is None else str(value) for key, value in row.items()}
         return
-    lines = decoded(raw).rstrip("\x1a").splitlines()
+    lines = decode(raw).rstrip("\x1a").splitlines()
     for start, line in enumerate(lines):  # a spreadsheet may put a title above the headings
         for delimiter in ",;\t|":
             headings = [
