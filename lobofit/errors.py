@@ -1,4 +1,4 @@
-"""The errors that users meet."""
+"""The errors that users meet. Each is classified where it arises, and any other exception is a bug of LoBoFit's."""
 
 import struct
 import zipfile
@@ -7,7 +7,8 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-_DAMAGE = (
+# What a parser raises on malformed data. Anywhere else, most of these mean a bug.
+_PARSER_FAILURES = (
     ArithmeticError,
     AttributeError,
     LookupError,
@@ -25,9 +26,10 @@ _DAMAGE = (
 class InputError(ValueError):
     """A file, array or setting that cannot be used. The message gives its name, the cause and the way out."""
 
-    def __init__(self, message: str, named: bool = False) -> None:
+    def __init__(self, message: str, named: bool = False, os_error: OSError | None = None) -> None:
         super().__init__(message)
         self.named = named  # whether the message already says which file
+        self.os_error = os_error  # set if access to the file failed, in which case its content may be valid
 
 
 class StoppedError(RuntimeError):
@@ -36,14 +38,29 @@ class StoppedError(RuntimeError):
 
 @contextmanager
 def reading(path: Path | str) -> Iterator[None]:
-    """Name the file in whatever goes wrong while it is read."""
+    """Name the file in an InputError, and turn an OSError into one. Other exceptions pass through unchanged."""
     try:
         yield
     except InputError as error:
-        raise error if error.named else InputError(f"{path}: {error}", named=True) from None
+        if error.named:
+            raise
+        raise InputError(f"{path}: {error}", named=True) from None
     except OSError as error:
         cause = "no such file. Check the path." if isinstance(error, FileNotFoundError) else error.strerror or error
-        raise InputError(f"{error.filename or path}: {cause}", named=True) from None
-    except _DAMAGE as error:
+        raise InputError(f"{error.filename or path}: {cause}", named=True, os_error=error) from None
+
+
+@contextmanager
+def parsing(path: Path | str) -> Iterator[None]:
+    """As `reading`, and also report a parser's failure as a damaged file.
+
+    Use it only around code that decodes the file's content, since it would hide a bug in anything else.
+    """
+    try:
+        with reading(path):
+            yield
+    except InputError:
+        raise
+    except _PARSER_FAILURES as error:
         cause = f"{type(error).__name__}: {error}"[:200]
         raise InputError(f"{path}: the file is damaged or cut off ({cause}). Export it again.", named=True) from error

@@ -13,7 +13,7 @@ import numpy as np
 from scipy import sparse
 
 from lobofit.backend.arrays import Array
-from lobofit.errors import reading
+from lobofit.errors import parsing
 from lobofit.io.npz import write_npz
 from lobofit.model.avatar import Avatar, Skeleton
 from lobofit.model.space import Placement
@@ -28,7 +28,7 @@ def packed(arrays: Mapping[str, Array]) -> bytes:
 
 def unpacked(place: Place) -> dict[str, Array]:
     """An NPZ file's own checksums make any damage an InputError."""
-    with reading(place.uri):
+    with parsing(place.uri):
         try:
             return dict(np.load(io.BytesIO(place.read())))
         except RuntimeError as error:  # a flipped bit can mark a member as encrypted

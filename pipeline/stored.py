@@ -15,4 +15,4 @@ def stored_mesh(place: Place) -> Mesh:
             return mesh_of(read_scene(Path(place.path)))
         with tempfile.TemporaryDirectory() as folder:
             (copy := Path(folder, place.name)).write_bytes(place.read())
-            return mesh_of(read_scene(copy))
+            return mesh_of(read_scene(copy, name=place.uri))

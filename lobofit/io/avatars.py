@@ -75,10 +75,15 @@ def make_avatar(
 ) -> Avatar:
     """An avatar from a (V, 3) and (F, 3) mesh, (J,) parents, (J, 3) joints and, if there are any, (V, J) weights."""
     with reading(name):
-        mesh = Mesh.of(np.array(vertices, float), np.array(faces)).checked()
-        skeleton = Skeleton(tuple(names), np.array(parents, int), affine(np.eye(3), np.array(joints, float)))
-        skin = None if weights is None else sparse.csr_array(weights)
-        return _assemble(Scene(mesh, skeleton, skin, metres=1.0, up="y"), name, bones, None, None, None)
+        try:
+            mesh = Mesh.of(np.array(vertices, float), np.array(faces))
+            skeleton = Skeleton(tuple(names), np.array(parents, int), affine(np.eye(3), np.array(joints, float)))
+            skin = None if weights is None else sparse.csr_array(weights)
+        except InputError:
+            raise
+        except (TypeError, ValueError, OverflowError) as error:
+            raise InputError(f"an argument is not an array of numbers of the right shape ({error}).") from error
+        return _assemble(Scene(mesh.checked(), skeleton, skin, metres=1.0, up="y"), name, bones, None, None, None)
 
 
 def _assemble(
@@ -91,6 +96,9 @@ def _assemble(
 ) -> Avatar:
     mesh, rig, weights = mesh_of(scene), scene.skeleton, scene.weights
     assert rig is not None
+    count = len(rig.names)
+    if rig.parents.shape != (count,) or rig.transforms.shape != (count, 4, 4) or (rig.parents >= count).any():
+        raise InputError(f"its {count} joints do not each have a position and a parent among them. Mend the skeleton.")
     parents_first(rig.parents)
     if weights is not None and weights.shape != (len(mesh.vertices), len(rig.names)):
         raise InputError(

@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from lobofit.backend.arrays import Array
-from lobofit.errors import InputError, reading
+from lobofit.errors import InputError, parsing, reading
 from lobofit.io.files import vet
 from lobofit.io.formats import able_to, format_of
 from lobofit.io.obj import Statements, obj_text
@@ -28,7 +28,7 @@ def read_frames(path: Path, points: int, allow_outside: bool = False) -> Frames:
             raise InputError("it has no frames. Export it again.")
 
     def read(frame: int) -> Array:
-        with reading(path):
+        with parsing(path):
             values = found.read(frame)
             if len(values) != points:
                 raise InputError(
@@ -43,11 +43,15 @@ def read_frames(path: Path, points: int, allow_outside: bool = False) -> Frames:
 
 def open_frames(path: Path, allow_outside: bool = False, points: int = 0) -> Frames:
     """Of a file with several meshes, `points` chooses the one that has so many."""
-    if path.is_dir():
-        return _folder(path)
-    if not (read := format_of(vet(path, streamed=True)).read_frames):
-        raise InputError(f"it is not a point cache. Give {able_to('read_frames')} or a folder of numbered OBJ files.")
-    return read(path, allow_outside, points)
+    with parsing(path):
+        if path.is_dir():
+            return _folder(path)
+        read = format_of(vet(path, streamed=True)).read_frames
+        if not read:
+            formats = able_to("read_frames")
+            raise InputError(f"it is not a point cache. Give {formats} or a folder of numbered OBJ files.")
+        frames = read(path, allow_outside, points)
+    return replace(frames, read=parsing(path)(frames.read))
 
 
 def numbered_files(folder: Path) -> dict[int, Path]:
@@ -70,7 +74,7 @@ def _folder(folder: Path) -> Frames:
     files = list(numbered.values())
 
     def read(frame: int) -> Array:
-        with reading(files[frame]):
+        with parsing(files[frame]):
             return Statements(obj_text(files[frame])).numbers(b"v", 0, 3)
 
     return Frames(len(files), read, times=np.array(list(numbered), float) - min(numbered, default=0))

@@ -12,7 +12,7 @@ from scipy import sparse
 
 from lobofit.backend.arrays import Array
 from lobofit.collision.surface import Surface
-from lobofit.errors import InputError, reading
+from lobofit.errors import InputError, parsing, reading
 from lobofit.io.files import write_whole
 from lobofit.io.formats import format_of
 from lobofit.io.gltf import dress
@@ -109,8 +109,10 @@ def encode_dressed(
     path, from_file = Path(target.name), os.path.isfile(target.name)
     with reading(path):
         if from_file and format_of(path).name == "glTF":
-            document = Document(path, allow_outside)
-            if (skeleton := read_skeleton(document)).names == target.skeleton.names:
+            with parsing(path):
+                document = Document(path, allow_outside)
+                skeleton = read_skeleton(document)
+            if skeleton.names == target.skeleton.names:
                 content = _in_its_own_file(document, skeleton, layers, target, hide_covered)
                 return Dressed(content, [*lost, *dict.fromkeys(document.notes)])
         scene = read_scene(path, allow_outside) if from_file else Scene()
@@ -121,11 +123,12 @@ def encode_dressed(
 def _in_its_own_file(
     document: Document, skeleton: Skeleton, layers: list[_Layer], target: Avatar, hide_covered: bool
 ) -> bytes:
-    parts, glb, space = list(read_parts(document, skeleton)), dress.copy_of(document), target.placement
-    for layer in layers:
-        dress.wear(
-            glb, document, layer.name, layer.within(space), layer.weights, target.skeleton.moved(space).transforms
-        )
+    with parsing(target.name):  # copying reads parts of the file that loading the avatar did not
+        parts, glb, space = list(read_parts(document, skeleton)), dress.copy_of(document), target.placement
+        for layer in layers:
+            dress.wear(
+                glb, document, layer.name, layer.within(space), layer.weights, target.skeleton.moved(space).transforms
+            )
     if hide_covered:
         scene = _in_metres(with_parts(Scene(skeleton=skeleton), [part for _, part in parts]), target)
         dress.hide(glb, document, parts, _hidden(scene, layers, target))

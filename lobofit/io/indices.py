@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from lobofit.backend.arrays import Array
-from lobofit.errors import InputError, reading
+from lobofit.errors import InputError, parsing, reading
 from lobofit.io.files import decode, read_bytes
 from lobofit.io.scenes import named
 from lobofit.model.fabric import NUMBER
@@ -24,7 +24,7 @@ Pins = Fit | Sequence[str]
 def read_indices(fit: str, garment: Garment) -> Array:
     """The vertices that a file lists, from 0; after `except:`, all the others."""
     path, count = Path(fit.removeprefix(FIT_EXCEPT)), garment.file_vertices or len(garment.vertices)
-    with reading(path):
+    with parsing(path):
         if not path.is_file():
             raise InputError(f"`fit` is neither a file nor one of {', '.join(FIT_REGIONS)}.")
         words = re.findall(r"[^\s,;\[\]]+", re.sub(r"#[^\r\n]*", "", decode(read_bytes(path))))

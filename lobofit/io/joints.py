@@ -2,13 +2,14 @@
 
 import json
 import re
+from dataclasses import replace
 from pathlib import Path, PurePath
 
 import numpy as np
 from scipy import sparse
 
 from lobofit.backend.arrays import Array
-from lobofit.errors import InputError, reading
+from lobofit.errors import InputError, parsing, reading
 from lobofit.io.files import decode, read_bytes
 from lobofit.io.obj import Statements, obj_text
 from lobofit.mesh.topology import graph
@@ -35,8 +36,10 @@ def beside(mesh: Path) -> tuple[Path | None, Path | None]:
 
 
 def read_joints(path: Path) -> Skeleton:
+    with parsing(path):
+        skeleton = _from_lines(path) if path.suffix.lower() == ".obj" else _from_json(path)
     with reading(path):
-        return _from_lines(path) if path.suffix.lower() == ".obj" else _from_json(path)
+        return _with_implied_parents(skeleton) if (skeleton.parents < 0).all() else skeleton
 
 
 def _from_lines(path: Path) -> Skeleton:
@@ -75,21 +78,24 @@ def _from_json(path: Path) -> Skeleton:
             raise InputError(f"the parent of {name} is {entry['parent']!r:.60}, which is not one of its joints.")
     joints = np.array([entry["position"] for entry in entries.values()], float).reshape(len(names), 3)
     parents = np.array([names.index(e["parent"]) if e.get("parent") else -1 for e in entries.values()], int)
-    skeleton = Skeleton(names, parents, affine(np.eye(3), joints))
-    if (parents < 0).all():  # no hierarchy was given, so the names must imply it
-        roles = by_name(skeleton, np.ones(len(names), bool)) | {
-            role: names.index(role) for role in SPINE if role in names
-        }
-        trunk, *limbs = ([roles[role] for role in chain if role in roles] for chain in CHAINS)
-        chest = [roles[role] for role in ("Hips", *SPINE) if role in roles][-1:]
-        for chain, root in zip([trunk, *limbs], [[], chest, chest, trunk[:1], trunk[:1]], strict=True):
-            parents[(root + chain)[1:]] = (root + chain)[:-1]
-    return skeleton
+    return Skeleton(names, parents, affine(np.eye(3), joints))
+
+
+def _with_implied_parents(skeleton: Skeleton) -> Skeleton:
+    """For joints that were given with no hierarchy: chain them by the roles that their names imply."""
+    names = skeleton.names
+    roles = by_name(skeleton, np.ones(len(names), bool)) | {role: names.index(role) for role in SPINE if role in names}
+    trunk, *limbs = ([roles[role] for role in chain if role in roles] for chain in CHAINS)
+    chest = [roles[role] for role in ("Hips", *SPINE) if role in roles][-1:]
+    parents = skeleton.parents.copy()
+    for chain, root in zip([trunk, *limbs], [[], chest, chest, trunk[:1], trunk[:1]], strict=True):
+        parents[(root + chain)[1:]] = (root + chain)[:-1]
+    return replace(skeleton, parents=parents)
 
 
 def read_weights(path: Path, vertices: int, joints: int) -> sparse.csr_array:
     """A table of joints by vertices, or of vertices by joints."""
-    with reading(path):
+    with parsing(path):
         table = _table(decode(read_bytes(path)))
         if sorted(table.shape) != sorted((vertices, joints)):
             raise InputError(f"it has {table.shape} weights, for {joints} joints and {vertices} vertices. Check both.")

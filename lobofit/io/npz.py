@@ -135,7 +135,10 @@ def _smpl(archive: Archive, betas: Sequence[float]) -> Scene:
     names = (*_BODY, *(f"joint {k}" for k in range(len(_BODY), len(joints))))
     skeleton = Skeleton(names, parents, affine(np.eye(3), joints))
     mesh = replace(mesh, vertices=vertices).checked()
-    return Scene(mesh, skeleton, sparse.csr_array(archive.read("weights")), metres=1.0, up="y")
+    weights = sparse.csr_array(archive.read("weights"))
+    if weights.shape != (len(vertices), len(names)) or not len(parents) == len(joints) == len(names):
+        raise InputError("its weights, joints and vertices do not agree in number. Check the model's file.")
+    return Scene(mesh, skeleton, weights, metres=1.0, up="y")
 
 
 def _amass(archive: Archive) -> Scene:

@@ -3,7 +3,7 @@
 import posixpath
 from pathlib import PurePath
 
-from lobofit.errors import InputError, reading
+from lobofit.errors import InputError, parsing
 from lobofit.io.folder import Folder
 from lobofit.io.formats import format_of
 from lobofit.io.joints import names_beside
@@ -30,7 +30,7 @@ def _named_in(folder: Folder, name: str) -> list[str]:
         return []
     try:
         raw = folder.read(name)
-        with reading(name):
+        with parsing(name):
             return [spelled for spelled in dict.fromkeys(refers(raw)) if isinstance(spelled, str)]
     except InputError:
         return []

@@ -1,19 +1,39 @@
 """Any file as a Scene, by its extension."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from dataclasses import replace
 from fnmatch import fnmatchcase
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 
 from lobofit.backend.arrays import Array
-from lobofit.errors import InputError, reading
+from lobofit.errors import InputError, parsing
 from lobofit.io.files import vet
 from lobofit.io.formats import able_to, format_of
+from lobofit.model.motion import Clip
 from lobofit.model.scene import Mesh, Scene
 
 
-def read_scene(path: Path, allow_outside: bool = False, betas: Sequence[float] = ()) -> Scene:
+def read_scene(path: Path, allow_outside: bool = False, betas: Sequence[float] = (), name: str = "") -> Scene:
+    """Parse a file. Damage raises InputError, now or when a clip is read. `name` replaces the path in messages."""
+    name = name or str(path)
+    with parsing(name):
+        scene = _parse(path, allow_outside, betas)
+    return replace(scene, clips={title: partial(_read_clip, name, read) for title, read in scene.clips.items()})
+
+
+def _read_clip(file_name: str, read: Callable[[], Clip]) -> Clip:
+    """Keys are parsed on demand, so evaluating the clip at a time counts as parsing too."""
+    with parsing(file_name):
+        clip = read()
+        if not (0 < clip.fps < np.inf and 0 <= clip.duration < np.inf):
+            raise InputError("the times of its clip's keys are not numbers in rising order. Export it again.")
+    return replace(clip, at=parsing(file_name)(clip.at))
+
+
+def _parse(path: Path, allow_outside: bool, betas: Sequence[float]) -> Scene:
     kind = format_of(vet(path))
     if len(betas) and kind.read_shaped:
         return kind.read_shaped(path, betas)
@@ -35,10 +55,9 @@ def clip_lengths(scene: Scene) -> dict[str, str]:
     lengths = {}
     for name, read in scene.clips.items():
         try:
-            with reading(name):
-                clip = read()
-                rate = f"at {clip.fps:g} a second" if clip.timed else "with no rate"
-                lengths[name] = f"{clip.frames(clip.fps):,} frames {rate}"
+            clip = read()
+            rate = f"at {clip.fps:g} a second" if clip.timed else "with no rate"
+            lengths[name] = f"{clip.frames(clip.fps):,} frames {rate}"
         except InputError as error:
             lengths[name] = f"unusable: {error}"
     return lengths

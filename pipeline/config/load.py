@@ -9,7 +9,7 @@ from fnmatch import fnmatchcase
 from pathlib import Path
 from typing import Any
 
-from lobofit.errors import InputError, reading
+from lobofit.errors import InputError, parsing
 from lobofit.io.files import decode
 from lobofit.model.settings import FIT_EXCEPT, Settings
 from manifests.storage import Place
@@ -134,7 +134,7 @@ def is_ifgr_scene(path: Path) -> bool:
 
 def ifgr_scene(path: Path) -> dict[str, Any]:
     """IFGR's setup.json as a config. Its source body is the cage beside the source's skeleton."""
-    with reading(path):
+    with parsing(path):
         scene, name = json.loads(decode(path.read_bytes())), path.absolute().parent.name
         garment, joints, target = (scene[f"{key}_path"] for key in ("garment_mesh", "source_skeleton", "avatar_mesh"))
         skin, loose = scene.get("avatar_skin_weights_path"), scene.get("no_fit_spec_path")

@@ -10,7 +10,7 @@ from typing import Any, ClassVar
 
 import yaml
 
-from lobofit.errors import InputError, reading
+from lobofit.errors import InputError, parsing
 from lobofit.io.files import decode, read_bytes
 
 _MERGE = "tag:yaml.org,2002:merge"
@@ -61,7 +61,7 @@ def _parse(text: str, kind: type[str] = str) -> Any:
 
 
 def read_tree(path: Path, overrides: Sequence[str]) -> dict[str, Any]:
-    with reading(path):
+    with parsing(path):
         text = re.sub(
             r"(?m)^[\t \xa0]+", lambda indent: indent[0].replace("\xa0", " ").expandtabs(2), decode(read_bytes(path))
         )
@@ -74,7 +74,7 @@ def read_tree(path: Path, overrides: Sequence[str]) -> dict[str, Any]:
 
 def overridden(tree: dict[str, Any], overrides: Sequence[str]) -> dict[str, Any]:
     for override in overrides:
-        with reading(override):
+        with parsing(override):
             key, equals, text = override.partition("=")
             if not equals:
                 raise InputError("an override is key=value, such as workers=2.")

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from lobofit.errors import InputError, reading
+from lobofit.errors import InputError, parsing
 from manifests import store
 from manifests.schema import ACCEPTED, KEY, SCHEMA
 from manifests.splits import split_of
@@ -64,7 +64,7 @@ class ExportRows:
 
     def _scan(self, columns: Sequence[str]) -> Iterable[pa.Table]:
         for shard in self._shards:
-            with reading(shard.place.uri):
+            with parsing(shard.place.uri):
                 table = shard.table(columns)
             if "status" in columns:  # the first release exported only accepted rows, and did not say so
                 table = table.set_column(columns.index("status"), "status", table["status"].fill_null(ACCEPTED))
@@ -75,7 +75,7 @@ class ExportRows:
 
     def __getitem__(self, index: int) -> dict[str, Any]:
         shard = int(np.searchsorted(self._starts, number := self._chosen[index], "right")) - 1
-        with reading(self._shards[shard].place.uri):
+        with parsing(self._shards[shard].place.uri):
             row, positions = self._shards[shard].row(int(number - self._starts[shard]))
         parts = {part: _shared(self._folder / row[part]) for part in samples.PARTS if row.get(part)}
         return samples.assembled({"status": ACCEPTED} | row, positions, parts)

@@ -7,7 +7,7 @@ from difflib import get_close_matches
 
 import pyarrow.parquet as pq
 
-from lobofit.errors import InputError, reading
+from lobofit.errors import InputError, parsing
 from lobofit.io.files import decode
 from manifests.storage import Place
 
@@ -69,7 +69,7 @@ def listed_triples(
     for k, (name, frame) in enumerate(moments):
         for key in [(name, str(frame)), (name, ""), ("", str(frame)), ("", "")]:
             selected.setdefault(key, []).append(k)
-    with reading(str(place)):
+    with parsing(str(place)):
         for number, row in records(place):
             if not listed:
                 warnings += [f"{place}: {warning}." for warning in _unused(row)]

@@ -24,9 +24,9 @@ from lobofit.prepare.sequence import CachedSequence, Performance, check_length, 
 from lobofit.prepare.timing import on_clip
 from pipeline.config.checks import frame_range
 from pipeline.config.schema import Altered, AvatarConfig, GarmentConfig, LayerConfig, PoseConfig, Reading, options
-from pipeline.planning.blame import is_internal, origin, raise_if_passing
 from pipeline.planning.files import unchanged
 from pipeline.planning.inputs import Input, local
+from pipeline.planning.transient import raise_if_passing
 
 T = TypeVar("T")
 
@@ -45,7 +45,7 @@ def remembered(size: int) -> Callable[[Callable[[Input[Any]], T]], Callable[[Inp
                     return function(given)
                 except InputError as error:
                     raise_if_passing(error)
-                    if isinstance(origin(error), OSError) or is_internal(error):
+                    if error.os_error:
                         raise
                     return InputError(str(error), named=True)
 

@@ -20,7 +20,6 @@ from lobofit.rig.posing import posed
 from manifests.schema import Row
 from manifests.storage import Place
 from pipeline.planning import reading
-from pipeline.planning.blame import origin
 from pipeline.planning.files import unchanged
 from pipeline.planning.tasks import Bundle, Job
 from pipeline.rigs import unpacked
@@ -74,7 +73,7 @@ class Frames:
         try:
             return unpacked(place := self.out / self.rows[k]["solve"])["vertices"]
         except InputError as error:
-            if not isinstance(origin(error), OSError):
+            if not error.os_error:
                 place.delete()  # it is damaged, and without it the next run solves this frame again
             raise
 

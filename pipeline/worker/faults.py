@@ -6,10 +6,11 @@ from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any, TypeVar
 
+from lobofit.errors import InputError
 from manifests.schema import digest
 from manifests.storage import Place
-from pipeline.planning.blame import is_internal, origin, raise_if_passing
 from pipeline.planning.files import unstaged
+from pipeline.planning.transient import raise_if_passing
 
 T = TypeVar("T")
 INTERNAL = "internal error"  # how the reason begins for a fault of LoBoFit's own
@@ -25,11 +26,10 @@ class Failure:
 
     @classmethod
     def of(cls, error: BaseException) -> "Failure":
-        if not is_internal(error):
+        if isinstance(error, InputError | OSError):
             return cls(unstaged(str(error)))
-        cause = origin(error)
-        frames = [(frame.filename, frame.lineno) for frame in traceback.extract_tb(cause.__traceback__)]
-        return cls.internal(cause, "".join(traceback.format_exception(cause)), frames)
+        frames = [(frame.filename, frame.lineno) for frame in traceback.extract_tb(error.__traceback__)]
+        return cls.internal(error, "".join(traceback.format_exception(error)), frames)
 
     @classmethod
     def internal(cls, error: BaseException, trace: str, where: object) -> "Failure":
@@ -51,6 +51,8 @@ def caught(step: Callable[..., T], *arguments: Any) -> T | Failure:
         return step(*arguments)
     except (OSError, MemoryError):
         raise
-    except Exception as error:
+    except InputError as error:
         raise_if_passing(error)
+        return Failure.of(error)
+    except Exception as error:
         return Failure.of(error)

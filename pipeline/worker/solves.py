@@ -19,8 +19,8 @@ from lobofit.model.settings import SOLVER_VERSION
 from manifests.schema import digest
 from manifests.storage import Place
 from pipeline import rigs
-from pipeline.planning.blame import raise_if_passing
 from pipeline.planning.tasks import Job, Triple
+from pipeline.planning.transient import raise_if_passing
 
 
 @dataclass(frozen=True, eq=False)

@@ -23,8 +23,7 @@ from pathlib import Path
 
 import numpy as np
 
-from lobofit import Garment, InputError, load_motion
-from lobofit.errors import reading
+from lobofit import Garment, InputError, load_avatar, load_motion
 from lobofit.io.caches import read_frames, write_pc2
 from lobofit.io.folder import Folder
 from lobofit.io.formats import FORMATS, format_of
@@ -93,8 +92,7 @@ def written(write):
 
 def scene(path):
     files_of(Folder(path.parent), path.name, rigged=True)
-    with reading(path):
-        found = read_scene(path)
+    found = read_scene(path)
     clip_lengths(found)
     if found.mesh is not None:
         features(found.mesh)
@@ -105,8 +103,7 @@ def scene(path):
 
 def motion(path):
     found = load_motion(path)
-    with reading(path):
-        found.at(len(found) // 2)
+    found.at(len(found) // 2)
 
 
 def cache(path):
@@ -131,6 +128,7 @@ def targets():
     config = "out: o\ngarments:\n  g: {layers: [a.obj], source: a.glb}\navatars: {a: a.obj}\n"
     amass = {"poses": np.zeros((2, 66), "f4"), "trans": np.zeros((2, 3)), "mocap_framerate": np.array(60)}
     joints = {"Hips": [0, 1, 0], "Neck": {"position": [0, 2, 0], "parent": "Hips"}}
+    stick = dict(zip(STICK.names, STICK.joints.tolist(), strict=True))
     usd = {}
     if find_spec("pxr"):
         with tempfile.TemporaryDirectory() as folder:
@@ -146,7 +144,7 @@ def targets():
         "a.off": (f"COFF\n9 2 0\n{lines('', np.hstack([POINTS, POINTS]))}6 0 2 8 4 6 3\n3 0 1 4\n", scene),
         "a.glb": (glb, scene),
         "looks.gltf": (json.dumps(looks), scene),
-        "rigged.gltf": (json.dumps(rigged), lambda path: (scene(path), motion(path))),
+        "rigged.gltf": (json.dumps(rigged), lambda path: (scene(path), motion(path), load_avatar(path))),
         "a.bvh": (making.bvh(along=[0, 1, 0]), motion),
         "mesh.npz": (written(lambda out: write_npz(out, vertices=POINTS, faces=FACES, uvs=UVS[FACES])), scene),
         "amass.npz": (written(lambda out: write_npz(out, **amass)), motion),
@@ -154,6 +152,7 @@ def targets():
         "a.pc2": (written(lambda out: write_pc2(out, 4, 9, frames)), cache),
         "a.mdd": (struct.pack(">ii4f", 4, 9, 0, 0.04, 0.08, 0.12) + frames.astype(">f4").tobytes(), cache),
         "joints.json": (json.dumps(joints), read_joints),
+        "stick.json": (json.dumps(stick), lambda path: load_avatar(path.with_name("a.off"), joints=path)),
         "joints.obj": (lines("v ", POINTS[:3]) + "l 1 2\nl 2 3\n", read_joints),
         "weights.txt": ("1 0 0.5\n0 1 0.5\n", lambda path: read_weights(path, 3, 2)),
         "fit.txt": ("0 1 2\n5\n", lambda path: read_indices(str(path), Garment(POINTS, FACES))),
