@@ -15,9 +15,14 @@ class Alterations(TypedDict, total=False):
 
 
 def alter(garment: Garment, *, ease: float | None = None, length: float | None = None, rigid: Pins = None) -> Garment:
-    """The garment with some of its controls set. `rigid` is names of parts, a file of vertex indices, or indices."""
-    ease, length = garment.ease if ease is None else ease, garment.length if length is None else length
+    """A copy of the garment with the given controls set.
+
+    `ease` is extra gap to the skin in metres, and `length` a factor on how far sleeves and hems reach.
+    `rigid` is names of parts, a file of vertex indices, or indices.
+    """
+    ease = garment.ease if ease is None else ease
+    length = garment.length if length is None else length
     if faults := list(alteration_faults(ease, length)):
         raise InputError("; ".join(faults), named=True)
-    chosen = garment.rigid if rigid is None else resolve_pins(rigid, garment, "rigid")
-    return replace(garment, ease=float(ease), length=float(length), rigid=chosen)
+    rigid_vertices = garment.rigid if rigid is None else resolve_pins(rigid, garment, "rigid")
+    return replace(garment, ease=float(ease), length=float(length), rigid=rigid_vertices)

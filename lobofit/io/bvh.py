@@ -16,42 +16,52 @@ from lobofit.model.scene import Scene
 from lobofit.model.space import affine
 
 _MOTION = re.compile(rb"MOTION\s+Frames\s*:\s*(\d+)\s+Frame\s+Time\s*:\s*(\S+)", re.IGNORECASE)
+_CHANNEL = re.compile("[xyz](position|rotation)")
+_MIN_FRAME_TIME = 1e-6  # seconds; a shorter one means that the file has no rate
+_MAX_FRAME_TIME = 1e3
+_DOS_END_OF_FILE = b"\x1a"
 
 
 def _hierarchy(text: str) -> tuple[list[str], Array, Array, list[list[str]]]:
+    """The joints' names, (J,) parents, (J, 3) offsets and lower-case channels. An End Site is a joint too."""
     names: list[str] = []
     channels: list[list[str]] = []
-    parents, offsets, open_joints = [], [], [-1]
+    parents = []
+    offsets = []
+    stack = [-1]
     for line in re.sub(r"([{}])", r"\n\1\n", text).splitlines():
         key, *words = line.split() or [""]
-        if key.upper() in ("ROOT", "JOINT", "END"):
-            names.append(f"{names[open_joints[-1]]} end" if key.upper() == "END" else " ".join(words))
-            parents.append(open_joints[-1])
+        key = key.upper()
+        if key in ("ROOT", "JOINT", "END"):
+            names.append(f"{names[stack[-1]]} end" if key == "END" else " ".join(words))
+            parents.append(stack[-1])
             offsets.append([0.0, 0.0, 0.0])
             channels.append([])
             within_limit(len(names), "joints")
         elif key == "{":
-            open_joints.append(len(names) - 1)
-            within_limit(len(open_joints), "levels of nesting")
+            stack.append(len(names) - 1)
+            within_limit(len(stack), "levels of nesting")
         elif key == "}":
-            open_joints.pop()
-        elif key.upper() == "OFFSET":
+            stack.pop()
+        elif key == "OFFSET":
             offsets[-1] = [float(words[k]) for k in range(3)]
-        elif key.upper() == "CHANNELS":
+        elif key == "CHANNELS":
             channels[-1] = [word.lower() for word in words[1:]]
-    if not names or not all(re.fullmatch("[xyz](position|rotation)", name) for own in channels for name in own):
+    if not names or not all(_CHANNEL.fullmatch(channel) for joint in channels for channel in joint):
         raise InputError("its HIERARCHY has no joints, or a channel that is neither position nor rotation.")
     return names, np.array(parents), np.array(offsets), channels
 
 
-def _rows(text: bytes, count: int, width: int) -> Array:
-    """(count, width). Each line is a frame, unless the numbers come to exactly that many."""
-    lines = [np.array(words, float) for line in text.replace(b"\x1a", b"").splitlines() if (words := line.split())]
-    values = np.concatenate([np.zeros(0), *lines])
-    odd = [k for k, line in enumerate(lines) if len(line) > width or (len(line) < width and k < len(lines) - 1)]
-    if odd and len(values) != count * width:
+def _channel_values(text: bytes, count: int, width: int) -> Array:
+    """(count, width) values. Each line must be one frame, unless the numbers add up to exactly that many."""
+    rows = [
+        np.array(words, float) for line in text.replace(_DOS_END_OF_FILE, b"").splitlines() if (words := line.split())
+    ]
+    values = np.concatenate([np.zeros(0), *rows])
+    ragged = [k for k, row in enumerate(rows) if len(row) > width or (len(row) < width and k < len(rows) - 1)]
+    if ragged and len(values) != count * width:
         raise InputError(
-            f"row {odd[0] + 1} of its motion has {len(lines[odd[0]])} numbers, and its joints have {width} "
+            f"row {ragged[0] + 1} of its motion has {len(rows[ragged[0]])} numbers, and its joints have {width} "
             "channels. Export it again."
         )
     if not 0 < count * width <= len(values) or not np.isfinite(values).all():
@@ -63,20 +73,25 @@ def _rows(text: bytes, count: int, width: int) -> Array:
 
 
 def read_bvh(path: Path) -> Scene:
+    """The zero pose, and one clip named `motion`."""
     start = plain_text(read_start(path))
-    if not (motion := _MOTION.search(start)):
-        _hierarchy(decode(start[: start.rfind(b"\n") + 1]))  # one that fills the start is past a limit
+    header = _MOTION.search(start)
+    if not header:
+        _hierarchy(decode(start[: start.rfind(b"\n") + 1]))  # if it fills `start`, this names the limit that it exceeds
         raise InputError("it has no MOTION section with Frames and Frame Time. Is the file cut off?")
-    names, parents, offsets, channels = _hierarchy(decode(start[: motion.start()]))
-    within_limit(count := int(motion[1]), "frames")
-    if not 0 <= (seconds := float(motion[2])) < 1e3:
-        raise InputError(f"its Frame Time is {decode(motion[2])}. Give the seconds that a frame lasts.")
-    values = _rows(plain_text(read_bytes(path))[motion.end() :], count, sum(map(len, channels)))
+    names, parents, offsets, channels = _hierarchy(decode(start[: header.start()]))
+    count = int(header[1])
+    within_limit(count, "frames")
+    frame_time = float(header[2])
+    if not 0 <= frame_time < _MAX_FRAME_TIME:
+        raise InputError(f"its Frame Time is {decode(header[2])}. Give the seconds that a frame lasts.")
+    values = _channel_values(plain_text(read_bytes(path))[header.end() :], count, sum(map(len, channels)))
 
-    def frame(k: int) -> Array:
-        local, row = affine(np.eye(3), offsets), iter(values[k])
-        for joint, own in enumerate(channels):
-            for channel, value in zip(own, row, strict=False):
+    def world_transforms(frame: int) -> Array:
+        local = affine(np.eye(3), offsets)
+        row = iter(values[frame])
+        for joint, joint_channels in enumerate(channels):
+            for channel, value in zip(joint_channels, row, strict=False):
                 axis = "xyz".index(channel[0])
                 if channel.endswith("position"):
                     local[joint, axis, 3] = value
@@ -84,6 +99,6 @@ def read_bvh(path: Path) -> Scene:
                     local[joint, :3, :3] @= Rotation.from_rotvec(value * np.eye(3)[axis], degrees=True).as_matrix()
         return to_world(local, parents)
 
-    rest = Skeleton(tuple(names), parents, to_world(affine(np.eye(3), offsets), parents))
-    fps = key_rate(np.array([0, seconds])) if seconds > 1e-6 else None
-    return Scene(skeleton=rest, clips={"motion": lambda: baked(count, fps, frame)})
+    zero_pose = Skeleton(tuple(names), parents, to_world(affine(np.eye(3), offsets), parents))
+    fps = key_rate(np.array([0, frame_time])) if frame_time > _MIN_FRAME_TIME else None
+    return Scene(skeleton=zero_pose, clips={"motion": lambda: baked(count, fps, world_transforms)})

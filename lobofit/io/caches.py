@@ -20,16 +20,16 @@ __all__ = ["open_frames", "read_frames", "write_pc2"]
 
 
 def read_frames(path: Path, points: int, allow_outside: bool = False) -> Frames:
-    """A cache whose every frame must have so many points."""
+    """A cache whose frames are checked as they are read: each must be (points, 3) and finite."""
     with reading(path):
-        found = open_frames(path, allow_outside, points)
-        within_limit(found.count, "frames")
-        if not found.count:
+        frames = open_frames(path, allow_outside, points)
+        within_limit(frames.count, "frames")
+        if not frames.count:
             raise InputError("it has no frames. Export it again.")
 
     def read(frame: int) -> Array:
         with parsing(path):
-            values = found.read(frame)
+            values = frames.read(frame)
             if len(values) != points:
                 raise InputError(
                     f"frame {frame} has {len(values):,} vertices, and the mesh has {points:,}. Export both again."
@@ -38,14 +38,14 @@ def read_frames(path: Path, points: int, allow_outside: bool = False) -> Frames:
                 raise InputError(f"frame {frame} has NaN or infinite positions. Did the simulation blow up?")
             return values.astype(float)
 
-    return replace(found, read=read)
+    return replace(frames, read=read)
 
 
 def open_frames(path: Path, allow_outside: bool = False, points: int = 0) -> Frames:
-    """Of a file with several meshes, `points` chooses the one that has so many."""
+    """A cache, unchecked. In a file with several meshes, `points` selects the one with that many vertices."""
     with parsing(path):
         if path.is_dir():
-            return _folder(path)
+            return _obj_sequence(path)
         read = format_of(vet(path, streamed=True)).read_frames
         if not read:
             formats = able_to("read_frames")
@@ -54,23 +54,22 @@ def open_frames(path: Path, allow_outside: bool = False, points: int = 0) -> Fra
     return replace(frames, read=parsing(path)(frames.read))
 
 
-def numbered_files(folder: Path) -> dict[int, Path]:
-    """Evenly numbered: a gap among closer files is a lost frame."""
-    found = [file for file in folder.iterdir() if file.suffix.lower() == ".obj" and not file.name.startswith(".")]
-    numbered = sorted((int(digits[-1]), file) for file in found if (digits := re.findall(r"\d+", file.stem)))
+def _numbered_files(folder: Path) -> dict[int, Path]:
+    """OBJ files by the last number in their names. The numbers must be evenly spaced: a wider gap is a lost frame."""
+    files = [file for file in folder.iterdir() if file.suffix.lower() == ".obj" and not file.name.startswith(".")]
+    numbered = sorted((int(digits[-1]), file) for file in files if (digits := re.findall(r"\d+", file.stem)))
     step = min((after - before for (before, _), (after, _) in pairwise(numbered) if after > before), default=1)
-    for (before, one), (after, other) in pairwise(numbered):
+    for (before, file), (after, next_file) in pairwise(numbered):
         if after != before + step:
-            cause = (
-                "share a number" if after == before else f"have a gap between them, from {before + 1} to {after - 1}"
-            )
-            raise InputError(f"{one.name} and {other.name} {cause}. The folder needs evenly numbered files.")
+            gap = f"have a gap between them, from {before + 1} to {after - 1}"
+            cause = "share a number" if after == before else gap
+            raise InputError(f"{file.name} and {next_file.name} {cause}. The folder needs evenly numbered files.")
     return dict(numbered)
 
 
-def _folder(folder: Path) -> Frames:
-    """The numbers tell how far apart the samples are. Not where they start: some tools count from 0, some from 1."""
-    numbered = numbered_files(folder)
+def _obj_sequence(folder: Path) -> Frames:
+    """The files' numbers give the samples' spacing but not their start: some tools count from 0 and some from 1."""
+    numbered = _numbered_files(folder)
     files = list(numbered.values())
 
     def read(frame: int) -> Array:

@@ -1,4 +1,4 @@
-"""Opening users' files, and writes that are whole or absent."""
+"""Opening users' files, decoding their text, and writing files atomically."""
 
 import codecs
 import re
@@ -11,8 +11,8 @@ import numpy as np
 from lobofit.errors import InputError
 from lobofit.model.limits import LIMITS, within_limit
 
-_START = 2**20  # bytes that hold any header
-_ONE_SPELLING = bytes.maketrans(b"\r\t", b"\n ")
+_HEADER_BYTES = 2**20
+_NORMALISE_WHITESPACE = bytes.maketrans(b"\r\t", b"\n ")
 # A name is too short to tell all encodings apart. Western tools write Windows-1252, which has all of Latin-1's letters.
 # Garment designers' tools write GBK, which is part of GB18030.
 _ENCODINGS = ("utf-8", "utf-8-sig", "utf-16", "cp1252", "gb18030")
@@ -22,7 +22,7 @@ _NON_ASCII_WORDS = re.compile(rb"(?s)\A[\xfe\xff]{2}.*|[A-Za-z]{0,8}+(?:[\x80-\x
 
 
 def vet(path: Path, streamed: bool = False) -> Path:
-    """Refuse what is plainly not a model, whatever the format."""
+    """Refuse a file that is empty, a Git LFS pointer or, unless it will be streamed, too large."""
     with path.open("rb") as file:
         start = file.read(64)
     if not start.strip():
@@ -38,34 +38,40 @@ def read_bytes(path: Path) -> bytes:
 
 
 def read_start(path: Path, streamed: bool = False) -> bytes:
-    """Enough to check a header's counts against the limits, before the rest is read."""
+    """The first megabyte: enough to check a header's counts against the limits before the rest is read."""
     with vet(path, streamed).open("rb") as file:
-        return file.read(_START)
+        return file.read(_HEADER_BYTES)
 
 
 def check_lines(path: Path, vertex: bytes, face: bytes | None = None) -> None:
-    """Refuse a text with too many vertices or triangles, by their keywords, or too long a line, without holding it."""
-    vertices, triangles, size = 0, 0, LIMITS["bytes in one line"] + 1
+    """Refuse a text file with too many vertices or triangles, or too long a line, reading it a block at a time.
+
+    `vertex` and `face` are the keywords that begin those statements.
+    """
+    vertices = 0
+    triangles = 0
+    block_size = LIMITS["bytes in one line"] + 1
     with vet(path).open("rb") as file:
-        while block := file.read(size):
-            block += file.readline(size)
-            text = b"\n" + block.translate(_ONE_SPELLING, b"\0")  # UTF-16 has a zero beside each letter
+        while block := file.read(block_size):
+            block += file.readline(block_size)
+            text = b"\n" + block.translate(_NORMALISE_WHITESPACE, b"\0")  # UTF-16 has a zero beside each letter
             within_limit(len(text) - text.rfind(b"\n") - 1, "bytes in one line")
             vertices += text.count(b"\n%s " % vertex) + text.count(b" %s " % vertex)
             within_limit(vertices, "vertices")
-            if face and path.stat().st_size > 2 * LIMITS["triangles"]:  # a corner takes two bytes at least
-                within_limit(triangles := triangles + _triangles(text, face), "triangles")
+            if face and path.stat().st_size > 2 * LIMITS["triangles"]:  # a corner takes at least two bytes
+                triangles += _count_triangles(text, face)
+                within_limit(triangles, "triangles")
 
 
-def _triangles(text: bytes, keyword: bytes) -> int:
-    """Two fewer than the words between each one-letter keyword and its line's end or comment."""
-    letters = np.frombuffer(text + b"\n", np.uint8)
-    blank = letters <= ord(" ")
+def _count_triangles(text: bytes, keyword: bytes) -> int:
+    """The sum of n - 2 over statements with this one-letter keyword and n words before the line's end or comment."""
+    characters = np.frombuffer(text + b"\n", np.uint8)
+    blank = characters <= ord(" ")
     words = np.flatnonzero(blank[:-1] & ~blank[1:]) + 1
-    ends = np.flatnonzero((letters == ord("\n")) | (letters == ord("#")))
-    keywords = np.flatnonzero((letters[words] == keyword[0]) & blank[words + 1])
-    following = np.searchsorted(words, ends[np.searchsorted(ends, words[keywords])]) - keywords - 1
-    return int((following - 2).clip(0).sum())
+    ends = np.flatnonzero((characters == ord("\n")) | (characters == ord("#")))
+    keywords = np.flatnonzero((characters[words] == keyword[0]) & blank[words + 1])
+    corners = np.searchsorted(words, ends[np.searchsorted(ends, words[keywords])]) - keywords - 1
+    return int((corners - 2).clip(0).sum())
 
 
 def decode(raw: bytes) -> str:
@@ -85,13 +91,14 @@ def plain_text(raw: bytes) -> bytes:
 
 
 def write_whole(path: Path, content: bytes) -> None:
+    """Write through a temporary file and a rename, so that the file is either complete or absent."""
     path.parent.mkdir(parents=True, exist_ok=True)
-    draft = path.with_name(f".{uuid.uuid4().hex}.tmp")
+    temporary = path.with_name(f".{uuid.uuid4().hex}.tmp")
     try:
-        draft.write_bytes(content)
-        draft.replace(path)
+        temporary.write_bytes(content)
+        temporary.replace(path)
     finally:
-        draft.unlink(missing_ok=True)
+        temporary.unlink(missing_ok=True)
 
 
 def missing_extra(extra: str, purpose: str) -> InputError:

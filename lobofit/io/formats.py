@@ -15,56 +15,56 @@ from lobofit.model.space import Placement
 
 @dataclass(frozen=True)
 class Format:
-    """A reader's flag allows files from outside the folder."""
+    """One file format. A job that it cannot do is None. The readers' bool argument is `allow_outside`."""
 
     name: str
     suffixes: tuple[str, ...]
     read: Callable[[Path, bool], Scene] | None = None
-    read_shaped: Callable[[Path, Sequence[float]], Scene] | None = None  # a body model, with its betas
-    read_frames: Callable[[Path, bool, int], Frames] | None = None  # of so many points, if it holds several meshes
-    refers: Callable[[bytes], Iterable[str]] | None = None  # the names of other files, as it spells them
+    read_shaped: Callable[[Path, Sequence[float]], Scene] | None = None  # reads a body model with its betas
+    read_frames: Callable[[Path, bool, int], Frames] | None = None  # the int is a vertex count, to pick a mesh
+    references: Callable[[bytes], Iterable[str]] | None = None  # the files that it names, as spelled there
     write: Callable[[Output], Files] | None = None
     write_animation: Callable[[str, Animation, Placement], Files] | None = None
-    holds: tuple[str, ...] = ()  # how the `looks.features` that it writes begin
+    holds: tuple[str, ...] = ()  # prefixes of the `looks.features` that it can write
     metric: bool = False  # its specification fixes metres with Y up
     streamed: bool = False  # read a part at a time, so it may be of any size
     bare: bool = False  # it can hold a body with no skeleton, for a joints file to rig
 
 
 def _usd(function: str) -> Callable[..., Any]:
-    """USD's library is optional, and slow to import."""
+    """A function of `lobofit.io.usd`, imported when first called: USD's library is optional, and slow to import."""
     return lambda *arguments: getattr(import_module("lobofit.io.usd"), function)(*arguments)
 
 
-_ROLES = ("colour", "opacity", "roughness", "metallic", "emissive", "normal", "bump textures")
-_MATERIALS = (
+_TEXTURE_ROLES = ("colour", "opacity", "roughness", "metallic", "emissive", "normal", "bump textures")
+_BASIC_FEATURES = (
     "vertex colours",
     "several materials",
     "textures on",
     "transformed",
     "material colours",
     "clamped wrapping",
-    *_ROLES,
+    *_TEXTURE_ROLES,
 )
-_LOOKUPS = ("vertex alpha", "UV sets", "alpha cutoffs", "occlusion", "textures turned apart", "mirrored")
-_EXTENSIONS = ("nearest", "KTX2", *gltf.MATERIAL_EXTENSIONS)
+_SAMPLING_FEATURES = ("vertex alpha", "UV sets", "alpha cutoffs", "occlusion", "textures turned apart", "mirrored")
+_GLTF_FEATURES = ("nearest", "KTX2", *gltf.MATERIAL_EXTENSIONS)
 
 FORMATS = (
     Format(
         "OBJ",
         (".obj",),
         obj.read_obj,
-        refers=obj.references,
+        references=obj.references,
         write=obj.encode,
-        holds=(*_MATERIALS, "paired textures", "bump maps"),
+        holds=(*_BASIC_FEATURES, "paired textures", "bump maps"),
         bare=True,
     ),
-    Format("MTL", (".mtl",), refers=mtl.references),
+    Format("MTL", (".mtl",), references=mtl.references),
     Format(
         "PLY",
         (".ply",),
         ply.read_ply,
-        refers=ply.references,
+        references=ply.references,
         write=ply.encode,
         holds=("vertex", "colour textures"),
         bare=True,
@@ -75,22 +75,22 @@ FORMATS = (
         "glTF",
         (".gltf", ".glb", ".vrm"),
         gltf.read_gltf,
-        refers=gltf.references,
+        references=gltf.references,
         write=gltf.encode,
         write_animation=gltf.encode_animation,
-        holds=(*_MATERIALS, *_LOOKUPS, *_EXTENSIONS),
+        holds=(*_BASIC_FEATURES, *_SAMPLING_FEATURES, *_GLTF_FEATURES),
         metric=True,
     ),
-    Format("FBX", (".fbx",), fbx.read_fbx, refers=fbx.references),
+    Format("FBX", (".fbx",), fbx.read_fbx, references=fbx.references),
     Format(
         "USD",
         (".usd", ".usda", ".usdc"),
         _usd("read_usd"),
         read_frames=_usd("read_usd_frames"),
-        refers=_usd("references"),
+        references=_usd("references"),
         write=_usd("encode"),
         write_animation=_usd("encode_animation"),
-        holds=(*_MATERIALS, *_LOOKUPS, "paired textures"),
+        holds=(*_BASIC_FEATURES, *_SAMPLING_FEATURES, "paired textures"),
     ),
     Format("USDZ", (".usdz",), _usd("read_usd"), read_frames=_usd("read_usd_frames")),
     Format(
@@ -111,13 +111,13 @@ FORMATS = (
 
 
 def format_of(name: str | Path) -> Format:
-    """By its extension. An unknown one gives a format that can do nothing."""
+    """The format for a file's extension. An unknown extension gives a format that can do nothing."""
     suffix = PurePath(name).suffix.lower()
     return next((entry for entry in FORMATS if suffix in entry.suffixes), Format(suffix, ()))
 
 
 def able_to(job: str) -> str:
-    """The names of the formats that have this column, for a message."""
+    """The names of the formats for which the field `job` is set, for a message."""
     return ", ".join(entry.name for entry in FORMATS if getattr(entry, job))
 
 

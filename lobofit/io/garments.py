@@ -1,4 +1,4 @@
-"""Reading a garment."""
+"""Loading a garment into its source avatar's space."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from lobofit.backend.arrays import norm
+from lobofit.constants.loading import GarmentFile
 from lobofit.errors import InputError, reading
 from lobofit.io.scenes import mesh_of, named, read_scene
 from lobofit.io.seating import avatar_polygons, find_placement
@@ -27,14 +28,12 @@ def load_garment(
     exclude: Sequence[str] = (),
     allow_outside: bool = False,
 ) -> Garment:
-    """Read a garment that was made for `source`. Its units and axes are those in which it sits there."""
-    with reading(path):
-        return seat_garment(
-            read_scene(Path(path), allow_outside), str(path), source, units, up, facing, include, exclude
-        )
+    """Read a garment that was made for `source`. Units and axes that are not given are those in which it fits there."""
+    scene = read_scene(Path(path), allow_outside, name=str(path))
+    return place_garment(scene, str(path), source, units, up, facing, include, exclude)
 
 
-def seat_garment(
+def place_garment(
     scene: Scene,
     name: str,
     source: Avatar,
@@ -44,24 +43,31 @@ def seat_garment(
     include: Sequence[str],
     exclude: Sequence[str],
 ) -> Garment:
+    """The chosen parts of a scene, in metres with Y up, on `source`. Without `include`, a copy of it is left out."""
     with reading(name):
-        whole, body, notes = mesh_of(scene), body_of(source), list(scene.notes)
-        polygons = (named(whole, include, "include") | (not include)) & ~named(whole, exclude, "exclude")
-        to_file = find_placement(whole, polygons, body, units, up, facing)
-        if not include and (worn := avatar_polygons(whole, body, to_file) & polygons).any():
-            if (worn == polygons).all():
+        file_mesh = mesh_of(scene)
+        body = body_of(source)
+        notes = list(scene.notes)
+        polygons = named(file_mesh, include, "include") if include else np.ones(len(file_mesh.sizes), bool)
+        polygons &= ~named(file_mesh, exclude, "exclude")
+        to_file = find_placement(file_mesh, polygons, body, units, up, facing)
+        is_avatar = np.zeros_like(polygons) if include else avatar_polygons(file_mesh, body, to_file) & polygons
+        if is_avatar.any():
+            if (is_avatar == polygons).all():
                 raise InputError(
                     f"it is the avatar {source.name} itself. Give the garment, or name its part in `include`."
                 )
-            notes.append(f"it holds the avatar as well: {worn.sum():,} faces are left out (see `include`)")
-            polygons &= ~worn
+            notes.append(f"it holds the avatar as well: {is_avatar.sum():,} faces are left out (see `include`)")
+            polygons &= ~is_avatar
         elif to_file.shift.any():
             notes.append(f"it was saved {norm(to_file.shift) / to_file.scale:.2f} m from its place, and is put back")
-        if (unused := 1 - len(np.unique(whole.corners)) / len(whole.vertices)) > 0.05 and scene.text is not None:
-            notes.append(f"{unused:.0%} of its vertices are in no face. Is the file cut off?")
-        mesh, kept = whole, None
+        unused_share = 1 - len(np.unique(file_mesh.corners)) / len(file_mesh.vertices)
+        if unused_share > GarmentFile.UNUSED_VERTICES and scene.text is not None:
+            notes.append(f"{unused_share:.0%} of its vertices are in no face. Is the file cut off?")
+        mesh = file_mesh
+        file_indices = None
         if not polygons.all():
-            mesh, kept = whole.only(polygons)
+            mesh, file_indices = file_mesh.only(polygons)
             scene = replace(scene, mesh=mesh, text=None)
         vertices = to_file.inverse()(mesh.vertices)
-        return Garment(vertices, mesh.faces, name, scene, to_file, kept, len(whole.vertices), tuple(notes))
+        return Garment(vertices, mesh.faces, name, scene, to_file, file_indices, len(file_mesh.vertices), tuple(notes))

@@ -1,77 +1,98 @@
-"""Where a garment that was saved away from its body belongs, if just one place fits it."""
+"""Registering a garment that was saved away from its body, by translation alone. Lengths are in standard space."""
 
 from typing import NamedTuple
 
 import numpy as np
 
 from lobofit.backend.arrays import Array, dot, norm
+from lobofit.constants.loading import Registration
 from lobofit.mesh.topology import face_normals
 from lobofit.prepare.body import Body
 
-# Metres, on a body of human size.
-_GAP, _NEAR, _SUNK = 0.004, 0.015, 0.005  # of cloth that lies on the skin; that is drawn to it; and that is inside it
-_HEIGHTS, _SAME = 0.05, 0.03  # between the heights that are tried; and within which two places are one
-_ROUNDS, _STRIDE = 10, 0.04
-_BURIED, _DAMPING = 6, 0.01  # how much more a point inside the body counts; and the share of all that resists a step
-_PLAIN, _CLEAN = 1.3, 0.03  # times any other place's score; and the most of the garment that may be sunk there
-_AS_GOOD = 0.3  # the share of its score that a place may lack
-_WORN = 0.1  # the least score of a garment that is worn
+
+class ScoredShift(NamedTuple):
+    shift: Array  # (3,)
+    score: float  # about the share of the cloth that lies along the skin, less a penalty for penetration
+    penetration: float  # the share of the cloth that is inside the body
 
 
-class Place(NamedTuple):
-    shift: Array  # (3,) in standard space
-    score: float  # the share of the cloth that lies along the skin, less a cost for what is inside
-    sunk: float  # that share
+def score_shift(triangles: Array, body: Body, shift: Array) -> ScoredShift:
+    """Score (N, 3, 3) triangles after a shift: mean(cos⁴θ · exp(-|d - GAP| / FALLOFF)), less the penetration penalty.
+
+    d is a centroid's signed distance to the skin, and θ the angle between the triangle's normal and the skin's.
+    """
+    distances, normals = skin_distances(triangles.mean(1) + shift, body)
+    closeness = np.exp(-np.abs(distances - Registration.GAP) / Registration.FALLOFF)
+    penetration = float((distances < -Registration.DEPTH).mean())
+    score = float((alignment(triangles, normals) * closeness).mean()) - Registration.PENETRATION_PENALTY * penetration
+    return ScoredShift(shift, score, penetration)
 
 
-def place_of(triangles: Array, body: Body, shift: Array) -> Place:
-    distances, normals = to_skin(triangles.mean(1) + shift, body)
-    along = dot(normals, face_normals(triangles.reshape(-1, 3), np.arange(triangles.size // 3).reshape(-1, 3))) ** 4
-    sunk = float((distances < -_SUNK).mean())
-    return Place(shift, float((along * np.exp(-np.abs(distances - _GAP) / _NEAR)).mean()) - 2 * sunk, sunk)
+def find_shift(triangles: Array, body: Body) -> tuple[ScoredShift, bool]:
+    """The best shift of (N, 3, 3) triangles onto the body, and whether it is unambiguous.
 
-
-def find_place(triangles: Array, body: Body) -> tuple[Place, bool]:
-    """The best place for (N, 3, 3) triangles in standard space, and whether it is plainly the one."""
-    axes, points = body.standard.rotation.T, triangles.mean(1)  # the file's own, since the trunk may lean
-    middle, heights = axes @ (points.min(0) + points.max(0)) / 2, body.solid.vertices @ axes[1]
-    rises = np.array([0, *np.arange(heights.min(), heights.max(), _HEIGHTS) - middle[1]])[:, None] * [0, 1, 0]
-    starts = np.vstack([rises, rises - middle * [1, 0, 1]]) @ axes
-    places = [place_of(triangles, body, shift) for shift in _settled(points, body, starts)]
-    best, free = _climbed(triangles, body, max(places, key=lambda place: place.score).shift, axes), np.ones(3, bool)
-    # Files are mostly moved along one axis or two, and then the others are known exactly.
+    ICP starts from every height of the body, with and without centring the garment. A compass search refines the best.
+    """
+    axes = body.standard.rotation.T  # the file's axes rather than the trunk's, which may lean
+    points = triangles.mean(1)
+    centre = axes @ (points.min(0) + points.max(0)) / 2
+    body_heights = body.solid.vertices @ axes[1]
+    start_heights = np.arange(body_heights.min(), body_heights.max(), Registration.HEIGHT_STEP)
+    lifts = np.array([0, *start_heights - centre[1]])[:, None] * [0, 1, 0]
+    starts = np.vstack([lifts, lifts - centre * [1, 0, 1]]) @ axes
+    optima = [score_shift(triangles, body, shift) for shift in _icp(points, body, starts)]
+    best = _compass_search(triangles, body, max(optima, key=lambda optimum: optimum.score).shift, axes)
+    # Files are mostly moved along one axis or two. The shift along the others is then exactly zero, so try that.
+    shifted = np.ones(3, bool)
     for axis in np.abs(axes @ best.shift).argsort():
-        if abs(axes[axis] @ best.shift) < _SAME:
-            fewer = free & (np.arange(3) != axis)
-            simpler = _climbed(triangles, body, axes[fewer] @ best.shift @ axes[fewer], axes[fewer])
-            if simpler.score > best.score - _AS_GOOD * abs(best.score):
-                best, free = simpler, fewer
-    rival = max((place.score for place in places if norm(place.shift - best.shift) > 2 * _SAME), default=0)
-    return best, best.sunk < _CLEAN and best.score > _PLAIN * max(rival, _WORN)
+        if abs(axes[axis] @ best.shift) < Registration.SAME_SHIFT:
+            fewer = shifted & (np.arange(3) != axis)
+            simpler = _compass_search(triangles, body, axes[fewer] @ best.shift @ axes[fewer], axes[fewer])
+            if simpler.score > best.score - Registration.SCORE_TOLERANCE * abs(best.score):
+                best = simpler
+                shifted = fewer
+    rivals = [other.score for other in optima if norm(other.shift - best.shift) > 2 * Registration.SAME_SHIFT]
+    is_unique = best.score > Registration.UNIQUE_RATIO * max(max(rivals, default=0), Registration.MIN_SCORE)
+    return best, best.penetration < Registration.MAX_PENETRATION and is_unique
 
 
-def _climbed(triangles: Array, body: Body, shift: Array, axes: Array) -> Place:
-    """The best place near a shift, along some (K, 3) axes."""
-    best, ways = place_of(triangles, body, shift), np.vstack([axes, -axes])
-    for step in np.repeat([0.016, 0.008, 0.004, 0.002], 2):
-        best = max([best, *(place_of(triangles, body, best.shift + step * way) for way in ways)], key=lambda p: p.score)
+def _compass_search(triangles: Array, body: Body, shift: Array, axes: Array) -> ScoredShift:
+    """Maximise the score from `shift`, by shrinking steps both ways along (K, 3) axes."""
+    best = score_shift(triangles, body, shift)
+    directions = np.vstack([axes, -axes])
+    for step in np.repeat(Registration.SEARCH_STEPS, 2):
+        trials = [score_shift(triangles, body, best.shift + step * direction) for direction in directions]
+        best = max([best, *trials], key=lambda trial: trial.score)
     return best
 
 
-def _settled(points: Array, body: Body, shifts: Array) -> Array:
-    """(K, 3) from as many starts, by iterated closest points."""
-    for _ in range(_ROUNDS):
-        distances, normals = to_skin((points[::3] + shifts[:, None]).reshape(-1, 3), body)
-        distances, normals = distances.reshape(len(shifts), -1), normals.reshape(len(shifts), -1, 3)
-        pulls = normals * np.where(distances < 0, _BURIED, np.exp(-distances.clip(0) / _NEAR))[..., None]
-        curvatures = pulls.mT @ normals + _DAMPING * distances.shape[1] * np.eye(3)
-        shifts = shifts + np.linalg.solve(curvatures, pulls.mT @ (_GAP - distances)[..., None])[..., 0].clip(
-            -_STRIDE, _STRIDE
-        )
+def _icp(points: Array, body: Body, shifts: Array) -> Array:
+    """Refine (K, 3) shifts of (N, 3) points by damped, weighted point-to-plane ICP, on every third point.
+
+    Each step solves (Σ w·nnᵀ + λI) Δ = Σ w·n·(GAP - d), for the signed distances d and the skin's normals n.
+    """
+    for _ in range(Registration.ICP_ITERATIONS):
+        distances, normals = skin_distances((points[::3] + shifts[:, None]).reshape(-1, 3), body)
+        distances = distances.reshape(len(shifts), -1)
+        normals = normals.reshape(len(shifts), -1, 3)
+        closeness = np.exp(-distances.clip(0) / Registration.FALLOFF)
+        weighted = normals * np.where(distances < 0, Registration.ICP_INSIDE_WEIGHT, closeness)[..., None]
+        hessians = weighted.mT @ normals + Registration.ICP_DAMPING * distances.shape[1] * np.eye(3)
+        steps = np.linalg.solve(hessians, weighted.mT @ (Registration.GAP - distances)[..., None])[..., 0]
+        shifts = shifts + steps.clip(-Registration.ICP_MAX_STEP, Registration.ICP_MAX_STEP)
     return shifts
 
 
-def to_skin(points: Array, body: Body) -> tuple[Array, Array]:
-    """Signed distances and normals. Finding which skin shows is slow, and is the refit's own work."""
+def alignment(triangles: Array, normals: Array) -> Array:
+    """(N,) cos⁴ of the angle between each of (N, 3, 3) triangles' normals and (N, 3) unit normals."""
+    corners = triangles.reshape(-1, 3)
+    return dot(normals, face_normals(corners, np.arange(len(corners)).reshape(-1, 3))) ** 4
+
+
+def skin_distances(points: Array, body: Body) -> tuple[Array, Array]:
+    """(N,) distances to the nearest face of the body, negative inside, and that face's (N, 3) normal.
+
+    Faces buried in overlapping shells count too: finding the visible skin is slow, and is left to the refit.
+    """
     hits = body.solid.shells.nearest(points)
     return np.where(body.solid.contains(points), -1, 1) * hits.distances, body.solid.shells.normals[hits.faces]

@@ -3,7 +3,7 @@
 import posixpath
 import re
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, field, replace
 from functools import cache
 
 import numpy as np
@@ -14,55 +14,79 @@ from lobofit.io.folder import Folder
 from lobofit.io.output import Files
 from lobofit.model.material import WHITE, Material, Texture, UvTransform, fractions
 
-# Each role's keyword, and other spellings of some.
-_KEYS = dict(colour="map_Kd", opacity="map_d", normal="norm", bump="bump", emissive="map_Ke")
-_KEYS |= dict(roughness="map_Pr", metallic="map_Pm")
-_ROLES = {key.lower(): role for role, key in _KEYS.items()} | {"map_bump": "bump", "map_norm": "normal"}
+# The keyword that is written for each texture role, and the role of each keyword that is read.
+_KEYWORDS = dict(colour="map_Kd", opacity="map_d", normal="norm", bump="bump", emissive="map_Ke")
+_KEYWORDS |= dict(roughness="map_Pr", metallic="map_Pm")
+_ROLES = {key.lower(): role for role, key in _KEYWORDS.items()} | {"map_bump": "bump", "map_norm": "normal"}
 _OPTION = rb"-(?:imfchan|type|blend[uv]|cc|clamp|colorspace)\s+\S+\s+|-[a-z]+(?:\s+[-+]?[\d.]+(?:e[-+]?\d+)?(?=\s))+\s+"
-TEXTURE = re.compile(rb"\s*(map_\w+|bump|disp|decal|refl|norm)\s+((?:%s)*)(.*\S)" % _OPTION, re.IGNORECASE)
-_CHANNELS = {"r": "r", "g": "g", "b": "b", "m": "a", "l": "l"}
-_SHINIEST = 1000  # the largest Ns
+_TEXTURE = re.compile(
+    rb"\s*(?:map_\w+|bump|disp|decal|refl|norm)\s+(?P<options>(?:%s)*)(?P<file>.*\S)" % _OPTION, re.IGNORECASE
+)
+_CHANNELS = {"r": "r", "g": "g", "b": "b", "m": "a", "l": "l"}  # by the argument of -imfchan
+_MAX_SHININESS = 1000  # the largest Ns
+
+
+@dataclass
+class _Definition:
+    """The statements under one `newmtl`."""
+
+    values: dict[str, list[float]] = field(default_factory=dict)  # by lower-case keyword
+    textures: dict[str, Texture] = field(default_factory=dict)  # by role
+    unsupported: list[str] = field(default_factory=list)  # options that no other format can hold
 
 
 def one_line(name: str) -> str:
+    """A name that is safe to write as a statement's argument."""
     return " ".join(name.split()) or "default"
 
 
 def references(raw: bytes) -> list[str]:
-    return [decode(match[3]) for line in plain_text(raw).splitlines() if (match := TEXTURE.match(line))]
+    """A library's texture files, as it spells them."""
+    return [decode(match["file"]) for match in map(_TEXTURE.match, plain_text(raw).splitlines()) if match]
 
 
 def read_libraries(folder: Folder, names: Sequence[str]) -> tuple[dict[str, Material], Files, tuple[str, ...]]:
-    """The materials by name; the libraries as one, after their textures; and a note for each file not to be had."""
-    statements: dict[str, tuple[dict[str, list[float]], dict[str, Texture], list[str]]] = {}
-    files, lines, read = Files(), list[bytes](), cache(folder.read)
+    """The materials by name, the files to copy beside a result, and a note for each file that is missing.
+
+    The files are the textures, and last the libraries joined into one that refers to the textures' new names.
+    """
+    definitions: dict[str, _Definition] = {}
+    files = Files()
+    lines: list[bytes] = []
+    read = cache(folder.read)  # for this call only: many materials may share one texture
     # One line may name several libraries, or one with spaces in its name.
-    spelled = [part for name in names for part in ([name] if folder.find(name) else name.split())]
-    libraries = list(dict.fromkeys(filter(None, map(folder.find, spelled))))
-    missing = [name for name in spelled if not folder.find(name)]
+    names = [part for name in names for part in ([name] if folder.find(name) else name.split())]
+    libraries = list(dict.fromkeys(filter(None, map(folder.find, names))))
+    missing = [name for name in names if not folder.find(name)]
     for library in libraries:
-        values, textures, unread = dict[str, list[float]](), dict[str, Texture](), list[str]()
+        current = _Definition()
         for line in plain_text(read(library)).splitlines():
             key, *words = decode(line).lower().partition("#")[0].split() or [""]
+            match = _TEXTURE.match(line)
             if key == "newmtl":
-                name = decode(line.strip()[len(key) :].strip())
-                values, textures, unread = statements[name] = {}, {}, []
-            elif not (match := TEXTURE.match(line)):
-                values[key] = _numbers(words)
-            elif path := folder.find(decode(match[3]), posixpath.dirname(library)):
-                textures[_ROLES.get(key, key)] = _texture(read(path), decode(match[2]).lower(), unread)
-                files[stored := images.stored_name(read(path), path)] = read(path)
-                line = line[: match.start(3)] + stored.encode()
+                current = _Definition()
+                definitions[decode(line.strip()[len(key) :].strip())] = current
+            elif not match:
+                current.values[key] = _numbers(words)
+            elif path := folder.find(decode(match["file"]), posixpath.dirname(library)):
+                image = read(path)
+                options = decode(match["options"]).lower()
+                current.textures[_ROLES.get(key, key)] = _texture(image, options, current.unsupported)
+                stored_name = images.stored_name(image, path)
+                files[stored_name] = image
+                line = line[: match.start("file")] + stored_name.encode()
             else:
-                missing.append(decode(match[3]))
+                missing.append(decode(match["file"]))
             lines.append(line + b"\n")
-    files |= {images.stored_name(b"".join(lines), libraries[0]): b"".join(lines)} if lines else {}
-    materials = {name: _material(name, *said) for name, said in statements.items()}
+    if lines:
+        joined = b"".join(lines)
+        files[images.stored_name(joined, libraries[0])] = joined
+    materials = {name: _material(name, definition) for name, definition in definitions.items()}
     return materials, files, tuple(map(folder.missing, dict.fromkeys(missing)))
 
 
 def _numbers(words: Sequence[str]) -> list[float]:
-    """None if any is not a number, as in a spectral colour. A lone comma can only be a decimal mark here."""
+    """Empty if any word is not a finite number, as in a spectral colour. A comma can only be a decimal mark here."""
     try:
         values = [float(word.replace(",", ".")) for word in words if word != "-halo"]
     except ValueError:
@@ -70,42 +94,52 @@ def _numbers(words: Sequence[str]) -> list[float]:
     return values if np.isfinite(values).all() else []
 
 
-def _texture(image: bytes, options: str, unread: list[str]) -> Texture:
-    given = {words[0]: words[1:] for part in re.split(r"(?:^|\s)-(?=[a-z])", options) if (words := part.split())}
-    scale, offset, (strength,), levels, turbulence = (
-        (*(values := _numbers(given.get(key, []))), *default[len(values) :])[: len(default)]
-        for key, default in [("s", (1.0, 1.0)), ("o", (0.0, 0.0)), ("bm", (1.0,)), ("mm", (0, 1)), ("t", (0, 0))]
-    )
-    unread += ["the MTL option -mm"] * (levels != (0, 1)) + ["the MTL option -t"] * any(turbulence)
-    wrap = ("clamp" if given.get("clamp") == ["on"] else "repeat",) * 2
-    channel = _CHANNELS.get("".join(given.get("imfchan", [])), "")
-    return Texture(image, 0, UvTransform(scale, 0.0, offset), wrap, channel, strength)
+def _texture(image: bytes, options: str, unsupported: list[str]) -> Texture:
+    """A texture with its statement's options. Those that a Texture cannot hold are appended to `unsupported`."""
+    arguments = {words[0]: words[1:] for words in map(str.split, re.split(r"(?:^|\s)-(?=[a-z])", options)) if words}
+
+    def option(key: str, *default: float) -> tuple[float, ...]:
+        values = _numbers(arguments.get(key, []))
+        return (*values, *default[len(values) :])[: len(default)]
+
+    if option("mm", 0, 1) != (0, 1):
+        unsupported.append("the MTL option -mm")
+    if any(option("t", 0, 0)):
+        unsupported.append("the MTL option -t")
+    transform = UvTransform(option("s", 1.0, 1.0), 0.0, option("o", 0.0, 0.0))
+    wrap = "clamp" if arguments.get("clamp") == ["on"] else "repeat"
+    channel = _CHANNELS.get("".join(arguments.get("imfchan", [])), "")
+    (strength,) = option("bm", 1.0)
+    return Texture(image, 0, transform, (wrap, wrap), channel, strength)
 
 
-def _material(name: str, values: dict[str, list[float]], textures: dict[str, Texture], unread: list[str]) -> Material:
-    def first(key: str, default: float) -> float:
+def _material(name: str, definition: _Definition) -> Material:
+    """A metallic-roughness material. Without Pr, the roughness is 1 - √(Ns / 1000)."""
+    values = definition.values
+    textures = definition.textures
+
+    def scalar(key: str, default: float) -> float:
         return fractions((values.get(key) or [default])[0], 1)[0]
 
     def rgb(key: str, default: tuple[float, ...]) -> tuple[float, ...]:
         return fractions(np.resize(values.get(key) or default, 3), 3)
 
-    # Some exporters write Tr 1 for an opaque material.
-    opacity = first("d", 1 - first("tr", 0) or 1)
-    shine = (values.get("ns") or [0])[0] / _SHINIEST
+    opacity = scalar("d", 1 - scalar("tr", 0) or 1)  # some exporters write Tr 1 for an opaque material
+    shininess = (values.get("ns") or [0])[0] / _MAX_SHININESS
     emissive = rgb("ke", (0, 0, 0))
     return Material(
         name,
         (*rgb("kd", WHITE if "colour" in textures else Material().colour), opacity),
         textures,
-        roughness=1.0 if "roughness" in textures else first("pr", 1 - max(shine, 0) ** 0.5),
-        metallic=1.0 if "metallic" in textures else first("pm", 0),
+        roughness=1.0 if "roughness" in textures else scalar("pr", 1 - max(shininess, 0) ** 0.5),
+        metallic=1.0 if "metallic" in textures else scalar("pm", 0),
         emissive=WHITE[:3] if "emissive" in textures and not any(emissive) else emissive,
-        unread=tuple(dict.fromkeys(unread)),
+        unread=tuple(dict.fromkeys(definition.unsupported)),
     )
 
 
 def distinct_names(materials: Sequence[Material]) -> tuple[Material, ...]:
-    """A library knows its materials by name alone."""
+    """The materials with repeated names numbered, since a library identifies them by name alone."""
     names = [one_line(material.name) for material in materials]
     return tuple(
         replace(material, name=f"{names[k]}.{k}" if names[k] in names[:k] else names[k])
@@ -114,30 +148,37 @@ def distinct_names(materials: Sequence[Material]) -> tuple[Material, ...]:
 
 
 def write_library(materials: Sequence[Material]) -> Files:
-    """Textures, and last the library that names them."""
-    files, lines = Files(), []
+    """The textures, and last the library that names them."""
+    files = Files()
+    lines = []
     for material in materials:
         lines += [f"newmtl {one_line(material.name)}", "Kd {:.4g} {:.4g} {:.4g}".format(*material.colour)]
-        lines += [f"d {material.colour[3]:.4g}"] * (material.colour[3] < 1)
-        lines += ["Ke {:.4g} {:.4g} {:.4g}".format(*material.emissive)] * any(material.emissive)
+        if material.colour[3] < 1:
+            lines.append(f"d {material.colour[3]:.4g}")
+        if any(material.emissive):
+            lines.append("Ke {:.4g} {:.4g} {:.4g}".format(*material.emissive))
         if material.roughness < 1:
-            lines += [f"Ns {_SHINIEST * (1 - material.roughness) ** 2:.6g}", f"Pr {material.roughness:.4g}"]
-        lines += [f"Pm {material.metallic:.4g}"] * (material.metallic > 0)
-        for role, key in _KEYS.items():
-            if (texture := material.textures.get(role)) and (
-                image := images.grey(texture) if texture.channel else images.portable(texture.image)
-            ):
-                files[name := images.stored_name(image)] = image
-                lines.append(" ".join([key, *_options(texture), name]))
+            lines += [f"Ns {_MAX_SHININESS * (1 - material.roughness) ** 2:.6g}", f"Pr {material.roughness:.4g}"]
+        if material.metallic > 0:
+            lines.append(f"Pm {material.metallic:.4g}")
+        for role, keyword in _KEYWORDS.items():
+            texture = material.textures.get(role)
+            if not texture:
+                continue
+            if image := images.grey(texture) if texture.channel else images.portable(texture.image):
+                name = images.stored_name(image)
+                files[name] = image
+                lines.append(" ".join([keyword, *_options(texture), name]))
     text = "\n".join([*lines, ""]).encode()
     return files | {images.stored_name(text, "materials.mtl"): text} if materials else {}
 
 
 def _options(texture: Texture) -> list[str]:
-    place = texture.transform
+    """The options of a texture statement that differ from their defaults."""
+    transform = texture.transform
     options = {
-        "-s {:.7g} {:.7g} 1".format(*place.scale): place.scale != (1, 1),
-        "-o {:.7g} {:.7g} 0".format(*place.offset): any(place.offset),
+        "-s {:.7g} {:.7g} 1".format(*transform.scale): transform.scale != (1, 1),
+        "-o {:.7g} {:.7g} 0".format(*transform.offset): any(transform.offset),
         "-clamp on": texture.wrap == ("clamp", "clamp"),
         f"-bm {texture.strength:.7g}": texture.strength != 1,
     }

@@ -25,7 +25,7 @@ from lobofit.model.motion import baked
 from lobofit.model.scene import Frames, Mesh, Scene
 from lobofit.model.space import affine
 
-# The 22 joints that SMPL, SMPL-H and SMPL-X begin with: the parent, and roughly where each is on an adult.
+# The 22 joints that SMPL, SMPL-H and SMPL-X begin with: the parent, and the rough position on an adult in metres.
 # AMASS files carry no skeleton, and retargeting needs only the bones' directions and the legs' length.
 _BODY = {
     "pelvis": (-1, 0, 0, 0),
@@ -52,11 +52,15 @@ _BODY = {
     "right_wrist": (19, -0.68, 0.445, -0.07),
 }
 _ENCRYPTED = 1  # a ZIP member's flag
-_RATES = ("mocap_framerate", "mocap_frame_rate", "frame_rate", "framerate", "fps")
-_POINTS = ("vertices", "positions", "points", "joints")
+_RATE_KEYS = ("mocap_framerate", "mocap_frame_rate", "frame_rate", "framerate", "fps")
+_MIN_FPS = 1e-3
+_MAX_FPS = 1e6
+_POINT_KEYS = ("vertices", "positions", "points", "joints")
 
 
 class Archive:
+    """An NPZ file whose arrays are checked against the limits, from their headers, before they are read."""
+
     def __init__(self, path: Path) -> None:
         self.path = vet(path, streamed=True)
         if not zipfile.is_zipfile(path):
@@ -65,8 +69,10 @@ class Archive:
             self.keys = [name.removesuffix(".npy") for name in archive.namelist()]
 
     def first(self, *keys: str) -> str:
-        if found := [key for key in keys if key in self.keys]:
-            return found[0]
+        """The first of these keys that the archive has."""
+        for key in keys:
+            if key in self.keys:
+                return key
         raise InputError(f"it has no array named {' or '.join(keys)}, only {', '.join(self.keys) or 'nothing'}.")
 
     def read(self, key: str, row: int | None = None) -> Array:
@@ -75,17 +81,19 @@ class Archive:
         if row is not None and fortran:
             return self.read(key)[row]
         shape = shape if row is None else shape[1:]
-        within_limit(size := prod(shape) * dtype.itemsize, "bytes")
+        size = prod(shape) * dtype.itemsize
+        within_limit(size, "bytes")
         with self._member(key) as member:
             member.seek(start + size * (row or 0))
             values = np.frombuffer(member.read(size), dtype)
         return values.reshape(shape, order="F" if fortran else "C")
 
     def header(self, key: str) -> tuple[tuple[int, ...], np.dtype, bool, int]:
+        """An array's shape and type, whether it is in Fortran order, and the byte offset of its data."""
         with self._member(self.first(key)) as member:
-            old = npy.read_magic(member) == (1, 0)
+            read_header = npy.read_array_header_1_0 if npy.read_magic(member) == (1, 0) else npy.read_array_header_2_0
             try:
-                shape, fortran, dtype = (npy.read_array_header_1_0 if old else npy.read_array_header_2_0)(member)
+                shape, fortran, dtype = read_header(member)
             except (TokenError, SyntaxError) as error:
                 raise ValueError(f"the header of {key} cannot be read") from error
             if dtype.hasobject:
@@ -100,6 +108,7 @@ class Archive:
 
 
 def read_npz(path: Path, betas: Sequence[float] = ()) -> Scene:
+    """A body model, a motion or a plain mesh, as its keys tell."""
     archive = Archive(path)
     kind = archive.first("v_template", "poses", "pose_body", "vertices")
     if kind == "v_template":
@@ -107,12 +116,13 @@ def read_npz(path: Path, betas: Sequence[float] = ()) -> Scene:
     if kind != "vertices":
         return _amass(archive)
     mesh = _mesh(archive, "vertices", "faces")
-    uvs, colours = (
-        archive.read(key).astype(float) if key in archive.keys else np.zeros(0) for key in ("uvs", "colours")
-    )
+    uvs = archive.read("uvs").astype(float) if "uvs" in archive.keys else np.zeros(0)
+    colours = archive.read("colours").astype(float) if "colours" in archive.keys else np.zeros(0)
     if uvs.shape == (len(mesh.sizes), mesh.sizes[0], 2):
         mesh = replace(mesh, uvs=uvs.reshape(-1, 2))
-    return Scene(replace(mesh, colours=colours) if colours.shape in [(len(mesh.vertices), k) for k in (3, 4)] else mesh)
+    if colours.shape in [(len(mesh.vertices), 3), (len(mesh.vertices), 4)]:
+        mesh = replace(mesh, colours=colours)
+    return Scene(mesh)
 
 
 def _mesh(archive: Archive, vertices: str, faces: str) -> Mesh:
@@ -122,6 +132,7 @@ def _mesh(archive: Archive, vertices: str, faces: str) -> Mesh:
 
 
 def _smpl(archive: Archive, betas: Sequence[float]) -> Scene:
+    """The body at rest: vertices = v_template + shapedirs · betas, and joints = J_regressor · vertices."""
     mesh = _mesh(archive, "v_template", "f")
     within_limit(archive.header("J_regressor")[0][0], "joints")
     vertices = mesh.vertices.copy()
@@ -130,7 +141,8 @@ def _smpl(archive: Archive, betas: Sequence[float]) -> Scene:
         if len(betas) > shapes.shape[2]:
             raise InputError(f"`betas` has {len(betas)} values, and the model has {shapes.shape[2]} shapes.")
         vertices += shapes[..., : len(betas)] @ np.array(betas)
-    joints, parents = archive.read("J_regressor") @ vertices, archive.read("kintree_table")[0].astype(np.int64)
+    joints = archive.read("J_regressor") @ vertices
+    parents = archive.read("kintree_table")[0].astype(np.int64)
     parents[0] = -1
     names = (*_BODY, *(f"joint {k}" for k in range(len(_BODY), len(joints))))
     skeleton = Skeleton(names, parents, affine(np.eye(3), joints))
@@ -142,40 +154,43 @@ def _smpl(archive: Archive, betas: Sequence[float]) -> Scene:
 
 
 def _amass(archive: Archive) -> Scene:
+    """A motion given as axis-angle rotations of SMPL's joints and a root translation, on a generic skeleton."""
     keys = ["poses"] if "poses" in archive.keys else ["root_orient", "pose_body"]
     within_limit(archive.header(keys[0])[0][0], "frames")
-    poses = np.hstack([(values := archive.read(key)).reshape(len(values), -1) for key in keys])[:, : 3 * len(_BODY)]
-    travel = archive.read("trans") if "trans" in archive.keys else np.zeros((len(poses), 3))
-    if (
-        poses.shape[1] < 3 * len(_BODY)
-        or travel.shape != (len(poses), 3)
-        or not np.isfinite([*poses.T, *travel.T]).all()
-    ):
+    width = 3 * len(_BODY)
+    poses = np.hstack([values.reshape(len(values), -1) for values in map(archive.read, keys)])[:, :width]
+    translations = archive.read("trans") if "trans" in archive.keys else np.zeros((len(poses), 3))
+    has_shape = poses.shape[1] == width and translations.shape == (len(poses), 3)
+    if not has_shape or not np.isfinite([*poses.T, *translations.T]).all():
         raise InputError("its poses and travel are not those of an AMASS motion. Check the file.")
     fps = _rate(archive)
     table = np.array(list(_BODY.values()))
-    parents, joints = table[:, 0].astype(int), table[:, 1:]
-    offsets, upright = joints - joints[parents.clip(0)], Rotation.from_euler("x", 90, degrees=True).as_matrix()
+    parents = table[:, 0].astype(int)
+    joints = table[:, 1:]
+    offsets = joints - joints[parents.clip(0)]
 
-    def frame(k: int) -> Array:
-        local = affine(Rotation.from_rotvec(poses[k].reshape(-1, 3)).as_matrix(), offsets)
-        local[0, :3, 3] = travel[k]
+    def world_transforms(frame: int) -> Array:
+        local = affine(Rotation.from_rotvec(poses[frame].reshape(-1, 3)).as_matrix(), offsets)
+        local[0, :3, 3] = translations[frame]
         return to_world(local, parents)
 
-    # The body stands along Y, and the root's rotation stands it up in a world with Z up.
-    rest = Skeleton(tuple(_BODY), parents, affine(upright, joints @ upright.T))
-    return Scene(skeleton=rest, clips={"motion": lambda: baked(len(poses), fps, frame)}, metres=1.0, up="z")
+    # The model stands along Y, and the root's rotation stands it up in a world with Z up.
+    z_up = Rotation.from_euler("x", 90, degrees=True).as_matrix()
+    rest = Skeleton(tuple(_BODY), parents, affine(z_up, joints @ z_up.T))
+    return Scene(skeleton=rest, clips={"motion": lambda: baked(len(poses), fps, world_transforms)}, metres=1.0, up="z")
 
 
 def _rate(archive: Archive) -> float | None:
-    rates = [float(archive.read(key).item()) for key in _RATES if key in archive.keys]
-    return next((rate for rate in rates if 1e-3 < rate < 1e6), None)
+    """Frames per second, if the archive gives a plausible rate."""
+    rates = [float(archive.read(key).item()) for key in _RATE_KEYS if key in archive.keys]
+    return next((rate for rate in rates if _MIN_FPS < rate < _MAX_FPS), None)
 
 
 def read_npz_frames(path: Path) -> Frames:
     archive = Archive(path)
-    key = archive.keys[0] if len(archive.keys) == 1 else archive.first(*_POINTS)
-    if len(shape := archive.header(key)[0]) != 3 or shape[2] != 3:
+    key = archive.keys[0] if len(archive.keys) == 1 else archive.first(*_POINT_KEYS)
+    shape = archive.header(key)[0]
+    if len(shape) != 3 or shape[2] != 3:
         raise InputError(f"{key} has the shape {shape}, and a sequence needs (frames, vertices, 3).")
     within_limit(shape[0], "frames")
     within_limit(shape[1], "vertices")
@@ -184,22 +199,30 @@ def read_npz_frames(path: Path) -> Frames:
 
 
 def write_npz(out: IO[bytes], frames: tuple[tuple[int, ...], Iterable[Array]] | None = None, **arrays: Array) -> None:
-    """The same bytes for the same arrays. `frames` gives the shape and rows of `vertices`, to stream them."""
+    """Write an NPZ with no timestamps, so that equal arrays give equal bytes.
+
+    `frames` is the shape and the rows of an array named `vertices`, which is streamed as float32.
+    """
     with zipfile.ZipFile(out, "w") as archive:
         for key, values in arrays.items():
-            npy.write_array(content := io.BytesIO(), np.asarray(values), allow_pickle=False)
+            content = io.BytesIO()
+            npy.write_array(content, np.asarray(values), allow_pickle=False)
             archive.writestr(zipfile.ZipInfo(f"{key}.npy"), content.getvalue())
         if frames:
+            shape, rows = frames
             with archive.open(zipfile.ZipInfo("vertices.npy"), "w", force_zip64=True) as member:
-                npy.write_array_header_1_0(member, {"descr": "<f4", "fortran_order": False, "shape": frames[0]})
-                for vertices in frames[1]:
+                npy.write_array_header_1_0(member, {"descr": "<f4", "fortran_order": False, "shape": shape})
+                for vertices in rows:
                     member.write(vertices.astype("<f4").tobytes())
 
 
 def encode(output: Output) -> Files:
     mesh = one_uv_set(output.mesh)
     arrays = {"vertices": mesh.vertices, "faces": mesh.faces.astype(np.int32)}
-    arrays |= {} if mesh.uvs is None else {"uvs": mesh.uvs[mesh.fans[0]].astype(np.float32)}
-    arrays |= {} if mesh.colours is None else {"colours": mesh.colours.astype(np.float32)}
-    write_npz(content := io.BytesIO(), None, **arrays)
+    if mesh.uvs is not None:
+        arrays["uvs"] = mesh.uvs[mesh.fans[0]].astype(np.float32)
+    if mesh.colours is not None:
+        arrays["colours"] = mesh.colours.astype(np.float32)
+    content = io.BytesIO()
+    write_npz(content, None, **arrays)
     return {output.name: content.getvalue()}

@@ -18,6 +18,7 @@ from lobofit.model.scene import skin_matrix
 
 @cache
 def _model() -> Any:
+    """The one body model of this process."""
     try:
         import anny
     except ImportError:
@@ -29,17 +30,18 @@ def _model() -> Any:
 
 
 def sample_body(phenotype: Mapping[str, float]) -> Avatar:
-    """Each parameter runs from 0 to 1. The body stands on the floor, in metres with Y up."""
+    """The body for a phenotype whose parameters run from 0 to 1. It stands on the floor, in metres with Y up."""
     model = _model()
     if unknown := sorted(set(phenotype) - set(model.phenotype_labels)):
         raise InputError(f"`phenotype` has {', '.join(unknown)}. Known: {', '.join(model.phenotype_labels)}.", True)
     shape = model(phenotype_kwargs=dict(phenotype))
-    vertices, joints = (
-        shape[key][0].detach().numpy() @ upright(AXES["+z"]) for key in ("rest_vertices", "rest_bone_heads")
-    )
+    z_up = upright(AXES["+z"])
+    vertices = shape["rest_vertices"][0].detach().numpy() @ z_up
+    joints = shape["rest_bone_heads"][0].detach().numpy() @ z_up
     floor = np.array([0, vertices[:, 1].min(), 0])
     weights = skin_matrix(model.vertex_bone_indices.numpy(), model.vertex_bone_weights.numpy(), len(joints))
-    rig = model.bone_labels, model.bone_parents, joints - floor, weights
-    return replace(
-        make_avatar(vertices - floor, model.faces.numpy(), *rig, bones={"Hips": "root"}), name="a sampled body"
+    faces = model.faces.numpy()
+    avatar = make_avatar(
+        vertices - floor, faces, model.bone_labels, model.bone_parents, joints - floor, weights, bones={"Hips": "root"}
     )
+    return replace(avatar, name="a sampled body")

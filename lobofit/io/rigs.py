@@ -1,4 +1,4 @@
-"""A file's meshes and skins as one scene. Of several skeletons, one is the body's, and the others move props."""
+"""Merging a file's meshes and skins into one scene. Of several skeletons, one is the body's and the rest move props."""
 
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
@@ -13,16 +13,18 @@ from lobofit.model.scene import Mesh, Scene, merge
 
 @dataclass(frozen=True, eq=False)
 class Part:
+    """One mesh of a file, in world space."""
+
     name: str
     mesh: Mesh
     weights: sparse.csr_array  # (V, J)
-    joints: Array  # those of its skin; none if it has no skin
-    key: Hashable  # parts with the same one share their vertices
-    morphs: Mapping[str, sparse.csr_array] = field(default_factory=dict)  # (V, 3) offsets in the world
+    joints: Array  # the indices of its skin's joints; empty if it is not skinned
+    key: Hashable  # parts with equal keys share their vertices
+    morphs: Mapping[str, sparse.csr_array] = field(default_factory=dict)  # (V, 3) blend shape offsets
 
 
 def with_parts(scene: Scene, parts: Sequence[Part]) -> Scene:
-    """Polygons and vertices come in the parts' order."""
+    """The scene with the parts as its mesh, weights, props and morphs. Polygons and vertices keep the parts' order."""
     if not parts:
         return scene
     mesh = merge([(part.name, part.mesh) for part in parts], [part.key for part in parts])
@@ -30,36 +32,42 @@ def with_parts(scene: Scene, parts: Sequence[Part]) -> Scene:
         return replace(scene, mesh=mesh)
     distinct = list({part.key: part for part in parts}.values())
     props = np.repeat(~_on_main_rig(scene.skeleton, distinct), [len(part.mesh.vertices) for part in distinct])
-    morphs = {
-        name: sparse.vstack([p.morphs.get(name, sparse.csr_array(p.mesh.vertices.shape)) for p in distinct]).tocsr()
-        for name in dict.fromkeys(name for part in distinct for name in part.morphs)
-    }
+    morphs = {}
+    for name in dict.fromkeys(name for part in distinct for name in part.morphs):
+        offsets = [part.morphs.get(name, sparse.csr_array(part.mesh.vertices.shape)) for part in distinct]
+        morphs[name] = sparse.vstack(offsets).tocsr()
     weights = sparse.vstack([part.weights for part in distinct]).tocsr()
     return replace(scene, mesh=mesh, weights=weights, props=props, morphs=morphs)
 
 
 def morph(count: int, moved: Array, offsets: Array) -> sparse.csr_array:
-    """(V, 3) from the (N, 3) offsets of some vertices."""
+    """A sparse (count, 3) blend shape, from the (N, 3) offsets of the (N,) vertices that it moves."""
     return sparse.csr_array((offsets.ravel(), (moved.repeat(3), np.tile([0, 1, 2], len(moved)))), (count, 3))
 
 
 def _on_main_rig(skeleton: Skeleton, parts: Sequence[Part]) -> Array:
-    """Skins are of one rig if the joints of one lie under those of the other. The main rig has the most joints."""
+    """A mask of the parts that are skinned to the main rig: the one with the most joints, and then vertices.
+
+    Two skins belong to one rig if the common ancestor of one's joints lies under the other's.
+    A rig is identified by the path from the root to the highest of those ancestors.
+    """
     skins = {part.joints.tobytes(): part.joints for part in parts if len(part.joints)}
-    lines = {key: _shared_lineage(skeleton, joints) for key, joints in skins.items()}
+    paths = {skin: _path_to_common_ancestor(skeleton, joints) for skin, joints in skins.items()}
     rigs = {
-        key: min((top for top in lines.values() if line[: len(top)] == top), key=len) for key, line in lines.items()
+        skin: min((prefix for prefix in paths.values() if path[: len(prefix)] == prefix), key=len)
+        for skin, path in paths.items()
     }
 
     def size(rig: tuple[int, ...]) -> tuple[int, int]:
-        own = [part for part in parts if rigs.get(part.joints.tobytes()) == rig]
-        return len(np.unique(np.concatenate([part.joints for part in own]))), sum(len(p.mesh.vertices) for p in own)
+        members = [part for part in parts if rigs.get(part.joints.tobytes()) == rig]
+        joints = np.unique(np.concatenate([part.joints for part in members]))
+        return len(joints), sum(len(part.mesh.vertices) for part in members)
 
     main = max(dict.fromkeys(rigs.values()), key=size, default=())
     return np.array([rigs.get(part.joints.tobytes()) == main for part in parts])
 
 
-def _shared_lineage(skeleton: Skeleton, joints: Array) -> tuple[int, ...]:
-    """From the root to the lowest joint that all of these are under."""
+def _path_to_common_ancestor(skeleton: Skeleton, joints: Array) -> tuple[int, ...]:
+    """The joints from the root down to the lowest common ancestor of `joints`."""
     levels = zip(*(skeleton.lineage(int(joint))[::-1] for joint in joints), strict=False)
     return tuple(level[0] for level in levels if len(set(level)) == 1)

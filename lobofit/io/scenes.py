@@ -1,4 +1,4 @@
-"""Any file as a Scene, by its extension."""
+"""Reading a file of any format as a Scene, and selecting its parts by name."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
@@ -34,11 +34,11 @@ def _read_clip(file_name: str, read: Callable[[], Clip]) -> Clip:
 
 
 def _parse(path: Path, allow_outside: bool, betas: Sequence[float]) -> Scene:
-    kind = format_of(vet(path))
-    if len(betas) and kind.read_shaped:
-        return kind.read_shaped(path, betas)
-    if kind.read:
-        return kind.read(path, allow_outside)
+    file_format = format_of(vet(path))
+    if len(betas) and file_format.read_shaped:
+        return file_format.read_shaped(path, betas)
+    if file_format.read:
+        return file_format.read(path, allow_outside)
     if path.suffix.lower() in (".pkl", ".pickle", ".pt"):
         raise InputError("pickles can run code, and are never loaded. Use the model's .npz file.")
     raise InputError(f"its format is not known. Export one of {able_to('read')}.")
@@ -64,15 +64,19 @@ def clip_lengths(scene: Scene) -> dict[str, str]:
 
 
 def named(mesh: Mesh, patterns: Sequence[str], setting: str) -> Array:
-    """(P,) true for the polygons of the objects, groups or materials with these names. `*` stands for anything."""
-    painted = [(material.name, np.flatnonzero(mesh.slots == k)) for k, material in enumerate(mesh.materials)]
-    parts = [*((name, polygons) for name, polygons in painted if name not in mesh.groups), *mesh.groups.items()]
-    chosen = np.zeros(len(mesh.sizes), bool)
+    """A (P,) mask of the polygons whose object, group or material matches a glob pattern, in any letter case.
+
+    A group hides a material of the same name. A pattern that matches nothing is an error, which names `setting`.
+    """
+    materials = [(material.name, np.flatnonzero(mesh.slots == k)) for k, material in enumerate(mesh.materials)]
+    parts = [*((name, polygons) for name, polygons in materials if name not in mesh.groups), *mesh.groups.items()]
+    mask = np.zeros(len(mesh.sizes), bool)
     for pattern in patterns:
-        found = [some for name, some in parts if name == pattern or fnmatchcase(name.lower(), pattern.lower())]
-        if not found:
-            raise InputError(
-                f"`{setting}` names {pattern!r}, but its parts are: {', '.join(dict(parts)) or 'unnamed'}."
-            )
-        chosen[np.concatenate(found)] = True
-    return chosen
+        matches = [
+            polygons for name, polygons in parts if name == pattern or fnmatchcase(name.lower(), pattern.lower())
+        ]
+        if not matches:
+            part_names = ", ".join(dict(parts)) or "unnamed"
+            raise InputError(f"`{setting}` names {pattern!r}, but its parts are: {part_names}.")
+        mask[np.concatenate(matches)] = True
+    return mask

@@ -1,13 +1,15 @@
-"""How a garment's file sits on its source: in which units and axes, and whether it holds the avatar too."""
+"""Placing a garment's file on its source avatar: its units, axes and offset, and any copy of the avatar in it."""
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
 from lobofit.backend.arrays import Array, dot, norm
+from lobofit.constants.loading import EmbeddedAvatar, GarmentAxes, Misplacement
 from lobofit.errors import InputError
 from lobofit.io.axes import AXES, UNITS, axis, describe, metres_in, upright
-from lobofit.io.misplaced import find_place, place_of, to_skin
+from lobofit.io.misplaced import alignment, find_shift, score_shift, skin_distances
 from lobofit.mesh import topology
 from lobofit.mesh.repair import weld
 from lobofit.model.scene import Mesh
@@ -15,166 +17,214 @@ from lobofit.model.space import Placement
 from lobofit.prepare.body import Body
 from lobofit.prepare.hidden_skin import is_open
 
-_SAMPLES = 400
-_SMALLEST = 0.06  # metres across, on a body of human size
-_SUNK = 0.04  # of a garment inside its source is more than clipping
-_NUDGE = 0.02  # metres that are no move
-_AWAY = 0.06  # metres. Loose cloth would lie better a little nearer to the skin, and is left where it is.
-_PLAINLY_WORN = 0.5  # cloth that lies along the skin scores near 1, and cloth at random angles 0.2
+
+class _Verdict(NamedTuple):
+    score: float
+    fault: str | None = None  # why the garment cannot be on the body, for a message
 
 
 def find_placement(
-    whole: Mesh, polygons: Array, body: Body, units: str | float | None, up: str | None, facing: str | None
+    mesh: Mesh, polygons: Array, body: Body, units: str | float | None, up: str | None, facing: str | None
 ) -> Placement:
-    """From the source's space to the garment's file, of which some polygons are the garment."""
+    """The similarity from the source's space to the garment's file. The (P,) mask `polygons` selects the garment.
+
+    The first of these that applies is taken:
+    1. The likeliest units and axes, if the garment clearly fits in them.
+    2. Those that align a copy of the avatar in the file with the source.
+    3. The likeliest with a translation, if the garment is out of place and no other units or axes fit better.
+    4. The units and axes that score best.
+    """
     candidates = _candidates(body.avatar.placement, units, up, facing)
-    samples = _spread_over(whole.only(polygons)[0].checked())
-    verdicts = [sitting(samples, candidates[0], body)]
-    triangles = body.standard(candidates[0].inverse()(samples))
-    if (
-        verdicts[0][1] is None
-        and verdicts[0][0] > _PLAINLY_WORN
-        and place_of(triangles, body, np.zeros(3)).sunk < _SUNK
-    ):
-        return candidates[0]
-    if (inner := bodylike(whole)) is not None and (aligned := _onto_source(inner, body, candidates)):
+    default = candidates[0]
+    samples = _sample_triangles(mesh.only(polygons)[0].checked())
+    verdict = _judge(samples, default, body)
+    triangles = body.standard(default.inverse()(samples))
+    fits_well = verdict.fault is None and verdict.score > GarmentAxes.GOOD_SCORE
+    if fits_well and score_shift(triangles, body, np.zeros(3)).penetration < Misplacement.CLIPPING_SHARE:
+        return default
+    embedded = bodylike(mesh)
+    aligned = None if embedded is None else _align_with_source(embedded, body, candidates)
+    if aligned:
         return aligned
-    verdicts += [sitting(samples, candidate, body) for candidate in candidates[1:]]
-    # The file as it stands gets the benefit of the doubt. Any other reading must plainly sit.
-    sits = [(score * (1 if k else 1.5), k) for k, (score, fault) in enumerate(verdicts) if fault is None]
-    sits = sorted(((score, k) for score, k in sits if k == 0 or score > _PLAINLY_WORN), reverse=True)
-    if not (sits and sits[0][1]) and (found := _put_back(triangles, body, candidates[0], bool(sits))):
-        return found
-    if not sits:
-        hint = " It seems to hold another avatar: choose the garment's parts with `include`." * (inner is not None)
+    # The default gets the benefit of the doubt. Any other candidate must clearly fit.
+    ranking = [(verdict.score * GarmentAxes.DEFAULT_BONUS, 0)] if verdict.fault is None else []
+    for index, candidate in enumerate(candidates[1:], 1):
+        score, fault = _judge(samples, candidate, body)
+        if fault is None and score > GarmentAxes.GOOD_SCORE:
+            ranking.append((score, index))
+    ranking.sort(reverse=True)
+    best_score, best = ranking[0] if ranking else (0, 0)
+    if best == 0 and (translated := _translated(triangles, body, default, fits=bool(ranking))):
+        return translated
+    if not ranking:
+        hint = (
+            "" if embedded is None else " It seems to hold another avatar: choose the garment's parts with `include`."
+        )
         given = " and ".join(f"`{key}`" for key, value in [("units", units), ("up", up), ("facing", facing)] if value)
         tried = f"with the {given} given" if given else "and no other units or up axis help"
         raise InputError(
-            f"it does not sit on {body.avatar.name}: {verdicts[0][1]}, {tried}. Give the avatar that it was made for, "
+            f"it does not sit on {body.avatar.name}: {verdict.fault}, {tried}. Give the avatar that it was made for, "
             f"in that pose, or {'change' if given else 'set'} its `units`, `up` and `facing`.{hint}"
         )
-    best = candidates[sits[0][1]]
-    if sits[0][1] and len(sits) > 1 and sits[1][0] > 0.95 * sits[0][0]:
-        raise InputError(
-            f"it could have {describe(best)}, or {describe(candidates[sits[1][1]])}. Set `units` and `up`."
-        )
-    return best
+    if best != 0 and len(ranking) > 1 and ranking[1][0] > GarmentAxes.AMBIGUOUS_RATIO * best_score:
+        runner_up = candidates[ranking[1][1]]
+        raise InputError(f"it could have {describe(candidates[best])}, or {describe(runner_up)}. Set `units` and `up`.")
+    return candidates[best]
 
 
-def _put_back(triangles: Array, body: Body, to_file: Placement, sits: bool) -> Placement | None:
-    """For a garment that is plainly away from its place. One that is sunk, with no plain place, is refused."""
-    if is_open(body) and sits:  # with no skin under it, nothing says where it belongs
+def _translated(triangles: Array, body: Body, to_file: Placement, fits: bool) -> Placement | None:
+    """`to_file` with the shift that puts a misplaced garment back, or None if it should not be moved.
+
+    `triangles` is (N, 3, 3) in standard space, and `fits` says whether they pass `_judge` where they are.
+    A garment that is sunk into the body, and has no unambiguous place on it, is refused.
+    """
+    if is_open(body) and fits:  # with no skin under the garment, nothing says where it belongs
         return None
-    if not _SMALLEST < np.ptp(triangles, axis=(0, 1)).max() < 2 * np.ptp(body.solid.vertices, axis=0).max():
+    largest = Misplacement.MAX_EXTENT * _extent(body.solid.vertices)
+    if not GarmentAxes.MIN_EXTENT < _extent(triangles.reshape(-1, 3)) < largest:
         return None
-    here, (best, plain) = place_of(triangles, body, np.zeros(3)), find_place(triangles, body)
-    astray = not sits or here.sunk > _SUNK or (norm(best.shift) > _AWAY and best.score > 2 * here.score)
-    if not astray or norm(best.shift) < _NUDGE:
+    current = score_shift(triangles, body, np.zeros(3))
+    best, is_unambiguous = find_shift(triangles, body)
+    distance = norm(best.shift)
+    is_sunk = current.penetration > Misplacement.CLIPPING_SHARE
+    is_better_elsewhere = distance > Misplacement.LOOSE_SHIFT and best.score > Misplacement.IMPROVEMENT * current.score
+    if (fits and not is_sunk and not is_better_elsewhere) or distance < Misplacement.MIN_SHIFT:
         return None
-    if plain:
+    if is_unambiguous:
         shift = body.size * best.shift @ body.standard.rotation
         return replace(to_file, shift=to_file(-shift))
-    if sits and here.sunk > _SUNK and best.sunk < here.sunk / 2:
+    if fits and is_sunk and best.penetration < current.penetration / Misplacement.IMPROVEMENT:
         raise InputError(
-            f"it is not in its place on {body.avatar.name}: {here.sunk:.0%} of it is inside the body, and no one other "
-            "place plainly fits it. Move it onto the avatar that it was made for, and save it again."
+            f"it is not in its place on {body.avatar.name}: {current.penetration:.0%} of it is inside the body, and no "
+            "one other place plainly fits it. Move it onto the avatar that it was made for, and save it again."
         )
     return None
 
 
-def _candidates(own: Placement, units: str | float | None, up: str | None, facing: str | None) -> list[Placement]:
-    """The likeliest first: the source's own, then other units, then the other convention for up."""
-    scales = [own.scale, *(own.scale * 10.0**k for k in (-3, -2, -1, 1, 2, 3)), *(1 / size for size in UNITS.values())]
+def _candidates(source: Placement, units: str | float | None, up: str | None, facing: str | None) -> list[Placement]:
+    """The distinct units and axes that the user's settings allow.
+
+    The likeliest come first: those of the source's file, then other units, then the other convention for up.
+    """
+    powers_of_ten = (source.scale * 10.0**power for power in (-3, -2, -1, 1, 2, 3))
+    scales = [source.scale, *powers_of_ten, *(1 / metres for metres in UNITS.values())]
     z_up = upright(AXES["+z"])
-    rotations = [own.rotation, z_up @ own.rotation, z_up.T @ own.rotation, np.eye(3), z_up]
-    above = axis(up, "up") if up else own.rotation[:, 1]
+    rotations = [source.rotation, z_up @ source.rotation, z_up.T @ source.rotation, np.eye(3), z_up]
+    up_axis = axis(up, "up") if up else source.rotation[:, 1]
     if facing:
-        rotations = [upright(above, axis(facing, "facing"))]
+        rotations = [upright(up_axis, axis(facing, "facing"))]
     elif up:
-        rotations = [rotation for rotation in [*rotations, upright(above)] if (rotation[:, 1] == above).all()]
-    found: dict[tuple[str, bytes], Placement] = {}
+        rotations = [rotation for rotation in [*rotations, upright(up_axis)] if (rotation[:, 1] == up_axis).all()]
+    distinct: dict[tuple[str, bytes], Placement] = {}
     for rotation in rotations:
         for scale in [1 / metres_in(units)] if units else scales:
-            found.setdefault((f"{scale:.6g}", (rotation + 0.0).tobytes()), Placement(scale, rotation))
-    return list(found.values())
+            key = f"{scale:.6g}", (rotation + 0.0).tobytes()  # adding zero turns -0.0 into 0.0
+            distinct.setdefault(key, Placement(scale, rotation))
+    return list(distinct.values())
 
 
-def _spread_over(mesh: Mesh) -> Array:
+def _sample_triangles(mesh: Mesh) -> Array:
     """(N, 3, 3) triangles, chosen evenly by area so that a densely meshed button does not outvote the coat."""
     if not topology.face_areas(mesh.vertices, mesh.faces).sum() > 0:
         raise InputError("all of its faces have no area. Export it again.")
-    return mesh.vertices[mesh.faces[topology.evenly_by_area(mesh.vertices, mesh.faces, _SAMPLES)]]
+    return mesh.vertices[mesh.faces[topology.evenly_by_area(mesh.vertices, mesh.faces, GarmentAxes.SAMPLES)]]
 
 
-def sitting(triangles: Array, to_file: Placement, body: Body) -> tuple[float, str | None]:
-    """How well a garment's triangles lie on a body, and what is wrong if they do not sit there at all."""
-    corners, size = body.standard(to_file.inverse()(triangles.reshape(-1, 3))), body.avatar.skeleton.size
-    if not _SMALLEST < (extent := np.ptp(corners, axis=0).max()) < 4 * np.ptp(body.solid.vertices, axis=0).max():
-        return 0, f"it is {extent * size:.3g} m across"
-    distances, normals = to_skin(corners[::3], body)
-    if np.quantile(distances, 0.02) > 0.08 or np.median(distances) > 0.5:
-        return 0, f"it is far from it, {np.median(distances) * size:.3g} m on average"
-    if (buried := (distances < -0.015).mean()) > 0.12:
-        return 0, f"{buried:.0%} of it is deep inside it"
-    along = dot(normals, topology.face_normals(corners, np.arange(len(corners)).reshape(-1, 3))) ** 4
-    nearness = np.exp(-np.abs(distances) / 0.02)
-    return float(np.average(along, weights=nearness) * min(1, 10 * nearness.mean()) * (1 - 5 * buried)), None
+def _judge(triangles: Array, to_file: Placement, body: Body) -> _Verdict:
+    """Score, from 0 to 1, how (N, 3, 3) triangles in the file's coordinates lie on the body under one placement.
+
+    The score is their alignment with the skin, weighted by closeness to it. It shrinks if little of the cloth is
+    close, or some is deep inside.
+    """
+    corners = body.standard(to_file.inverse()(triangles.reshape(-1, 3)))
+    size = body.avatar.skeleton.size
+    extent = _extent(corners)
+    if not GarmentAxes.MIN_EXTENT < extent < GarmentAxes.MAX_EXTENT * _extent(body.solid.vertices):
+        return _Verdict(0, f"it is {extent * size:.3g} m across")
+    distances, normals = skin_distances(corners[::3], body)
+    median = np.median(distances)
+    if np.quantile(distances, GarmentAxes.NEAREST_SHARE) > GarmentAxes.NEAREST_GAP or median > GarmentAxes.MEDIAN_GAP:
+        return _Verdict(0, f"it is far from it, {median * size:.3g} m on average")
+    deep_share = (distances < -GarmentAxes.DEEP).mean()
+    if deep_share > GarmentAxes.MAX_DEEP_SHARE:
+        return _Verdict(0, f"{deep_share:.0%} of it is deep inside it")
+    closeness = np.exp(-np.abs(distances) / GarmentAxes.FALLOFF)
+    mean_alignment = np.average(alignment(corners.reshape(-1, 3, 3), normals), weights=closeness)
+    coverage = min(1, GarmentAxes.COVERAGE_GAIN * closeness.mean())
+    return _Verdict(float(mean_alignment * coverage * (1 - GarmentAxes.DEEP_PENALTY * deep_share)))
+
+
+def _extent(points: Array) -> float:
+    """The longest side of the bounding box of (N, 3) points."""
+    return np.ptp(points, axis=0).max()
 
 
 def _shells(vertices: Array, faces: Array) -> tuple[Array, Array]:
-    """The welded faces, and the shell of each vertex."""
-    welded = weld(vertices, 1e-7 * np.ptp(vertices, axis=0).max())
+    """The (F, 3) faces with coincident vertices welded, and the (V,) connected component of each vertex."""
+    welded = weld(vertices, EmbeddedAvatar.WELD * _extent(vertices))
     return welded[faces], np.unique(topology.shells(welded[faces], len(vertices))[welded], return_inverse=True)[1]
 
 
 def _largest_shell(vertices: Array, faces: Array) -> Array:
-    welded, shells = _shells(vertices, faces)
-    owner = shells[faces[:, 0]]
-    return welded[owner == np.bincount(owner, topology.face_areas(vertices, faces)).argmax()]
+    """The welded faces of the connected component with the greatest area."""
+    welded_faces, shells = _shells(vertices, faces)
+    face_shells = shells[faces[:, 0]]
+    return welded_faces[face_shells == np.bincount(face_shells, topology.face_areas(vertices, faces)).argmax()]
 
 
 def bodylike(mesh: Mesh) -> Array | None:
-    """The vertices of a shell that may be an avatar exported with the garment: large, nearly closed and not thin."""
-    welded, shells = _shells(mesh.vertices, mesh.faces)
-    areas = np.bincount(shells[welded[:, 0]], topology.face_areas(mesh.vertices, welded))
-    for shell in np.argsort(-areas)[:8] if len(areas) > 1 else []:
-        faces = welded[shells[welded[:, 0]] == shell]
+    """The (N, 3) vertices of a shell that may be an avatar exported with the garment: large, closed and not thin."""
+    welded_faces, shells = _shells(mesh.vertices, mesh.faces)
+    face_shells = shells[welded_faces[:, 0]]
+    areas = np.bincount(face_shells, topology.face_areas(mesh.vertices, welded_faces))
+    if len(areas) < 2:
+        return None
+    for shell in np.argsort(-areas)[: EmbeddedAvatar.SHELLS]:
+        faces = welded_faces[face_shells == shell]
         points = mesh.vertices[shells == shell]
-        if len(faces) < 100 or np.ptp(points, axis=0).max() < 0.85 * np.ptp(mesh.vertices, axis=0).max():
+        if len(faces) < EmbeddedAvatar.MIN_FACES or _extent(points) < EmbeddedAvatar.MIN_EXTENT * _extent(
+            mesh.vertices
+        ):
             continue
         a, b, c = (mesh.vertices - points.mean(0))[faces.T]
-        closed = len(topology.boundary_edges(topology.sides(faces))) < 0.01 * len(faces)
-        if closed and abs(dot(a, np.cross(b, c)).sum()) / 6 > 0.012 * areas[shell] ** 1.5:
+        volume = abs(dot(a, np.cross(b, c)).sum()) / 6
+        is_closed = len(topology.boundary_edges(topology.sides(faces))) < EmbeddedAvatar.MAX_OPEN * len(faces)
+        if is_closed and volume > EmbeddedAvatar.MIN_VOLUME * areas[shell] ** 1.5:
             return points
     return None
 
 
-def _onto_source(points: Array, body: Body, candidates: list[Placement]) -> Placement | None:
-    """The placement in which an exported body is the source's own, wherever the export put it."""
-    own = body.avatar.vertices[np.unique(_largest_shell(body.avatar.vertices, body.avatar.faces))]
+def _align_with_source(points: Array, body: Body, candidates: list[Placement]) -> Placement | None:
+    """The candidate, with a shift, that maps the source onto the (N, 3) vertices of its copy in the garment's file."""
+    source_points = body.avatar.vertices[np.unique(_largest_shell(body.avatar.vertices, body.avatar.faces))]
     for candidate in candidates:
-        placed = candidate(own)
-        if norm(np.ptp(placed, axis=0) - np.ptp(points, axis=0)) < 2e-3 * np.ptp(points, axis=0).max():
-            found = Placement(candidate.scale, candidate.rotation, points.min(0) - placed.min(0))
-            probes = body.standard(found.inverse()(points[:: len(points) // _SAMPLES + 1]))
-            if np.median(np.abs(body.solid.signed_distances(probes)[0])) < 1e-3:
-                return found
+        placed = candidate(source_points)
+        if norm(np.ptp(placed, axis=0) - np.ptp(points, axis=0)) < EmbeddedAvatar.BOX_TOLERANCE * _extent(points):
+            shifted = Placement(candidate.scale, candidate.rotation, points.min(0) - placed.min(0))
+            probes = body.standard(shifted.inverse()(points[:: len(points) // GarmentAxes.SAMPLES + 1]))
+            if np.median(np.abs(body.solid.signed_distances(probes)[0])) < EmbeddedAvatar.MEDIAN_DISTANCE:
+                return shifted
     return None
 
 
 def avatar_polygons(mesh: Mesh, body: Body, to_file: Placement) -> Array:
-    """(P,) true for the shells that are the source's own: on its skin or, like teeth, within it."""
-    points, worn = body.standard(to_file.inverse()(mesh.vertices)), np.zeros(len(mesh.sizes), bool)
-    extent = np.ptp(body.solid.vertices, axis=0)
-    if (np.ptp(points, axis=0) < 0.9 * extent).any():
-        return worn
+    """A (P,) mask of the shells that are a copy of the source: those on its skin or, like teeth, under it."""
+    points = body.standard(to_file.inverse()(mesh.vertices))
+    is_avatar = np.zeros(len(mesh.sizes), bool)
+    least_span = EmbeddedAvatar.SPAN * np.ptp(body.solid.vertices, axis=0)
+    if (np.ptp(points, axis=0) < least_span).any():
+        return is_avatar
     shells = _shells(points, mesh.faces)[1]
-    probes = np.union1d(np.unique(shells, return_index=True)[1], np.arange(0, len(points), len(points) // 4000 + 1))
-    distances, counts = body.solid.signed_distances(points[probes])[0], np.bincount(shells[probes])
-    on_skin, within = (
-        np.bincount(shells[probes], test) / counts > 0.8 for test in (np.abs(distances) < 3e-4, distances < 3e-4)
-    )
+    one_per_shell = np.unique(shells, return_index=True)[1]
+    probes = np.union1d(one_per_shell, np.arange(0, len(points), len(points) // EmbeddedAvatar.PROBES + 1))
+    distances = body.solid.signed_distances(points[probes])[0]
+
+    def shells_mostly(holds: Array) -> Array:
+        return np.bincount(shells[probes], holds) / np.bincount(shells[probes]) > EmbeddedAvatar.MAJORITY
+
+    on_skin = shells_mostly(np.abs(distances) < EmbeddedAvatar.ON_SKIN)
+    on_or_under_skin = shells_mostly(distances < EmbeddedAvatar.ON_SKIN)
     # A skin-tight suit lies on the skin too, but does not reach from the soles to the top of the head.
-    if on_skin.any() and (np.ptp(points[on_skin[shells]], axis=0) > 0.9 * extent).all():
-        worn[mesh.fans[1]] = within[shells[mesh.faces[:, 0]]]
-    return worn
+    if on_skin.any() and (np.ptp(points[on_skin[shells]], axis=0) > least_span).all():
+        is_avatar[mesh.fans[1]] = on_or_under_skin[shells[mesh.faces[:, 0]]]
+    return is_avatar

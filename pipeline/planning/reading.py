@@ -11,7 +11,7 @@ from lobofit.errors import InputError, reading
 from lobofit.io.alterations import alter
 from lobofit.io.avatars import load_avatar, load_motion
 from lobofit.io.caches import read_frames
-from lobofit.io.garments import load_garment, seat_garment
+from lobofit.io.garments import load_garment, place_garment
 from lobofit.io.indices import resolve_pins
 from lobofit.io.scenes import mesh_of, read_scene
 from lobofit.model.avatar import Avatar
@@ -185,7 +185,7 @@ def _cached_layer(layer: LayerConfig) -> tuple[Scene, Frames]:
 def _worn_layer(layer: LayerConfig, scene: Scene, vertices: Array, worn: Avatar) -> Garment:
     """With a cache, the mesh gives only faces and materials: it may have been saved in any pose."""
     scene = replace(scene, mesh=replace(mesh_of(scene), vertices=vertices))
-    garment = seat_garment(scene, str(layer.cache), worn, **options(layer, Reading, leave=("allow_outside",)))
+    garment = place_garment(scene, str(layer.cache), worn, **options(layer, Reading, leave=("allow_outside",)))
     return _altered(replace(garment, name=str(layer.mesh)), layer)
 
 

@@ -18,7 +18,7 @@ from tests.support import command
 
 BUG_SITES = [
     "lobofit.prepare.garment.working_copy",
-    "lobofit.io.seating.place_of",
+    "lobofit.io.seating.score_shift",
     "lobofit.io.garments.find_placement",
     "lobofit.io.avatars.recognise",
 ]
