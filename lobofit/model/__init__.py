@@ -1,1 +1,1 @@
-"""Plain values that know no file: garments, avatars, motion, settings and results."""
+"""The data types, independent of any file format: garments, avatars, meshes, motion, settings and results."""

@@ -1,4 +1,4 @@
-"""A rigged body."""
+"""A rigged body: its skeleton, mesh and skin weights."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
@@ -15,87 +15,101 @@ from lobofit.model.space import Placement, affine, along_segments, frame
 
 @dataclass(frozen=True, eq=False)
 class Skeleton:
+    """A hierarchy of J joints in one pose."""
+
     names: tuple[str, ...]
-    parents: Array  # (J,), -1 for a root
-    transforms: Array  # (J, 4, 4) each joint's place in the world
-    roles: Mapping[str, int] = field(default_factory=dict)  # which joint is Hips, LeftArm and so on
-    rest_size: float | None = None  # of a posed skeleton, whose bent spine would read as a smaller one
+    parents: Array  # (J,) index of each joint's parent, or -1 for a root
+    transforms: Array  # (J, 4, 4) joint-to-world transforms
+    roles: Mapping[str, int] = field(default_factory=dict)  # joint index of Hips, LeftArm and the rest of ROLES
+    rest_size: float | None = None  # `size` in the rest pose. Set when posed, as a bent spine would measure shorter.
 
     @property
     def joints(self) -> Array:
+        """(J, 3) world positions."""
         return self.transforms[:, :3, 3]
 
     def at(self, role: str) -> Array:
+        """(3,) world position of the joint that has this role."""
         return self.joints[self.roles[role]]
 
     def lineage(self, joint: int) -> list[int]:
-        """A joint, its parent, and so on to the root."""
-        line = [joint]
-        while self.parents[line[-1]] >= 0:
-            line.append(int(self.parents[line[-1]]))
-        return line
+        """The joint and its ancestors, ending with the root."""
+        path = [joint]
+        while self.parents[path[-1]] >= 0:
+            path.append(int(self.parents[path[-1]]))
+        return path
 
     def moved(self, by: Placement) -> "Skeleton":
+        """The skeleton under a similarity transform. The scale applies to the joints' positions, not to their axes."""
         transforms = affine(by.rotation @ self.transforms[:, :3, :3], by(self.joints))
         return replace(self, transforms=transforms, rest_size=self.rest_size and self.rest_size * by.scale)
 
     @property
     def size(self) -> float:
-        """How many times a human's size this is. The trunk tells: ears and long legs distort height."""
+        """Scale relative to a human, by the length of the trunk. Height would be distorted by ears or long legs."""
         return self.rest_size or float(norm(self.at("Neck") - self.at("Hips"))) / HUMAN_TRUNK
 
     def standard(self) -> Placement:
-        """Into the solvers' space: a human's size, hips at the origin, neck along Y, left along X."""
-        x, y, z = frame(self.at("Neck") - self.at("Hips"), self.at("LeftUpLeg") - self.at("RightUpLeg")).T
-        return Placement(self.size, np.column_stack([x, z, -y]), self.at("Hips")).inverse()
+        """The transform from the world to standard space, in which the solvers work.
+
+        There the body has a human's size, its hips are at the origin, its neck is along +Y and its left along +X.
+        """
+        left, back, up = frame(self.at("Neck") - self.at("Hips"), self.at("LeftUpLeg") - self.at("RightUpLeg")).T
+        return Placement(self.size, np.column_stack([left, up, -back]), self.at("Hips")).inverse()
 
     def owners(self) -> Array:
-        """(J,) the index in ROLES that each joint moves with. Fingers and twist bones go to their limb."""
+        """(J,) index in ROLES of the body part that each joint moves with.
+
+        A joint without a role, such as a finger or a twist bone, takes that of its nearest ancestor that has one.
+        If there is none, it takes the role at the head of the nearest bone.
+        """
         role_of = {joint: ROLES.index(role) for role, joint in self.roles.items()}
-        chains = [[role for role in chain if role in self.roles] for chain in CHAINS]
-        heads, tails = zip(*(pair for chain in chains for pair in pairwise(chain)), strict=True)
-        ends = (np.array([self.at(role) for role in roles]) for roles in (heads, tails))
-        nearest = along_segments(self.joints, *ends)[1].argmin(1)
-        return np.array(
-            [
-                next((role_of[j] for j in self.lineage(joint) if j in role_of), ROLES.index(heads[nearest[joint]]))
-                for joint in range(len(self.names))
-            ]
-        )
+        bones = [bone for chain in CHAINS for bone in pairwise(role for role in chain if role in self.roles)]
+        heads, tails = zip(*bones, strict=True)
+        head_positions = np.array([self.at(role) for role in heads])
+        tail_positions = np.array([self.at(role) for role in tails])
+        _, distances = along_segments(self.joints, head_positions, tail_positions)
+        owners = []
+        for joint, nearest_bone in enumerate(distances.argmin(1)):
+            inherited = (role_of[ancestor] for ancestor in self.lineage(joint) if ancestor in role_of)
+            owners.append(next(inherited, ROLES.index(heads[nearest_bone])))
+        return np.array(owners)
 
 
 @dataclass(frozen=True, eq=False)
 class Avatar:
-    """A skinned body, in metres with Y up. `placement` leads back to its file's units and axes."""
+    """A skinned body, in metres with Y up."""
 
     vertices: Array  # (V, 3)
     faces: Array  # (F, 3)
     skeleton: Skeleton
-    weights: sparse.csr_array  # (V, J), rows summing to one
-    name: str = "avatar"
-    placement: Placement = field(default_factory=Placement)
-    notes: tuple[str, ...] = ()
+    weights: sparse.csr_array  # (V, J) skin weights. Each row sums to one.
+    name: str = "avatar"  # the path of its file, if it was loaded from one
+    placement: Placement = field(default_factory=Placement)  # from metres with Y up to its file's units and axes
+    notes: tuple[str, ...] = ()  # messages for the user about how it was read
 
     def role_weights(self) -> Array:
-        """(V, len(ROLES))."""
+        """(V, len(ROLES)) skin weights, summed over the joints of each body part."""
         return self.weights @ np.eye(len(ROLES), dtype=np.float32)[self.skeleton.owners()]
 
 
 def parents_first(parents: Array) -> tuple[Array, int]:
-    """An order of the joints in which each follows its parent, and the depth of the tree."""
-    depths, above = np.zeros(len(parents), int), parents.copy()
-    while (above >= 0).any():
-        depths += above >= 0
-        above = np.where(above >= 0, parents[above], -1)
+    """A (J,) topological order of the joints, in which each follows its parent, and the depth of the hierarchy."""
+    depths = np.zeros(len(parents), int)
+    ancestors = parents
+    while (ancestors >= 0).any():
+        depths += ancestors >= 0
+        ancestors = np.where(ancestors >= 0, parents[ancestors], -1)
         if depths.max() > len(parents):
             raise InputError("a joint is its own ancestor. Mend the skeleton's hierarchy.")
     return np.argsort(depths, kind="stable"), int(depths.max(initial=0))
 
 
 def to_world(local: Array, parents: Array) -> Array:
-    """(J, 4, 4) world transforms from those relative to each joint's parent."""
+    """Forward kinematics: (J, 4, 4) world transforms from (J, 4, 4) transforms relative to each joint's parent."""
     world = local.copy()
-    for joint in parents_first(parents)[0]:
+    order, _ = parents_first(parents)
+    for joint in order:
         if parents[joint] >= 0:
             world[joint] = world[parents[joint]] @ local[joint]
     return world

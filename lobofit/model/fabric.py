@@ -1,4 +1,4 @@
-"""What a garment is made of. `docs/drape.md` gives the presets' sources."""
+"""The mechanical properties of cloth. `docs/drape.md` gives the presets' sources."""
 
 import re
 from collections.abc import Mapping
@@ -10,12 +10,12 @@ from lobofit.errors import InputError
 
 @dataclass(frozen=True)
 class Fabric:
-    """In SI units. The defaults are cotton's."""
+    """The material parameters of the cloth simulation, in SI units. The defaults are cotton's."""
 
-    density: float = 0.104  # kg/m²
-    stretch: float = 3500.0  # N/m: tension for each unit of width and of strain
-    bending: float = 9.6e-6  # N·m: moment for each unit of width and of curvature
-    friction: float = 0.3  # against skin
+    density: float = 0.104  # kg/m²: mass per unit area
+    stretch: float = 3500.0  # N/m: tensile stiffness, or tension per unit width and unit strain
+    bending: float = 9.6e-6  # N·m: bending stiffness, or moment per unit width and unit curvature
+    friction: float = 0.3  # Coulomb coefficient against skin
 
 
 PRESETS = {
@@ -25,13 +25,15 @@ PRESETS = {
     "leather": Fabric(0.69, 58000.0, 3.1e-3),
     "knit": Fabric(0.187, 48.0, 4.6e-6),
 }
-Material = str | Mapping[str, object] | Fabric
+Material = str | Mapping[str, object] | Fabric  # what a user may give as `material`: see `fabric_of`
 
 
 class _Quantity(NamedTuple):
-    least: float
-    most: float
-    units: dict[str, float]  # in the first, which is SI
+    """The values and units that a user may give for one field of `Fabric`."""
+
+    minimum: float
+    maximum: float
+    units: dict[str, float]  # each unit's factor to SI. The first is the SI unit.
 
 
 _QUANTITIES = {
@@ -43,32 +45,41 @@ _QUANTITIES = {
     "friction": _Quantity(0, 2, {"": 1}),
 }
 NUMBER = r"[-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?"
-_SPELLINGS = str.maketrans({"²": "2", "µ": "u", "μ": "u", "·": None, "⋅": None, "*": None, "^": None, ".": None})
+_UNIT_SPELLINGS = str.maketrans({"²": "2", "µ": "u", "μ": "u", "·": None, "⋅": None, "*": None, "^": None, ".": None})
 
 
 def fabric_of(material: object, key: str = "material") -> Fabric:
-    """From a preset's name, or a mapping of values, which takes those that it lacks from the preset `base`."""
+    """Parse and validate a preset's name, a `Fabric`, or a mapping of its fields.
+
+    A mapping takes the fields that it lacks from its `base`, by default cotton. `key` names the setting in errors.
+    """
     if isinstance(material, Fabric):
         material = vars(material)
     if not isinstance(material, Mapping):
-        if (name := str(material).strip().lower()) not in PRESETS:
+        name = str(material).strip().lower()
+        if name not in PRESETS:
             known = ", ".join(PRESETS)
             raise InputError(f"{key}: {material!r:.60} is not one of {known}, nor a mapping of values", named=True)
         return PRESETS[name]
     if unknown := [name for name in material if name not in (*_QUANTITIES, "base")]:
         raise InputError(f"{key}.{unknown[0]}: unknown key. Known here: base, {', '.join(_QUANTITIES)}", named=True)
-    values = {name: _value(material[name], of, f"{key}.{name}") for name, of in _QUANTITIES.items() if name in material}
+    values = {
+        name: _parse_quantity(material[name], quantity, f"{key}.{name}")
+        for name, quantity in _QUANTITIES.items()
+        if name in material
+    }
     return replace(fabric_of(material.get("base", "cotton"), f"{key}.base"), **values)
 
 
-def _value(given: object, of: _Quantity, key: str) -> float:
-    """A bare number is in SI units."""
-    match = re.fullmatch(rf"({NUMBER})(\D.*)?", "".join(str(given).split()), re.ASCII)
-    scales = {"": 1} | {unit.replace(" ", ""): scale for unit, scale in of.units.items()}
-    if not match or (unit := (match[2] or "").translate(_SPELLINGS)) not in scales:
-        units = f", alone or with one of {', '.join(of.units)}" * any(of.units)
-        raise InputError(f"{key}: {given!r:.60} is not a number{units}", named=True)
-    if not of.least <= (value := float(match[1]) * scales[unit]) <= of.most:
-        within = f"{of.least:g} and {of.most:g} {next(iter(of.units))}".strip()
-        raise InputError(f"{key}: {given} is not between {within}", named=True)
+def _parse_quantity(entry: object, quantity: _Quantity, key: str) -> float:
+    """The SI value of a number with an optional unit, such as "180 gsm". A bare number is already in SI units."""
+    match = re.fullmatch(rf"({NUMBER})(\D.*)?", "".join(str(entry).split()), re.ASCII)
+    to_si = {"": 1} | {unit.replace(" ", ""): factor for unit, factor in quantity.units.items()}
+    if not match or (unit := (match[2] or "").translate(_UNIT_SPELLINGS)) not in to_si:
+        hint = f", alone or with one of {', '.join(quantity.units)}" if any(quantity.units) else ""
+        raise InputError(f"{key}: {entry!r:.60} is not a number{hint}", named=True)
+    value = float(match[1]) * to_si[unit]
+    if not quantity.minimum <= value <= quantity.maximum:
+        bounds = f"{quantity.minimum:g} and {quantity.maximum:g} {next(iter(quantity.units))}".strip()
+        raise InputError(f"{key}: {entry} is not between {bounds}", named=True)
     return value

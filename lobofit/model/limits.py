@@ -1,4 +1,4 @@
-"""The most that one input may hold."""
+"""Size limits on one input file, so that a damaged or huge file cannot exhaust memory."""
 
 from lobofit.errors import InputError
 
@@ -16,6 +16,6 @@ LIMITS = {
 
 
 def within_limit(count: float, of: str) -> None:
-    """Call before allocating."""
+    """Raise an `InputError` unless 0 ≤ `count` ≤ `LIMITS[of]`. Call it before allocating that many items."""
     if not 0 <= count <= LIMITS[of]:
         raise InputError(f"it declares {count:,} {of}, and the limit is {LIMITS[of]:,}. Export less, or a sound copy.")

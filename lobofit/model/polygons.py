@@ -1,4 +1,4 @@
-"""Polygons as triangles that cover them once. One of n corners always gives n - 2."""
+"""Triangulation of polygons, convex or not. A polygon of n corners always gives n - 2 triangles."""
 
 from collections import deque
 
@@ -6,71 +6,85 @@ import numpy as np
 
 from lobofit.backend.arrays import Array, cross, dot
 
-_LARGEST_FAN = 16  # corners; a larger fan crowds so many slivers on one vertex that all later steps are slow
+_MAX_FAN_CORNERS = 16  # a larger fan crowds so many slivers on one vertex that all later steps are slow
+_INVERTED_AREA = -1e-9  # a triangle's signed area, over its polygon's, below which it is inverted
 
 
 def triangulate(vertices: Array, corners: Array, sizes: Array) -> Array:
-    """(F, 3) each triangle's corners, counted within its polygon. A fan is kept wherever it covers its polygon."""
+    """(F, 3) triangles, as corner numbers within their polygons. The arguments are the fields of a `Mesh`.
+
+    A polygon becomes a fan about its first corner, unless that would invert a triangle or the polygon is very large.
+    """
     counts = (sizes - 2).clip(0)
-    polygons, firsts, starts = (
-        np.repeat(np.arange(len(sizes)), counts),
-        counts.cumsum() - counts,
-        sizes.cumsum() - sizes,
-    )
-    step = np.arange(len(polygons)) - firsts[polygons]
-    triangles = np.column_stack([0 * step, step + 1, step + 2])
+    polygon_of = np.repeat(np.arange(len(sizes)), counts)
+    first_triangle = counts.cumsum() - counts
+    first_corner = sizes.cumsum() - sizes
+    fan_index = np.arange(len(polygon_of)) - first_triangle[polygon_of]
+    triangles = np.column_stack([np.zeros_like(fan_index), fan_index + 1, fan_index + 2])
     if not (sizes > 3).any():
         return triangles
-    a, b, c = vertices[corners[triangles + starts[polygons, None]].T]
-    areas = cross(b - a, c - a)
-    normals = np.column_stack([np.bincount(polygons, column, len(sizes)) for column in areas.T])
-    backwards = dot(areas, normals[polygons]) < -1e-9 * dot(normals, normals)[polygons]
-    concave = np.bincount(polygons, backwards, len(sizes)) > 0
-    # A quad's other diagonal passes through its reflex corner.
-    quads = firsts[concave & (sizes == 4)]
-    triangles[quads], triangles[quads + 1] = [1, 2, 3], [1, 3, 0]
-    for k in np.flatnonzero((concave & (sizes > 4)) | (sizes > _LARGEST_FAN)):
-        outline = vertices[corners[starts[k] : starts[k] + sizes[k]]]
-        triangles[firsts[k] : firsts[k] + counts[k]] = _clip_ears(_flat(outline, normals[k]))
+    a, b, c = vertices[corners[triangles + first_corner[polygon_of, None]].T]
+    area_vectors = cross(b - a, c - a)
+    normals = np.column_stack([np.bincount(polygon_of, component, len(sizes)) for component in area_vectors.T])
+    inverted = dot(area_vectors, normals[polygon_of]) < _INVERTED_AREA * dot(normals, normals)[polygon_of]
+    concave = np.bincount(polygon_of, inverted, len(sizes)) > 0
+    # Split such a quad along its other diagonal, which passes through its reflex corner.
+    quads = first_triangle[concave & (sizes == 4)]
+    triangles[quads] = [1, 2, 3]
+    triangles[quads + 1] = [1, 3, 0]
+    for k in np.flatnonzero((concave & (sizes > 4)) | (sizes > _MAX_FAN_CORNERS)):
+        outline = vertices[corners[first_corner[k] : first_corner[k] + sizes[k]]]
+        triangles[first_triangle[k] : first_triangle[k] + counts[k]] = _clip_ears(_project(outline, normals[k]))
     return triangles
 
 
-def _flat(outline: Array, normal: Array) -> Array:
-    """As complex numbers, seen along the axis nearest its normal, so that it runs anticlockwise."""
+def _project(outline: Array, normal: Array) -> Array:
+    """Project an (n, 3) outline along the axis nearest to its normal, as (n,) complex points that run anticlockwise."""
     axis = int(np.abs(normal).argmax())
     x, y = (outline - outline[0])[:, [(axis + 1) % 3, (axis + 2) % 3]].T
     return x + 1j * y * np.sign(normal[axis])
 
 
+def _orient(a: Array, b: Array, c: Array) -> Array:
+    """Twice the signed area of a triangle of complex points: positive if c is to the left of the line from a to b."""
+    return (np.conj(b - a) * (c - a)).imag
+
+
 def _clip_ears(points: Array) -> list[tuple[int, int, int]]:
-    """Ear clipping, in O(n²). A clipped ear's neighbours wait their turn, so no corner gets many triangles."""
+    """Triangulate an anticlockwise outline of (n,) complex points by ear clipping, in O(n²).
+
+    A clipped ear's neighbours go to the back of the queue, so that no corner gets many triangles.
+    """
     count = len(points)
-    before, after = [(k - 1) % count for k in range(count)], [(k + 1) % count for k in range(count)]
-
-    def left(a: Array, b: Array, c: Array) -> Array:
-        return (np.conj(b - a) * (c - a)).imag
-
-    reflex = left(points[before], points, points[after]) <= 0
+    before = [(k - 1) % count for k in range(count)]  # the remaining outline, as a doubly linked list
+    after = [(k + 1) % count for k in range(count)]
+    reflex = _orient(points[before], points, points[after]) <= 0
 
     def is_ear(k: int) -> bool:
         a, b, c = points[[before[k], k, after[k]]]
         others = points[reflex]
-        inside = others[(left(a, b, others) >= 0) & (left(b, c, others) >= 0) & (left(c, a, others) >= 0)]
+        inside = others[(_orient(a, b, others) >= 0) & (_orient(b, c, others) >= 0) & (_orient(c, a, others) >= 0)]
         return not ((inside != a) & (inside != b) & (inside != c)).any()
 
-    waiting, turns, last = deque((k, 0) for k in range(count)), [0] * count, 0
+    versions = [0] * count  # raised when a corner is queued again, which makes its earlier entries stale
+    queue = deque((k, 0) for k in range(count))
     triangles: list[tuple[int, int, int]] = []
-    while waiting and len(triangles) < count - 3:
-        k, turn = waiting.popleft()
-        if turn != turns[k] or reflex[k] or not is_ear(k):
+    apex = 0  # a corner that is still in the outline
+    while queue and len(triangles) < count - 3:
+        k, version = queue.popleft()
+        if version != versions[k] or reflex[k] or not is_ear(k):
             continue
-        triangles.append((before[k], k, last := after[k]))
-        after[before[k]], before[last] = last, before[k]
-        for neighbour in (before[k], last):
-            reflex[neighbour] = left(points[before[neighbour]], points[neighbour], points[after[neighbour]]) <= 0
-            turns[neighbour] += 1
-            waiting.append((neighbour, turns[neighbour]))
-    k = after[last]
-    while len(triangles) < count - 2:  # the last one, or all that is left of an outline that crosses itself
-        triangles.append((last, k, k := after[k]))
+        apex = after[k]
+        triangles.append((before[k], k, apex))
+        after[before[k]] = apex
+        before[apex] = before[k]
+        for neighbour in (before[k], apex):
+            reflex[neighbour] = _orient(points[before[neighbour]], points[neighbour], points[after[neighbour]]) <= 0
+            versions[neighbour] += 1
+            queue.append((neighbour, versions[neighbour]))
+    # Make a fan of the remainder: one triangle, or more if the outline intersects itself and has run out of ears.
+    k = after[apex]
+    while len(triangles) < count - 2:
+        triangles.append((apex, k, after[k]))
+        k = after[k]
     return triangles

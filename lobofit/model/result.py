@@ -1,4 +1,4 @@
-"""What a refit gives back."""
+"""The result of a refit, and its quality metrics."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
@@ -8,26 +8,32 @@ from lobofit.backend.arrays import Array
 
 @dataclass(frozen=True)
 class Metrics:
-    """Ratios run from 0 to 1, with seams merged. Lengths are metres, and angles degrees."""
+    """The quality of one refitted layer, measured with its seams welded.
 
-    self_intersection_ratio: float  # triangles that cross another of this layer or of one under it
-    source_self_intersection_ratio: float  # the same, on the source
+    Ratios are fractions from 0 to 1. Lengths are in metres, and angles in degrees.
+    """
+
+    self_intersection_ratio: float  # triangles that intersect this layer or a layer under it
+    source_self_intersection_ratio: float  # the same ratio before refitting
     penetration_ratio: float  # vertices inside the body
-    crossing_ratio: float  # triangles that cross the body
+    crossing_ratio: float  # triangles that intersect the body
     wrinkle_error: float  # mean change of the signed dihedral angles
     shear_error: float  # mean change of the triangles' corner angles
-    fit_error: float | None  # mean change of the gap, allowing for size, where the fit region was within 2 cm
-    cycle_error: float | None  # mean distance from the source after refitting back
+    fit_error: (
+        float | None
+    )  # mean change of the gap to the skin, allowing for size, where the fit region was within 2 cm
+    cycle_error: float | None  # mean distance from the source garment after refitting back to the source avatar
     runtime_s: float
-    stretch: float | None = None  # of a pose: its edges' lengths over the rest fit's, at the 99th percentile
-    squash: float | None = None  # and at the 1st
-    standoff: float | None = None  # how much further from the skin the close cloth stands, at the 99th percentile
-    swallowed: float | None = None  # how much more of the hands' skin, or of the feet's, the cloth covers
-    seam_gap: float | None = None  # the most that an unsewn seam has opened
-    cloth_speed: float | None = None  # of a draped pose when it was stopped, in metres a second
+    stretch: float | None = None  # in a pose: 99th percentile of edge length over edge length in the rest fit
+    squash: float | None = None  # in a pose: 1st percentile of the same ratio
+    standoff: float | None = None  # 99th percentile of the increase in close-fitting cloth's distance from the skin
+    swallowed: float | None = None  # increase in how much of the hands' skin, or of the feet's, the cloth covers
+    seam_gap: float | None = None  # widest opening of an unsewn seam
+    cloth_speed: float | None = None  # in m/s, when a drape was stopped
 
     @property
     def clean(self) -> bool:
+        """Whether the cloth is clear of the body, and intersects itself no more than it did on the source."""
         tangled = self.self_intersection_ratio > self.source_self_intersection_ratio
         return not (tangled or self.penetration_ratio or self.crossing_ratio)
 
@@ -36,15 +42,15 @@ class Metrics:
 class Result:
     """One refitted layer."""
 
-    vertices: Array  # (V, 3) in the garment's order, on the target
+    vertices: Array  # (V, 3) positions on the target, in the garment's vertex order
     metrics: Metrics
-    fit: str  # the region's name, or "indices"
+    fit: str  # the fit region's name, or "indices"
     device: str
-    crossed: Array  # indices of the garment's faces that cross the body, this layer or one under it
-    batch_size: int = 1  # the rows that were solved together
-    error: str | None = None  # from `refit_many`, why this target could not be dressed. Its figures are then NaN.
-    faults: Mapping[str, Array] = field(default_factory=dict)  # for some metrics, the vertices most to blame
-    rest_vertices: Array | None = None  # (V, 3) of a pose: the same garment on the same avatar at rest
+    crossed: Array  # indices of the garment's faces that intersect the body, this layer or a layer under it
+    batch_size: int = 1  # the number of rows that were solved together
+    error: str | None = None  # from `refit_many`: why this target failed. The metrics are then NaN.
+    faults: Mapping[str, Array] = field(default_factory=dict)  # indices of the worst vertices, for some metrics
+    rest_vertices: Array | None = None  # (V, 3) for a posed result: the fit to the same avatar in its rest pose
 
 
-Outcome = list[Result] | Exception  # a row's layers, or why it has none
+Outcome = list[Result] | Exception  # a row's result for each layer, or the exception that ended it
