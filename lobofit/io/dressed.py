@@ -1,4 +1,4 @@
-"""The target as it came, wearing a result, for a game engine."""
+"""Writing a dressed character for a game engine: the target's file, with refitted garments skinned to its rig."""
 
 import os
 import warnings
@@ -16,11 +16,19 @@ from lobofit.errors import InputError, parsing, reading
 from lobofit.io.files import write_whole
 from lobofit.io.formats import format_of
 from lobofit.io.gltf import dress
-from lobofit.io.gltf.builder import VERTICES, Builder
+from lobofit.io.gltf.builder import ARRAY_BUFFER, Builder
 from lobofit.io.gltf.document import Document
 from lobofit.io.gltf.nodes import read_skeleton
 from lobofit.io.gltf.read import read_parts
-from lobofit.io.gltf.write import add_clip, add_mesh, add_morphs, add_skeleton, add_skin, all_influences, four_largest
+from lobofit.io.gltf.write import (
+    add_clip,
+    add_mesh,
+    add_morphs,
+    add_skeleton,
+    add_skin,
+    all_influences,
+    four_influences,
+)
 from lobofit.io.results import LossWarning, checked_vertices, lost_in, protect, skin_weights
 from lobofit.io.rigs import with_parts
 from lobofit.io.scenes import mesh_of, read_scene
@@ -29,35 +37,37 @@ from lobofit.model.garment import Garment
 from lobofit.model.motion import Motion
 from lobofit.model.roles import ROLES
 from lobofit.model.scene import Mesh, Scene, merge
-from lobofit.model.space import Placement
 from lobofit.prepare.coverage import covered
 from lobofit.rig.posing import skin
 
-_GLB = "dressed.glb"
+_ANY_GLB = "dressed.glb"  # for `lost_in`, which takes the format from a file name
+_HEAD_ROLES = [ROLES.index("Head"), ROLES.index("HeadTop")]
 
 
 class Dressed(NamedTuple):
-    content: bytes
-    notes: list[str]  # what it could not keep
+    content: bytes  # the GLB or VRM file
+    notes: list[str]  # messages for the user about what could not be written
 
 
 class _Layer(NamedTuple):
+    """A refitted garment."""
+
     name: str
     mesh: Mesh  # in metres, with Y up
-    weights: Array  # (V, J)
-
-    def within(self, space: Placement) -> Mesh:
-        return replace(self.mesh, vertices=space(self.mesh.vertices))
+    weights: Array  # (V, J) skin weights for the target's joints
 
 
 def dressed_suffix(target: str | Path) -> str:
+    """The default extension for this target's dressed file."""
     return ".vrm" if Path(target).suffix.lower() == ".vrm" else ".glb"
 
 
 def check_dressed_name(name: str | Path, target: str | Path) -> None:
-    """To call before a solve."""
+    """Raise an `InputError` if the dressed target cannot have this extension. Call it before solving, to fail early."""
     if Path(name).suffix.lower() not in (".glb", dressed_suffix(target)):
-        raise InputError(f"{name}: a dressed target is a GLB, or a VRM if it came as one. Change the extension.", True)
+        raise InputError(
+            f"{name}: a dressed target is a GLB, or a VRM if it came as one. Change the extension.", named=True
+        )
 
 
 def save_dressed(
@@ -70,16 +80,16 @@ def save_dressed(
     hide_covered: bool = False,
     allow_outside: bool = False,
 ) -> None:
-    """Write `target`'s own file wearing each garment, with its refitted vertices, as GLB or VRM.
+    """Write `target`'s file as GLB or VRM, with each garment added at its (V, 3) refitted vertices.
 
-    `weights` are each layer's, as from `fit_weights`; without them the cloth takes the skin's.
-    `hide_covered` removes the skin that cannot be seen. `allow_outside` is as it was for `load_avatar`.
+    `weights` has (V, J) skin weights for each layer, as from `fit_weights`. By default they are transferred from the
+    body. `hide_covered` removes the body's faces that the cloth hides. `allow_outside` is as it was for `load_avatar`.
     """
-    check_dressed_name(path := Path(path), target.name)
+    path = Path(path)
+    check_dressed_name(path, target.name)
     protect(path, [*(("the garment", garment.name) for garment in garments), ("the target", target.name)])
-    content, notes = encode_dressed(
-        garments, checked_vertices(garments, vertices), target, hide_covered, allow_outside, weights
-    )
+    vertices = checked_vertices(garments, vertices)
+    content, notes = encode_dressed(garments, vertices, target, hide_covered, allow_outside, weights)
     with reading(path):
         write_whole(path, content)
     for note in notes:
@@ -94,124 +104,146 @@ def encode_dressed(
     allow_outside: bool = False,
     weights: Sequence[Array] | None = None,
 ) -> Dressed:
-    """The target may be in any pose. Its file is read again, so it must still be at `target.name`."""
+    """Build the file that `save_dressed` writes. The target may be in any pose.
+
+    The target's file is read again, so it must still be at `target.name`. A glTF or VRM is extended with the garments,
+    and any other target is converted to a new GLB.
+    """
     if weights is not None and len(weights) != len(garments):
         raise InputError(f"weights: give a list with one array for each of the {len(garments)} layers", named=True)
-    layers = [
-        _Layer(
-            Path(own.name).stem, replace(own.mesh.checked(), vertices=points), skin_weights(own, points, target, given)
-        )
-        for own, points, given in zip(
-            garments, vertices, [None] * len(garments) if weights is None else weights, strict=True
-        )
-    ]
-    lost = [note for garment in garments if (note := lost_in(_GLB, garment))]
-    path, from_file = Path(target.name), os.path.isfile(target.name)
+    layers = []
+    for k, (garment, points) in enumerate(zip(garments, vertices, strict=True)):
+        mesh = replace(garment.mesh.checked(), vertices=points)
+        layer_weights = skin_weights(garment, points, target, None if weights is None else weights[k])
+        layers.append(_Layer(Path(garment.name).stem, mesh, layer_weights))
+    losses = [note for garment in garments if (note := lost_in(_ANY_GLB, garment))]
+    path = Path(target.name)
+    from_file = os.path.isfile(target.name)
     with reading(path):
         if from_file and format_of(path).name == "glTF":
             with parsing(path):
                 document = Document(path, allow_outside)
                 skeleton = read_skeleton(document)
             if skeleton.names == target.skeleton.names:
-                content = _in_its_own_file(document, skeleton, layers, target, hide_covered)
-                return Dressed(content, [*lost, *dict.fromkeys(document.notes)])
+                content = _extend_gltf(document, skeleton, layers, target, hide_covered)
+                return Dressed(content, [*losses, *dict.fromkeys(document.notes)])
         scene = read_scene(path, allow_outside) if from_file else Scene()
-        content, notes = _rebuilt(scene, layers, target, hide_covered)
-        return Dressed(content, [*lost, *notes])
+        content, notes = _convert_to_glb(scene, layers, target, hide_covered)
+        return Dressed(content, [*losses, *notes])
 
 
-def _in_its_own_file(
+def _extend_gltf(
     document: Document, skeleton: Skeleton, layers: list[_Layer], target: Avatar, hide_covered: bool
 ) -> bytes:
+    """Add the layers to a copy of the target's glTF document, in that file's units and axes."""
+    fitted_pose = target.skeleton.moved(target.placement).transforms
     with parsing(target.name):  # copying reads parts of the file that loading the avatar did not
-        parts, glb, space = list(read_parts(document, skeleton)), dress.copy_of(document), target.placement
+        parts = list(read_parts(document, skeleton))
+        glb = dress.copy_document(document)
         for layer in layers:
-            dress.wear(
-                glb, document, layer.name, layer.within(space), layer.weights, target.skeleton.moved(space).transforms
-            )
+            mesh = replace(layer.mesh, vertices=target.placement(layer.mesh.vertices))
+            dress.add_garment(glb, document, layer.name, mesh, layer.weights, fitted_pose)
     if hide_covered:
-        scene = _in_metres(with_parts(Scene(skeleton=skeleton), [part for _, part in parts]), target)
-        dress.hide(glb, document, parts, _hidden(scene, layers, target))
+        scene = _to_metres(with_parts(Scene(skeleton=skeleton), [part for _, part in parts]), target)
+        dress.remove_faces(glb, document, parts, _hidden_faces(scene, layers, target))
     return glb.finish()
 
 
-def _rebuilt(scene: Scene, layers: list[_Layer], target: Avatar, hide_covered: bool) -> Dressed:
-    """From any other format: in metres with Y up, with its clips baked."""
-    notes = list(scene.notes)
-    if scene.mesh and scene.skeleton and scene.skeleton.names == target.skeleton.names and not _is_model(scene, target):
-        scene = _in_metres(scene, target)
-    else:
-        mesh = scene.mesh and scene.mesh.only(np.ones(len(scene.mesh.sizes), bool))[0]
-        if not mesh or len(mesh.vertices) != len(target.vertices):
-            notes += ["its materials and UVs are left out, since some of its parts were"] * bool(mesh and mesh.uv_sets)
-            mesh = Mesh.of(target.vertices, target.faces)
-        scene = Scene(replace(mesh, vertices=target.vertices), target.skeleton, target.weights)
-    glb, mesh, rig, weights = Builder(), mesh_of(scene), scene.skeleton, scene.weights
-    assert rig and weights is not None
-    notes += filter(None, [lost_in(_GLB, Garment(mesh.vertices, mesh.faces, scene=Scene(mesh)))])
-    joints = range(len(rig.names))
-    own = add_skin(glb, joints, add_skeleton(glb, rig))
-    shown = np.bincount(mesh.fans[1], ~_hidden(scene, layers, target), len(mesh.sizes)) if hide_covered else mesh.sizes
-    if shown.any():
-        mesh, kept = mesh.only(shown > 0)
-        node, origins = add_mesh(glb, Path(target.name).stem, mesh, own, all_influences(weights[kept]))
-        shapes = ((name, offsets[kept[origins]].toarray()) for name, offsets in scene.morphs.items())
-        if targets := {name: {"POSITION": glb.array(offsets, target=VERTICES)} for name, offsets in shapes}:
-            add_morphs(glb, node, targets)
-    worn = (
-        own
-        if np.allclose(rig.transforms, target.skeleton.transforms)
-        else add_skin(glb, joints, target.skeleton.transforms)
-    )
+def _convert_to_glb(scene: Scene, layers: list[_Layer], target: Avatar, hide_covered: bool) -> Dressed:
+    """Write the target and the layers as a new GLB, in metres with Y up, with its blend shapes and its clips baked."""
+    scene, notes = _body_scene(scene, target)
+    mesh = mesh_of(scene)
+    skeleton = scene.skeleton
+    assert skeleton and scene.weights is not None
+    if loss := lost_in(_ANY_GLB, Garment(mesh.vertices, mesh.faces, scene=Scene(mesh))):
+        notes.append(loss)
+    glb = Builder()
+    joints = range(len(skeleton.names))
+    body_skin = add_skin(glb, joints, add_skeleton(glb, skeleton))
+    visible = mesh.sizes > 0
+    if hide_covered:  # a polygon stays if any of its triangles is visible
+        visible = np.bincount(mesh.fans[1], ~_hidden_faces(scene, layers, target), len(mesh.sizes)) > 0
+    if visible.any():
+        mesh, visible_ids = mesh.only(visible)
+        influences = all_influences(scene.weights[visible_ids])
+        node, vertex_ids = add_mesh(glb, Path(target.name).stem, mesh, body_skin, influences)
+        morph_targets = {
+            name: {"POSITION": glb.add_accessor(offsets[visible_ids[vertex_ids]].toarray(), target=ARRAY_BUFFER)}
+            for name, offsets in scene.morphs.items()
+        }
+        if morph_targets:
+            add_morphs(glb, node, morph_targets)
+    # Cloth that was fitted in another pose than the file's needs a skin that is bound in that pose.
+    same_pose = np.allclose(skeleton.transforms, target.skeleton.transforms)
+    cloth_skin = body_skin if same_pose else add_skin(glb, joints, target.skeleton.transforms)
     for layer in layers:
-        add_mesh(glb, layer.name, layer.mesh, worn, four_largest(layer.weights))
-    for name, read in scene.clips.items():
-        motion = Motion(rig, clip := read(), target.placement.inverse(), clip.fps)
+        add_mesh(glb, layer.name, layer.mesh, cloth_skin, four_influences(layer.weights))
+    for name, read_clip in scene.clips.items():
+        clip = read_clip()
+        motion = Motion(skeleton, clip, target.placement.inverse(), clip.fps)
         poses = np.array([motion.at(frame).transforms for frame in range(len(motion))])
-        add_clip(glb, name, np.arange(len(poses)) / clip.fps, poses, rig.parents)
+        add_clip(glb, name, np.arange(len(poses)) / clip.fps, poses, skeleton.parents)
     return Dressed(glb.finish(), notes)
 
 
-def _is_model(scene: Scene, target: Avatar) -> bool:
-    """Whether the target's shape is not its file's own: a body model's depends on its betas."""
-    return scene.weights is None or bool(format_of(target.name).read_shaped)
+def _body_scene(scene: Scene, target: Avatar) -> tuple[Scene, list[str]]:
+    """The skinned body to write, in metres with Y up, and notes for the user. `scene` is the target's file, as read.
+
+    The file is used whole if it has the target's rig and skin weights, unless it is a body model, whose shape depends
+    on its betas. Otherwise the target's geometry is used, with the file's materials and UVs if the vertices match.
+    """
+    notes = list(scene.notes)
+    same_rig = scene.skeleton and scene.skeleton.names == target.skeleton.names
+    if scene.mesh and same_rig and scene.weights is not None and not format_of(target.name).read_shaped:
+        return _to_metres(scene, target), notes
+    mesh = scene.mesh
+    if mesh:
+        mesh, _ = mesh.only(np.ones(len(mesh.sizes), bool))  # drops the vertices that no polygon uses
+    if not mesh or len(mesh.vertices) != len(target.vertices):
+        if mesh and mesh.uv_sets:
+            notes.append("its materials and UVs are left out, since some of its parts were")
+        mesh = Mesh.of(target.vertices, target.faces)
+    return Scene(replace(mesh, vertices=target.vertices), target.skeleton, target.weights), notes
 
 
-def _in_metres(scene: Scene, target: Avatar) -> Scene:
-    """With the target's roles. What has no weights goes with the hips."""
+def _to_metres(scene: Scene, target: Avatar) -> Scene:
+    """The target's file in metres with Y up, with its roles and normalised weights. Unweighted vertices follow Hips."""
     assert scene.skeleton and scene.weights is not None
-    space, mesh, weights = target.placement.inverse(), mesh_of(scene), scene.weights
-    bare = np.flatnonzero(weights.sum(1) <= 0)
-    weights = weights + sparse.csr_array(
-        (np.ones(len(bare)), (bare, 0 * bare + target.skeleton.roles["Hips"])), weights.shape
-    )
+    from_file = target.placement.inverse()
+    linear = from_file.matrix()[:3, :3]
+    mesh = mesh_of(scene)
+    unweighted = np.flatnonzero(scene.weights.sum(1) <= 0)
+    hips = np.full(len(unweighted), target.skeleton.roles["Hips"])
+    weights = scene.weights + sparse.csr_array((np.ones(len(unweighted)), (unweighted, hips)), scene.weights.shape)
     return replace(
         scene,
-        mesh=replace(mesh, vertices=space(mesh.vertices)),
-        skeleton=replace(scene.skeleton, roles=target.skeleton.roles).moved(space),
-        morphs={name: sparse.csr_array(offsets @ space.matrix()[:3, :3].T) for name, offsets in scene.morphs.items()},
+        mesh=replace(mesh, vertices=from_file(mesh.vertices)),
+        skeleton=replace(scene.skeleton, roles=target.skeleton.roles).moved(from_file),
+        morphs={name: sparse.csr_array(offsets @ linear.T) for name, offsets in scene.morphs.items()},
         weights=(sparse.diags_array(1 / weights.sum(1)) @ weights).tocsr(),
     )
 
 
-def _solid(mesh: Mesh) -> Array:
-    """(F,) true for the triangles that cannot be seen through."""
+def _opaque_faces(mesh: Mesh) -> Array:
+    """(F,) true for the triangles whose material and vertex colours are both opaque."""
     opaque = np.array([material.opaque for material in mesh.materials] or [True])[mesh.slots[mesh.fans[1]]]
     return opaque if mesh.colours is None else opaque & (mesh.colours[mesh.faces, 3:] >= 1).all((1, 2))
 
 
-def _hidden(scene: Scene, layers: list[_Layer], target: Avatar) -> Array:
-    """(F,) over the scene's triangles, seen in the pose that the cloth was fitted in. Props are never hidden."""
+def _hidden_faces(scene: Scene, layers: list[_Layer], target: Avatar) -> Array:
+    """(F,) true for the scene's triangles that opaque cloth hides in the pose of the fit. Props are never hidden."""
     assert scene.skeleton and scene.weights is not None
-    mesh, standard = mesh_of(scene), target.skeleton.standard()
-    cloth, hidden = merge([(layer.name, layer.mesh) for layer in layers]), np.zeros(len(mesh.faces), bool)
-    body = np.ones(len(hidden), bool) if scene.props is None else ~scene.props[mesh.faces[:, 0]]
-    if not (covering := cloth.faces[_solid(cloth)]).size or not body.any():
+    mesh = mesh_of(scene)
+    cloth = merge([(layer.name, layer.mesh) for layer in layers])
+    occluding_faces = cloth.faces[_opaque_faces(cloth)]
+    hidden = np.zeros(len(mesh.faces), bool)
+    is_body = np.ones(len(hidden), bool) if scene.props is None else ~scene.props[mesh.faces[:, 0]]
+    if not occluding_faces.size or not is_body.any():
         return hidden
-    moves = target.skeleton.transforms @ np.linalg.pinv(scene.skeleton.transforms)
-    points = standard(skin(mesh.vertices, scene.weights, moves))
-    head = scene.weights @ np.isin(target.skeleton.owners(), [ROLES.index("Head"), ROLES.index("HeadTop")]) > 0.5
-    hidden[body] = covered(
-        points, mesh.faces[body], head, Surface(standard(cloth.vertices), covering), _solid(mesh)[body]
-    )
+    to_standard = target.skeleton.standard()
+    skinning_matrices = target.skeleton.transforms @ np.linalg.pinv(scene.skeleton.transforms)
+    posed = to_standard(skin(mesh.vertices, scene.weights, skinning_matrices))
+    is_head = scene.weights @ np.isin(target.skeleton.owners(), _HEAD_ROLES) > 0.5
+    occluder = Surface(to_standard(cloth.vertices), occluding_faces)
+    hidden[is_body] = covered(posed, mesh.faces[is_body], is_head, occluder, _opaque_faces(mesh)[is_body])
     return hidden

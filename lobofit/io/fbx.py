@@ -1,4 +1,4 @@
-"""Reading FBX, through a child process."""
+"""Reading FBX. `fbx_child.py` parses the file in a child process, and this module builds a `Scene` from its output."""
 
 import importlib.util
 import json
@@ -27,101 +27,141 @@ from lobofit.model.motion import Clip, baked
 from lobofit.model.scene import Mesh, Scene
 from lobofit.model.space import affine
 
-_PAST_A_LIMIT = 2  # the child's exit code
+_EXIT_OVER_LIMIT = 2  # as in fbx_child.py
+_MAX_NAME_BYTES = 1000  # of a texture's file name
 
 
-def _convert(path: Path, *clip: str) -> tuple[dict[str, Any], dict[str, Array]]:
+def _run_child(path: Path, *clip: str) -> tuple[dict[str, Any], dict[str, Array]]:
+    """Parse the file, and return its metadata and its arrays: the meshes', or the keys of the clip with this index."""
     if importlib.util.find_spec("ufbx") is None:
         raise missing_extra("fbx", "FBX")
     with tempfile.TemporaryDirectory() as folder:
-        out, child = Path(folder, "scene.npz"), Path(__file__).with_name("fbx_child.py")
+        out = Path(folder, "scene.npz")
+        child = Path(__file__).with_name("fbx_child.py")
         command = [sys.executable, "-P", str(child), str(vet(path).absolute()), str(out), json.dumps(LIMITS), *clip]
         done = subprocess.run(command, capture_output=True, text=True, errors="replace")
-        if done.returncode == _PAST_A_LIMIT:
+        if done.returncode == _EXIT_OVER_LIMIT:
             raise InputError(f"{done.stderr.strip()}. Export less.")
         if done.returncode:
             raise ValueError(done.stderr.strip() or "the FBX reader crashed on it")
-        with np.load(out) as stored:
-            return json.loads(str(stored["about"])), dict(stored)
+        with np.load(out) as archive:
+            return json.loads(str(archive["metadata"])), dict(archive)
 
 
 def read_fbx(path: Path, allow_outside: bool = False) -> Scene:
-    (about, arrays), folder, parts, notes = _convert(path), Folder(path.parent, allow_outside), [], list[str]()
-    skeleton = Skeleton(tuple(about["names"]), np.array(about["parents"]), arrays["transforms"])
-    for index, entry in enumerate(about["meshes"]):
-        own = {name.partition("/")[2]: values for name, values in arrays.items() if name.startswith(f"{index}/")}
-        materials = tuple(_material(given, own, k, folder, notes) for k, given in enumerate(entry["materials"]))
-        painted = own["painted"].clip(0, len(materials) - 1) if materials else None
-        mesh = Mesh(own["vertices"], own["corners"], own["sizes"], None, {}, materials, painted).checked()
-        mesh = mesh.with_uvs([uvs for name, uvs in own.items() if name.startswith("uvs")])
-        mesh = replace(mesh, colours=mesh.at_vertices(own["colours"]) if "colours" in own else None)
-        count, skin = len(mesh.vertices), own["weights"]
-        joints = np.array(entry["joints"] if len(skin) else [], int)
-        if not len(skin):
-            skin = np.column_stack([np.arange(count), np.full(count, entry["node"]), np.ones(count)])
-        weights = sparse.csr_array((skin[:, 2], tuple(skin[:, :2].T.astype(int))), (count, len(skeleton.names)))
-        shapes = {name: own[f"morph{k}"] for k, name in enumerate(entry["morphs"])}
+    """Read a file, with every node as a joint. `allow_outside` permits textures from outside the file's folder."""
+    metadata, arrays = _run_child(path)
+    skeleton = Skeleton(tuple(metadata["names"]), np.array(metadata["parents"]), arrays["transforms"])
+    folder = Folder(path.parent, allow_outside)
+    notes: list[str] = []
+    parts = []
+    for index, entry in enumerate(metadata["meshes"]):
+        mesh_arrays = {key.partition("/")[2]: values for key, values in arrays.items() if key.startswith(f"{index}/")}
+        mesh = _build_mesh(entry, mesh_arrays, folder, notes)
+        count = len(mesh.vertices)
+        influences = mesh_arrays["influences"]
+        joints = np.array(entry["joints"] if len(influences) else [], int)
+        if not len(influences):  # an unskinned mesh follows its node
+            influences = np.column_stack([np.arange(count), np.full(count, entry["node"]), np.ones(count)])
+        vertex_ids, joint_ids = influences[:, :2].T.astype(int)
+        weights = sparse.csr_array((influences[:, 2], (vertex_ids, joint_ids)), (count, len(skeleton.names)))
+        shapes = {name: mesh_arrays[f"morph{k}"] for k, name in enumerate(entry["morphs"])}
         morphs = {name: morph(count, rows[:, 0].astype(int), rows[:, 1:]) for name, rows in shapes.items()}
-        parts.append(Part(entry["name"], mesh.flipped(entry["mirrored"]), weights, joints, index, morphs))
+        parts.append(Part(entry["name"], mesh, weights, joints, index, morphs))
     scene = Scene(
         skeleton=skeleton,
-        clips={name: partial(_clip, path, about, index) for index, (name, *_) in enumerate(about["clips"])},
-        metres=about["metres"],
-        up=about["up"],
+        clips={
+            name: partial(_read_clip, path, metadata, index) for index, (name, _, _) in enumerate(metadata["clips"])
+        },
+        metres=metadata["metres"],
+        up=metadata["up"],
         notes=tuple(dict.fromkeys(notes)),
     )
     return with_parts(scene, parts)
 
 
-def _material(given: dict[str, Any], arrays: dict[str, Array], slot: int, folder: Folder, notes: list[str]) -> Material:
+def _build_mesh(entry: dict[str, Any], arrays: dict[str, Array], folder: Folder, notes: list[str]) -> Mesh:
+    """A validated mesh, from the output of `fbx_child.convert_mesh`."""
+    materials = tuple(
+        _build_material(material, arrays, slot, folder, notes) for slot, material in enumerate(entry["materials"])
+    )
+    slots = arrays["slots"].clip(0, len(materials) - 1) if materials else None
+    mesh = Mesh(arrays["vertices"], arrays["corners"], arrays["sizes"], materials=materials, painted=slots).checked()
+    mesh = mesh.with_uvs([uvs for name, uvs in arrays.items() if name.startswith("uvs")])
+    mesh = replace(mesh, colours=mesh.at_vertices(arrays["colours"]) if "colours" in arrays else None)
+    return mesh.flipped(entry["mirrored"])
+
+
+def _build_material(
+    entry: dict[str, Any], arrays: dict[str, Array], slot: int, folder: Folder, notes: list[str]
+) -> Material:
+    """A material, from the output of `fbx_child.convert_material`. Missing texture files are added to `notes`."""
     textures = {}
-    for role, used in given["textures"].items():
-        if image := arrays[f"image{slot}{role}"].tobytes() or folder.content(used["file"]):
-            place = UvTransform(tuple(used["scale"]), used["rotation"], tuple(used["offset"]))
-            textures[role] = Texture(image, used["uv_set"], place, tuple(used["wrap"]))
-        elif used["file"]:
-            notes.append(Folder.missing(used["file"]))
-    # In FBX a texture takes its value's place.
-    values = dict(colour=Material().colour, opacity=WHITE, roughness=WHITE, metallic=[0] * 3, emissive=[0] * 3)
-    values |= given["values"] | dict.fromkeys(textures, WHITE)
-    rgb = {role: fractions(value[:3], 3) for role, value in values.items()}
-    colour, roughness, metallic = (*rgb["colour"], rgb["opacity"][0]), rgb["roughness"][0], rgb["metallic"][0]
-    return Material(given["name"], colour, textures, {}, roughness, metallic, rgb["emissive"])
+    for role, texture in entry["textures"].items():
+        if image := arrays[f"image{slot}{role}"].tobytes() or folder.content(texture["file"]):
+            transform = UvTransform(tuple(texture["scale"]), texture["rotation"], tuple(texture["offset"]))
+            textures[role] = Texture(image, texture["uv_set"], transform, tuple(texture["wrap"]))
+        elif texture["file"]:
+            notes.append(Folder.missing(texture["file"]))
+    defaults = dict(colour=Material().colour, opacity=WHITE, roughness=WHITE, metallic=[0] * 3, emissive=[0] * 3)
+    # In FBX a texture replaces its factor. In `Material` it is multiplied by the factor, which must then be 1.
+    factors = defaults | entry["values"] | dict.fromkeys(textures, WHITE)
+    rgb = {role: fractions(value[:3], 3) for role, value in factors.items()}
+    colour = (*rgb["colour"], rgb["opacity"][0])
+    return Material(
+        entry["name"],
+        colour,
+        textures,
+        roughness=rgb["roughness"][0],
+        metallic=rgb["metallic"][0],
+        emissive=rgb["emissive"],
+    )
 
 
-def _clip(path: Path, about: dict[str, Any], index: int) -> Clip:
-    """Its length is known at once. Its keys are baked when the first is asked for."""
-    (_, start, end), fps = about["clips"][index], about["fps"]
-    within_limit(count := round((end - start) * fps) + 1, "frames")
+def _read_clip(path: Path, metadata: dict[str, Any], index: int) -> Clip:
+    """A clip whose length is known at once. A second child process bakes its keys when a pose is first asked for."""
+    _, start, end = metadata["clips"][index]
+    count = round((end - start) * metadata["fps"]) + 1
+    within_limit(count, "frames")
 
     @cache
     def keys() -> Array:
         with reading(path):
-            return _convert(path, str(index))[1]["keys"]
+            return _run_child(path, str(index))[1]["keys"]
 
-    return replace(baked(count, fps, lambda k: _to_world(keys()[k].astype(float), about)), start=start)
+    return replace(baked(count, metadata["fps"], lambda k: _to_world(keys()[k].astype(float), metadata)), start=start)
 
 
-def _to_world(keys: Array, about: dict[str, Any]) -> Array:
-    """(J, 4, 4) from (J, 10) translations, rotations and scales.
+def _to_world(keys: Array, metadata: dict[str, Any]) -> Array:
+    """(J, 4, 4) world transforms from (J, 10) local ones: a translation, a quaternion and a scale in each row.
 
-    A node may refuse its parent's scale, or take it along its own axes. That scale then moves it, and no more.
+    FBX has two inherit modes besides the normal one: a node may ignore its parent's scale, or apply it along its own
+    axes. In both, the parent's scale still multiplies the node's translation, but does not shear the node.
     """
-    shifts, turns, scales = np.split(keys, [3, 7], axis=1)
-    parents, rotations = np.array(about["parents"]), Rotation.from_quat(turns).as_matrix()
-    world, unscaled = np.empty((2, len(keys), 4, 4))
-    for joint in parents_first(parents)[0]:
-        above, shift = np.eye(4) if parents[joint] < 0 else world[parents[joint]], shifts[joint]
-        if parents[joint] >= 0 and not about["inherits"][joint]:
-            above, shift = unscaled[parents[joint]], shift * scales[parents[joint]]
-            scales[joint] *= scales[other] if (other := about["scaled_by"][joint]) >= 0 else 1
-        unscaled[joint] = above @ affine(rotations[joint], shift)
+    translations, quaternions, scales = np.split(keys, [3, 7], axis=1)
+    rotations = Rotation.from_quat(quaternions).as_matrix()
+    parents = np.array(metadata["parents"])
+    world, unscaled = np.empty((2, len(keys), 4, 4))  # with and without each node's own scale
+    order, _ = parents_first(parents)
+    for joint in order:
+        parent = parents[joint]
+        parent_world = np.eye(4) if parent < 0 else world[parent]
+        translation = translations[joint]
+        if parent >= 0 and not metadata["inherits_normally"][joint]:
+            parent_world = unscaled[parent]
+            translation = translation * scales[parent]
+            if (scale_source := metadata["scale_sources"][joint]) >= 0:
+                scales[joint] *= scales[scale_source]
+        unscaled[joint] = parent_world @ affine(rotations[joint], translation)
         world[joint] = unscaled[joint] * [*scales[joint], 1]
     return world
 
 
 def references(raw: bytes) -> list[str]:
-    """Its textures. In a binary file, the key is followed by S, the name's length and the name."""
-    binary = re.finditer(rb"RelativeFilenameS(.{4})", raw, re.DOTALL)
-    names = [raw[found.end() : found.end() + min(int.from_bytes(found[1], "little"), 1000)] for found in binary]
+    """The names of the texture files that a binary or text FBX refers to, found without parsing it."""
+    names = []
+    # In a binary file, the key is followed by "S", the name's length as four bytes, and the name.
+    for match in re.finditer(rb"RelativeFilenameS(.{4})", raw, re.DOTALL):
+        length = min(int.from_bytes(match[1], "little"), _MAX_NAME_BYTES)
+        names.append(raw[match.end() : match.end() + length])
     return [decode(name) for name in names + re.findall(rb'RelativeFilename:\s*"([^"]*)"', raw)]

@@ -1,4 +1,4 @@
-"""What every writer is given."""
+"""The arguments and the result that the writers of all formats share."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -9,29 +9,29 @@ from lobofit.model.garment import Garment
 from lobofit.model.scene import Mesh, Scene
 from lobofit.model.space import Placement
 
-Files = dict[str, bytes]  # by name: materials and textures, and last the file that was asked for
+Files = dict[str, bytes]  # contents by file name: any material and texture files, and then the file that was asked for
 
 
 @dataclass(frozen=True, eq=False)
 class Output:
-    """One mesh, in the space of the file `name`."""
+    """One mesh to be written. It and the skeleton are already in the units and axes of the output file."""
 
-    name: str
-    title: str
+    name: str  # the output file's name
+    title: str  # the mesh's name within the file
     mesh: Mesh
-    space: Placement  # from metres with Y up
-    origin: Scene  # as it was read
-    skeleton: Skeleton
-    weights: Callable[[], Array]  # (V, J), worked out only if the format has a skin
+    space: Placement  # from metres with Y up to the file's units and axes
+    origin: Scene  # the garment's file as it was read
+    skeleton: Skeleton  # the target's
+    weights: Callable[[], Array]  # computes the (V, J) skin weights, so that only formats with skins pay for them
 
 
 @dataclass(frozen=True, eq=False)
 class Animation:
-    """Layers of cloth and the body that wears them, in metres with Y up. Samples are numbered from 0."""
+    """A sequence to be written: layers of cloth on a moving body, in metres with Y up. Samples are numbered from 0."""
 
-    garments: Sequence[Garment]
-    cloth: Callable[[int], Sequence[Array]]  # each layer's (V, 3) vertices
-    target: Avatar  # at rest
-    body: Callable[[int], Avatar]  # the target, posed
-    frames: range  # the frame that each sample is
-    fps: float  # frames, not samples, a second
+    garments: Sequence[Garment]  # innermost first
+    cloth: Callable[[int], Sequence[Array]]  # maps a sample to each layer's (V, 3) vertices
+    target: Avatar  # in its rest pose
+    body: Callable[[int], Avatar]  # maps a sample to the posed target
+    frames: range  # the frame number of each sample
+    fps: float  # frames per second. There are fewer samples per second if `frames` has a step.

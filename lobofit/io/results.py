@@ -27,93 +27,114 @@ class LossWarning(UserWarning):
 
 
 def result_format(name: str | Path) -> str:
-    if (kind := Path(name).suffix.lower()[1:]) not in RESULT_FORMATS:
-        raise InputError(f"{name}: results can be written as {', '.join(RESULT_FORMATS)}. Change the extension.", True)
-    return kind
+    """The extension of a file name, without its dot. Raises an `InputError` if results cannot be written so."""
+    extension = Path(name).suffix.lower()[1:]
+    if extension not in RESULT_FORMATS:
+        raise InputError(
+            f"{name}: results can be written as {', '.join(RESULT_FORMATS)}. Change the extension.", named=True
+        )
+    return extension
 
 
 def result_space(name: str | Path, target: Avatar) -> Placement:
-    """From metres with Y up to a result's coordinates. A GLB stays so, unless its target is a glTF file too."""
+    """The transform from metres with Y up to a result file's coordinates, which are those of the target's file.
+
+    glTF specifies metres with Y up, so a GLB stays in those, unless the target came from a glTF file too.
+    """
     return Placement() if format_of(name).metric and format_of(target.name) != format_of(name) else target.placement
 
 
 def checked_vertices(garments: Sequence[Garment], vertices: Sequence[Array]) -> list[Array]:
-    """Each layer's (V, 3) refitted vertices."""
+    """Check that `vertices` has one finite (V, 3) array for each garment, and return them as floats."""
     if len(vertices) != len(garments):
         raise InputError(f"vertices: give a list with one array for each of the {len(garments)} layers", named=True)
     layers = [np.asarray(points, float) for points in vertices]
     for garment, points in zip(garments, layers, strict=True):
         if points.shape != garment.vertices.shape:
-            raise InputError(f"{garment.name}: `vertices` is {points.shape}, not {garment.vertices.shape}.", True)
+            raise InputError(f"{garment.name}: `vertices` is {points.shape}, not {garment.vertices.shape}.", named=True)
         if not np.isfinite(points).all():
-            raise InputError(f"{garment.name}: some of `vertices` are not numbers. See the result's `error`.", True)
+            raise InputError(
+                f"{garment.name}: some of `vertices` are not numbers. See the result's `error`.", named=True
+            )
     return layers
 
 
 def skin_weights(garment: Garment, vertices: Array, target: Avatar, given: Array | None = None) -> Array:
-    """(V, J) for every result that has a skin: those given, or else the target's own, smoothed over the cloth."""
+    """The (V, J) skin weights to write with a refitted garment.
+
+    They are `given`, validated and normalised, or else the target's weights transferred to the cloth and smoothed.
+    """
     if given is None:
         return cloth_weights(vertices, garment.faces, body_of(target))
-    weights, shape = np.asarray(given, float), (len(vertices), len(target.skeleton.names))
+    weights = np.asarray(given, float)
+    shape = (len(vertices), len(target.skeleton.names))
     if weights.shape != shape:
         raise InputError(
-            f"{garment.name}: `weights` is {weights.shape}, not its vertices by the joints, {shape}.", True
+            f"{garment.name}: `weights` is {weights.shape}, not its vertices by the joints, {shape}.", named=True
         )
     if not (np.isfinite(weights).all() and (weights >= 0).all() and weights.any(1).all()):
-        raise InputError(f"{garment.name}: each vertex needs `weights` that are not negative, nor all zero.", True)
+        raise InputError(
+            f"{garment.name}: each vertex needs `weights` that are not negative, nor all zero.", named=True
+        )
     return weights / weights.sum(1, keepdims=True)
 
 
 def lost_in(name: str | Path, garment: Garment) -> str | None:
-    """What of a garment's looks a file of this name cannot hold, in words."""
-    kind = format_of(name)
-    if kind.name == "OBJ" and garment.scene and (garment.scene.text or garment.scene.companions):
-        return None  # its own library is copied
-    lost = [feature for feature in features(garment.mesh) if not feature.startswith(kind.holds)]
-    return f"left out of the {kind.name} result: {', '.join(lost)}" if lost else None
+    """A note that lists the garment's appearance features that the format of `name` lacks. None if it lacks none."""
+    file_format = format_of(name)
+    if file_format.name == "OBJ" and garment.scene and (garment.scene.text or garment.scene.companions):
+        return None  # an OBJ's material library is copied as it is
+    lost = [feature for feature in features(garment.mesh) if not feature.startswith(file_format.holds)]
+    return f"left out of the {file_format.name} result: {', '.join(lost)}" if lost else None
 
 
 def encode(name: str, garment: Garment, vertices: Array, target: Avatar, weights: Array | None = None) -> Files:
+    """The files of one refitted garment, in the format of `name`. `vertices` is (V, 3), in metres with Y up."""
     result_format(name)
-    write, space = format_of(name).write, result_space(name, target)
+    write = format_of(name).write
     assert write
-    mesh = replace(garment.mesh.checked(), vertices=space(vertices))
-    title, skeleton = Path(garment.name).stem, target.skeleton.moved(space)
-    return write(
-        Output(
-            name,
-            title,
-            mesh,
-            space,
-            garment.scene or Scene(),
-            skeleton,
-            lambda: skin_weights(garment, vertices, target, weights),
-        )
+    space = result_space(name, target)
+    output = Output(
+        name=name,
+        title=Path(garment.name).stem,
+        mesh=replace(garment.mesh.checked(), vertices=space(vertices)),
+        space=space,
+        origin=garment.scene or Scene(),
+        skeleton=target.skeleton.moved(space),
+        weights=lambda: skin_weights(garment, vertices, target, weights),
     )
+    return write(output)
 
 
 def encode_animation(name: str, animation: Animation) -> Files:
-    """A sequence as one file, with the moving body."""
-    if not (write := format_of(name).write_animation):
-        raise InputError(f"{name}: a sequence with its body can be written as GLB or USD. Change the extension.", True)
+    """A whole sequence, with its moving body, as one file in the format of `name`, and any textures beside it."""
+    write = format_of(name).write_animation
+    if not write:
+        raise InputError(
+            f"{name}: a sequence with its body can be written as GLB or USD. Change the extension.", named=True
+        )
     return write(name, animation, result_space(name, animation.target))
 
 
 def protect(path: Path, inputs: list[tuple[str, str]]) -> None:
-    """Refuse to write over any of these roles' files."""
-    for role, name in inputs:
+    """Raise an `InputError` if `path` is one of the inputs. Each is a label, such as "the target", and a path."""
+    for label, name in inputs:
         if path.exists() and Path(name).exists() and path.samefile(name):
-            raise InputError(f"{path}: this is {role}, and an input is never overwritten. Choose another name.", True)
+            raise InputError(
+                f"{path}: this is {label}, and an input is never overwritten. Choose another name.", named=True
+            )
 
 
 def save_garment(
     path: str | Path, garment: Garment, vertices: Array, target: Avatar, *, weights: Array | None = None
 ) -> None:
-    """Write `garment` with refitted vertices, as the extension says. Its materials go beside it.
+    """Write `garment` with its (V, 3) refitted vertices, in the format of the path's extension.
 
-    A GLB is skinned by `weights`, if they are given. What the format cannot hold is named in a `LossWarning`.
+    Material and texture files are written beside it. A GLB is skinned by (V, J) `weights` if they are given, and
+    otherwise by the target's. A `LossWarning` names whatever the format cannot hold.
     """
-    protect(path := Path(path), [("the garment", garment.name), ("the target", target.name)])
+    path = Path(path)
+    protect(path, [("the garment", garment.name), ("the target", target.name)])
     (vertices,) = checked_vertices([garment], [vertices])
     with reading(path):
         for name, content in encode(path.name, garment, vertices, target, weights).items():

@@ -1,4 +1,4 @@
-"""glTF, GLB and VRM."""
+"""Reading and writing glTF 2.0, in its .gltf, .glb and .vrm forms."""
 
 from lobofit.io.gltf.document import MATERIAL_EXTENSIONS, Document, references, split
 from lobofit.io.gltf.read import read_gltf

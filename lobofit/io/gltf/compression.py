@@ -1,4 +1,4 @@
-"""Draco meshes and meshopt views."""
+"""Decoding Draco-compressed meshes and meshopt-compressed buffer views, with optional libraries."""
 
 from typing import Any
 
@@ -8,11 +8,15 @@ from lobofit.backend.arrays import Array
 from lobofit.errors import InputError
 from lobofit.io.files import missing_extra
 
-# The library's name for each filter, and the strides that it allows: it trusts them, and would write out of bounds.
-_FILTERS = {"OCTAHEDRAL": ("oct", (4, 8)), "QUATERNION": ("quat", (8,)), "EXPONENTIAL": ("exp", range(4, 257, 4))}
+# The byte strides that are valid. meshoptimizer trusts the stride, and with any other would write out of bounds.
+_ATTRIBUTE_STRIDES = range(4, 257, 4)
+_INDEX_STRIDES = (2, 4)
+_FILTER_STRIDES = {"OCTAHEDRAL": (4, 8), "QUATERNION": (8,), "EXPONENTIAL": _ATTRIBUTE_STRIDES, "COLOR": (4, 8)}
+_FILTER_DECODERS = {"OCTAHEDRAL": "oct", "QUATERNION": "quat", "EXPONENTIAL": "exp"}  # meshoptimizer.decode_filter_*
 
 
-def unpack_draco(content: bytes, ids: dict[str, int]) -> tuple[dict[str, Array], Array]:
+def decode_draco(content: bytes, attribute_ids: dict[str, int]) -> tuple[dict[str, Array], Array]:
+    """The vertex attributes by name, and the (3F,) triangle indices. `attribute_ids` has Draco's ID for each name."""
     try:
         import DracoPy
     except ImportError:
@@ -21,41 +25,49 @@ def unpack_draco(content: bytes, ids: dict[str, int]) -> tuple[dict[str, Array],
         mesh = DracoPy.decode(content)
     except DracoPy.FileTypeException as error:
         raise ValueError(error) from None
-    unpacked = {name: mesh.get_attribute_by_unique_id(unique)["data"] for name, unique in ids.items()}
-    return unpacked, np.asarray(mesh.faces, np.int64).ravel()
+    attributes = {name: mesh.get_attribute_by_unique_id(number)["data"] for name, number in attribute_ids.items()}
+    return attributes, np.asarray(mesh.faces, np.int64).ravel()
 
 
-def unpack_meshopt(content: bytes, packed: dict[str, Any]) -> bytes:
+def decode_meshopt(content: bytes, extension: dict[str, Any]) -> bytes:
+    """The uncompressed bytes of a buffer view. `extension` is the view's meshopt extension object."""
     try:
         import meshoptimizer
     except ImportError:
         raise missing_extra("compressed", "meshopt compression") from None
-    count, stride, source = packed["count"], packed["byteStride"], np.frombuffer(content, np.uint8)
-    if stride not in (range(4, 257, 4) if packed["mode"] == "ATTRIBUTES" else (2, 4)):
+    count = extension["count"]
+    stride = extension["byteStride"]
+    mode = extension["mode"]
+    source = np.frombuffer(content, np.uint8)
+    if stride not in (_ATTRIBUTE_STRIDES if mode == "ATTRIBUTES" else _INDEX_STRIDES):
         raise ValueError(f"a compressed view has a stride of {stride}")
-    if packed["mode"] == "TRIANGLES" and count % 3:
+    if mode == "TRIANGLES" and count % 3:
         raise ValueError(f"a compressed view of triangles has {count} indices")
     try:
-        if packed["mode"] != "ATTRIBUTES":
-            decode = {"TRIANGLES": meshoptimizer.decode_index_buffer, "INDICES": meshoptimizer.decode_index_sequence}
-            return decode[packed["mode"]](count, 4, source).astype(f"<u{stride}").tobytes()
+        if mode != "ATTRIBUTES":
+            decoders = {"TRIANGLES": meshoptimizer.decode_index_buffer, "INDICES": meshoptimizer.decode_index_sequence}
+            return decoders[mode](count, 4, source).astype(f"<u{stride}").tobytes()
         values = meshoptimizer.decode_vertex_buffer(count, stride, source)
     except RuntimeError as error:
         raise ValueError(error) from None
-    if (kind := packed.get("filter", "NONE")) == "NONE":
+    name = extension.get("filter", "NONE")
+    if name == "NONE":
         return values.tobytes()
-    if kind == "COLOR" and stride in (4, 8):
-        return _colours(values.tobytes(), stride // 4)
-    if kind not in _FILTERS or stride not in _FILTERS[kind][1]:
-        raise InputError(f"the meshopt filter {kind} is not known at a stride of {stride}. Export it uncompressed.")
-    return getattr(meshoptimizer, f"decode_filter_{_FILTERS[kind][0]}")(values, count, stride).tobytes()
+    if stride not in _FILTER_STRIDES.get(name, ()):
+        raise InputError(f"the meshopt filter {name} is not known at a stride of {stride}. Export it uncompressed.")
+    if name == "COLOR":
+        return _decode_colour_filter(values.tobytes(), stride // 4)
+    return getattr(meshoptimizer, f"decode_filter_{_FILTER_DECODERS[name]}")(values, count, stride).tobytes()
 
 
-def _colours(content: bytes, size: int) -> bytes:
-    """RGBA from YCoCg. Alpha's highest set bit tells how many bits the components use."""
-    y, _, _, marked = np.frombuffer(content, f"<u{size}").reshape(-1, 4).T.astype(int)
-    _, orange, green, _ = np.frombuffer(content, f"<i{size}").reshape(-1, 4).T.astype(int)
-    full = 2 ** np.frexp(marked.clip(1))[1] - 1
-    alpha = (2 * marked & full) | (marked & 1)
-    shares = np.array([y + orange - green, y + green, y - orange - green, alpha]) / full
-    return (shares.T.clip(0, 1) * (256**size - 1)).round().astype(f"<u{size}").tobytes()
+def _decode_colour_filter(content: bytes, component_bytes: int) -> bytes:
+    """Convert meshopt's YCoCg colours to RGBA: R = Y + Co - Cg, G = Y + Cg and B = Y - Co - Cg.
+
+    The highest set bit of the stored alpha marks how many bits the components use.
+    """
+    luma, _, _, stored_alpha = np.frombuffer(content, f"<u{component_bytes}").reshape(-1, 4).T.astype(int)
+    _, co, cg, _ = np.frombuffer(content, f"<i{component_bytes}").reshape(-1, 4).T.astype(int)
+    maximum = 2 ** np.frexp(stored_alpha.clip(1))[1] - 1
+    alpha = (2 * stored_alpha & maximum) | (stored_alpha & 1)
+    rgba = np.array([luma + co - cg, luma + cg, luma - co - cg, alpha]) / maximum
+    return (rgba.T.clip(0, 1) * (256**component_bytes - 1)).round().astype(f"<u{component_bytes}").tobytes()

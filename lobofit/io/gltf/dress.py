@@ -1,4 +1,4 @@
-"""Adding clothes to a glTF or VRM character, and leaving the rest of its file as it is."""
+"""Adding garments to a glTF or VRM character, while leaving the rest of its file unchanged."""
 
 import copy
 from collections.abc import Sequence
@@ -6,29 +6,34 @@ from collections.abc import Sequence
 import numpy as np
 
 from lobofit.backend.arrays import Array
-from lobofit.io.gltf.builder import FLOAT, INDICES, INT, SHORT, VERTICES, Builder, media_type
-from lobofit.io.gltf.document import DRACO, MESHOPT, Document, Json
-from lobofit.io.gltf.read import Drawn, skin_moves
-from lobofit.io.gltf.write import add_mesh, add_skin, four_largest
+from lobofit.io.gltf.builder import ARRAY_BUFFER, ELEMENT_ARRAY_BUFFER, Builder, media_type
+from lobofit.io.gltf.document import DRACO, FLOAT, MESHOPT, TRIANGLES, UNSIGNED_INT, UNSIGNED_SHORT, Document, Json
+from lobofit.io.gltf.read import NodePrimitive, skin_moves
+from lobofit.io.gltf.write import add_mesh, add_skin, four_influences
 from lobofit.io.rigs import Part
 from lobofit.model.scene import Mesh
 
-_SAME_POSE = 1e-4  # of the largest number in a joint's move
+_BIND_POSE_TOLERANCE = 1e-4  # relative to the largest entry of the skinning matrices
+_VRM0_MATERIAL_TABLES = ("floatProperties", "vectorProperties", "textureProperties", "keywordMap", "tagMap")
 
 
-def copy_of(document: Document) -> Builder:
-    """Everything keeps its number. Buffers and images from other files come in, and meshopt views are unpacked."""
+def copy_document(document: Document) -> Builder:
+    """Start a GLB as a copy of a document, in which every object keeps its index.
+
+    External buffers and images are embedded, meshopt views are decompressed, and a scene is added if there is none.
+    """
     glb = Builder()
     glb.json = copy.deepcopy(document.json)
     for index, view in enumerate(glb.json.pop("bufferViews", [])):
-        glb.view(document.view(index), **{key: view[key] for key in ("byteStride", "target", "name") if key in view})
+        properties = {key: view[key] for key in ("byteStride", "target", "name") if key in view}
+        glb.add_view(document.view(index), **properties)
     for index, image in enumerate(glb.json.get("images", [])):
         if "uri" in image and (content := document.image(index)):
             del image["uri"]
-            image |= {"bufferView": glb.view(content), "mimeType": media_type(content)}
+            image |= {"bufferView": glb.add_view(content), "mimeType": media_type(content)}
     for key in ("extensionsUsed", "extensionsRequired"):
-        if kept := [name for name in glb.json.pop(key, []) if name not in MESHOPT]:
-            glb.json[key] = kept
+        if extensions := [name for name in glb.json.pop(key, []) if name not in MESHOPT]:
+            glb.json[key] = extensions
     if not glb.json.get("scenes"):
         children = {child for node in glb.json["nodes"] for child in node.get("children", [])}
         glb.json["scenes"] = [{"nodes": [k for k in range(len(glb.json["nodes"])) if k not in children]}]
@@ -36,50 +41,66 @@ def copy_of(document: Document) -> Builder:
     return glb
 
 
-def wear(glb: Builder, document: Document, name: str, mesh: Mesh, weights: Array, world: Array) -> None:
-    """`weights` is (V, nodes), and `world` has the nodes' transforms in the pose that the mesh is in."""
-    used = np.flatnonzero(weights.any(0))
-    skins = [(k, skin) for k, skin in enumerate(document.json.get("skins", [])) if np.isin(used, skin["joints"]).all()]
-    for number, skin in skins:
-        moves = skin_moves(document, skin, world)
-        # Engines make one rig of one skin, so the body's own is shared if it was bound in this very pose.
-        if np.abs(moves - moves[0]).max() < _SAME_POSE * np.abs(moves).max() and np.linalg.det(moves[0]) > 0:
-            mesh, joints = mesh.placed(np.linalg.inv(moves[:1])), skin["joints"]
-            add_mesh(glb, name, mesh, number, four_largest(weights[:, joints]))
+def add_garment(glb: Builder, document: Document, name: str, mesh: Mesh, weights: Array, world: Array) -> None:
+    """Add a mesh to the copy of `document`, skinned to the document's N nodes by (V, N) `weights`.
+
+    `world` holds the nodes' (N, 4, 4) world transforms in the pose that the mesh was fitted in. Game engines make one
+    rig of each skin, so an existing skin is shared if it has all the joints needed and was bound in that same pose.
+    """
+    used_joints = np.flatnonzero(weights.any(0))
+    skins = enumerate(document.json.get("skins", []))
+    candidates = [(index, skin) for index, skin in skins if np.isin(used_joints, skin["joints"]).all()]
+    for index, skin in candidates:
+        # In a skin's bind pose, all its joints have the same skinning matrix.
+        matrices = skin_moves(document, skin, world)
+        in_bind_pose = np.abs(matrices - matrices[0]).max() < _BIND_POSE_TOLERANCE * np.abs(matrices).max()
+        if in_bind_pose and np.linalg.det(matrices[0]) > 0:
+            bind_mesh = mesh.placed(np.linalg.inv(matrices[:1]))
+            add_mesh(glb, name, bind_mesh, index, four_influences(weights[:, skin["joints"]]))
             break
     else:
-        joints = skins[0][1]["joints"] if skins else used.tolist()
-        add_mesh(glb, name, mesh, add_skin(glb, joints, world[joints]), four_largest(weights[:, joints]))
-    # VRM 0 has an entry of its own for each material, in the same order.
-    if (entries := glb.json.get("extensions", {}).get("VRM", {}).get("materialProperties")) is not None:
-        empty: Json = {
-            key: {} for key in ("floatProperties", "vectorProperties", "textureProperties", "keywordMap", "tagMap")
-        }
-        for material in glb.json["materials"][len(entries) :]:
-            entries.append(
-                {"name": material.get("name", ""), "shader": "VRM_USE_GLTFSHADER", "renderQueue": -1} | empty
-            )
+        joints = candidates[0][1]["joints"] if candidates else used_joints.tolist()
+        add_mesh(glb, name, mesh, add_skin(glb, joints, world[joints]), four_influences(weights[:, joints]))
+    _extend_vrm0_materials(glb)
 
 
-def hide(glb: Builder, document: Document, parts: Sequence[tuple[Drawn, Part]], hidden: Array) -> None:
-    """Take out the triangles of a mask over all the parts. Vertices stay, and so morph targets still fit them."""
-    masks = np.split(hidden, np.cumsum([len(part.mesh.faces) for _, part in parts])[:-1])
-    uses: dict[int, list[tuple[Drawn, Array]]] = {}
-    for (drawn, _), mask in zip(parts, masks, strict=True):
-        uses.setdefault(id(drawn.primitive), []).append((drawn, mask))
-    for shown in uses.values():
-        if not all(mask.any() for _, mask in shown):
+def _extend_vrm0_materials(glb: Builder) -> None:
+    """VRM 0 has a list of properties that parallels `materials`. Give each new material a default entry in it."""
+    entries = glb.json.get("extensions", {}).get("VRM", {}).get("materialProperties")
+    if entries is None:
+        return
+    for material in glb.json["materials"][len(entries) :]:
+        entry: Json = {"name": material.get("name", ""), "shader": "VRM_USE_GLTFSHADER", "renderQueue": -1}
+        entries.append(entry | {key: {} for key in _VRM0_MATERIAL_TABLES})
+
+
+def remove_faces(glb: Builder, document: Document, parts: Sequence[tuple[NodePrimitive, Part]], hidden: Array) -> None:
+    """Remove triangles from the copy of `document`. `hidden` is an (F,) mask over those of all the parts, in order.
+
+    The vertices stay, so that morph targets still match them. If several nodes show one primitive, a triangle is
+    removed only if it is hidden in all of them.
+    """
+    part_masks = np.split(hidden, np.cumsum([len(part.mesh.faces) for _, part in parts])[:-1])
+    by_primitive: dict[int, tuple[NodePrimitive, list[Array]]] = {}
+    for (instance, _), mask in zip(parts, part_masks, strict=True):
+        _, masks = by_primitive.setdefault(id(instance.primitive), (instance, []))
+        masks.append(mask)
+    for instance, masks in by_primitive.values():
+        if not all(mask.any() for mask in masks):
             continue
-        drawn, gone = shown[0][0], np.all([mask for _, mask in shown], axis=0)
-        gone[0] &= not gone.all()  # a primitive may not be empty, and clips and expressions refer to its mesh
-        place = next(k for k, primitive in enumerate(drawn.source["primitives"]) if primitive is drawn.primitive)
-        written = glb.json["meshes"][drawn.node["mesh"]]["primitives"][place]
-        attributes, faces = drawn.decoded(document)
-        written |= {"mode": 4, "indices": glb.array(faces[~gone].ravel(), INT, INDICES)}
-        if written.get("extensions", {}).pop(DRACO, None):
-            written["attributes"] = {
-                key: glb.array(values, SHORT if key.startswith("JOINTS") else FLOAT, VERTICES)
-                for key, values in attributes.items()
+        removed = np.all(masks, axis=0)
+        if removed.all():  # a primitive may not be empty, and it must stay: clips and expressions refer to its mesh
+            removed[0] = False
+        index = next(k for k, other in enumerate(instance.mesh["primitives"]) if other is instance.primitive)
+        primitive = glb.json["meshes"][instance.node["mesh"]]["primitives"][index]
+        attributes, faces = instance.decode(document)
+        primitive["mode"] = TRIANGLES
+        primitive["indices"] = glb.add_accessor(faces[~removed].ravel(), UNSIGNED_INT, ELEMENT_ARRAY_BUFFER)
+        # Draco compresses the indices together with the attributes, so those must now be stored uncompressed too.
+        if primitive.get("extensions", {}).pop(DRACO, None):
+            primitive["attributes"] = {
+                name: glb.add_accessor(values, UNSIGNED_SHORT if name.startswith("JOINTS") else FLOAT, ARRAY_BUFFER)
+                for name, values in attributes.items()
             }
-            if not written["extensions"]:
-                del written["extensions"]
+            if not primitive["extensions"]:
+                del primitive["extensions"]

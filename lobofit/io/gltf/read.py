@@ -1,4 +1,4 @@
-"""Reading glTF, GLB and VRM."""
+"""Reading the meshes of a glTF, GLB or VRM file, in world space and with their skin weights."""
 
 from collections.abc import Hashable, Iterator
 from dataclasses import dataclass, replace
@@ -12,7 +12,7 @@ from scipy.spatial.transform import Rotation
 
 from lobofit.backend.arrays import Array, apply
 from lobofit.errors import InputError
-from lobofit.io.gltf.document import DRACO, INSTANCING, Document, Json
+from lobofit.io.gltf.document import DRACO, INSTANCING, TRIANGLE_STRIP, TRIANGLES, Document, Json
 from lobofit.io.gltf.materials import read_material
 from lobofit.io.gltf.nodes import read_clips, read_skeleton
 from lobofit.io.rigs import Part, with_parts
@@ -21,151 +21,177 @@ from lobofit.model.limits import within_limit
 from lobofit.model.scene import Mesh, Scene, skin_matrix
 from lobofit.model.space import affine
 
-_PER_VERTEX = ("POSITION", "JOINTS_", "WEIGHTS_", "COLOR_0")
+_PER_VERTEX = ("POSITION", "JOINTS_", "WEIGHTS_", "COLOR_0")  # prefixes of the attributes that are not kept per corner
 
 
 @dataclass(frozen=True)
-class Drawn:
-    """A primitive, as one node shows it."""
+class NodePrimitive:
+    """A mesh primitive as one node shows it. Several nodes may show the same primitive."""
 
-    index: int  # the node's
+    node_index: int
     node: Json
-    source: Json  # its mesh
+    mesh: Json
     primitive: Json
+
+    @property
+    def mode(self) -> int:
+        return self.primitive.get("mode", TRIANGLES)
 
     @property
     def skinned(self) -> bool:
         return "skin" in self.node and "JOINTS_0" in self.primitive["attributes"]
 
     @property
-    def instances(self) -> dict[str, int]:
+    def instancing(self) -> dict[str, int]:
+        """The accessors of the node's GPU instances, by attribute name. They are ignored if it is skinned."""
         return {} if self.skinned else self.node.get("extensions", {}).get(INSTANCING, {}).get("attributes", {})
 
     @property
-    def morphs(self) -> list[tuple[float, int]]:
-        """The amount and accessor of each that is on."""
-        amounts = self.node.get("weights") or self.source.get("weights") or []
-        pairs = zip(amounts, self.primitive.get("targets", []), strict=False)
-        return [(amount, morph["POSITION"]) for amount, morph in pairs if amount and "POSITION" in morph]
+    def active_morphs(self) -> list[tuple[float, int]]:
+        """The weight and the POSITION accessor of each morph target whose default weight is not zero."""
+        weights = self.node.get("weights") or self.mesh.get("weights") or []
+        pairs = zip(weights, self.primitive.get("targets", []), strict=False)
+        return [(weight, target["POSITION"]) for weight, target in pairs if weight and "POSITION" in target]
 
-    def decoded(self, document: Document) -> tuple[dict[str, Array], Array]:
-        """Its attributes by name, and (F, 3) triangles."""
+    def decode(self, document: Document) -> tuple[dict[str, Array], Array]:
+        """Its vertex attributes by name, and its (F, 3) triangles."""
         attributes, indices = document.primitive(self.primitive)
-        return attributes, _triangles(indices, self.primitive.get("mode", 4))
+        return attributes, _triangles(indices, self.mode)
 
-    def key(self, skeleton: Skeleton) -> Hashable:
-        """Equal for primitives whose vertices are the same ones."""
-        own = [(name, index) for name, index in self.primitive["attributes"].items() if name.startswith(_PER_VERTEX)]
-        place = self.node["skin"] if self.skinned else (skeleton.transforms[self.index].tobytes(), self.instances)
-        return repr((sorted(own), self.morphs, place, self.primitive.get("extensions", {}).get(DRACO)))
+    def vertex_key(self, skeleton: Skeleton) -> Hashable:
+        """A key that is equal for primitives that have the same vertices in the world, and so can share them."""
+        accessors = sorted(item for item in self.primitive["attributes"].items() if item[0].startswith(_PER_VERTEX))
+        pose = self.node["skin"] if self.skinned else (skeleton.transforms[self.node_index].tobytes(), self.instancing)
+        return repr((accessors, self.active_morphs, pose, self.primitive.get("extensions", {}).get(DRACO)))
 
 
 def read_gltf(path: Path, allow_outside: bool = False) -> Scene:
+    """Read the default scene. `allow_outside` permits buffers and images from outside the file's folder."""
     document = Document(path, allow_outside)
     skeleton = read_skeleton(document)
     parts = [part for _, part in read_parts(document, skeleton)]
-    clips, notes = read_clips(document, skeleton.parents), document.notes
+    clips = read_clips(document, skeleton.parents)
     if "KHR_materials_variants" in document.json.get("extensions", {}):
-        notes.append("of its material variants, only the default is read")
-    return with_parts(Scene(None, skeleton, clips=clips, metres=1.0, up="y", notes=tuple(dict.fromkeys(notes))), parts)
+        document.notes.append("of its material variants, only the default is read")
+    notes = tuple(dict.fromkeys(document.notes))
+    return with_parts(Scene(skeleton=skeleton, clips=clips, metres=1.0, up="y", notes=notes), parts)
 
 
-def read_parts(document: Document, skeleton: Skeleton) -> Iterator[tuple[Drawn, Part]]:
-    """The triangles that the scene shows, in the world."""
-    shown, material = list(_drawn(document, skeleton)), cache(partial(read_material, document))
-    _check_sizes(document, shown, skeleton)
-    for drawn in shown:
-        attributes, faces = drawn.decoded(document)
-        mesh = _mesh(attributes, faces)
-        for amount, morph in drawn.morphs:
-            mesh = replace(mesh, vertices=mesh.vertices + amount * document.array(morph))
-        if "material" in drawn.primitive:
-            mesh = replace(mesh, materials=(material(drawn.primitive["material"]),))
-        if drawn.skinned:
-            mesh, weights, joints = _skin(document, drawn.node, mesh, attributes, skeleton.transforms)
-        else:
-            mesh = mesh.placed(skeleton.transforms[drawn.index] @ _instances(document, drawn.instances))
-            owner, joints = np.full((len(mesh.vertices), 1), drawn.index), np.zeros(0, int)
-            weights = skin_matrix(owner, np.ones(owner.shape), len(skeleton.names))
-        name = str(drawn.node.get("name") or drawn.source.get("name") or skeleton.names[drawn.index])
-        yield drawn, Part(name, mesh, weights, joints, drawn.key(skeleton))
+def read_parts(document: Document, skeleton: Skeleton) -> Iterator[tuple[NodePrimitive, Part]]:
+    """Yield each triangle primitive of the default scene with its mesh: morphed, skinned and in world space."""
+    instances = list(_scene_primitives(document, skeleton))
+    _check_sizes(document, instances, skeleton)
+    material = cache(partial(read_material, document))
+    for instance in instances:
+        attributes, faces = instance.decode(document)
+        mesh = _build_mesh(attributes, faces)
+        for weight, offsets in instance.active_morphs:
+            mesh = replace(mesh, vertices=mesh.vertices + weight * document.array(offsets))
+        if "material" in instance.primitive:
+            mesh = replace(mesh, materials=(material(instance.primitive["material"]),))
+        if instance.skinned:
+            mesh, weights, joints = _apply_skin(document, instance.node, mesh, attributes, skeleton.transforms)
+        else:  # it follows its node rigidly
+            world = skeleton.transforms[instance.node_index]
+            mesh = mesh.placed(world @ _gpu_instance_transforms(document, instance.instancing))
+            nodes = np.full((len(mesh.vertices), 1), instance.node_index)
+            weights = skin_matrix(nodes, np.ones(nodes.shape), len(skeleton.names))
+            joints = np.zeros(0, int)
+        name = str(instance.node.get("name") or instance.mesh.get("name") or skeleton.names[instance.node_index])
+        yield instance, Part(name, mesh, weights, joints, instance.vertex_key(skeleton))
 
 
-def _drawn(document: Document, skeleton: Skeleton) -> Iterator[Drawn]:
+def _scene_primitives(document: Document, skeleton: Skeleton) -> Iterator[NodePrimitive]:
+    """Yield the triangle primitives of the nodes in the default scene, or of all nodes if there is no scene."""
     scenes = document.json.get("scenes")
     roots = set(document.item("scenes", document.json.get("scene", 0)).get("nodes", [])) if scenes else None
     for index, node in enumerate(document.json.get("nodes", [])):
         if "mesh" in node and (roots is None or not roots.isdisjoint(skeleton.lineage(index))):
-            source = document.item("meshes", node["mesh"])
-            for primitive in source["primitives"]:
-                if primitive.get("mode", 4) >= 4 and "POSITION" in primitive["attributes"]:
-                    yield Drawn(index, node, source, primitive)
+            mesh = document.item("meshes", node["mesh"])
+            for primitive in mesh["primitives"]:
+                instance = NodePrimitive(index, node, mesh, primitive)
+                if instance.mode >= TRIANGLES and "POSITION" in primitive["attributes"]:
+                    yield instance
 
 
-def _check_sizes(document: Document, shown: list[Drawn], skeleton: Skeleton) -> None:
-    """A small file can show one large mesh thousands of times."""
-    vertices, triangles, accessors = {}, 0, list[int]()
-    for drawn in shown:
-        primitive, copies = drawn.primitive, max(map(document.count, drawn.instances.values()), default=1)
-        positions = primitive["attributes"]["POSITION"]
-        vertices[drawn.key(skeleton)] = copies * document.count(positions)
-        corners = document.count(indices := primitive.get("indices", positions))
-        triangles += copies * (corners // 3 if primitive.get("mode", 4) == 4 else corners)
-        accessors += [indices, *primitive["attributes"].values(), *(morph for _, morph in drawn.morphs)]
-    within_limit(sum(vertices.values()), "vertices")
-    within_limit(triangles, "triangles")
+def _check_sizes(document: Document, instances: list[NodePrimitive], skeleton: Skeleton) -> None:
+    """Check the totals against the limits before decoding: a small file can show a large mesh thousands of times."""
+    vertex_counts = {}
+    triangle_count = 0
+    accessors: list[int] = []
+    for instance in instances:
+        copies = max(map(document.count, instance.instancing.values()), default=1)
+        attributes = instance.primitive["attributes"]
+        vertex_counts[instance.vertex_key(skeleton)] = copies * document.count(attributes["POSITION"])
+        indices = instance.primitive.get("indices", attributes["POSITION"])
+        corner_count = document.count(indices)
+        triangle_count += copies * (corner_count // 3 if instance.mode == TRIANGLES else corner_count)
+        accessors += [indices, *attributes.values(), *(offsets for _, offsets in instance.active_morphs)]
+    within_limit(sum(vertex_counts.values()), "vertices")
+    within_limit(triangle_count, "triangles")
     document.check_size(accessors)
 
 
 def _triangles(indices: Array, mode: int) -> Array:
-    if mode == 4:
+    """(F, 3) triangles from the indices of a triangle list, strip or fan."""
+    if mode == TRIANGLES:
         return indices.reshape(-1, 3)
     k = np.arange(len(indices) - 2)
-    strip, fan = [k, k + 1 + k % 2, k + 2 - k % 2], [k + 1, k + 2, 0 * k]
-    return indices[np.column_stack(strip if mode == 5 else fan)]
+    if mode == TRIANGLE_STRIP:
+        return indices[np.column_stack([k, k + 1 + k % 2, k + 2 - k % 2])]
+    return indices[np.column_stack([k + 1, k + 2, np.zeros_like(k)])]
 
 
-def _mesh(attributes: dict[str, Array], faces: Array) -> Mesh:
+def _build_mesh(attributes: dict[str, Array], faces: Array) -> Mesh:
+    """A validated mesh with a primitive's positions, vertex colours and UV sets. The UVs are flipped to v upwards."""
     if len({len(values) for values in attributes.values()}) > 1:
         raise InputError("a mesh's attributes differ in length. Export it again.")
     mesh = Mesh.of(attributes["POSITION"].astype(float), faces).checked()
-    names = takewhile(attributes.__contains__, (f"TEXCOORD_{k}" for k in count()))
-    mesh = mesh.with_uvs([attributes[name][mesh.corners][:, [0, 1]] * [1, -1] + [0, 1] for name in names])
+    uv_names = takewhile(lambda name: name in attributes, (f"TEXCOORD_{k}" for k in count()))
+    mesh = mesh.with_uvs([attributes[name][mesh.corners][:, [0, 1]] * [1, -1] + [0, 1] for name in uv_names])
     colours = attributes.get("COLOR_0")
     return replace(mesh, colours=colours) if colours is not None and colours.shape[1] in (3, 4) else mesh
 
 
-def _instances(document: Document, accessors: dict[str, int]) -> Array:
-    """(N, 4, 4), within their node."""
-    shift, turn, scale = (
+def _gpu_instance_transforms(document: Document, accessors: dict[str, int]) -> Array:
+    """(N, 4, 4) transforms of a node's GPU instances, relative to the node. Without instancing, one identity."""
+    translations, quaternions, scales = (
         document.array(accessors[name]) if name in accessors else np.array([default], float)
         for name, default in [("TRANSLATION", [0, 0, 0]), ("ROTATION", [0, 0, 0, 1]), ("SCALE", [1, 1, 1])]
     )
-    copies = max(len(shift), len(turn), len(scale))
-    return affine(Rotation.from_quat(turn).as_matrix() * scale[:, None], np.broadcast_to(shift, (copies, 3)))
+    copies = max(len(translations), len(quaternions), len(scales))
+    linear = Rotation.from_quat(quaternions).as_matrix() * scales[:, None]
+    return affine(linear, np.broadcast_to(translations, (copies, 3)))
 
 
 def skin_moves(document: Document, skin: Json, world: Array) -> Array:
-    """(K, 4, 4) from a skin's own space to the world, by each of its joints."""
-    moves = world[skin["joints"]]
+    """(K, 4, 4) skinning matrices of a skin's joints: each one's world transform times its inverse bind matrix."""
+    matrices = world[skin["joints"]]
     if "inverseBindMatrices" not in skin:
-        return moves
-    return moves @ document.array(skin["inverseBindMatrices"]).reshape(-1, 4, 4)[: len(moves)].mT
+        return matrices
+    return matrices @ document.array(skin["inverseBindMatrices"]).reshape(-1, 4, 4)[: len(matrices)].mT
 
 
-def _skin(
+def _apply_skin(
     document: Document, node: Json, mesh: Mesh, attributes: dict[str, Array], world: Array
 ) -> tuple[Mesh, sparse.csr_array, Array]:
-    """A skinned mesh follows its joints alone: its own node's transform does not apply."""
+    """Pose a mesh by linear blend skinning, with the (N, 4, 4) world transforms of all nodes.
+
+    Returns the mesh, its (V, N) weights, and the node indices of the skin's joints. As glTF specifies, the transform
+    of the mesh's own node does not apply. Faces that the skinning mirrors are flipped, to face outwards.
+    """
     skin = document.item("skins", node["skin"])
-    joints, moves = np.array(skin["joints"], int), skin_moves(document, skin, world)
-    sets = [name.removeprefix("JOINTS") for name in attributes if name.startswith("JOINTS_")]
-    slots, weights = (np.hstack([attributes[kind + k] for k in sets]) for kind in ("JOINTS", "WEIGHTS"))
+    joints = np.array(skin["joints"], int)
+    matrices = skin_moves(document, skin, world)
+    suffixes = [name.removeprefix("JOINTS") for name in attributes if name.startswith("JOINTS_")]
+    influences = np.hstack([attributes["JOINTS" + suffix] for suffix in suffixes])  # indices into `joints`
+    weights = np.hstack([attributes["WEIGHTS" + suffix] for suffix in suffixes])
     weights = np.nan_to_num(weights.astype(float), posinf=0).clip(0)
-    slots = np.where(weights > 0, slots, 0)
-    weights[:, 0] += weights.sum(1) == 0
+    influences = np.where(weights > 0, influences, 0)
+    weights[:, 0] += weights.sum(1) == 0  # a vertex with no weight follows the skin's first joint
     weights /= weights.sum(1, keepdims=True)
-    blended = (skin_matrix(slots, weights, len(joints)) @ moves.reshape(-1, 16)).reshape(-1, 4, 4)
-    mirrored = (np.linalg.det(moves[:, :3, :3]) < 0)[slots[np.arange(len(slots)), weights.argmax(1)]]
+    blended = (skin_matrix(influences, weights, len(joints)) @ matrices.reshape(-1, 16)).reshape(-1, 4, 4)
+    dominant = influences[np.arange(len(influences)), weights.argmax(1)]
+    mirrored = (np.linalg.det(matrices[:, :3, :3]) < 0)[dominant]
     mesh = replace(mesh, vertices=apply(blended[:, :3, :3], mesh.vertices) + blended[:, :3, 3])
-    return mesh.flipped(mirrored[mesh.faces].all(1)), skin_matrix(joints[slots], weights, len(world)), joints
+    return mesh.flipped(mirrored[mesh.faces].all(1)), skin_matrix(joints[influences], weights, len(world)), joints

@@ -1,4 +1,4 @@
-"""USD: meshes, their materials, UsdSkel rigs and time-sampled points."""
+"""Reading and writing USD: meshes, materials, UsdSkel rigs and time-sampled points. It needs the `usd` extra."""
 
 from importlib.util import find_spec
 

@@ -1,4 +1,4 @@
-"""Reading a stage's meshes, still or time-sampled."""
+"""Reading a USD stage's meshes in world space, as a still scene or as a point cache."""
 
 from collections.abc import Iterator
 from dataclasses import replace
@@ -15,68 +15,90 @@ from lobofit.io.folder import Folder
 from lobofit.io.rigs import Part, with_parts
 from lobofit.io.usd.materials import MaterialReader
 from lobofit.io.usd.skeletons import Skeletons
-from lobofit.io.usd.stage import FIRST, open_stage, plain_errors
+from lobofit.io.usd.stage import EARLIEST, open_stage, translate_errors
 from lobofit.model.limits import within_limit
 from lobofit.model.material import Material
 from lobofit.model.motion import key_rate
 from lobofit.model.scene import Frames, Mesh, Scene
 
+_InstancedMesh = tuple[Any, Array]  # a `UsdGeom.Mesh`, and the (N, 4, 4) world transforms of its instances
 _UV_TYPES = (Sdf.ValueTypeNames.TexCoord2fArray, Sdf.ValueTypeNames.Float2Array, Sdf.ValueTypeNames.TexCoord2dArray)
+_MIN_INSTANCE_VERTICES = 3  # for checking a number of instances against the limit on vertices
 
 
-def _world(prim: Any, time: Any) -> Array:
+def _world_transform(prim: Any, time: Any) -> Array:
     return np.array(UsdGeom.XformCache(time).GetLocalToWorldTransform(prim)).T
 
 
-def _hidden(shape: Any) -> bool:
-    return shape.GetVisibilityAttr().Get(FIRST) == "invisible" or shape.GetPurposeAttr().Get() in ("guide", "proxy")
+def _is_hidden(prim: Any) -> bool:
+    """Whether a prim is invisible, or is a guide or a proxy, which final renders leave out."""
+    imageable = UsdGeom.Imageable(prim)
+    if not imageable:
+        return False
+    invisible = imageable.GetVisibilityAttr().Get(EARLIEST) == "invisible"
+    return invisible or imageable.GetPurposeAttr().Get() in ("guide", "proxy")
 
 
-def _surfaces(root: Any, time: Any = FIRST, depth: int = 0) -> Iterator[tuple[Any, Array]]:
-    """Each mesh that shows, with the (N, 4, 4) world transforms of its copies."""
+def _visible_meshes(root: Any, time: Any = EARLIEST, depth: int = 0) -> Iterator[_InstancedMesh]:
+    """Yield each visible mesh under a prim. `depth` counts the point instancers that led to that prim."""
     within_limit(depth, "levels of nesting")
-    # Prototypes are often kept under an `over`, where they are not drawn themselves.
-    wanted = Usd.PrimIsActive if depth else Usd.PrimDefaultPredicate
-    for prim in (walk := iter(Usd.PrimRange(root, Usd.TraverseInstanceProxies(wanted)))):
-        if (shape := UsdGeom.Imageable(prim)) and _hidden(shape):
-            walk.PruneChildren()
-        elif prim.IsA(UsdGeom.Mesh) and UsdGeom.Mesh(prim).GetFaceVertexCountsAttr().Get(FIRST):
-            yield UsdGeom.Mesh(prim), _world(prim, time)[None]
+    # An instancer's prototypes are often under an `over`, so as not to be drawn. The default predicate skips those.
+    predicate = Usd.PrimIsActive if depth else Usd.PrimDefaultPredicate
+    prims = iter(Usd.PrimRange(root, Usd.TraverseInstanceProxies(predicate)))
+    for prim in prims:
+        if _is_hidden(prim):
+            prims.PruneChildren()
+        elif prim.IsA(UsdGeom.Mesh) and UsdGeom.Mesh(prim).GetFaceVertexCountsAttr().Get(EARLIEST):
+            yield UsdGeom.Mesh(prim), _world_transform(prim, time)[None]
         elif prim.IsA(UsdGeom.PointInstancer):
-            walk.PruneChildren()
-            yield from _instances(UsdGeom.PointInstancer(prim), time, depth)
+            prims.PruneChildren()
+            yield from _instancer_meshes(UsdGeom.PointInstancer(prim), time, depth)
 
 
-def _instances(instancer: Any, time: Any, depth: int) -> Iterator[tuple[Any, Array]]:
-    which = np.array(instancer.GetProtoIndicesAttr().Get(time) or [], int)
-    within_limit(3 * len(which), "vertices")
-    which = which[np.array(instancer.ComputeMaskAtTime(time) or [True] * len(which), bool)]
+def _instancer_meshes(instancer: Any, time: Any, depth: int) -> Iterator[_InstancedMesh]:
+    """Yield each mesh of a point instancer's prototypes, with the transforms of its unmasked instances."""
+    prototype_of = np.array(instancer.GetProtoIndicesAttr().Get(time) or [], int)
+    within_limit(_MIN_INSTANCE_VERTICES * len(prototype_of), "vertices")
+    prototype_of = prototype_of[np.array(instancer.ComputeMaskAtTime(time) or [True] * len(prototype_of), bool)]
     local = np.array(instancer.ComputeInstanceTransformsAtTime(time, time)).reshape(-1, 4, 4).mT
-    for number, path in enumerate(instancer.GetPrototypesRel().GetTargets()):
-        if (which == number).any() and (prototype := instancer.GetPrim().GetStage().GetPrimAtPath(path)):
-            moves = _world(instancer.GetPrim(), time) @ local[which == number]
-            moves = moves @ np.linalg.pinv(_world(prototype.GetParent(), time))
-            for surface, own in _surfaces(prototype, time, depth + 1):
-                within_limit(3 * len(moves) * len(own), "vertices")
-                yield surface, (moves[:, None] @ own).reshape(-1, 4, 4)
+    for index, path in enumerate(instancer.GetPrototypesRel().GetTargets()):
+        selected = prototype_of == index
+        if selected.any() and (prototype := instancer.GetPrim().GetStage().GetPrimAtPath(path)):
+            outer = _world_transform(instancer.GetPrim(), time) @ local[selected]
+            outer = outer @ np.linalg.pinv(_world_transform(prototype.GetParent(), time))
+            for usd_mesh, inner in _visible_meshes(prototype, time, depth + 1):
+                within_limit(_MIN_INSTANCE_VERTICES * len(outer) * len(inner), "vertices")
+                yield usd_mesh, (outer[:, None] @ inner).reshape(-1, 4, 4)
 
 
-@plain_errors()
+def _vertex_counts(meshes: list[_InstancedMesh]) -> list[int]:
+    """The number of vertices of each mesh, over all its instances."""
+    return [len(transforms) * len(usd_mesh.GetPointsAttr().Get(EARLIEST)) for usd_mesh, transforms in meshes]
+
+
+@translate_errors()
 def read_usd(path: Path, allow_outside: bool = False) -> Scene:
-    stage, folder = open_stage(path, allow_outside), Folder(path.parent, allow_outside)
-    surfaces, skeletons = list(_surfaces(stage.GetPseudoRoot())), Skeletons(stage)
-    parts, notes = list[Part](), list[str]()
-    within_limit(sum(len(copies) * len(surface.GetPointsAttr().Get(FIRST)) for surface, copies in surfaces), "vertices")
-    within_limit(sum(len(copies) * surface.GetFaceCount(FIRST) for surface, copies in surfaces), "triangles")
-    for surface, copies in surfaces:
-        mesh = _mesh(surface, MaterialReader(folder, notes)).placed(copies)
-        weights, joints = sparse.csr_array((len(mesh.vertices), skeletons.count)), np.zeros(0, int)
-        morphs: dict[str, sparse.csr_array] = {}
-        if len(copies) == 1 and (skin := skeletons.skin(surface)):
-            mesh, (weights, joints, morphs) = replace(mesh, vertices=skin[0]), skin[1:]
-        parts.append(Part(surface.GetPrim().GetName(), mesh, weights, joints, len(parts), morphs))
+    """Read a stage at its earliest time. `allow_outside` permits layers and textures from outside the file's folder."""
+    stage = open_stage(path, allow_outside)
+    folder = Folder(path.parent, allow_outside)
+    meshes = list(_visible_meshes(stage.GetPseudoRoot()))
+    skeletons = Skeletons(stage)
+    within_limit(sum(_vertex_counts(meshes)), "vertices")
+    within_limit(sum(len(transforms) * usd_mesh.GetFaceCount(EARLIEST) for usd_mesh, transforms in meshes), "triangles")
+    parts = []
+    notes: list[str] = []
+    for index, (usd_mesh, transforms) in enumerate(meshes):
+        name = usd_mesh.GetPrim().GetName()
+        mesh = _read_mesh(usd_mesh, MaterialReader(folder, notes)).placed(transforms)
+        if len(transforms) == 1 and (skin := skeletons.skin(usd_mesh)):
+            parts.append(
+                Part(name, replace(mesh, vertices=skin.vertices), skin.weights, skin.joints, index, skin.morphs)
+            )
+        else:
+            no_weights = sparse.csr_array((len(mesh.vertices), skeletons.joint_count))
+            parts.append(Part(name, mesh, no_weights, np.zeros(0, int), index))
     scene = Scene(
-        skeleton=skeletons.joined(),
+        skeleton=skeletons.merged(),
         clips=skeletons.clips(),
         metres=UsdGeom.GetStageMetersPerUnit(stage),
         up=UsdGeom.GetStageUpAxis(stage).lower(),
@@ -85,83 +107,95 @@ def read_usd(path: Path, allow_outside: bool = False) -> Scene:
     return with_parts(scene, parts)
 
 
-def _at_corners(primvar: Any, mesh: Mesh) -> Array | None:
-    """(C, D), whatever its interpolation."""
-    if not primvar or not primvar.HasAuthoredValue() or not (values := primvar.ComputeFlattened(FIRST)):
+def _per_corner(primvar: Any, mesh: Mesh) -> Array | None:
+    """A primvar of any interpolation as (C, D) per-corner values. Returns None if it is absent or the wrong length."""
+    if not primvar or not primvar.HasAuthoredValue() or not (values := primvar.ComputeFlattened(EARLIEST)):
         return None
-    count, owners = {
-        "constant": (1, 0 * mesh.corners),
+    count, element_of_corner = {
+        "constant": (1, np.zeros_like(mesh.corners)),
         "uniform": (len(mesh.sizes), np.arange(len(mesh.sizes)).repeat(mesh.sizes)),
         "faceVarying": (len(mesh.corners), np.arange(len(mesh.corners))),
     }.get(primvar.GetInterpolation(), (len(mesh.vertices), mesh.corners))
-    return np.array(values, float).reshape(count, -1)[owners] if len(values) == count else None
+    return np.array(values, float).reshape(count, -1)[element_of_corner] if len(values) == count else None
 
 
-def _mesh(surface: Any, reader: MaterialReader) -> Mesh:
-    corners, sizes = (
-        np.array(attribute.Get(FIRST), np.int64)
-        for attribute in (surface.GetFaceVertexIndicesAttr(), surface.GetFaceVertexCountsAttr())
-    )
-    mesh = Mesh(np.array(surface.GetPointsAttr().Get(FIRST), float), corners, sizes).checked()
-    subsets = [s for s in UsdGeom.Subset.GetAllGeomSubsets(surface) if s.GetElementTypeAttr().Get() == "face"]
-    groups = {s.GetPrim().GetName(): np.array(s.GetIndicesAttr().Get(FIRST) or [], int) for s in subsets}
-    materials, painted = [reader.read(surface.GetPrim())], np.zeros(len(sizes), int)
-    for subset, polygons in zip(subsets, groups.values(), strict=True):
-        if (material := reader.read(subset.GetPrim())) != materials[0]:
-            painted[polygons] = len(materials)
+def _read_mesh(usd_mesh: Any, reader: MaterialReader) -> Mesh:
+    """A validated mesh in its local space. Each face subset becomes a group, and may have a material of its own."""
+    corners = np.array(usd_mesh.GetFaceVertexIndicesAttr().Get(EARLIEST), np.int64)
+    sizes = np.array(usd_mesh.GetFaceVertexCountsAttr().Get(EARLIEST), np.int64)
+    mesh = Mesh(np.array(usd_mesh.GetPointsAttr().Get(EARLIEST), float), corners, sizes).checked()
+    groups = {}
+    materials = [reader.read(usd_mesh.GetPrim())]
+    slots = np.zeros(len(sizes), int)
+    for subset in UsdGeom.Subset.GetAllGeomSubsets(usd_mesh):
+        if subset.GetElementTypeAttr().Get() != "face":
+            continue
+        polygons = np.array(subset.GetIndicesAttr().Get(EARLIEST) or [], int)
+        groups[subset.GetPrim().GetName()] = polygons
+        material = reader.read(subset.GetPrim())
+        if material != materials[0]:
+            slots[polygons] = len(materials)
             materials.append(material)
-    used, painted = np.unique(painted, return_inverse=True)
-    materials = [materials[slot] for slot in used]
-    plain = all(material == Material() for material in materials)
-    mesh = replace(mesh, groups=groups, materials=() if plain else tuple(materials), painted=None if plain else painted)
-    mesh = replace(mesh, colours=_colours(surface, mesh)).with_uvs(_uv_sets(surface, mesh, reader.uv_names))
-    return mesh.flipped(surface.GetOrientationAttr().Get() == "leftHanded")
+    used_slots, slots = np.unique(slots, return_inverse=True)
+    if any(materials[slot] != Material() for slot in used_slots):
+        mesh = replace(mesh, materials=tuple(materials[slot] for slot in used_slots), painted=slots)
+    mesh = replace(mesh, groups=groups, colours=_vertex_colours(usd_mesh, mesh))
+    mesh = mesh.with_uvs(_uv_sets(usd_mesh, mesh, reader.uv_names))
+    return mesh.flipped(usd_mesh.GetOrientationAttr().Get() == "leftHanded")
 
 
-def _uv_sets(surface: Any, mesh: Mesh, used: list[str]) -> list[Array]:
-    """First those that its textures name. For a name that it lacks, its likeliest set stands in."""
-    found = {
+def _uv_sets(usd_mesh: Any, mesh: Mesh, texture_uv_names: list[str]) -> list[Array]:
+    """The (C, 2) UV sets: first those that the mesh's textures name, in that order, and then the rest.
+
+    If a texture names a set that the mesh lacks, `st` takes its place, or else the mesh's first set.
+    """
+    uv_sets = {
         primvar.GetPrimvarName(): uvs
-        for primvar in UsdGeom.PrimvarsAPI(surface).GetPrimvarsWithValues()
+        for primvar in UsdGeom.PrimvarsAPI(usd_mesh).GetPrimvarsWithValues()
         if primvar.GetTypeName() in _UV_TYPES
         and primvar.GetInterpolation() not in ("constant", "uniform")
-        and (uvs := _at_corners(primvar, mesh)) is not None
+        and (uvs := _per_corner(primvar, mesh)) is not None
     }
-    others = sorted(found, key=lambda name: name != "st")
-    names = [name if name in found else others[0] for name in used] if found else []
-    return [found[name] for name in (*names, *(name for name in others if name not in names))]
+    available = sorted(uv_sets, key=lambda name: name != "st")
+    names = [name if name in uv_sets else available[0] for name in texture_uv_names] if uv_sets else []
+    names += [name for name in available if name not in names]
+    return [uv_sets[name] for name in names]
 
 
-def _colours(surface: Any, mesh: Mesh) -> Array | None:
-    """One colour for the whole mesh is only a stand-in for its material, if it has one."""
-    primvar = surface.GetDisplayColorPrimvar()
-    if (colours := _at_corners(primvar, mesh)) is None or (mesh.materials and primvar.GetInterpolation() == "constant"):
+def _vertex_colours(usd_mesh: Any, mesh: Mesh) -> Array | None:
+    """(V, 3) or (V, 4) display colours. A constant one only previews the material, so is ignored if there is one."""
+    primvar = usd_mesh.GetDisplayColorPrimvar()
+    colours = _per_corner(primvar, mesh)
+    if colours is None or (mesh.materials and primvar.GetInterpolation() == "constant"):
         return None
-    alpha = _at_corners(surface.GetDisplayOpacityPrimvar(), mesh)
+    alpha = _per_corner(usd_mesh.GetDisplayOpacityPrimvar(), mesh)
     return mesh.at_vertices(colours if alpha is None else np.hstack([colours, alpha]))
 
 
-@plain_errors()
+@translate_errors()
 def read_usd_frames(path: Path, allow_outside: bool = False, points: int = 0) -> Frames:
-    """All its meshes, unless one alone makes up the `points`: a simulation is often saved with its body."""
+    """Read the time-sampled points of all the stage's meshes as one point cache.
+
+    If one mesh alone has the expected number of `points`, only it is read: a simulation is often saved with its body.
+    """
     stage = open_stage(path, allow_outside)
-    surfaces = list(_surfaces(stage.GetPseudoRoot()))
-    counts = [len(copies) * len(surface.GetPointsAttr().Get(FIRST)) for surface, copies in surfaces]
-    chosen = [counts.index(points)] if points in counts and sum(counts) != points else range(len(counts))
-    within_limit(sum(counts[k] for k in chosen), "vertices")
-    times = np.unique([time for k in chosen for time in surfaces[k][0].GetPointsAttr().GetTimeSamples()])
+    meshes = list(_visible_meshes(stage.GetPseudoRoot()))
+    counts = _vertex_counts(meshes)
+    selected = [counts.index(points)] if points in counts and sum(counts) != points else range(len(counts))
+    within_limit(sum(counts[k] for k in selected), "vertices")
+    times = np.unique([time for k in selected for time in meshes[k][0].GetPointsAttr().GetTimeSamples()])
     if not len(times):
         raise InputError("its points have no time samples. Export the animation, not one frame.")
 
-    @plain_errors()
+    @translate_errors()
     def read(sample: int) -> Array:
         time = Usd.TimeCode(float(times[sample]))
-        now = list(_surfaces(stage.GetPseudoRoot(), time))
-        placed = (
-            np.array(surface.GetPointsAttr().Get(time), float) @ copies[:, :3, :3].mT + copies[:, None, :3, 3]
-            for surface, copies in (now[k] for k in chosen)
-        )
-        return np.vstack([copies.reshape(-1, 3) for copies in placed])
+        meshes_now = list(_visible_meshes(stage.GetPseudoRoot(), time))
+        world = []
+        for usd_mesh, transforms in (meshes_now[k] for k in selected):
+            local = np.array(usd_mesh.GetPointsAttr().Get(time), float)
+            world.append((local @ transforms[:, :3, :3].mT + transforms[:, None, :3, 3]).reshape(-1, 3))
+        return np.vstack(world)
 
     rate = stage.GetTimeCodesPerSecond()
     return Frames(len(times), read, key_rate(times / rate) if len(times) > 1 else None, times, rate)

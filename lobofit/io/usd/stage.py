@@ -1,4 +1,4 @@
-"""Opening a stage, and what it refers to."""
+"""Opening a USD stage within the limits on size and location, and listing the files that a layer refers to."""
 
 import mmap
 import re
@@ -14,49 +14,58 @@ from lobofit.errors import InputError
 from lobofit.io.files import vet
 from lobofit.model.limits import within_limit
 
-FIRST = Usd.TimeCode.EarliestTime()
-_BLOCK = 2**24
+EARLIEST = Usd.TimeCode.EarliestTime()  # gives an attribute's first time sample, or its default value if it has none
+_SCAN_BYTES = 2**24  # of a text layer that are copied into memory at a time
 
 
 @contextmanager
-def plain_errors() -> Iterator[None]:
+def translate_errors() -> Iterator[None]:
+    """Turn the USD library's exceptions into `ValueError`, without their C++ source locations."""
     try:
         yield
     except Tf.ErrorException as error:
         raise ValueError(" ".join(str(error).rpartition(" : ")[2].split())) from None
 
 
-def _check_text(path: Path) -> None:
-    """The library takes 400 bytes a point to parse text, so a text layer's points are counted first."""
+def _check_text_size(path: Path) -> None:
+    """Check a text layer's points against the limit before USD parses it, which takes 400 bytes for each point."""
     with vet(path).open("rb") as file, mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ) as text:
+        if text[:5] != b"#usda":
+            return
         count = 0
-        for start in re.finditer(rb"points\s*=\s*\[", text) if text[:5] == b"#usda" else ():
-            end = text.find(b"]", start.end())
-            count += sum(text[k : min(k + _BLOCK, end)].count(b"(") for k in range(start.end(), end, _BLOCK))
+        for match in re.finditer(rb"points\s*=\s*\[", text):
+            end = text.find(b"]", match.end())
+            count += sum(text[k : min(k + _SCAN_BYTES, end)].count(b"(") for k in range(match.end(), end, _SCAN_BYTES))
     within_limit(count, "vertices")
 
 
 def open_stage(path: Path, allow_outside: bool) -> Any:
-    _check_text(path)
-    # The library gives back a layer that is still open anywhere in this process, however its file has changed.
-    stale = {layer.identifier for layer in Sdf.Layer.GetLoadedLayers()}
+    """Open a `Usd.Stage`. Unless `allow_outside` is set, all its layers must be within the file's folder."""
+    _check_text_size(path)
+    # USD reuses a layer that is still open anywhere in this process, even if its file has changed since.
+    already_open = {layer.identifier for layer in Sdf.Layer.GetLoadedLayers()}
     stage = Usd.Stage.Open(str(path))
-    Sdf.Layer.ReloadLayers({layer for layer in stage.GetUsedLayers() if layer.identifier in stale})
-    for layer in (layer for layer in stage.GetUsedLayers() if layer.realPath and not allow_outside):
-        used = Path(layer.realPath.partition("[")[0]).resolve()
-        if used != path.resolve() and not used.is_relative_to(path.parent.resolve()):
-            raise InputError(f"it takes in {used}, which is outside its folder. Set `allow_outside`, or flatten it.")
+    Sdf.Layer.ReloadLayers({layer for layer in stage.GetUsedLayers() if layer.identifier in already_open})
+    if allow_outside:
+        return stage
+    for real_path in [layer.realPath for layer in stage.GetUsedLayers() if layer.realPath]:
+        file = Path(real_path.partition("[")[0]).resolve()  # a layer in a USDZ is `archive[member]`
+        if file != path.resolve() and not file.is_relative_to(path.parent.resolve()):
+            raise InputError(f"it takes in {file}, which is outside its folder. Set `allow_outside`, or flatten it.")
     return stage
 
 
-def prims(root: Any, kind: Any) -> list[Any]:
-    return [kind(prim) for prim in Usd.PrimRange(root, Usd.TraverseInstanceProxies()) if prim.IsA(kind)]
+def prims_of_type(stage: Any, schema: Any) -> list[Any]:
+    """The stage's prims of one schema class, including those inside instances, each wrapped in that class."""
+    prims = Usd.PrimRange(stage.GetPseudoRoot(), Usd.TraverseInstanceProxies())
+    return [schema(prim) for prim in prims if prim.IsA(schema)]
 
 
-@plain_errors()
+@translate_errors()
 def references(raw: bytes) -> list[str]:
-    """One layer's sublayers, references, payloads and assets."""
+    """The names of the files that one layer refers to: its sublayers, references, payloads and assets."""
     with tempfile.TemporaryDirectory() as folder:
-        (copy := Path(folder, "layer.usd")).write_bytes(raw)
-        _check_text(copy)
+        copy = Path(folder, "layer.usd")
+        copy.write_bytes(raw)
+        _check_text_size(copy)
         return [name.partition("[")[0] for names in UsdUtils.ExtractExternalReferences(str(copy)) for name in names]

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 from lobofit import save_garment
+from lobofit.io import images
 from lobofit.io.formats import format_of
 from lobofit.io.gltf import split
 from lobofit.io.results import LossWarning, lost_in
@@ -194,3 +195,17 @@ def test_an_fbx_keeps_its_textures_place_and_faces_out_though_mirrored(tmp_path)
         "repeat",
         "clamp",
     )
+
+
+def test_converted_images_are_cached_up_to_a_number_of_bytes():
+    small = image(kind="BMP")
+    converted = images.portable(small)
+    assert images.portable(small) is converted
+    # Padded images stand in for large ones. The cache keeps its sources alive, so they count against its bound.
+    for extra in range(5):
+        assert images.readable(small + bytes(images._CACHE_BYTES // 4 + extra))
+    held = sum(len(part) for key in images._CACHE for part in key if isinstance(part, bytes))
+    again = images.portable(small)
+    images._CACHE.clear()
+    assert images._CACHE_BYTES // 2 < held <= images._CACHE_BYTES
+    assert again == converted and again is not converted
