@@ -1,4 +1,4 @@
-"""Pictures of garments on bodies, with their faults marked."""
+"""Preview images of garments on bodies, with their faults highlighted."""
 
 from lobofit.preview.pictures import CLOTH, SKIN, Shape, draw, dressed, gif, png, sheet
 

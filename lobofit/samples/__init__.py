@@ -1,1 +1,1 @@
-"""Bodies, garments and a walk, made from formulas, for the demo and the tests."""
+"""Procedural bodies, garments and motion, for the demo and the tests. All are in metres, with Y up, facing +Z."""

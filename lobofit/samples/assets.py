@@ -1,45 +1,66 @@
-"""The samples as ordinary files, with a walk and some poses for the model, and a cache of her skirt in the walk."""
+"""Writing the samples as ordinary files, like those that a user would bring."""
 
 from pathlib import Path
 
 import numpy as np
 
+from lobofit.backend.arrays import Array
 from lobofit.io import mtl
 from lobofit.io.caches import write_pc2
 from lobofit.io.files import write_whole
-from lobofit.io.gltf import write_glb
+from lobofit.io.gltf.write import Clips, write_glb
 from lobofit.io.obj import write_obj
+from lobofit.model.avatar import Avatar
 from lobofit.model.scene import Mesh
 from lobofit.prepare.body import Body
 from lobofit.prepare.weights import cloth_weights
 from lobofit.rig.posing import skin
-from lobofit.samples.bodies import BUILDS, body
+from lobofit.samples.bodies import BODY_EDGE, BUILDS, body
 from lobofit.samples.garments import skirt, sweater
 from lobofit.samples.motions import FPS, FRAMES, POSES, pose_of, walk
 
+_GARMENT_EDGE = 0.0085  # metres, at a coarseness of 1
+_WAVE_AMPLITUDE = 0.04  # of the wave in the skirt's cache, as a fraction of the hem's radius
+
 
 def write_assets(folder: Path, coarseness: float = 1.0) -> None:
-    """`coarseness` multiplies the length of every edge."""
-    avatars = {name: body(build, 0.014 * coarseness**0.6) for name, build in BUILDS.items()}
-    model, garments = avatars["model"], {"sweater": sweater(0.0085 * coarseness), "skirt": skirt(0.0085 * coarseness)}
-    poses = walk(model.skeleton)
+    """Write each build as a GLB, the garments as OBJs, `poses.glb` and `skirt_walk.pc2`. `model.glb` has a walk.
+
+    `coarseness` multiplies the garments' edge lengths. The bodies' are multiplied by its 0.6th power.
+    """
+    avatars = {name: body(build, BODY_EDGE * coarseness**0.6) for name, build in BUILDS.items()}
+    model = avatars["model"]
+    walk_poses = walk(model.skeleton)
     for name, avatar in avatars.items():
-        mesh, clips = Mesh.of(avatar.vertices, avatar.faces), {"walk": (FPS, poses)} if avatar is model else None
-        write_whole(folder / f"{name}.glb", write_glb(mesh, avatar.skeleton, avatar.weights.toarray(), name, clips))
-    mesh, stills = Mesh.of(model.vertices, model.faces), np.array([pose_of(model.skeleton, p) for p in POSES.values()])
-    write_whole(
-        folder / "poses.glb", write_glb(mesh, model.skeleton, model.weights.toarray(), "model", {"poses": (1, stills)})
-    )
+        _write_avatar(folder / f"{name}.glb", avatar, name, {"walk": (FPS, walk_poses)} if avatar is model else {})
+    still_poses = np.array([pose_of(model.skeleton, angles) for angles in POSES.values()])
+    _write_avatar(folder / "poses.glb", model, "model", {"poses": (1, still_poses)})
+    garments = {"sweater": sweater(_GARMENT_EDGE * coarseness), "skirt": skirt(_GARMENT_EDGE * coarseness)}
     for name, garment in garments.items():
         files = mtl.write_library(garment.materials)
-        for file, content in (files | {f"{name}.obj": write_obj(garment, next(reversed(files)))}).items():
-            write_whole(folder / file, content)
-    # The skirt is skinned, with a wave that runs round its hem: motion of its own, but no simulation.
-    rest = garments["skirt"].vertices
-    weights, (x, y, z) = cloth_weights(rest, garments["skirt"].faces, Body(model)), rest.T
-    hang = (y.max() - y) / np.ptp(y)
-    waves = (0.04 * hang**2 * (1 + np.sin(3 * np.arctan2(x, z) + k * 2 * np.pi / FRAMES)) for k in range(FRAMES))
-    moves = poses @ np.linalg.inv(model.skeleton.transforms)
-    with (folder / "skirt_walk.pc2").open("wb") as file_out:
-        frames = (skin(rest * (1 + w[:, None] * [1, 0, 1]), weights, m) for w, m in zip(waves, moves, strict=True))
-        write_pc2(file_out, FRAMES, len(rest), frames)
+        library_name = next(reversed(files))
+        files[f"{name}.obj"] = write_obj(garment, library_name)
+        for file_name, content in files.items():
+            write_whole(folder / file_name, content)
+    _write_skirt_cache(folder / "skirt_walk.pc2", garments["skirt"], model, walk_poses)
+
+
+def _write_avatar(path: Path, avatar: Avatar, name: str, clips: Clips) -> None:
+    mesh = Mesh.of(avatar.vertices, avatar.faces)
+    write_whole(path, write_glb(mesh, avatar.skeleton, avatar.weights.toarray(), name, clips))
+
+
+def _write_skirt_cache(path: Path, mesh: Mesh, model: Avatar, poses: Array) -> None:
+    """Write a point cache of the skirt, skinned to the walk's (T, J, 4, 4) poses.
+
+    A wave runs round its hem, so that the cloth has motion of its own without being simulated.
+    """
+    weights = cloth_weights(mesh.vertices, mesh.faces, Body(model))
+    x, y, z = mesh.vertices.T
+    descent = (y.max() - y) / np.ptp(y)  # 0 at the waist and 1 at the hem
+    frames = []
+    for k, matrices in enumerate(poses @ np.linalg.inv(model.skeleton.transforms)):
+        flare = _WAVE_AMPLITUDE * descent**2 * (1 + np.sin(3 * np.arctan2(x, z) + k * 2 * np.pi / FRAMES))
+        frames.append(skin(mesh.vertices * (1 + flare[:, None] * [1, 0, 1]), weights, matrices))
+    with path.open("wb") as file:
+        write_pc2(file, FRAMES, len(mesh.vertices), frames)
