@@ -11,12 +11,13 @@ import numpy as np
 
 from lobofit import method
 from lobofit.backend.arrays import Array
-from lobofit.backend.devices import GPU_FROM, choose_device, rows_that_fit
+from lobofit.backend.devices import choose_device, rows_that_fit
 from lobofit.batch.bodies import TargetBatch
 from lobofit.batch.cloth_on_body import ClothOnBody
 from lobofit.batch.fit import Fit
 from lobofit.batch.splitting import outcomes_of, row_bytes
 from lobofit.constants.cloth import WeightFitting
+from lobofit.constants.numerics import Gpu
 from lobofit.errors import InputError
 from lobofit.io.alterations import Alterations, alter
 from lobofit.io.indices import Fit as Region
@@ -30,7 +31,7 @@ from lobofit.model.result import Metrics, Outcome, Result
 from lobofit.model.settings import Settings
 from lobofit.prepare import limbs
 from lobofit.prepare.body import Body, body_of
-from lobofit.prepare.clip import clear_clip
+from lobofit.prepare.clip import correct_clip_frame
 from lobofit.prepare.garment import prepare
 from lobofit.prepare.path import path_into
 from lobofit.prepare.target import Target
@@ -235,7 +236,7 @@ def clear_limbs(posed: Avatar, rest: Avatar) -> Avatar:
 
 def pose_in_clip(avatar: Avatar, motion: Motion, frame: float) -> Avatar:
     """`pose` and then `clear_limbs`, with a correction that changes smoothly from each frame to the next."""
-    return clear_clip(body_of(avatar), motion, frame).avatar
+    return correct_clip_frame(body_of(avatar), motion, frame).avatar
 
 
 def prepare_source(
@@ -259,7 +260,7 @@ def prepare_source(
     if settings.solver == "paper" and any(garment.ease or garment.rigid is not None for garment in garments):
         raise InputError("`ease` and `rigid` need `solver: fast`: the published method has neither", named=True)
     # The paper's ten thousand steps outweigh starting a GPU.
-    device = choose_device(settings.device, GPU_FROM if settings.solver == "paper" else refits)
+    device = choose_device(settings.device, Gpu.MIN_REFITS if settings.solver == "paper" else refits)
     prepared = prepare(garments, body_of(source), list(map(resolve_fit, fits, garments)), settings.spacing)
     return ClothOnBody.of(prepared.with_fabrics(fabrics, pinned), device)
 

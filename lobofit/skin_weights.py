@@ -13,8 +13,8 @@ from lobofit.prepare.garment import PreparedGarment
 from lobofit.prepare.limbs import clear_limbs
 from lobofit.prepare.path import path_into
 from lobofit.rig.posing import posed, retarget
-from lobofit.weighting.fit import Drapes, fitted
-from lobofit.weighting.net import Net
+from lobofit.weighting.fit import Drapes, optimise_weights
+from lobofit.weighting.graph import CoarseGraph
 from lobofit.weighting.poses import spread_of_poses
 
 
@@ -34,4 +34,5 @@ def fit_skin_weights(garment: PreparedGarment, for_drapes: ClothOnBody) -> list[
     scene = ClothScene(copies, bodies[:count], paths, WeightFitting.DRAPE_SPACING / Step.CFL_SPEED)
     settle(scene, paths)
     vertices = np.concatenate([layer.vertex_ids[layer.proxy.samples] for layer in for_drapes.garment.layers])
-    return fitted(Net.of(garment), bodies, Drapes(vertices, to_host(scene.solver.positions).swapaxes(0, 1)))
+    drapes = Drapes(vertices, to_host(scene.solver.positions).swapaxes(0, 1))
+    return optimise_weights(CoarseGraph.of(garment), bodies, drapes)

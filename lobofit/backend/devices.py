@@ -11,8 +11,6 @@ from lobofit.constants.numerics import Gpu
 from lobofit.errors import InputError
 
 CPU = torch.device("cpu")
-GPU_FROM = Gpu.MIN_REFITS
-MOST_ROWS = Gpu.MAX_BATCH
 
 
 def choose_device(name: str, refits: int = 1) -> torch.device:
@@ -80,7 +78,7 @@ def rows_that_fit(device: torch.device, row_bytes: int, share: float = 1.0) -> i
     return max(1, min(Gpu.MAX_BATCH, int(Gpu.USABLE_MEMORY * available / row_bytes)))
 
 
-def make_room(device: torch.device, faces: int) -> None:
+def ensure_tree_memory(device: torch.device, faces: int) -> None:
     """Ensure that there is memory for bounding volume hierarchies over `faces` triangles, or raise MemoryError.
 
     Call it before building them: Warp does not check its own allocations, and a failed one ruins the CUDA context.

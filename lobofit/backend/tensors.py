@@ -107,14 +107,14 @@ def compact(chosen: Tensor) -> tuple[Tensor, Tensor]:
     return torch.zeros_like(valid, dtype=torch.int64).masked_scatter(valid, chosen.nonzero()[:, 1]), valid
 
 
-def marked(shape: tuple[int, ...], rows: Tensor, indices: Tensor) -> Tensor:
+def scatter_mask(shape: tuple[int, ...], rows: Tensor, indices: Tensor) -> Tensor:
     """A mask of `shape` (B, V) that is true at [rows[n], indices[n, k]], for (N,) rows and (N, K) indices."""
     mask = torch.zeros(shape, dtype=torch.bool, device=rows.device)
     mask.view(-1).index_fill_(0, (rows[:, None] * shape[1] + indices).flatten().long(), True)
     return mask
 
 
-def scattered(shape: tuple[int, ...], rows: Tensor, indices: Tensor, values: Tensor) -> Tensor:
+def scatter_add(shape: tuple[int, ...], rows: Tensor, indices: Tensor, values: Tensor) -> Tensor:
     """Scatter-add (N, K) values at [rows[n], indices[n, k]] into zeros of `shape` (B, V).
 
     The sums are in fixed point: each value is truncated to a multiple of 2⁻³², and a sum must stay within ±2³¹.

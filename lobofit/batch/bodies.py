@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from lobofit.backend.tensors import apply, centres, cross, dot, to_device, total
-from lobofit.collision.bodies import Bodies, shared
+from lobofit.collision.bodies import Bodies, upload_deduplicated
 from lobofit.constants.garment import OnSkin
 from lobofit.model.space import Placement
 from lobofit.prepare.body import Body
@@ -26,7 +26,7 @@ class BodyBatch(Bodies):
 
         # Bodies of one topology share a table of weights. `_table_rows` takes a vertex to its row of the tables.
         distinct = list({body.solid: body for body in bodies}.values())
-        tables = shared([body.weights for body in distinct], device)
+        tables = upload_deduplicated([body.weights for body in distinct], device)
         unique = {id(table): (table, body) for table, body in zip(tables, distinct, strict=True)}
         offsets = np.cumsum([0, *(len(table) for table, _ in unique.values())]).tolist()
         starts = dict(zip(unique, offsets, strict=False))

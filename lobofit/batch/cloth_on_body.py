@@ -17,7 +17,7 @@ from lobofit.collision.crossings import FaceTree, Pairs
 from lobofit.constants.garment import OnSkin, Operators
 from lobofit.prepare.garment import PreparedGarment
 from lobofit.prepare.target import CachedFrame
-from lobofit.rig.bones import parts
+from lobofit.rig.bones import role_to_part
 
 
 @dataclass(frozen=True, eq=False)
@@ -168,7 +168,7 @@ class ClothOnBody:
 
 def _by_part(weights: Tensor) -> Tensor:
     """(..., 6) body-part weights from (..., R) role weights."""
-    return torch.stack([total(weights[..., roles.nonzero()[0].tolist()]) for roles in parts().T], -1)
+    return torch.stack([total(weights[..., roles.nonzero()[0].tolist()]) for roles in role_to_part().T], -1)
 
 
 def _measured(layer: DeviceLayer, x: Tensor, bodies: BodyBatch) -> RestLayer:

@@ -17,7 +17,7 @@ from lobofit.constants.cloth import Detail
 from lobofit.constants.fit import Shear
 from lobofit.constants.garment import OnSkin, Operators, Parts, Sewing
 from lobofit.mesh import topology
-from lobofit.mesh.differential import Fans
+from lobofit.mesh.differential import VertexFaces
 from lobofit.mesh.sheet import Sheet
 from lobofit.mesh.sparse import Sparse
 from lobofit.optim.linear import Solve, shared_solve
@@ -90,13 +90,14 @@ class DeviceLayer:
             hits = surface.nearest(self.host.fine.sheet.vertices)
             corners = coarse.faces[hits.faces]
             barycentrics = surface.barycentrics(hits)
-        return Sparse.of(topology.blending(corners, barycentrics, len(coarse)), self.device)
+        return Sparse.of(topology.interpolation_matrix(corners, barycentrics, len(coarse)), self.device)
 
     @cached_property
     def coarse_border(self) -> tuple[Sparse, Tensor]:
         """The (E, C) matrix from positions to the border edges' vectors, and those edges' (E, 2) vertices."""
         edges = self.host.coarse.sheet.border_edges
-        return Sparse.of(topology.blending(edges, [-1.0, 1], len(self.samples)), self.device), self.tensor(edges)
+        differences = topology.interpolation_matrix(edges, [-1.0, 1], len(self.samples))
+        return Sparse.of(differences, self.device), self.tensor(edges)
 
     @cached_property
     def graph(self) -> Sparse:
@@ -107,7 +108,7 @@ class DeviceLayer:
         return Sparse.of(sheet.distances + ties, self.device)
 
     @cached_property
-    def inner_fans(self) -> Fans:
+    def inner_fans(self) -> VertexFaces:
         """The inner layers' faces, over the outfit's vertices."""
         return fans_of(self.host.inner_faces, self._outfit_size, self.device)
 

@@ -10,9 +10,9 @@ from lobofit.backend.tensors import compact, take, to_device
 from lobofit.constants.garment import Operators
 from lobofit.energy.shape import Shapes, border_shapes, hinge_shapes, triangle_shapes
 from lobofit.mesh import topology
-from lobofit.mesh.differential import Fans
+from lobofit.mesh.differential import VertexFaces
 from lobofit.mesh.sparse import Sparse
-from lobofit.optim.linear import Solve, own_solve
+from lobofit.optim.linear import Solve, per_row_solve
 from lobofit.prepare.level import Level
 
 
@@ -52,7 +52,7 @@ class RestShapes(NamedTuple):
 class ClothMesh(NamedTuple):
     """A `Level` on the device. Each tensor's first axis is B for a patch, and 1 for a whole mesh."""
 
-    fans: Fans
+    fans: VertexFaces
     hinges: Tensor  # (1, H, 4)
     border_corners: Tensor  # (1, K, 3)
     areas: Tensor  # (1, V)
@@ -107,7 +107,7 @@ class ClothMesh(NamedTuple):
         faces, face_corners = patch.elements(self.fans.faces)
         ties, tie_corners = patch.elements(self.tie_corners)
         return ClothMesh(
-            fans=Fans(face_corners, self.fans.incidence.restricted(patch.vertices, patch.valid, faces.slots)),
+            fans=VertexFaces(face_corners, self.fans.incidence.restricted(patch.vertices, patch.valid, faces.slots)),
             hinges=patch.elements(self.hinges)[1],
             border_corners=patch.elements(self.border_corners)[1],
             areas=take(self.areas, patch.vertices),
@@ -126,9 +126,9 @@ class ClothMesh(NamedTuple):
         M is the areas times each row's own (B, V) weights.
         """
         masses = self.areas * weights / radius**2
-        solve = own_solve(self.conductance, masses, free, Operators.DIFFUSION_TOLERANCE)
+        solve = per_row_solve(self.conductance, masses, free, Operators.DIFFUSION_TOLERANCE)
         return lambda values: solve(masses[..., None] * values)
 
 
-def fans_of(faces: np.ndarray, vertex_count: int, device: torch.device) -> Fans:
-    return Fans(to_device(faces[None], device), Sparse.of(topology.incidence(faces, vertex_count), device))
+def fans_of(faces: np.ndarray, vertex_count: int, device: torch.device) -> VertexFaces:
+    return VertexFaces(to_device(faces[None], device), Sparse.of(topology.incidence(faces, vertex_count), device))

@@ -12,7 +12,7 @@ from lobofit.backend.tensors import FIXED_POINT, to_device
 from lobofit.cloth.constraints import Active, Scalars, coulomb_friction
 from lobofit.cloth.trees import GroupedTree
 from lobofit.constants.cloth import Contact
-from lobofit.mesh.differential import Fans
+from lobofit.mesh.differential import VertexFaces
 
 _SIDES = 2
 
@@ -31,7 +31,7 @@ class SelfContacts(NamedTuple):
 
 
 class SelfCollider:
-    def __init__(self, fans: Fans, rest: Tensor, start: Tensor) -> None:
+    def __init__(self, fans: VertexFaces, rest: Tensor, start: Tensor) -> None:
         self._fans = fans
         self._rest = rest
         self._faces = fans.faces[0]

@@ -36,5 +36,5 @@ def restore_detail(problem: Problem, coarse: Tensor, smooth: bool = False) -> tu
 def blend_near(problem: Problem, x: Tensor, other: Tensor, mask: Tensor) -> Tensor:
     """(B, V, 3) `x`, fading into `other` near the vertices of a (B, V) mask."""
     layer = problem.layer
-    shares = layer.feather(layer.graph.shortest_paths(mask, Detail.UNFOLD_RADIUS).double()).clamp(0, 1)
+    shares = layer.feather(layer.graph.within_distance(mask, Detail.UNFOLD_RADIUS).double()).clamp(0, 1)
     return x + shares[..., None] * (other - x)

@@ -16,7 +16,7 @@ from lobofit.cloth.skinning import SkinnedPoints
 from lobofit.cloth.step import ClothSolver, Control
 from lobofit.constants.cloth import Contact
 from lobofit.energy.shape import edge_shapes
-from lobofit.mesh.topology import joined
+from lobofit.mesh.topology import concatenate_meshes
 from lobofit.model.roles import ROLES
 from lobofit.prepare.body import Body
 from lobofit.prepare.cloth_model import ClothModel
@@ -38,7 +38,7 @@ class ClothScene:
 
         rest_vertices = [body.rest.solid.vertices for body in bodies if body.rest]
         self._skin = SkinnedPoints.of(rest_vertices, [body.weights for body in bodies], device)
-        posed_vertices, faces = joined((body.solid.vertices, body.solid.faces) for body in bodies)
+        posed_vertices, faces = concatenate_meshes((body.solid.vertices, body.solid.faces) for body in bodies)
         # What a pose has that skinning by the roles does not give, such as bent fingers.
         self._correctives = to_device(posed_vertices, device) - self._skin.posed(last)
         face_starts = np.cumsum([0, *(len(body.solid.faces) for body in bodies)])

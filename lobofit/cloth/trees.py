@@ -22,7 +22,7 @@ class GroupedTree:
         self._boxes = vertices.new_zeros((2, len(faces), 3), dtype=torch.float32)
         launch(_bound_faces, (len(faces),), vertices, faces, *self._boxes)
         groups = to_device(np.repeat(np.arange(len(face_starts) - 1), np.diff(face_starts)), vertices.device)
-        devices.make_room(vertices.device, len(faces))
+        devices.ensure_tree_memory(vertices.device, len(faces))
         with wp.ScopedDevice(warp_device(vertices.device)):
             bounds = (wp.from_torch(corners, wp.vec3) for corners in self._boxes)
             self._tree = wp.Bvh(*bounds, groups=wp.from_torch(groups), leaf_size=2)

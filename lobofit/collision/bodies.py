@@ -42,7 +42,7 @@ class Bodies:
         vertex_starts = np.cumsum([0, *(len(solid.vertices) for solid in self.solids)])
         face_starts = np.cumsum([0, *(len(solid.faces) for solid in self.solids)])
         self.vertices = torch.cat([to_device(solid.vertices, device) for solid in self.solids])
-        faces = shared([solid.faces for solid in self.solids], device)
+        faces = upload_deduplicated([solid.faces for solid in self.solids], device)
         self.faces = torch.cat([local + int(start) for local, start in zip(faces, vertex_starts, strict=False)])
         self.face_spans = to_device(np.column_stack([face_starts[:-1], face_starts[1:]]), device)  # by body
         self.most_faces = int(np.diff(face_starts).max())
@@ -83,7 +83,7 @@ class Bodies:
         return vectors, finite if chosen is None else finite & chosen
 
 
-def shared(arrays: Sequence[np.ndarray], device: torch.device) -> list[Tensor]:
+def upload_deduplicated(arrays: Sequence[np.ndarray], device: torch.device) -> list[Tensor]:
     """Upload arrays. Consecutive equal ones, as bodies of one topology have, are uploaded once and share a tensor."""
     tensors = [to_device(arrays[0], device)]
     for previous, array in pairwise(arrays):

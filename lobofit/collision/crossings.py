@@ -10,7 +10,7 @@ import torch
 import warp as wp
 from torch import Tensor
 
-from lobofit.backend.devices import make_room
+from lobofit.backend.devices import ensure_tree_memory
 from lobofit.backend.kernels import Flags, Triples, Vectors, kernel, launch, vec3, warp_device
 from lobofit.collision.bodies import Bodies
 from lobofit.collision.predicates import Triangle, clearly_separated, triangles_intersect
@@ -50,7 +50,7 @@ class FaceTree:
             low, high = cloth.new_empty((2, len(self.leaves), 3), dtype=torch.float32)
             launch(_boxes, (len(self.leaves),), cloth, faces, self.leaves, low, high)
             groups = self.leaves[:, 0].contiguous()
-            make_room(cloth.device, len(groups))
+            ensure_tree_memory(cloth.device, len(groups))
             with wp.ScopedDevice(warp_device(cloth.device)):
                 lowers, uppers = (wp.from_torch(corner, wp.vec3) for corner in (low, high))
                 self.tree = wp.Bvh(lowers, uppers, groups=wp.from_torch(groups), leaf_size=CrossingSearch.LEAF_SIZE)

@@ -8,7 +8,7 @@ import warp as wp
 from torch import Tensor
 
 from lobofit.backend.arrays import Array
-from lobofit.backend.devices import make_room
+from lobofit.backend.devices import ensure_tree_memory
 from lobofit.backend.kernels import ONE, ZERO, Flags, Indices, Reals, Vectors, kernel, launch, real, vec3, warp_device
 from lobofit.backend.tensors import to_device
 from lobofit.collision.solid import Solid
@@ -31,7 +31,7 @@ class Queries:
         skin = faces[visible]
         self._meshes: list[object] = []  # kernels know them only by id, so these references keep them alive
         ids = []
-        make_room(device, 2 * len(faces) + len(skin))  # winding numbers double a tree's memory
+        ensure_tree_memory(device, 2 * len(faces) + len(skin))  # winding numbers double a tree's memory
         with wp.ScopedDevice(warp_device(device)):
             points = wp.from_torch(vertices.float(), wp.vec3)
 

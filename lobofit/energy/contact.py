@@ -54,7 +54,7 @@ class Contacts(NamedTuple):
         return self._replace(weights=self.weights * weight)
 
 
-def joined(lists: Sequence[Contacts]) -> list[Contacts]:
+def concatenate_contacts(lists: Sequence[Contacts]) -> list[Contacts]:
     """Concatenate sets of contacts. Gives a list of one set, or an empty list if there are none."""
     return [Contacts(*map(torch.cat, zip(*lists, strict=True)))] if len(lists) > 1 else list(lists)
 
@@ -79,13 +79,13 @@ def _planes(x: Vectors, sums: Sums, normals: Vectors, offsets: Reals, weights: R
             add(sums, row, i, TWO * weight * height * normals[row, i], weight * height * height)
 
 
-def parting(contacts: Contacts) -> Cost:
+def crossing_penalty(contacts: Contacts) -> Cost:
     """One-sided penalty that separates crossing faces: w max(offset - n·Σ bₘ xₘ, 0)²."""
-    return Cost(_parting, contacts, len(contacts.rows), listed=True)
+    return Cost(_crossing_penalty, contacts, len(contacts.rows), listed=True)
 
 
 @kernel
-def _parting(
+def _crossing_penalty(
     x: Vectors,
     sums: Sums,
     rows: wp.array[int],

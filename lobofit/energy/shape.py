@@ -196,16 +196,16 @@ def _curvature(x: Vectors, sums: Sums, corners: Triples, rest: Reals, weights: R
     add(sums, row, corner[2], grad_v, ZERO)
 
 
-def detail(matrix: Sparse, targets: Tensor, weights: Tensor) -> Cost:
+def least_squares(matrix: Sparse, targets: Tensor, weights: Tensor) -> Cost:
     """Linear least squares, w |(A x)ₖ - targetₖ|², for a (K, V) matrix A, (B, K, 3) targets and (B, K) weights.
 
     It preserves Laplacian coordinates, the offsets of ties, or boundary edges, according to A.
     """
-    return Cost(_detail, (*matrix, targets, weights), targets.shape[1])
+    return Cost(_least_squares, (*matrix, targets, weights), targets.shape[1])
 
 
 @kernel
-def _detail(
+def _least_squares(
     x: Vectors,
     sums: Sums,
     starts: Indices,

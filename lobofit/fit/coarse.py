@@ -10,21 +10,29 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from lobofit.backend.tensors import apply, marked, norm, row_means, scattered, unit
+from lobofit.backend.tensors import apply, norm, row_means, scatter_add, scatter_mask, unit
 from lobofit.batch.problem import Problem
 from lobofit.batch.skin import Skin, nearest_skin, with_occluders
 from lobofit.collision.crossings import FaceTree
 from lobofit.constants.fit import Coarse
-from lobofit.energy.contact import Contacts, Planes, attachment, joined, parting, separation, springs
+from lobofit.constants.numerics import Preconditioning
+from lobofit.energy.contact import (
+    Contacts,
+    Planes,
+    attachment,
+    concatenate_contacts,
+    crossing_penalty,
+    separation,
+    springs,
+)
 from lobofit.energy.objective import Cost, objective
-from lobofit.energy.shape import detail
+from lobofit.energy.shape import least_squares
 from lobofit.fit.costs import ContactScale, contact_costs, garment_preconditioner, shape_costs, shear_scales
 from lobofit.fit.initialise import CoarseState
 from lobofit.fit.layering import find_connections
 from lobofit.fit.prior import Prior
 from lobofit.optim.lbfgs import History, minimise
 from lobofit.optim.linear import Solve
-from lobofit.optim.preconditioner import CONTACT_REACH, CONTACT_SHARE
 from lobofit.untangle.separate import BodyCrossings, SelfCrossings, limit_travel
 
 
@@ -52,7 +60,9 @@ def solve_coarse(problem: Problem, priors: Sequence[Prior], start: CoarseState) 
             crossings = _deep_crossings(problem, x, outward, active & ~start.transferred.conforming, stiffness)
         for contacts in crossings:
             contacts = limit_travel(contacts, start.x, Coarse.CROSSING_REACH)
-            crossing_contacts = joined([*crossing_contacts, contacts.weighted(stiffness * Coarse.CROSSING_STIFFNESS)])
+            crossing_contacts = concatenate_contacts(
+                [*crossing_contacts, contacts.weighted(stiffness * Coarse.CROSSING_STIFFNESS)]
+            )
 
         damped = start.warm or number > 0  # the first round must be free to go all the way
         costs = [
@@ -62,7 +72,7 @@ def solve_coarse(problem: Problem, priors: Sequence[Prior], start: CoarseState) 
             springs(x, stiffness * Coarse.DAMPING * _area_scale(problem) * damped * level.mesh.areas),
             *contact_costs(problem, level, x, skin, inner, ContactScale(stiffness, stiffness)),
             _loft(problem, x, skin, stiffness),
-            *map(parting, crossing_contacts),
+            *map(crossing_penalty, crossing_contacts),
             *(cost for prior in priors for cost in prior.costs(x, skin, stiffness)),
         ]
         if history is None or stiffness > previous_stiffness:  # otherwise the last round's curvature still holds
@@ -110,7 +120,7 @@ def _outline(problem: Problem, start: CoarseState, x: Tensor) -> Cost:
     lengths = norm(differences @ x)
     wanted = unit(apply(rotations[:, edges[:, 0]] + rotations[:, edges[:, 1]], rest)) * lengths[..., None]
     weights = problem.settings.outline * norm(rest) / (norm(rest).maximum(lengths) ** 2 + 1e-12)
-    return detail(differences, wanted, weights)
+    return least_squares(differences, wanted, weights)
 
 
 def _attachment(problem: Problem, start: CoarseState, x: Tensor) -> Cost:
@@ -153,9 +163,9 @@ def _preconditioner(problem: Problem, stiffness: float) -> Solve:
     """One for the soft rounds and one for the firm ones do as well as one for each round."""
     stiffness = 1 if stiffness >= Coarse.FIRM_STIFFNESS else Coarse.SOFT_STIFFNESS
     settings = problem.settings
-    lofted = problem.layer.host.coarse.signed_distances < Coarse.MAX_LOFT + CONTACT_REACH
+    lofted = problem.layer.host.coarse.signed_distances < Coarse.MAX_LOFT + Preconditioning.CONTACT_REACH
     isotropic = _area_scale(problem) * (settings.drift + stiffness * Coarse.DAMPING)
-    anchors = settings.attachment / 3 + isotropic + stiffness * CONTACT_SHARE * settings.ease * lofted
+    anchors = settings.attachment / 3 + isotropic + stiffness * Preconditioning.CONTACT_SHARE * settings.ease * lofted
     return garment_preconditioner(problem, problem.rest.coarse, anchors, ContactScale(stiffness, stiffness))
 
 
@@ -184,7 +194,7 @@ def _has_deep_crossing(crossings: list[Contacts], x: Tensor) -> Tensor:
     deep = x.new_zeros((len(x), 1), dtype=torch.bool)
     for contacts in crossings:
         rows = contacts.rows[contacts.penetration_depth(x) > Coarse.DEEP_CROSSING]
-        deep |= marked(deep.shape, rows, torch.zeros_like(rows)[:, None])
+        deep |= scatter_mask(deep.shape, rows, torch.zeros_like(rows)[:, None])
     return deep
 
 
@@ -198,5 +208,5 @@ def _contact_forces(crossings: list[Contacts], x: Tensor) -> Tensor:
     forces = torch.zeros_like(x[..., 0])
     for contacts in crossings:
         magnitudes = (contacts.weights * contacts.penetration_depth(x).clamp(min=0))[:, None]
-        forces += scattered(forces.shape, contacts.rows, contacts.corners, magnitudes * contacts.barycentrics.abs())
+        forces += scatter_add(forces.shape, contacts.rows, contacts.corners, magnitudes * contacts.barycentrics.abs())
     return forces

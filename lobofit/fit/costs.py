@@ -15,13 +15,14 @@ from lobofit.batch.problem import Problem
 from lobofit.batch.skin import Skin
 from lobofit.constants.fit import Shear, SkinContact
 from lobofit.constants.garment import OnSkin
+from lobofit.constants.numerics import Preconditioning
 from lobofit.energy.contact import separation, springs, tightness
 from lobofit.energy.objective import Cost
-from lobofit.energy.shape import bending, curvature, detail, shear
+from lobofit.energy.shape import bending, curvature, least_squares, shear
 from lobofit.fit.layering import Connections, connection_stiffness
 from lobofit.model.settings import FastSettings
 from lobofit.optim.linear import Solve, shared_solve
-from lobofit.optim.preconditioner import CONTACT_REACH, CONTACT_SHARE, preconditioner, screening
+from lobofit.optim.preconditioner import preconditioner, screening
 
 
 class ContactScale(NamedTuple):
@@ -60,8 +61,8 @@ def shape_costs(
         bending(level.shapes.hinges, settings.bending),
         shear(triangles, settings.shear),
         curvature(level.shapes.border, settings.curvature),
-        detail(mesh.laplacian, laplacians, laplacian_weights),
-        detail(mesh.ties, tie_offsets, settings.ties * mesh.seamed_tie_weights),
+        least_squares(mesh.laplacian, laplacians, laplacian_weights),
+        least_squares(mesh.ties, tie_offsets, settings.ties * mesh.seamed_tie_weights),
     ]
 
 
@@ -122,13 +123,13 @@ def garment_preconditioner(problem: Problem, level: RestLevel, anchors: Array | 
     host = layer.host
     prepared = host.coarse if coarse else host.fine
     vertices = host.proxy.samples if coarse else slice(None)
-    contact = CONTACT_SHARE * settings.separation
-    reach = settings.margin + CONTACT_REACH
+    contact = Preconditioning.CONTACT_SHARE * settings.separation
+    reach = settings.margin + Preconditioning.CONTACT_REACH
     lengths = host.connection_lengths
     inner = np.zeros(len(host.vertex_ids))
     inner[host.connections.vertices] = settings.connection * connection_stiffness(lengths) + contact * (lengths < reach)
     fitted = ((host.fit | problem.rest.fit_everywhere) & host.on_own_skin)[vertices]
-    tight = CONTACT_SHARE * settings.tightness * _tight_shares(fitted, prepared.signed_distances)
+    tight = Preconditioning.CONTACT_SHARE * settings.tightness * _tight_shares(fitted, prepared.signed_distances)
     touching = prepared.signed_distances < reach
     stiffness = scale.separation * (contact * touching + inner[vertices]) + scale.tightness * tight
 

@@ -50,7 +50,7 @@ def transfer(points: Tensor, binding: Binding) -> Transferred:
     shape = len(bones.source), points.shape[1]
     moved, source_origins, origins = points.new_empty(3, *shape, 3)
     rotations, axial = points.new_empty(2, *shape, 3, 3)
-    inputs = points, weights, bones.source, bones.target, bones.rotations, bones.roots, bones.misses
+    inputs = points, weights, bones.source, bones.target, bones.rotations, bones.roots, bones.root_residuals
     launch(_transfer, shape, *inputs, moved, rotations, axial, source_origins, origins)
     moved = moved + _hip_drop_shares(points, weights, bones.roots)[..., None] * bones.drop[:, None]
     nowhere = points.new_zeros(shape, dtype=torch.bool)

@@ -12,8 +12,8 @@ from scipy import sparse
 from lobofit.constants.loading import BodyAxes
 from lobofit.errors import InputError, reading
 from lobofit.io.axes import axis, place_rig
-from lobofit.io.joints import beside, read_joints, read_weights
-from lobofit.io.scenes import mesh_of, named, read_scene
+from lobofit.io.joints import find_rig_files, read_joints, read_weights
+from lobofit.io.scenes import mesh_of, read_scene, select_polygons
 from lobofit.io.standing import standing_rest
 from lobofit.mesh.repair import outward_faces
 from lobofit.model.avatar import Avatar, Skeleton, parents_first
@@ -45,7 +45,7 @@ def load_avatar(
         mesh = mesh_of(scene)
         is_skinned = scene.weights is not None and (scene.props is None or not scene.props.all())
         if not joints and not is_skinned:
-            joints, weights_beside = beside(path)
+            joints, weights_beside = find_rig_files(path)
             weights = weights or weights_beside
         if joints:
             skeleton = read_joints(Path(joints))
@@ -56,7 +56,7 @@ def load_avatar(
         is_prop = np.zeros(len(mesh.sizes), bool)
         if scene.props is not None:
             is_prop[mesh.fans[1]] = scene.props[mesh.faces[:, 0]]
-        polygons = (~is_prop | named(mesh, include, "include")) & ~named(mesh, exclude, "exclude")
+        polygons = (~is_prop | select_polygons(mesh, include, "include")) & ~select_polygons(mesh, exclude, "exclude")
         left_out = [name for name, members in mesh.groups.items() if not polygons[members].any()]
         mesh, file_indices = mesh.only(polygons)
         skin = None if scene.weights is None else scene.weights[file_indices]

@@ -35,7 +35,7 @@ def nearest_axis(direction: Array) -> str:
     return max(AXES, key=lambda name: float(dot(AXES[name], direction)))
 
 
-def upright(up: Array, facing: Array | None = None) -> Array:
+def axes_rotation(up: Array, facing: Array | None = None) -> Array:
     """The (3, 3) rotation from Y up and facing +Z to a file's axes. By default, Z up faces -Y and the others +Z."""
     if facing is None:
         facing = np.array([0, -up[2], 0]) if up[2] else AXES["+z"]
@@ -73,7 +73,7 @@ def place_rig(
         forward = np.cross(leftward, up_axis)
         facing_axis = AXES[nearest_axis(forward)] if forward.any() else None
     metres = _inferred_metres(skeleton.size, declared_metres) if units is None else metres_in(units)
-    return Placement(1 / metres, upright(up_axis, facing_axis))
+    return Placement(1 / metres, axes_rotation(up_axis, facing_axis))
 
 
 def _inferred_metres(size: float, declared: float | None) -> float:

@@ -8,7 +8,7 @@ from scipy.spatial.transform import Rotation
 
 from lobofit.backend.arrays import Array
 from lobofit.errors import InputError
-from lobofit.io.files import decode, plain_text, read_bytes, read_start
+from lobofit.io.files import decode, read_bytes, read_start, without_bom
 from lobofit.model.avatar import Skeleton, to_world
 from lobofit.model.limits import within_limit
 from lobofit.model.motion import baked, key_rate
@@ -74,7 +74,7 @@ def _channel_values(text: bytes, count: int, width: int) -> Array:
 
 def read_bvh(path: Path) -> Scene:
     """The zero pose, and one clip named `motion`."""
-    start = plain_text(read_start(path))
+    start = without_bom(read_start(path))
     header = _MOTION.search(start)
     if not header:
         _hierarchy(decode(start[: start.rfind(b"\n") + 1]))  # if it fills `start`, this names the limit that it exceeds
@@ -85,7 +85,7 @@ def read_bvh(path: Path) -> Scene:
     frame_time = float(header[2])
     if not 0 <= frame_time < _MAX_FRAME_TIME:
         raise InputError(f"its Frame Time is {decode(header[2])}. Give the seconds that a frame lasts.")
-    values = _channel_values(plain_text(read_bytes(path))[header.end() :], count, sum(map(len, channels)))
+    values = _channel_values(without_bom(read_bytes(path))[header.end() :], count, sum(map(len, channels)))
 
     def world_transforms(frame: int) -> Array:
         local = affine(np.eye(3), offsets)

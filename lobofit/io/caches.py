@@ -9,7 +9,7 @@ import numpy as np
 
 from lobofit.backend.arrays import Array
 from lobofit.errors import InputError, parsing, reading
-from lobofit.io.files import vet
+from lobofit.io.files import check_file
 from lobofit.io.formats import able_to, format_of
 from lobofit.io.obj import Statements, obj_text
 from lobofit.io.pc2 import write_pc2
@@ -46,7 +46,7 @@ def open_frames(path: Path, allow_outside: bool = False, points: int = 0) -> Fra
     with parsing(path):
         if path.is_dir():
             return _obj_sequence(path)
-        read = format_of(vet(path, streamed=True)).read_frames
+        read = format_of(check_file(path, streamed=True)).read_frames
         if not read:
             formats = able_to("read_frames")
             raise InputError(f"it is not a point cache. Give {formats} or a folder of numbered OBJ files.")

@@ -13,7 +13,7 @@ from scipy import sparse
 from lobofit.backend.arrays import Array
 from lobofit.collision.surface import Surface
 from lobofit.errors import InputError, parsing, reading
-from lobofit.io.files import write_whole
+from lobofit.io.files import write_atomically
 from lobofit.io.formats import format_of
 from lobofit.io.gltf import dress
 from lobofit.io.gltf.builder import ARRAY_BUFFER, Builder
@@ -91,7 +91,7 @@ def save_dressed(
     vertices = checked_vertices(garments, vertices)
     content, notes = encode_dressed(garments, vertices, target, hide_covered, allow_outside, weights)
     with reading(path):
-        write_whole(path, content)
+        write_atomically(path, content)
     for note in notes:
         warnings.warn(f"{path}: {note}", LossWarning, stacklevel=2)
 

@@ -17,7 +17,7 @@ from scipy.spatial.transform import Rotation
 
 from lobofit.backend.arrays import Array
 from lobofit.errors import InputError, reading
-from lobofit.io.files import decode, missing_extra, vet
+from lobofit.io.files import check_file, decode, missing_extra
 from lobofit.io.folder import Folder
 from lobofit.io.rigs import Part, morph, with_parts
 from lobofit.model.avatar import Skeleton, parents_first
@@ -38,7 +38,15 @@ def _run_child(path: Path, *clip: str) -> tuple[dict[str, Any], dict[str, Array]
     with tempfile.TemporaryDirectory() as folder:
         out = Path(folder, "scene.npz")
         child = Path(__file__).with_name("fbx_child.py")
-        command = [sys.executable, "-P", str(child), str(vet(path).absolute()), str(out), json.dumps(LIMITS), *clip]
+        command = [
+            sys.executable,
+            "-P",
+            str(child),
+            str(check_file(path).absolute()),
+            str(out),
+            json.dumps(LIMITS),
+            *clip,
+        ]
         done = subprocess.run(command, capture_output=True, text=True, errors="replace")
         if done.returncode == _EXIT_OVER_LIMIT:
             raise InputError(f"{done.stderr.strip()}. Export less.")

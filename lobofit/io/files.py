@@ -21,7 +21,7 @@ _ENCODINGS = ("utf-8", "utf-8-sig", "utf-16", "cp1252", "gb18030")
 _NON_ASCII_WORDS = re.compile(rb"(?s)\A[\xfe\xff]{2}.*|[A-Za-z]{0,8}+(?:[\x80-\xff][\x40-\xff]?[A-Za-z]*)++")
 
 
-def vet(path: Path, streamed: bool = False) -> Path:
+def check_file(path: Path, streamed: bool = False) -> Path:
     """Refuse a file that is empty, a Git LFS pointer or, unless it will be streamed, too large."""
     with path.open("rb") as file:
         start = file.read(64)
@@ -34,12 +34,12 @@ def vet(path: Path, streamed: bool = False) -> Path:
 
 
 def read_bytes(path: Path) -> bytes:
-    return vet(path).read_bytes()
+    return check_file(path).read_bytes()
 
 
 def read_start(path: Path, streamed: bool = False) -> bytes:
     """The first megabyte: enough to check a header's counts against the limits before the rest is read."""
-    with vet(path, streamed).open("rb") as file:
+    with check_file(path, streamed).open("rb") as file:
         return file.read(_HEADER_BYTES)
 
 
@@ -51,7 +51,7 @@ def check_lines(path: Path, vertex: bytes, face: bytes | None = None) -> None:
     vertices = 0
     triangles = 0
     block_size = LIMITS["bytes in one line"] + 1
-    with vet(path).open("rb") as file:
+    with check_file(path).open("rb") as file:
         while block := file.read(block_size):
             block += file.readline(block_size)
             text = b"\n" + block.translate(_NORMALISE_WHITESPACE, b"\0")  # UTF-16 has a zero beside each letter
@@ -80,7 +80,7 @@ def decode(raw: bytes) -> str:
     return raw.decode(chardet.detect(sample, include_encodings=_ENCODINGS)["encoding"] or "utf-8", errors="replace")
 
 
-def plain_text(raw: bytes) -> bytes:
+def without_bom(raw: bytes) -> bytes:
     """The content with one byte for each ASCII character and no byte-order mark, for parsers that work on bytes.
 
     Only UTF-16 is transcoded. Other files keep their bytes, so that an OBJ's lines can be written back as they came.
@@ -90,7 +90,7 @@ def plain_text(raw: bytes) -> bytes:
     return raw.removeprefix(codecs.BOM_UTF8)
 
 
-def write_whole(path: Path, content: bytes) -> None:
+def write_atomically(path: Path, content: bytes) -> None:
     """Write through a temporary file and a rename, so that the file is either complete or absent."""
     path.parent.mkdir(parents=True, exist_ok=True)
     temporary = path.with_name(f".{uuid.uuid4().hex}.tmp")

@@ -9,7 +9,7 @@ import numpy as np
 from lobofit.backend.arrays import norm
 from lobofit.constants.loading import GarmentFile
 from lobofit.errors import InputError, reading
-from lobofit.io.scenes import mesh_of, named, read_scene
+from lobofit.io.scenes import mesh_of, read_scene, select_polygons
 from lobofit.io.seating import avatar_polygons, find_placement
 from lobofit.model.avatar import Avatar
 from lobofit.model.garment import Garment
@@ -48,8 +48,8 @@ def place_garment(
         file_mesh = mesh_of(scene)
         body = body_of(source)
         notes = list(scene.notes)
-        polygons = named(file_mesh, include, "include") if include else np.ones(len(file_mesh.sizes), bool)
-        polygons &= ~named(file_mesh, exclude, "exclude")
+        polygons = select_polygons(file_mesh, include, "include") if include else np.ones(len(file_mesh.sizes), bool)
+        polygons &= ~select_polygons(file_mesh, exclude, "exclude")
         to_file = find_placement(file_mesh, polygons, body, units, up, facing)
         is_avatar = np.zeros_like(polygons) if include else avatar_polygons(file_mesh, body, to_file) & polygons
         if is_avatar.any():

@@ -10,7 +10,7 @@ import numpy as np
 from lobofit.backend.arrays import Array
 from lobofit.errors import InputError, parsing, reading
 from lobofit.io.files import decode, read_bytes
-from lobofit.io.scenes import named
+from lobofit.io.scenes import select_polygons
 from lobofit.model.fabric import NUMBER
 from lobofit.model.garment import Garment
 from lobofit.model.settings import FIT_EXCEPT, FIT_REGIONS, INDEX_SUFFIXES
@@ -62,7 +62,7 @@ def resolve_pins(pins: Pins, garment: Garment, key: str = "pinned") -> Array | N
     if selection.dtype.kind != "U":
         return _checked_indices(selection, garment, key)
     with reading(garment.name):
-        polygons = named(garment.mesh, selection.tolist(), key)
+        polygons = select_polygons(garment.mesh, selection.tolist(), key)
     return np.unique(garment.mesh.corners[np.repeat(polygons, garment.mesh.sizes)])
 
 

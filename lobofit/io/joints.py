@@ -31,7 +31,7 @@ def rig_file_names(mesh: PurePath) -> tuple[list[str], list[str]]:
     return [f"{mesh.stem}.joints.json", "skeleton.obj"], ["skin.txt"] if mesh.stem == "avatar" else []
 
 
-def beside(mesh: Path) -> tuple[Path | None, Path | None]:
+def find_rig_files(mesh: Path) -> tuple[Path | None, Path | None]:
     """The joints file and the weights file in a mesh's folder, or None for each that is absent."""
     joints, weights = (next(filter(Path.is_file, map(mesh.with_name, names)), None) for names in rig_file_names(mesh))
     return joints, weights

@@ -9,7 +9,7 @@ from functools import cache
 import numpy as np
 
 from lobofit.io import images
-from lobofit.io.files import decode, plain_text
+from lobofit.io.files import decode, without_bom
 from lobofit.io.folder import Folder
 from lobofit.io.output import Files
 from lobofit.model.material import WHITE, Material, Texture, UvTransform, fractions
@@ -42,7 +42,7 @@ def one_line(name: str) -> str:
 
 def references(raw: bytes) -> list[str]:
     """A library's texture files, as it spells them."""
-    return [decode(match["file"]) for match in map(_TEXTURE.match, plain_text(raw).splitlines()) if match]
+    return [decode(match["file"]) for match in map(_TEXTURE.match, without_bom(raw).splitlines()) if match]
 
 
 def read_libraries(folder: Folder, names: Sequence[str]) -> tuple[dict[str, Material], Files, tuple[str, ...]]:
@@ -60,7 +60,7 @@ def read_libraries(folder: Folder, names: Sequence[str]) -> tuple[dict[str, Mate
     missing = [name for name in names if not folder.find(name)]
     for library in libraries:
         current = _Definition()
-        for line in plain_text(read(library)).splitlines():
+        for line in without_bom(read(library)).splitlines():
             key, *words = decode(line).lower().partition("#")[0].split() or [""]
             match = _TEXTURE.match(line)
             if key == "newmtl":

@@ -16,7 +16,7 @@ from scipy.spatial.transform import Rotation
 
 from lobofit.backend.arrays import Array
 from lobofit.errors import InputError
-from lobofit.io.files import vet
+from lobofit.io.files import check_file
 from lobofit.io.looks import one_uv_set
 from lobofit.io.output import Files, Output
 from lobofit.model.avatar import Skeleton, to_world
@@ -62,7 +62,7 @@ class Archive:
     """An NPZ file whose arrays are checked against the limits, from their headers, before they are read."""
 
     def __init__(self, path: Path) -> None:
-        self.path = vet(path, streamed=True)
+        self.path = check_file(path, streamed=True)
         if not zipfile.is_zipfile(path):
             raise InputError("it is not a whole NPZ archive. Save it again with numpy.savez.")
         with zipfile.ZipFile(path) as archive:

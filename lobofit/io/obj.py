@@ -10,7 +10,7 @@ import numpy as np
 from lobofit.backend.arrays import Array, unit
 from lobofit.errors import InputError
 from lobofit.io import mtl
-from lobofit.io.files import check_lines, decode, plain_text, read_bytes
+from lobofit.io.files import check_lines, decode, read_bytes, without_bom
 from lobofit.io.folder import Folder
 from lobofit.io.looks import one_uv_set
 from lobofit.io.output import Files, Output
@@ -88,7 +88,7 @@ def _parse_as(number_type: type, words: list[bytes]) -> bool:
 def obj_text(path: Path) -> bytes:
     """The file's text, with continued lines joined."""
     check_lines(path, b"v", b"f")
-    text = plain_text(read_bytes(path))
+    text = without_bom(read_bytes(path))
     return _CONTINUED.sub(lambda lines: re.sub(rb"\\\r?\n", b" ", lines[0]), text) if b"\\" in text else text
 
 
@@ -231,5 +231,5 @@ def encode(output: Output) -> Files:
 
 def references(raw: bytes) -> list[str]:
     """Its material libraries. One line may name several, or one with spaces in its name, so both readings are given."""
-    lines = [decode(line).strip() for line in re.findall(rb"mtllib[ \t]([^\r\n]*)", plain_text(raw))]
+    lines = [decode(line).strip() for line in re.findall(rb"mtllib[ \t]([^\r\n]*)", without_bom(raw))]
     return [name for line in lines for name in (line, *line.split())]

@@ -9,7 +9,7 @@ import numpy as np
 from lobofit.backend.arrays import Array
 from lobofit.errors import InputError
 from lobofit.io import images
-from lobofit.io.files import decode, plain_text, read_bytes, read_start
+from lobofit.io.files import decode, read_bytes, read_start, without_bom
 from lobofit.io.folder import Folder
 from lobofit.io.looks import one_uv_set, used_materials
 from lobofit.io.output import Files, Output
@@ -25,7 +25,7 @@ Property = tuple[str, np.dtype, np.dtype | None]
 
 
 def read_ply(path: Path, allow_outside: bool = False) -> Scene:
-    start = plain_text(read_start(path))
+    start = without_bom(read_start(path))
     end = re.search(rb"end_header[ \t]*(\r\n|\n|\r)", start)
     if not start.startswith(b"ply") or not end:
         raise InputError("it has no whole PLY header. Export it again.")
@@ -66,7 +66,7 @@ def _read_tables(path: Path, header: list[list[str]], header_size: int) -> dict[
     elements = _elements(header, encoding)
     for name, count, _ in elements:
         within_limit(count, {"vertex": "vertices", "face": "triangles"}.get(name, "bytes"))
-    body = plain_text(read_bytes(path))[header_size:]
+    body = without_bom(read_bytes(path))[header_size:]
     if encoding == "ascii":  # once converted to doubles, text reads like any binary file
         body = np.array(body.split(), "<f8").tobytes()
     tables = {}
@@ -172,5 +172,5 @@ def encode(output: Output) -> Files:
 
 def references(raw: bytes) -> list[str]:
     """The texture files that the header's comments name."""
-    header = plain_text(raw).partition(b"end_header")[0]
+    header = without_bom(raw).partition(b"end_header")[0]
     return [decode(line).strip() for line in re.findall(rb"comment\s+TextureFile[ \t]+([^\r\n]*)", header)]

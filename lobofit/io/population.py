@@ -10,7 +10,7 @@ import numpy as np
 
 from lobofit.errors import InputError
 from lobofit.io.avatars import make_avatar
-from lobofit.io.axes import AXES, upright
+from lobofit.io.axes import AXES, axes_rotation
 from lobofit.io.files import missing_extra
 from lobofit.model.avatar import Avatar
 from lobofit.model.scene import skin_matrix
@@ -35,7 +35,7 @@ def sample_body(phenotype: Mapping[str, float]) -> Avatar:
     if unknown := sorted(set(phenotype) - set(model.phenotype_labels)):
         raise InputError(f"`phenotype` has {', '.join(unknown)}. Known: {', '.join(model.phenotype_labels)}.", True)
     shape = model(phenotype_kwargs=dict(phenotype))
-    z_up = upright(AXES["+z"])
+    z_up = axes_rotation(AXES["+z"])
     vertices = shape["rest_vertices"][0].detach().numpy() @ z_up
     joints = shape["rest_bone_heads"][0].detach().numpy() @ z_up
     floor = np.array([0, vertices[:, 1].min(), 0])

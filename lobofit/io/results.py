@@ -9,7 +9,7 @@ import numpy as np
 
 from lobofit.backend.arrays import Array
 from lobofit.errors import InputError, reading
-from lobofit.io.files import write_whole
+from lobofit.io.files import write_atomically
 from lobofit.io.formats import format_of
 from lobofit.io.looks import features
 from lobofit.io.output import Animation, Files, Output
@@ -138,6 +138,6 @@ def save_garment(
     (vertices,) = checked_vertices([garment], [vertices])
     with reading(path):
         for name, content in encode(path.name, garment, vertices, target, weights).items():
-            write_whole(path.with_name(name), content)
+            write_atomically(path.with_name(name), content)
     if lost := lost_in(path, garment):
         warnings.warn(f"{path}: {lost}", LossWarning, stacklevel=2)

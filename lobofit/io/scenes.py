@@ -10,7 +10,7 @@ import numpy as np
 
 from lobofit.backend.arrays import Array
 from lobofit.errors import InputError, parsing
-from lobofit.io.files import vet
+from lobofit.io.files import check_file
 from lobofit.io.formats import able_to, format_of
 from lobofit.model.motion import Clip
 from lobofit.model.scene import Mesh, Scene
@@ -34,7 +34,7 @@ def _read_clip(file_name: str, read: Callable[[], Clip]) -> Clip:
 
 
 def _parse(path: Path, allow_outside: bool, betas: Sequence[float]) -> Scene:
-    file_format = format_of(vet(path))
+    file_format = format_of(check_file(path))
     if len(betas) and file_format.read_shaped:
         return file_format.read_shaped(path, betas)
     if file_format.read:
@@ -63,7 +63,7 @@ def clip_lengths(scene: Scene) -> dict[str, str]:
     return lengths
 
 
-def named(mesh: Mesh, patterns: Sequence[str], setting: str) -> Array:
+def select_polygons(mesh: Mesh, patterns: Sequence[str], setting: str) -> Array:
     """A (P,) mask of the polygons whose object, group or material matches a glob pattern, in any letter case.
 
     A group hides a material of the same name. A pattern that matches nothing is an error, which names `setting`.

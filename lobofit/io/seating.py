@@ -8,7 +8,7 @@ import numpy as np
 from lobofit.backend.arrays import Array, dot, norm
 from lobofit.constants.loading import EmbeddedAvatar, GarmentAxes, Misplacement
 from lobofit.errors import InputError
-from lobofit.io.axes import AXES, UNITS, axis, describe, metres_in, upright
+from lobofit.io.axes import AXES, UNITS, axes_rotation, axis, describe, metres_in
 from lobofit.io.misplaced import alignment, find_shift, score_shift, skin_distances
 from lobofit.mesh import topology
 from lobofit.mesh.repair import weld
@@ -42,7 +42,7 @@ def find_placement(
     fits_well = verdict.fault is None and verdict.score > GarmentAxes.GOOD_SCORE
     if fits_well and score_shift(triangles, body, np.zeros(3)).penetration < Misplacement.CLIPPING_SHARE:
         return default
-    embedded = bodylike(mesh)
+    embedded = find_embedded_body(mesh)
     aligned = None if embedded is None else _align_with_source(embedded, body, candidates)
     if aligned:
         return aligned
@@ -108,13 +108,13 @@ def _candidates(source: Placement, units: str | float | None, up: str | None, fa
     """
     powers_of_ten = (source.scale * 10.0**power for power in (-3, -2, -1, 1, 2, 3))
     scales = [source.scale, *powers_of_ten, *(1 / metres for metres in UNITS.values())]
-    z_up = upright(AXES["+z"])
+    z_up = axes_rotation(AXES["+z"])
     rotations = [source.rotation, z_up @ source.rotation, z_up.T @ source.rotation, np.eye(3), z_up]
     up_axis = axis(up, "up") if up else source.rotation[:, 1]
     if facing:
-        rotations = [upright(up_axis, axis(facing, "facing"))]
+        rotations = [axes_rotation(up_axis, axis(facing, "facing"))]
     elif up:
-        rotations = [rotation for rotation in [*rotations, upright(up_axis)] if (rotation[:, 1] == up_axis).all()]
+        rotations = [rotation for rotation in [*rotations, axes_rotation(up_axis)] if (rotation[:, 1] == up_axis).all()]
     distinct: dict[tuple[str, bytes], Placement] = {}
     for rotation in rotations:
         for scale in [1 / metres_in(units)] if units else scales:
@@ -127,7 +127,7 @@ def _sample_triangles(mesh: Mesh) -> Array:
     """(N, 3, 3) triangles, chosen evenly by area so that a densely meshed button does not outvote the coat."""
     if not topology.face_areas(mesh.vertices, mesh.faces).sum() > 0:
         raise InputError("all of its faces have no area. Export it again.")
-    return mesh.vertices[mesh.faces[topology.evenly_by_area(mesh.vertices, mesh.faces, GarmentAxes.SAMPLES)]]
+    return mesh.vertices[mesh.faces[topology.sample_faces(mesh.vertices, mesh.faces, GarmentAxes.SAMPLES)]]
 
 
 def _judge(triangles: Array, to_file: Placement, body: Body) -> _Verdict:
@@ -172,7 +172,7 @@ def _largest_shell(vertices: Array, faces: Array) -> Array:
     return welded_faces[face_shells == np.bincount(face_shells, topology.face_areas(vertices, faces)).argmax()]
 
 
-def bodylike(mesh: Mesh) -> Array | None:
+def find_embedded_body(mesh: Mesh) -> Array | None:
     """The (N, 3) vertices of a shell that may be an avatar exported with the garment: large, closed and not thin."""
     welded_faces, shells = _shells(mesh.vertices, mesh.faces)
     face_shells = shells[welded_faces[:, 0]]

@@ -13,7 +13,7 @@ import numpy as np
 from lobofit.backend.arrays import Array, dot, norm, unit
 from lobofit.constants.loading import StandingPose
 from lobofit.errors import InputError
-from lobofit.io.axes import AXES, axis, nearest_axis, upright
+from lobofit.io.axes import AXES, axes_rotation, axis, nearest_axis
 from lobofit.model.avatar import Skeleton
 from lobofit.model.motion import Clip
 from lobofit.model.roles import ARMS, CHAINS, LEGS, SIDES, TRUNK
@@ -51,7 +51,7 @@ def standing_rest(
         rotation = swing(AXES[nearest_axis(_feet_to_neck(rest))], AXES[up])
         hips = rest.at("Hips")
         rest = rest.moved(Placement(rotation=rotation, shift=hips - rotation @ hips))
-    return rest, up, nearest_axis(upright(axis(up, "up"))[:, 2])
+    return rest, up, nearest_axis(axes_rotation(axis(up, "up"))[:, 2])
 
 
 def _feet_to_neck(pose: Skeleton) -> Array:

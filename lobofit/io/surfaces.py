@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from lobofit.errors import InputError
-from lobofit.io.files import check_lines, plain_text, read_bytes, read_start
+from lobofit.io.files import check_lines, read_bytes, read_start, without_bom
 from lobofit.model.limits import within_limit
 from lobofit.model.scene import Mesh, Scene
 
@@ -53,4 +53,4 @@ def read_off(path: Path, allow_outside: bool = False) -> Scene:
 
 
 def _uncommented(raw: bytes) -> bytes:
-    return re.sub(rb"#[^\r\n]*", b"", plain_text(raw))
+    return re.sub(rb"#[^\r\n]*", b"", without_bom(raw))

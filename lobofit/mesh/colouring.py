@@ -28,5 +28,5 @@ def by_colour(elements: Array) -> tuple[Array, Array]:
 
     Returns the (K,) order that sorts them by colour, and (C + 1,) starts: colour c is order[starts[c] : starts[c + 1]].
     """
-    colours = _greedy_colours(np.ascontiguousarray(elements, np.int64), elements.max(initial=0) + 1)
+    colours = _greedy_colours(np.array(elements, np.int64, order="C"), elements.max(initial=0) + 1)
     return colours.argsort(kind="stable"), np.cumsum([0, *np.bincount(colours)])

@@ -87,7 +87,7 @@ def corner_angles(positions: Tensor, faces: Tensor) -> Tensor:
     return angles
 
 
-class Fans(NamedTuple):
+class VertexFaces(NamedTuple):
     """The one-ring of faces around each vertex."""
 
     faces: Tensor  # (B or 1, F, 3)

@@ -11,8 +11,6 @@ from lobofit.constants.mesh import Repair
 from lobofit.errors import InputError
 from lobofit.mesh import topology
 
-WELD = Repair.WELD_DISTANCE
-
 
 @dataclass(frozen=True, eq=False)
 class WorkingCopy:

@@ -46,11 +46,11 @@ class Sparse(NamedTuple):
         launch(_restrict, kept.shape, old_starts, self.columns, self.values, slots, *submatrix)
         return submatrix
 
-    def grown(self, chosen: Tensor) -> Tensor:
+    def dilate(self, chosen: Tensor) -> Tensor:
         """Dilate a (B, V) vertex mask by one ring of this graph, whose weights must be positive."""
         return chosen | (self @ chosen.double() > 0)
 
-    def shortest_paths(self, sources: Tensor, limit: float) -> Tensor:
+    def within_distance(self, sources: Tensor, limit: float) -> Tensor:
         """(B, V) true where the graph distance to a (B, V) mask of sources is below `limit`. Weights are lengths."""
         distances = (~sources).double() * limit
         self._relax(distances, torch.ones_like(sources), 1.0)

@@ -33,23 +33,23 @@ def face_areas(vertices: Array, faces: Array) -> Array:
     return norm(_area_vectors(vertices, faces))
 
 
-def evenly_by_area(vertices: Array, faces: Array, count: int) -> Array:
+def sample_faces(vertices: Array, faces: Array, count: int) -> Array:
     """(count,) face indices, each in proportion to its area, by systematic sampling. Nothing is random."""
     cumulative = np.cumsum(face_areas(vertices, faces))
     return np.searchsorted(cumulative, (np.arange(count) + 0.5) / count * cumulative[-1])
 
 
-def scattered_points(vertices: Array, faces: Array, count: int) -> tuple[Array, Array]:
+def sample_surface(vertices: Array, faces: Array, count: int) -> tuple[Array, Array]:
     """Sample `count` points uniformly over a surface, within large faces too.
 
     Returns their faces' (count, 3) vertex indices, and (count, 3) barycentric coordinates (1 - √u, √u (1 - v), √u v),
     where (u, v) is a low-discrepancy sequence in the unit square.
     """
     u, v = (np.arange(count)[:, None] * _R2_STEPS % 1).T
-    return faces[evenly_by_area(vertices, faces, count)], np.column_stack([1 - u**0.5, u**0.5 * (1 - v), u**0.5 * v])
+    return faces[sample_faces(vertices, faces, count)], np.column_stack([1 - u**0.5, u**0.5 * (1 - v), u**0.5 * v])
 
 
-def blending(corners: Array, shares: ArrayLike, count: int) -> sparse.csr_array:
+def interpolation_matrix(corners: Array, shares: ArrayLike, count: int) -> sparse.csr_array:
     """(N, V) the interpolation matrix whose row n has (N, K) or (K,) weights `shares` in columns `corners[n]`."""
     values = np.broadcast_to(shares, corners.shape).flatten()
     starts = np.arange(0, corners.size + 1, corners.shape[1])
@@ -58,7 +58,7 @@ def blending(corners: Array, shares: ArrayLike, count: int) -> sparse.csr_array:
 
 def incidence(faces: Array, count: int) -> sparse.csr_array:
     """(V, F) the vertex-face incidence matrix, which sums a face value over the faces around each vertex."""
-    return blending(faces, 1.0, count).T.tocsr()
+    return interpolation_matrix(faces, 1.0, count).T.tocsr()
 
 
 def vertex_normals(vertices: Array, faces: Array) -> Array:
@@ -162,7 +162,7 @@ def submesh(faces: Array) -> tuple[Array, Array]:
     return used, renumbered.reshape(faces.shape)
 
 
-def joined(meshes: Iterable[tuple[Array, Array]]) -> tuple[Array, Array]:
+def concatenate_meshes(meshes: Iterable[tuple[Array, Array]]) -> tuple[Array, Array]:
     """Concatenate (vertices, faces) meshes into one, offsetting the indices."""
     vertices, faces = zip(*meshes, strict=True)
     starts = np.cumsum([0, *map(len, vertices)])

@@ -5,7 +5,7 @@ from typing import NamedTuple
 from torch import Tensor
 
 from lobofit.backend.arrays import Array
-from lobofit.backend.tensors import marked, row_means, to_host
+from lobofit.backend.tensors import row_means, scatter_mask, to_host
 from lobofit.batch.fit import Fit
 from lobofit.collision.crossings import Pairs
 
@@ -21,7 +21,7 @@ def intersections(fit: Fit, index: int) -> Intersections:
     cloth_pairs, body_pairs = fit.crossings
     rows = len(fit.positions)
     in_layer = source.face_layers == index
-    with_body = marked((rows, len(in_layer)), body_pairs.rows, body_pairs.first[:, None]) & in_layer
+    with_body = scatter_mask((rows, len(in_layer)), body_pairs.rows, body_pairs.first[:, None]) & in_layer
     with_cloth = _crossed_faces(cloth_pairs, rows, source.face_layers, index)
     inherited = _crossed_faces(source.crossings, len(source.positions), source.face_layers, index)
     behind = fit.signed_distances[index] < 0
@@ -52,10 +52,10 @@ def inside_body(behind: Tensor, faces: Tensor, crossing: Tensor) -> Tensor:
     """
     corners = behind[:, faces]
     rows, leading_out = (corners.any(2) & ~corners.all(2) & ~crossing).nonzero().unbind(1)
-    return behind & ~marked(behind.shape, rows, faces[leading_out])
+    return behind & ~scatter_mask(behind.shape, rows, faces[leading_out])
 
 
 def _crossed_faces(pairs: Pairs, rows: int, face_layers: Tensor, index: int) -> Tensor:
     """(rows, G) one layer's. A crossing of two layers counts against the outer, whose face is a pair's second."""
     pairs = pairs.where(face_layers[pairs.second] == index)
-    return marked((rows, len(face_layers)), pairs.rows, pairs.faces) & (face_layers == index)
+    return scatter_mask((rows, len(face_layers)), pairs.rows, pairs.faces) & (face_layers == index)

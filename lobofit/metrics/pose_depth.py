@@ -5,7 +5,7 @@ import numpy as np
 from lobofit.backend.arrays import dot
 from lobofit.constants.garment import OnSkin
 from lobofit.constants.pose import PoseDepth
-from lobofit.mesh.topology import evenly_by_area, face_normals
+from lobofit.mesh.topology import face_normals, sample_faces
 from lobofit.prepare.body import Body
 
 
@@ -18,7 +18,7 @@ def pose_depth(body: Body) -> float:
         return 0.0
     rest = body.rest.solid
     solid = body.solid
-    faces = rest.skin.faces[evenly_by_area(rest.vertices, rest.skin.faces, PoseDepth.SAMPLES)]
+    faces = rest.skin.faces[sample_faces(rest.vertices, rest.skin.faces, PoseDepth.SAMPLES)]
     points = solid.vertices[faces].mean(1)
     normals = face_normals(solid.vertices, faces)
     depths = -solid.signed_distances(points + PoseDepth.PROBE_OFFSET * normals)[0]

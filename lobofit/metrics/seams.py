@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from lobofit.backend.tensors import blend, marked, norm
+from lobofit.backend.tensors import blend, norm, scatter_mask
 from lobofit.batch.fit import Fit
 from lobofit.constants.metrics import Measure
 from lobofit.metrics.located import Located
 from lobofit.prepare.layer import Layer
-from lobofit.prepare.ties import Ties, between, join
+from lobofit.prepare.ties import Ties, join, vertex_ties
 
 
 def seam_gap(fit: Fit, index: int) -> Located:
@@ -20,7 +20,7 @@ def seam_gap(fit: Fit, index: int) -> Located:
     openings = (widths - rest_widths).clamp(min=0)
     widest = openings.amax(1) if len(vertices) else sizes * 0
     rows, stitches = (openings > Measure.MARKED_SEAM * widest[:, None]).nonzero().unbind(1)
-    return Located(widest * sizes, marked(fit.positions.shape[:2], rows, vertices[stitches, None]))
+    return Located(widest * sizes, scatter_mask(fit.positions.shape[:2], rows, vertices[stitches, None]))
 
 
 def _stitches(layer: Layer) -> Ties:
@@ -28,4 +28,4 @@ def _stitches(layer: Layer) -> Ties:
     seams = layer.fine.ties.where(layer.fine.between_borders)
     seams = Ties(layer.vertex_ids[seams.vertices], layer.vertex_ids[seams.corners], seams.barycentrics)
     outer, inner = layer.stitches.T
-    return join([seams, between(np.column_stack([layer.vertex_ids[outer], inner]))])
+    return join([seams, vertex_ties(np.column_stack([layer.vertex_ids[outer], inner]))])

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from lobofit.backend.tensors import marked, quantile, to_device
+from lobofit.backend.tensors import quantile, scatter_mask, to_device
 from lobofit.batch.bodies import BodyBatch
 from lobofit.batch.fit import Fit
 from lobofit.collision.crossings import FaceTree
@@ -40,7 +40,7 @@ def swallowed(fit: Fit, index: int) -> Located:
     gains, worse = (((hits >= 0).sum(2) - (source_hits >= 0).sum(2)).double() / hits.shape[2]).max(1)
     hits = hits[torch.arange(len(hits), device=hits.device), worse]
     rows, rays = (hits >= 0).nonzero().unbind(1)
-    return Located(gains.clamp(min=0), marked(fit.positions.shape[:2], rows, source.faces[hits[rows, rays]]))
+    return Located(gains.clamp(min=0), scatter_mask(fit.positions.shape[:2], rows, source.faces[hits[rows, rays]]))
 
 
 def _covering_faces(tree: FaceTree, bodies: BodyBatch, among: Tensor) -> Tensor:

@@ -33,7 +33,7 @@ def shared_solve(matrix: sparse.sparray, points: Array, device: torch.device) ->
     return solve
 
 
-def own_solve(matrix: Sparse, diagonal: Tensor, free: Tensor, tolerance: float) -> Solve:
+def per_row_solve(matrix: Sparse, diagonal: Tensor, free: Tensor, tolerance: float) -> Solve:
     """A solver of (A + diag(d)) x = b, where each row has its own (B, V) diagonal d and may have its own A.
 
     An unknown is fixed at zero where the (B, V) mask `free` is false, or d is not finite. A CPU solves directly, and a

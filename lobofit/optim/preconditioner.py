@@ -9,11 +9,7 @@ from typing import Any
 
 from torch import Tensor
 
-from lobofit.constants.numerics import Preconditioning
 from lobofit.optim.linear import Solve
-
-CONTACT_SHARE = Preconditioning.CONTACT_SHARE
-CONTACT_REACH = Preconditioning.CONTACT_REACH
 
 
 def screening(stiffness: Any, areas: Any) -> Any:

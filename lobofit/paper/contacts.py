@@ -12,7 +12,7 @@ from lobofit.constants.metrics import Paper
 from lobofit.mesh import topology
 from lobofit.model.space import along_segments
 from lobofit.prepare.body import Body
-from lobofit.rig.bones import Bones, parts
+from lobofit.rig.bones import Bones, role_to_part
 
 
 class Gaps(NamedTuple):
@@ -41,7 +41,7 @@ class Obstacle:
     def along_bone_rays(self, x: Array, bones: Bones, weights: Array) -> Gaps:
         """The first contacts: where a ray from each vertex's nearest bone leaves its own limb. `weights` is (V, R)."""
         fractions, bone_distances = along_segments(x, bones.heads, bones.tails)
-        bone_distances[:, ~(weights @ bones.folding()).any(0)] = np.inf
+        bone_distances[:, ~(weights @ bones.role_to_bone()).any(0)] = np.inf
         bone = bone_distances.argmin(1)
         along = fractions[np.arange(len(x)), bone].clip(0, 1)[:, None]
         origins = bones.heads[bone] + along * (bones.tails - bones.heads)[bone]
@@ -49,7 +49,7 @@ class Obstacle:
         skin = self.body.solid.skin
         hits = skin.cast(origins, rays)
         normals = skin.normals[hits.faces]
-        own_limb = dot(self.body.parts[skin.faces[hits.faces]].mean(1), weights @ parts()) > OnSkin.SAME_LIMB
+        own_limb = dot(self.body.parts[skin.faces[hits.faces]].mean(1), weights @ role_to_part()) > OnSkin.SAME_LIMB
         valid = (hits.faces >= 0) & (dot(normals, rays) > OnSkin.RAY_EXIT_COSINE) & own_limb
         nearest = self.nearest(x)
         heights = np.where(valid, dot(x - hits.points, normals), nearest.distances)

@@ -12,7 +12,7 @@ from lobofit.batch.mesh import ClothMesh
 from lobofit.constants.metrics import Paper
 from lobofit.energy.contact import Planes, separation, tightness
 from lobofit.energy.objective import objective
-from lobofit.energy.shape import curvature, detail, unsigned_bending
+from lobofit.energy.shape import curvature, least_squares, unsigned_bending
 from lobofit.mesh import topology
 from lobofit.mesh.sheet import Sheet
 from lobofit.mesh.sparse import Sparse
@@ -55,7 +55,7 @@ def losses(level: PaperLevel, x: Array, gaps: Gaps, settings: PaperSettings) -> 
     costs = [
         unsigned_bending(shapes.hinges._replace(weights=tensor(hinge_weights[None])), scale * settings.bending),
         tightness(planes(level.signed_distances, tight)),
-        detail(laplacian, laplacian_targets, laplacian_weight.expand(1, len(sheet))),
+        least_squares(laplacian, laplacian_targets, laplacian_weight.expand(1, len(sheet))),
         curvature(shapes.border._replace(weights=tensor(_loop_weights(sheet)[None])), scale * settings.curvature),
     ]
     if settings.squared_separation:

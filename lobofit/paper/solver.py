@@ -55,7 +55,7 @@ def _fit_row(settings: PaperSettings, problem: Problem, row: int) -> Tensor:
 
     def from_transfer(level: PaperLevel, steps: int) -> Array:
         points = level.sheet.vertices
-        start = transfer(points, level.weights @ source_bones.folding(), source_bones, bones)
+        start = transfer(points, level.weights @ source_bones.role_to_bone(), source_bones, bones)
         return optimise(level, start, to_local(points, source_bones), steps, settings.coarse_rate, settings.bone_rays)
 
     fine = level_of(layer.fine, host.fine.sheet, np.arange(len(rest)))
@@ -105,7 +105,7 @@ def _parameterise(
 ) -> tuple[list[Tensor], Callable[[], tuple[Tensor, Tensor]]]:
     """The residuals, in float32, and a function that gives the points and the two regularisers from them."""
     spans = (frames(bones) * bones.lengths[:, None, None]).mT.reshape(-1, 3)
-    arrays = x, local, level.weights @ bones.folding(), bones.heads, spans
+    arrays = x, local, level.weights @ bones.role_to_bone(), bones.heads, spans
     start, coordinates, weights, heads, axes = (level.layer.tensor(values).float() for values in arrays)
     residuals = torch.zeros_like(coordinates if settings.bone_local else start, requires_grad=True)
     weight_residuals = torch.zeros_like(weights, requires_grad=True)

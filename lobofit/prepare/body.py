@@ -12,10 +12,10 @@ from lobofit.backend.arrays import Array, blend, per_topology
 from lobofit.collision.solid import Solid
 from lobofit.constants.body import BodyParts
 from lobofit.constants.garment import BodySamples
-from lobofit.mesh.topology import evenly_by_area, face_normals, scattered_points
+from lobofit.mesh.topology import face_normals, sample_faces, sample_surface
 from lobofit.model.avatar import Avatar
 from lobofit.model.roles import ARMS, LEGS, ROLES, SIDES
-from lobofit.rig.bones import HEAD_PART, parts
+from lobofit.rig.bones import HEAD_PART, role_to_part
 from lobofit.rig.envelope import envelope
 from lobofit.rig.fingers import Hand, find_hand
 from lobofit.rig.leaks import without_leaks
@@ -85,7 +85,7 @@ class Body:
         faces = self.solid.faces[self.parts[self.solid.faces, HEAD_PART].mean(1) > BodyParts.MAJORITY]
         if not len(faces):
             return BodySamples.HEAD_HEIGHT * self.skeleton.at("Neck")
-        return np.median(blend(vertices, *scattered_points(vertices, faces, BodySamples.COUNT)), 0)
+        return np.median(blend(vertices, *sample_surface(vertices, faces, BodySamples.COUNT)), 0)
 
     @cached_property
     def envelope(self) -> Array:
@@ -100,7 +100,7 @@ class Body:
             weights = self.weights[:, [ROLES.index(role) for limb in limbs for role in limb[-2:]]].sum(1)
             faces = self.solid.faces[weights[self.solid.faces].mean(1) > BodyParts.MAJORITY]
             if len(faces):
-                faces = faces[evenly_by_area(vertices, faces, BodySamples.COUNT)]
+                faces = faces[sample_faces(vertices, faces, BodySamples.COUNT)]
                 directions = face_normals(vertices, faces) * BodySamples.COVER_REACH * np.ptp(vertices[:, 1])
                 rays[k] = np.stack([vertices[faces].mean(1), directions], 1)
         return rays
@@ -115,7 +115,7 @@ def _weights_by_role(values: Array, joints: Array, starts: Array, roles: Array, 
     """(V, R) and (V, 6) weights, from the CSR arrays of the joints' weights and the (J,) role of each joint."""
     weights = sparse.csr_array((values, roles[joints], starts), shape=(len(starts) - 1, len(ROLES))).toarray()
     weights = without_leaks(weights, faces)
-    return weights, weights @ parts()
+    return weights, weights @ role_to_part()
 
 
 def _identity_and_content(avatar: Avatar) -> tuple[Avatar, bytes]:

@@ -26,7 +26,7 @@ _B_SPLINE_BASIS = np.array([[1, 4, 1, 0], [-3, 0, 3, 0], [3, -6, 3, 0], [-1, 3, 
 _KEYS_OF: WeakKeyDictionary[Body, LRUCache[tuple[ref[Motion], int], Array]] = WeakKeyDictionary()
 
 
-def clear_clip(rest: Body, motion: Motion, frame: float) -> CorrectedPose:
+def correct_clip_frame(rest: Body, motion: Motion, frame: float) -> CorrectedPose:
     """The body retargeted to one frame of a motion, with its self-penetration removed."""
     key, fraction = divmod(frame / motion.fps / ClipCorrection.KEY_SECONDS, 1)
     control_points = [_key_rotations(rest, motion, int(key) + k) for k in range(-1, 3)]

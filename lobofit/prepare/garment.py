@@ -11,7 +11,7 @@ from lobofit.backend.arrays import Array
 from lobofit.constants.garment import OnSkin
 from lobofit.errors import InputError, reading
 from lobofit.mesh.repair import WorkingCopy, working_copy
-from lobofit.mesh.topology import joined
+from lobofit.mesh.topology import concatenate_meshes
 from lobofit.model.fabric import Fabric
 from lobofit.model.garment import Garment, alteration_faults
 from lobofit.model.scene import Mesh
@@ -21,7 +21,7 @@ from lobofit.prepare.hidden_skin import with_hidden_skin
 from lobofit.prepare.layer import Layer, LayerOptions, prepare_layer
 from lobofit.prepare.length import Slide, find_slide
 from lobofit.prepare.order import in_order
-from lobofit.rig.bones import parts
+from lobofit.rig.bones import role_to_part
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,7 +71,7 @@ def prepare(
                 raise InputError("; ".join(faults))
     vertex_starts = np.cumsum([0, *(len(garment.vertices) for garment in garments)])
     face_starts = np.cumsum([0, *(len(garment.faces) for garment in garments)])
-    points, faces = joined((garment.vertices, garment.faces) for garment in garments)
+    points, faces = concatenate_meshes((garment.vertices, garment.faces) for garment in garments)
     with reading(", ".join(names)):
         welded = working_copy(source.standard(points), faces)
         face_layers = np.searchsorted(face_starts, welded.face_origins, "right") - 1
@@ -105,7 +105,7 @@ def _length_slide(copy: WorkingCopy, layers: Sequence[Layer], lengths: Sequence[
     for layer, length in zip(layers[::-1], lengths[::-1], strict=True):
         smooth = layer.fine.sheet.diffusion(OnSkin.SMOOTHING_RADIUS)
         clusters = layer.proxy.clusters
-        part_weights[layer.vertex_ids] = smooth((layer.weights @ parts())[clusters])
+        part_weights[layer.vertex_ids] = smooth((layer.weights @ role_to_part())[clusters])
         hanging[layer.vertex_ids] = smooth(layer.hanging[clusters].astype(float))
         pieces[layer.vertex_ids] = pieces.max() + 1 + layer.pieces.labels[clusters]
         factors[layer.vertex_ids] = np.where(layer.pieces.stiff[clusters], 1, length)

@@ -57,7 +57,9 @@ def with_hidden_skin(source: Body, garments: Sequence[Garment]) -> Body:
     """A body with a capsule on each bone that lacks skin under these garments. If none does, `source` itself."""
     if not is_open(source):
         return source
-    cloth = Surface(*topology.joined((source.standard(garment.vertices), garment.faces) for garment in garments))
+    cloth = Surface(
+        *topology.concatenate_meshes((source.standard(garment.vertices), garment.faces) for garment in garments)
+    )
     scans = [_scan(name, head, tail, cloth, source.solid.shells) for name, head, tail in _axes(source.skeleton)]
     hollow = [scan for scan in scans if scan.lacks_skin]
     if not hollow:

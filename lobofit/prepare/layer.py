@@ -19,9 +19,9 @@ from lobofit.prepare.level import Level
 from lobofit.prepare.pieces import Pieces, find_enclosed, find_hanging, find_pieces
 from lobofit.prepare.regions import choose_region, region
 from lobofit.prepare.rigid_parts import find_rigid_parts
-from lobofit.prepare.ties import Ties, between, tied
-from lobofit.prepare.weights import wearing
-from lobofit.rig.bones import parts
+from lobofit.prepare.ties import Ties, tied, vertex_ties
+from lobofit.prepare.weights import skin_correspondence
+from lobofit.rig.bones import role_to_part
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,16 +79,18 @@ def prepare_layer(
     proxy = build_proxy(sheet, options.spacing)
     restriction = proxy.restriction
     smooth_widely = proxy.coarse.diffusion(OnSkin.WIDE_RADIUS)
-    on_body = wearing(sheet, source, skin, lambda values: smooth_widely(restriction @ values)[proxy.clusters])
+    on_body = skin_correspondence(
+        sheet, source, skin, lambda values: smooth_widely(restriction @ values)[proxy.clusters]
+    )
     weights = _coarse_weights(skin_weights, on_body.trust, proxy)
-    coarse_parts = weights @ parts()
+    coarse_parts = weights @ role_to_part()
     fine_parts = coarse_parts[proxy.clusters]
 
     # A sleeve that happens to lie on the trunk is not part of it, and must be free to leave.
     ties = ties.where(dot(*fine_parts[ties.pairs().T]) > Sewing.TIE_SAME_LIMB)
     ties = within_fingers(ties, sheet, fingers)
     tied_clusters = proxy.clusters[ties.pairs()]
-    coarse_ties = between(np.unique(tied_clusters[tied_clusters[:, 0] != tied_clusters[:, 1]], axis=0))
+    coarse_ties = vertex_ties(np.unique(tied_clusters[tied_clusters[:, 0] != tied_clusters[:, 1]], axis=0))
     fine = Level(sheet, ties, on_body.signed_distances, Sewing.SEAM_STIFFNESS)
 
     if isinstance(options.fit, np.ndarray):
@@ -108,7 +110,8 @@ def prepare_layer(
         fine=fine,
         orientation=on_body.facing * np.where(on_body.caped, 1, on_body.trust),
         weights=weights,
-        on_own_skin=(dot(skin_weights @ parts(), fine_parts) > OnSkin.SAME_LIMB) & ~pieces.mounted[proxy.clusters],
+        on_own_skin=(dot(skin_weights @ role_to_part(), fine_parts) > OnSkin.SAME_LIMB)
+        & ~pieces.mounted[proxy.clusters],
         region=region_name,
         fit=fit,
         connections=connections,
@@ -137,7 +140,7 @@ def _coarse_weights(weights: Array, trust: Array, proxy: Proxy) -> Array:
 def _connections(sheet: Sheet, outfit: Array, inner_faces: Array) -> tuple[Ties, Array]:
     """Ties to the closest point of the inner layers, for the vertices within reach of them; and their lengths."""
     if not len(inner_faces):
-        return between(np.zeros((0, 2), int)), np.zeros(0)
+        return vertex_ties(np.zeros((0, 2), int)), np.zeros(0)
     surface = Surface(outfit, inner_faces)
     hits = surface.nearest(sheet.vertices)
     near = hits.distances < Sewing.LAYER_REACH

@@ -13,7 +13,7 @@ from scipy.spatial import cKDTree
 from lobofit.backend.arrays import Array, blend, dot, norm, unit
 from lobofit.constants.body import BodyParts
 from lobofit.constants.pose import LimbContact
-from lobofit.mesh.topology import face_normals, scattered_points
+from lobofit.mesh.topology import face_normals, sample_surface
 from lobofit.model.avatar import Skeleton
 from lobofit.model.roles import ARMS, LEGS, ROLES, TRUNK
 from lobofit.prepare.body import Body
@@ -79,7 +79,7 @@ def skin_samples(rest: Body) -> SkinSamples:
 
 def _sample_skin(rest: Body) -> SkinSamples:
     vertices = rest.solid.vertices
-    corners, barycentrics = scattered_points(vertices, rest.solid.faces[rest.solid.outside.faces], LimbContact.SAMPLES)
+    corners, barycentrics = sample_surface(vertices, rest.solid.faces[rest.solid.outside.faces], LimbContact.SAMPLES)
     weights = rest.weights[corners].mean(1)
     points = blend(vertices, corners, barycentrics)
     normals = face_normals(vertices, corners)

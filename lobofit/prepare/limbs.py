@@ -58,7 +58,7 @@ def clear_limbs(rest: Body, avatar: Avatar, guide: Array | None = None) -> Corre
     return CorrectedPose(avatar, change, apply(joint_axes.mT, rotations))
 
 
-def hovering(rest: Body, moves: Array) -> Array:
+def with_hands_clear(rest: Body, moves: Array) -> Array:
     """A pose with its forearms and hands lifted well clear of the body, for cloth to pass under them.
 
     The pose and the result are (R, 4, 4) skinning matrices, from the rest pose in standard space.

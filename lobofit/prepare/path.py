@@ -17,7 +17,7 @@ from lobofit.model.avatar import Skeleton
 from lobofit.model.roles import ARMS, CHAINS, LEGS, ROLES, SPINE
 from lobofit.model.space import Placement, affine, nearest_rotation, swing
 from lobofit.prepare.body import Body
-from lobofit.prepare.limbs import hovering
+from lobofit.prepare.limbs import with_hands_clear
 
 
 class Path(NamedTuple):
@@ -56,7 +56,7 @@ def path_into(body: Body) -> Path:
     upright = affine(swing(hips @ rest_up, up) @ hips, np.zeros(3))
     start = np.broadcast_to(upright, end.shape)
     on_the_way = _interpolate(rest, start, end, np.array(PosePath.HOVER_TIMES), PosePath.ARM_LAG)
-    keys = [start, *(hovering(body.rest, moves) for moves in on_the_way), end]
+    keys = [start, *(with_hands_clear(body.rest, moves) for moves in on_the_way), end]
     spans = list(pairwise(keys))
 
     def moves_at(times: Array) -> Array:

@@ -8,7 +8,7 @@ from lobofit.backend.arrays import Array
 from lobofit.constants.body import BodyParts
 from lobofit.constants.garment import OnSkin, Pinning
 from lobofit.prepare.layer import Layer
-from lobofit.rig.bones import TRUNK_PART, parts
+from lobofit.rig.bones import TRUNK_PART, role_to_part
 
 
 class Pins(NamedTuple):
@@ -29,7 +29,8 @@ def find_pins(layer: Layer) -> Pins:
         return Pins(chosen, chosen | layer.pieces.stiff)
     gaps = layer.coarse.signed_distances
     depths = -sheet.vertices[:, 1]
-    on_trunk = layer.on_own_skin[layer.proxy.samples] & ((layer.weights @ parts())[:, TRUNK_PART] > BodyParts.MAJORITY)
+    trunk_weights = (layer.weights @ role_to_part())[:, TRUNK_PART]
+    on_trunk = layer.on_own_skin[layer.proxy.samples] & (trunk_weights > BodyParts.MAJORITY)
     held = np.zeros(len(sheet), bool)
     for label in np.unique(layer.pieces.labels):
         piece = np.flatnonzero(layer.pieces.labels == label)

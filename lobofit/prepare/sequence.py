@@ -21,7 +21,7 @@ from lobofit.rig.posing import posed, skin
 
 
 @dataclass(frozen=True, eq=False)
-class Performance:
+class AnimatedSource:
     """The animated source. Frame k of a cloth cache goes with frame k + `offset` of its motion."""
 
     rest: Body
@@ -51,7 +51,7 @@ def motion_from_joints(avatar: Avatar, joints: Frames, fps: float) -> Motion:
         positions = joints.read(min(round(seconds * fps), joints.count - 1))
         moved = Skeleton(rest.names, rest.parents, affine(np.eye(3), positions), rest.roles)
         rest_bones, moved_bones = shared_bones(rest, moved)
-        bone_of_joint = rest_bones.folding().argmax(1)[rest.owners()]
+        bone_of_joint = rest_bones.role_to_bone().argmax(1)[rest.owners()]
         return affine(rotations(rest_bones, moved_bones)[bone_of_joint] @ rest.transforms[:, :3, :3], positions)
 
     return Motion(avatar.skeleton, Clip(transforms_at, (joints.count - 1) / fps, fps), to_file.inverse(), fps)
@@ -78,7 +78,7 @@ def check_length(name: str, cached: int, moving: int, offset: int, chosen: range
 class CachedSequence:
     """An outfit's layers, each with its point cache, on their animated source."""
 
-    performance: Performance
+    performance: AnimatedSource
     garments: Sequence[Garment]
     caches: Sequence[Frames | None]  # a layer without one is skinned to the source
 

@@ -32,7 +32,7 @@ class Ties(NamedTuple):
     def matrix(self, count: int) -> sparse.csr_array:
         """(T, count) the linear map from positions to `offsets`."""
         coefficients = np.column_stack([np.ones(len(self.vertices)), -self.barycentrics])
-        return topology.blending(np.column_stack([self.vertices, self.corners]), coefficients, count)
+        return topology.interpolation_matrix(np.column_stack([self.vertices, self.corners]), coefficients, count)
 
     def pairs(self) -> Array:
         """(T, 2) each vertex, and the corner of its face that has the largest barycentric coordinate."""
@@ -44,7 +44,7 @@ class Ties(NamedTuple):
         return Ties(self.vertices[chosen], self.corners[chosen], self.barycentrics[chosen])
 
 
-def between(pairs: Array) -> Ties:
+def vertex_ties(pairs: Array) -> Ties:
     """Vertex-vertex ties from (T, 2) pairs. The second vertex stands for a degenerate face."""
     return Ties(pairs[:, 0], np.repeat(pairs[:, 1:], 3, axis=1), np.tile([1.0, 0, 0], (len(pairs), 1)))
 
@@ -72,8 +72,8 @@ def find_ties(sheet: Sheet, reach: float) -> Ties:
         vertices = np.flatnonzero((hits.faces >= 0) & ~hits_own_face)
         hits = Hits(hits.faces[vertices], hits.points[vertices], hits.distances[vertices])
         ties.append(Ties(vertices, sheet.faces[hits.faces], surface.barycentrics(hits)))
-    ties.append(between(_open_seams(sheet, reach / TieSearch.SEAM_DIVISOR)))
-    ties.append(between(_loose_parts(sheet, join(ties), TieSearch.LOOSE_PART_REACH * reach)))
+    ties.append(vertex_ties(_open_seams(sheet, reach / TieSearch.SEAM_DIVISOR)))
+    ties.append(vertex_ties(_loose_parts(sheet, join(ties), TieSearch.LOOSE_PART_REACH * reach)))
     return join(ties)
 
 

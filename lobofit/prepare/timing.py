@@ -10,12 +10,12 @@ from lobofit.backend.arrays import Array
 from lobofit.constants.pose import CacheTiming
 from lobofit.model.limits import within_limit
 from lobofit.model.scene import Frames
-from lobofit.prepare.sequence import Performance
+from lobofit.prepare.sequence import AnimatedSource
 
 
-def on_clip(
-    performance: Performance, caches: Sequence[Frames | None], offset: int | None = None
-) -> tuple[Performance, list[Frames | None]]:
+def resample_caches(
+    performance: AnimatedSource, caches: Sequence[Frames | None], offset: int | None = None
+) -> tuple[AnimatedSource, list[Frames | None]]:
     """Resample the caches to one sample for each frame of the motion, from the first frame that all of them cover.
 
     That frame becomes the returned performance's `offset`. An `offset` that is given replaces the files' own starts.
@@ -28,7 +28,7 @@ def on_clip(
     return replace(performance, offset=first), resampled
 
 
-def _sample_frames(cache: Frames, performance: Performance) -> Array:
+def _sample_frames(cache: Frames, performance: AnimatedSource) -> Array:
     """(N,) the time of each of a cache's samples, in frames of the motion from its first. They may be fractional."""
     motion = performance.motion
     body_cache = performance.meshes

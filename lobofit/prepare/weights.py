@@ -30,7 +30,7 @@ class SkinCorrespondence(NamedTuple):
     caped: Array  # (V,) true where that is because the cloth hangs behind an arm, as a cape does
 
 
-def wearing(
+def skin_correspondence(
     sheet: Sheet, body: Body, skin: tuple[Array, Array, Hits], widely: Callable[[Array], Array]
 ) -> SkinCorrespondence:
     """The correspondence, from `skin`, which is the body's `signed_distances` at the sheet's vertices.
@@ -80,7 +80,9 @@ def cloth_weights(vertices: Array, faces: Array, body: Body) -> Array:
     welded = working_copy(body.standard(vertices), faces)
     sheet = tied(Sheet.of(welded.vertices, welded.faces))[0]
     skin = body.solid.skin
-    match = wearing(sheet, body, body.solid.signed_distances(sheet.vertices), sheet.diffusion(OnSkin.WIDE_RADIUS))
+    match = skin_correspondence(
+        sheet, body, body.solid.signed_distances(sheet.vertices), sheet.diffusion(OnSkin.WIDE_RADIUS)
+    )
     corners = skin.faces[match.nearest.faces]
     barycentrics = skin.barycentrics(match.nearest)
     nearest_weights: sparse.csr_array = sum(

@@ -64,7 +64,7 @@ def _edge_lengths(vertices: Array, faces: Array) -> Array:
     return norm(vertices[faces] - vertices[np.roll(faces, 1, 1)])
 
 
-def worst_place(vertices: Array, faces: Array, marks: Marks, height: float) -> Spot:
+def worst_cluster(vertices: Array, faces: Array, marks: Marks, height: float) -> Spot:
     """The cluster with the largest area of the most severe kind of mark. `height` is the body's, and sets the scale."""
     triangles = vertices[faces[next(iter(marks.values()))]]
     centroids = triangles.mean(1)

@@ -14,7 +14,7 @@ from lobofit.backend.arrays import Array, norm, unit
 from lobofit.backend.jit import kernel
 from lobofit.mesh.topology import face_normals, vertex_normals
 from lobofit.model.avatar import Avatar, Skeleton
-from lobofit.preview.marks import CROSSING, KINDS, Colour, Marks, Spot, worst_place
+from lobofit.preview.marks import CROSSING, KINDS, Colour, Marks, Spot, worst_cluster
 
 SKIN: Colour = (214, 200, 186)
 CLOTH: tuple[Colour, ...] = ((62, 122, 176), (222, 168, 72), (96, 160, 124), (150, 112, 178))  # for each layer in turn
@@ -191,7 +191,7 @@ def dressed(
     if not faulty:
         return draw(shapes, yaws, height)
     outermost, marks = faulty[-1]
-    spot = worst_place(outermost.vertices, outermost.faces, marks, float(np.ptp(avatar.vertices, axis=0).max()))
+    spot = worst_cluster(outermost.vertices, outermost.faces, marks, float(np.ptp(avatar.vertices, axis=0).max()))
     points = np.vstack([shape.vertices for shape in shapes])
     views = [_ringed_view(_Camera.framing(points, yaw, height), shapes, spot) for yaw in yaws]
     legend = _legend([name for name in KINDS if any(name in marked for _, marked in faulty)], height)

@@ -29,7 +29,9 @@ class Gloves(Prior):
             weights = torch.cat([weights, on_hand[..., None] * layer.tensor(shares)], 2)
             weights[..., [hand, finger]] = 0
             copies = [hand] * shares.shape[1]
-            added = {name: getattr(bones, name)[:, copies] for name in ("source", "target", "rotations", "misses")}
+            added = {
+                name: getattr(bones, name)[:, copies] for name in ("source", "target", "rotations", "root_residuals")
+            }
             for row, (source, target) in self._matching_hands(side).items():
                 added["source"][row] = layer.tensor(source.bones)
                 added["target"][row] = layer.tensor(target.bones)

@@ -28,7 +28,7 @@ class BoneMap(NamedTuple):
     target: Array  # (R, 2, 3)
     rotations: Array  # (R, 3, 3) from the source's bone to the target's
     roots: Array  # (4, 3) the source's limb roots
-    misses: Array  # (R, 4, 3) residuals: the target's limb roots, less where each trunk bone would carry the source's
+    root_residuals: Array  # (R, 4, 3) the target's limb roots, less where each trunk bone would carry the source's
     segments: Array  # (R, 2, 3) the target's bones, each once, padded with zeros
     limbs: Array  # (R,) when each of the segments pushes buried cloth out of the body: see NEVER and ALWAYS
     ends: Array  # (4,) the length of each of the target's hands and feet, over the source's
@@ -49,13 +49,13 @@ def map_bones(source: Skeleton, target: Skeleton, source_ends: Array, target_end
     arm_parts = {name: part for part, arm in zip(ARM_PARTS, ARMS, strict=True) for name in arm[1:]}
     limbs = [NEVER if name.endswith("Rib") else arm_parts.get(name, ALWAYS) for name in names]
     padding = len(ROLES) - len(names)
-    bone_of_role = source_bones.folding().argmax(1)
+    bone_of_role = source_bones.role_to_bone().argmax(1)
     bone_map = BoneMap(
         source=_segments(source_bones, source_ends)[bone_of_role],
         target=target_segments[bone_of_role],
         rotations=bone_rotations[bone_of_role],
         roots=source_bones.heads[roots],
-        misses=residuals.swapaxes(0, 1)[bone_of_role],
+        root_residuals=residuals.swapaxes(0, 1)[bone_of_role],
         segments=np.pad(target_segments, [(0, padding), (0, 0), (0, 0)]),
         limbs=np.pad(limbs, (0, padding), constant_values=NEVER),
         ends=(np.diff(target_ends) / np.diff(source_ends))[:, 0],
@@ -92,4 +92,4 @@ def _root_residuals(source: Bones, target: Bones, bone_rotations: Array, roots: 
 
 def role_rotations(before: Bones, after: Bones) -> Array:
     """(R, 3, 3) the rotation of each role's bone between two poses of one body."""
-    return rotations(before, after)[after.folding().argmax(1)]
+    return rotations(before, after)[after.role_to_bone().argmax(1)]

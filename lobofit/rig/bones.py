@@ -42,7 +42,7 @@ class Bones:
     def head(self, name: str) -> Array:
         return self.heads[self.names.index(name)]
 
-    def folding(self) -> Array:
+    def role_to_bone(self) -> Array:
         """(R, B) one-hot matrix that takes skin weights by role to weights by bone.
 
         A role with no bone goes to the previous bone of its chain, and a missing collar bone to the chest.
@@ -160,7 +160,7 @@ def rotations(source: Bones, target: Bones) -> Array:
     return np.array(bone_rotations)
 
 
-def parts() -> Array:
+def role_to_part() -> Array:
     """(R, 6) one-hot matrix that sums skin weights by body part: the trunk, two arms, two legs and the head."""
     part_of_role = [
         HEAD_PART if role.startswith("Head") else TRUNK_PART if role.endswith("Shoulder") else part

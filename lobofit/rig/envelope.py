@@ -5,7 +5,7 @@ from scipy import ndimage
 
 from lobofit.backend.arrays import Array, blend
 from lobofit.constants.body import BodyParts, Envelope
-from lobofit.mesh.topology import scattered_points
+from lobofit.mesh.topology import sample_surface
 from lobofit.rig.bones import ARM_PARTS, LEG_PARTS, TRUNK_PART
 
 
@@ -41,7 +41,7 @@ def _cell_radii(vertices: Array, faces: Array, selected: Array, extreme: np.ufun
     in_range = (heights < Envelope.TOP + Envelope.STEP) & (heights > Envelope.TOP - Envelope.LEVELS * Envelope.STEP)
     faces = faces[(selected & in_range)[faces].any(1)]
     if len(faces):
-        x, y, z = blend(vertices, *scattered_points(vertices, faces, Envelope.SAMPLES)).T
+        x, y, z = blend(vertices, *sample_surface(vertices, faces, Envelope.SAMPLES)).T
         levels = np.rint((Envelope.TOP - y) / Envelope.STEP).astype(int)
         sectors = np.rint(np.arctan2(x, z) / (2 * np.pi) * Envelope.SECTORS).astype(int) % Envelope.SECTORS
         on_grid = (levels >= 0) & (levels < Envelope.LEVELS)

@@ -4,7 +4,7 @@ import numpy as np
 
 from lobofit.backend.arrays import Array, blend, norm, unit
 from lobofit.constants.body import BodyParts, LimbEnds
-from lobofit.mesh.topology import scattered_points
+from lobofit.mesh.topology import sample_surface
 from lobofit.model.avatar import Skeleton
 from lobofit.model.roles import LOWER_LIMBS, ROLES
 
@@ -22,7 +22,7 @@ def limb_ends(vertices: Array, faces: Array, weights: Array, skeleton: Skeleton)
             continue
         joint = skeleton.at(limb[1])
         bone = joint - skeleton.at(limb[0])
-        corners, barycentrics = scattered_points(vertices, limb_faces, LimbEnds.SAMPLES)
+        corners, barycentrics = sample_surface(vertices, limb_faces, LimbEnds.SAMPLES)
         offsets = blend(vertices, corners, barycentrics) - joint
         along = offsets @ unit(bone)
         earliest = -LimbEnds.SEARCH_BEFORE * float(norm(bone))

@@ -11,7 +11,7 @@ from lobofit.model.avatar import Avatar
 from lobofit.model.garment import Garment
 from lobofit.model.roles import ROLES
 from lobofit.model.scene import Mesh
-from lobofit.samples.fields import limb, melted, quad_mesh
+from lobofit.samples.fields import quad_mesh, round_cone, smooth_union
 
 
 class Fingered(NamedTuple):
@@ -22,7 +22,7 @@ class Fingered(NamedTuple):
 
 def top_hat(avatar: Avatar) -> Garment:
     top = avatar.vertices[avatar.vertices[:, 1].argmax()]
-    crown = limb(top - [0, 0.09, -0.004], top + np.array([0, 0.04, 0.004]), (0.084, 0.084), 1.12)
+    crown = round_cone(top - [0, 0.09, -0.004], top + np.array([0, 0.04, 0.004]), (0.084, 0.084), 1.12)
     vertices, quads = quad_mesh(crown, top - 0.2, top + 0.2, 0.018, lambda points: points[:, 1] - top[1] + 0.06)
     return Garment(vertices, Mesh.of(vertices, quads).faces)
 
@@ -41,17 +41,17 @@ def with_fingers(avatar: Avatar, fan: float, length: float) -> Fingered:
     names = list(rig.names)
     parents = list(rig.parents)
     joints = list(rig.joints)
-    fields = [limb(wrist, wrist + 0.075 * along + k * across, (0.02, 0.012)) for k in (-0.03, -0.01, 0.01, 0.03)]
+    fields = [round_cone(wrist, wrist + 0.075 * along + k * across, (0.02, 0.012)) for k in (-0.03, -0.01, 0.01, 0.03)]
     knuckles = [(0.03, 0.03, 0.9), *((0.085, 0.036 - 0.024 * k, fan * (1.5 - k)) for k in range(4))]
     for digit, (forward, sideways, angle) in enumerate(knuckles):
         base = wrist + forward * along + sideways * across
         direction = np.cos(angle) * along + np.sin(angle) * across
-        fields.append(limb(base, base + length * direction, (0.008, 0.007)))
+        fields.append(round_cone(base, base + length * direction, (0.008, 0.007)))
         parents += [rig.roles["LeftHand"], len(names), len(names) + 1]
         names += [f"digit{digit}_{k}" for k in range(3)]
         joints += [base + k / 3 * length * direction for k in range(3)]
     low = wrist - [0.04, 0.2, 0.1]
-    hand, quads = quad_mesh(melted(0.012, *fields), low, wrist + np.array([0.2, 0.04, 0.17]), 0.006, None)
+    hand, quads = quad_mesh(smooth_union(0.012, *fields), low, wrist + np.array([0.2, 0.04, 0.17]), 0.006, None)
 
     # Each vertex of the hand is bound to its nearest bone, and the old hand's faces go.
     finger_joints = np.array(joints[len(rig.names) :])
@@ -61,7 +61,7 @@ def with_fingers(avatar: Avatar, fan: float, length: float) -> Fingered:
     weights = np.vstack([np.pad(avatar.weights.toarray(), [(0, 0), (0, len(finger_joints))]), hand_weights])
     on_old_hand = avatar.role_weights()[:, ROLES.index("LeftHand")] >= 0.7
     body = avatar.vertices, avatar.faces[~on_old_hand[avatar.faces].all(1)]
-    vertices, faces = topology.joined([body, (hand, Mesh.of(hand, quads).faces)])
+    vertices, faces = topology.concatenate_meshes([body, (hand, Mesh.of(hand, quads).faces)])
     used, faces = topology.submesh(faces)
     fingered = make_avatar(vertices[used], faces, names, parents, joints, weights[used])
     return Fingered(fingered, used >= len(avatar.vertices), finger_joints[2::3])

@@ -7,7 +7,7 @@ import numpy as np
 from lobofit.backend.arrays import Array
 from lobofit.io import mtl
 from lobofit.io.caches import write_pc2
-from lobofit.io.files import write_whole
+from lobofit.io.files import write_atomically
 from lobofit.io.gltf.write import Clips, write_glb
 from lobofit.io.obj import write_obj
 from lobofit.model.avatar import Avatar
@@ -41,13 +41,13 @@ def write_assets(folder: Path, coarseness: float = 1.0) -> None:
         library_name = next(reversed(files))
         files[f"{name}.obj"] = write_obj(garment, library_name)
         for file_name, content in files.items():
-            write_whole(folder / file_name, content)
+            write_atomically(folder / file_name, content)
     _write_skirt_cache(folder / "skirt_walk.pc2", garments["skirt"], model, walk_poses)
 
 
 def _write_avatar(path: Path, avatar: Avatar, name: str, clips: Clips) -> None:
     mesh = Mesh.of(avatar.vertices, avatar.faces)
-    write_whole(path, write_glb(mesh, avatar.skeleton, avatar.weights.toarray(), name, clips))
+    write_atomically(path, write_glb(mesh, avatar.skeleton, avatar.weights.toarray(), name, clips))
 
 
 def _write_skirt_cache(path: Path, mesh: Mesh, model: Avatar, poses: Array) -> None:

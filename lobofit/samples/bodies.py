@@ -9,7 +9,7 @@ from lobofit.backend.arrays import Array
 from lobofit.io.avatars import make_avatar
 from lobofit.model.avatar import Avatar
 from lobofit.model.scene import Mesh
-from lobofit.samples.fields import Field, limb, melted, mirrored, quad_mesh
+from lobofit.samples.fields import Field, mirrored, quad_mesh, round_cone, smooth_union
 
 BODY_EDGE = 0.014  # the default edge length
 
@@ -62,43 +62,45 @@ class Build:
         hip_side = at["Hips"] + 0.05 * self.hips * _LEFT - 0.03 * _UP
         chest_side = at["Spine2"] + 0.035 * self.shoulders * _LEFT + 0.015 * _UP
         shoulder_tip = at["Arm"] - 0.025 * _LEFT - 0.01 * _UP
-        pelvis = limb(at["Hips"] - 0.02 * _UP, hip_side, (0.1 * self.hips,) * 2, 1.02)
-        belly = limb(at["Spine"] + paunch, at["Spine1"] + paunch / 2, (0.108 * self.belly, 0.106 * self.belly), 0.78)
-        chest = limb(at["Spine2"], chest_side, (0.108 * self.chest,) * 2, 0.92)
-        shoulder = limb(at["Shoulder"] - 0.005 * _UP, shoulder_tip, (0.046, 0.03 * self.limbs))
-        return melted(0.05, pelvis, belly, chest, shoulder)
+        pelvis = round_cone(at["Hips"] - 0.02 * _UP, hip_side, (0.1 * self.hips,) * 2, 1.02)
+        belly = round_cone(
+            at["Spine"] + paunch, at["Spine1"] + paunch / 2, (0.108 * self.belly, 0.106 * self.belly), 0.78
+        )
+        chest = round_cone(at["Spine2"], chest_side, (0.108 * self.chest,) * 2, 0.92)
+        shoulder = round_cone(at["Shoulder"] - 0.005 * _UP, shoulder_tip, (0.046, 0.03 * self.limbs))
+        return smooth_union(0.05, pelvis, belly, chest, shoulder)
 
     def arm(self) -> Field:
         """The distance field of the left arm, without its hand."""
         at = self.joints
-        upper_arm = limb(at["Arm"], at["ForeArm"], (0.047 * self.limbs, 0.035 * self.limbs))
-        forearm = limb(at["ForeArm"], at["Hand"], (0.038 * self.limbs, 0.023 * self.limbs))
-        return melted(0.003, upper_arm, forearm)
+        upper_arm = round_cone(at["Arm"], at["ForeArm"], (0.047 * self.limbs, 0.035 * self.limbs))
+        forearm = round_cone(at["ForeArm"], at["Hand"], (0.038 * self.limbs, 0.023 * self.limbs))
+        return smooth_union(0.003, upper_arm, forearm)
 
     def _hand(self) -> Field:
         wrist = self.joints["Hand"]
         axis = (wrist - self.joints["ForeArm"]) / (0.24 * self.arms)
-        palm = limb(wrist + 0.05 * axis, wrist + 0.13 * axis, (0.021 * self.limbs, 0.016 * self.limbs), 1.8)
-        thumb = limb(wrist + 0.03 * axis, wrist + 0.08 * axis + [-0.012, 0, 0.058 * self.limbs], (0.015, 0.012))
-        return melted(0.012, palm, thumb)
+        palm = round_cone(wrist + 0.05 * axis, wrist + 0.13 * axis, (0.021 * self.limbs, 0.016 * self.limbs), 1.8)
+        thumb = round_cone(wrist + 0.03 * axis, wrist + 0.08 * axis + [-0.012, 0, 0.058 * self.limbs], (0.015, 0.012))
+        return smooth_union(0.012, palm, thumb)
 
     def _leg(self) -> Field:
         at = self.joints
         mid_calf = 0.7 * at["Leg"] + 0.3 * at["Foot"] - [0, 0, 0.012]
-        thigh = limb(at["UpLeg"], at["Leg"], (0.08 * self.hips, 0.048 * self.limbs))
-        calf = limb(at["Leg"], mid_calf, (0.048 * self.limbs, 0.05 * self.limbs))
-        shin = limb(mid_calf, at["Foot"], (0.05 * self.limbs, 0.029 * self.limbs))
-        foot = limb(at["Foot"] - [0, 0.04, 0.01], at["Toe"] + [0, 0, 0.03], (0.038, 0.027))
-        return melted(0.002, thigh, calf, shin, foot)
+        thigh = round_cone(at["UpLeg"], at["Leg"], (0.08 * self.hips, 0.048 * self.limbs))
+        calf = round_cone(at["Leg"], mid_calf, (0.048 * self.limbs, 0.05 * self.limbs))
+        shin = round_cone(mid_calf, at["Foot"], (0.05 * self.limbs, 0.029 * self.limbs))
+        foot = round_cone(at["Foot"] - [0, 0.04, 0.01], at["Toe"] + [0, 0, 0.03], (0.038, 0.027))
+        return smooth_union(0.002, thigh, calf, shin, foot)
 
     def field(self) -> Field:
         """The distance field of the whole body, before scaling by `size`."""
         at = self.joints
-        arm = melted(0.015, self.arm(), self._hand())
-        neck = limb(at["Neck"] - [0, 0.04, 0], at["Head"], (0.046 * self.limbs**0.5, 0.042 * self.limbs**0.5))
+        arm = smooth_union(0.015, self.arm(), self._hand())
+        neck = round_cone(at["Neck"] - [0, 0.04, 0], at["Head"], (0.046 * self.limbs**0.5, 0.042 * self.limbs**0.5))
         jaw = at["Head"] + [0, 0.05 * self.head, 0.02]
-        head = limb(jaw, at["Head"] + [0, 0.1 * self.head, 0.005], (0.066 * self.head, 0.079 * self.head), 1.12)
-        return mirrored(melted(0.022, self.trunk(), arm, self._leg(), neck, head))
+        head = round_cone(jaw, at["Head"] + [0, 0.1 * self.head, 0.005], (0.066 * self.head, 0.079 * self.head), 1.12)
+        return mirrored(smooth_union(0.022, self.trunk(), arm, self._leg(), neck, head))
 
 
 BUILDS = {

@@ -17,7 +17,7 @@ _MIN_SQUARED_GRADIENT = 0.1  # bounds a Newton step where the field is flat
 _SMOOTHING_PASSES = 8
 
 
-def limb(start: ArrayLike, end: ArrayLike, radii: tuple[float, float], depth: float = 1.0) -> Field:
+def round_cone(start: ArrayLike, end: ArrayLike, radii: tuple[float, float], depth: float = 1.0) -> Field:
     """A round cone from `start` to `end`, with a radius at each. Its cross-section is scaled by `depth` along Z."""
     scale = np.array([1, 1, 1 / depth])
     origin = np.multiply(start, scale)
@@ -31,7 +31,7 @@ def limb(start: ArrayLike, end: ArrayLike, radii: tuple[float, float], depth: fl
     return field
 
 
-def melted(softness: float, *fields: Field) -> Field:
+def smooth_union(softness: float, *fields: Field) -> Field:
     """A smooth union, by the quadratic smooth minimum min(a, b) - max(k - |a - b|, 0)² / 4k, where k is `softness`."""
 
     def smooth_minimum(a: Array, b: Array) -> Array:

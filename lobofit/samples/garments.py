@@ -9,7 +9,7 @@ from lobofit.mesh.topology import vertex_normals
 from lobofit.model.material import Material
 from lobofit.model.scene import Mesh
 from lobofit.samples.bodies import BUILDS
-from lobofit.samples.fields import limb, melted, mirrored, quad_mesh
+from lobofit.samples.fields import mirrored, quad_mesh, round_cone, smooth_union
 
 _MODEL = BUILDS["model"]
 _SKIRT_LENGTH = 0.58
@@ -42,10 +42,10 @@ def sweater(cell: float) -> Mesh:
     forearm_axis = unit(at["Hand"] - at["ForeArm"])
     trunk = _MODEL.trunk()
     arm = _MODEL.arm()
-    loose_torso = limb(at["Spine"] + [0, 0.09, 0], at["Spine2"], (0.142, 0.138), 0.78)
-    loose_sleeve = limb(0.6 * at["Arm"] + 0.4 * at["ForeArm"], at["Hand"] - 0.12 * forearm_axis, (0.054, 0.046))
-    torso = melted(0.02, lambda points: trunk(points) - 0.016, loose_torso)
-    field = mirrored(melted(0.014, torso, lambda points: arm(points) - 0.008, loose_sleeve))
+    loose_torso = round_cone(at["Spine"] + [0, 0.09, 0], at["Spine2"], (0.142, 0.138), 0.78)
+    loose_sleeve = round_cone(0.6 * at["Arm"] + 0.4 * at["ForeArm"], at["Hand"] - 0.12 * forearm_axis, (0.054, 0.046))
+    torso = smooth_union(0.02, lambda points: trunk(points) - 0.016, loose_torso)
+    field = mirrored(smooth_union(0.014, torso, lambda points: arm(points) - 0.008, loose_sleeve))
 
     def distance_to_cuff(points: Array) -> Array:
         """Measured along the forearm, on either side of the body."""

@@ -6,7 +6,7 @@ from typing import NamedTuple, TypeVar
 import torch
 from torch import Tensor
 
-from lobofit.backend.tensors import at, marked, rows_of
+from lobofit.backend.tensors import at, rows_of, scatter_mask
 from lobofit.batch.bodies import BodyBatch
 from lobofit.batch.cloth_on_body import ClothOnBody
 from lobofit.batch.layer import DeviceLayer
@@ -100,14 +100,14 @@ class LayerStack:
         if not self.settings.separation:
             return Tangles(Pairs(*(values[:0] for values in with_cloth)), with_cloth, vertices[:, :size])
         with_body = tree.body_crossings(self.bodies)
-        vertices |= marked(near.shape, with_body.rows, self.faces[with_body.first])
+        vertices |= scatter_mask(near.shape, with_body.rows, self.faces[with_body.first])
         unsure = moved if outside is None else moved & ~outside
         buried = self.bodies.nearest(x[:, :size], unsure).signed_distances < 0
         return Tangles(with_body, with_cloth, vertices[:, :size] | buried)
 
     def corners_of(self, pairs: Pairs, shape: tuple[int, ...]) -> Tensor:
         """A mask of the vertices of some pairs of the stack's faces."""
-        return marked(shape, pairs.rows, self.faces[pairs.faces].flatten(1))
+        return scatter_mask(shape, pairs.rows, self.faces[pairs.faces].flatten(1))
 
     def _new(self, pairs: Pairs) -> Pairs:
         """Without the pairs whose faces both cross something in the source."""
@@ -115,7 +115,7 @@ class LayerStack:
             return pairs
         count = len(self.faces)
         inherited = self.source.crossings.where(self.source.crossings.second < count)
-        excused = marked((len(self.source.positions), count), inherited.rows, inherited.faces)
+        excused = scatter_mask((len(self.source.positions), count), inherited.rows, inherited.faces)
         excused = excused.roll(len(self.layer.fine.faces) - count, 1)  # the outfit has this layer's faces last
         return pairs.where(~at(excused, self.rows[pairs.rows], pairs.faces).all(1))
 

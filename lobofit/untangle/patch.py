@@ -5,19 +5,20 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from lobofit.backend.tensors import at, blend, dot, scattered, take, unit
+from lobofit.backend.tensors import at, blend, dot, scatter_add, take, unit
 from lobofit.batch.mesh import ClothMesh, Patch
 from lobofit.batch.problem import stage_weights
 from lobofit.batch.skin import nearest_skin
 from lobofit.constants.fit import Coarse
+from lobofit.constants.numerics import Preconditioning
 from lobofit.constants.untangle import PatchSolve
-from lobofit.energy.contact import Contacts, Planes, parting, separation, springs
+from lobofit.energy.contact import Contacts, Planes, crossing_penalty, separation, springs
 from lobofit.energy.objective import objective
-from lobofit.energy.shape import bending, curvature, detail, shear
+from lobofit.energy.shape import bending, curvature, least_squares, shear
 from lobofit.mesh.sparse import Sparse
 from lobofit.optim.lbfgs import History, minimise
-from lobofit.optim.linear import Solve, own_solve
-from lobofit.optim.preconditioner import CONTACT_REACH, CONTACT_SHARE, preconditioner, screening
+from lobofit.optim.linear import Solve, per_row_solve
+from lobofit.optim.preconditioner import preconditioner, screening
 from lobofit.untangle.detect import LayerStack
 
 
@@ -37,7 +38,7 @@ class Neighbourhood:
     def of(cls, stack: LayerStack, x: Tensor, near: Tensor, radius: float) -> "Neighbourhood":
         """From the layer's (B, V, 3) positions, and the (B, V) mask of the vertices within the radius."""
         layer = stack.layer
-        patch = Patch.of(layer.graph.grown(near))
+        patch = Patch.of(layer.graph.dilate(near))
         mesh = layer.fine.restricted(patch)
         x = take(x, patch.vertices)
         normals = mesh.fans.normals(x) * take(stack.orientation, patch.vertices)[..., None]
@@ -55,7 +56,7 @@ class Neighbourhood:
             seams = level.seams.matrix(len(level.sheet))
             membrane = level.sheet.conductance + PatchSolve.FLATTEN_SEAMS * seams.T @ seams
             layer.preconditioners["membrane"] = Sparse.of(membrane, layer.device)
-        solve = own_solve(
+        solve = per_row_solve(
             self.patch.submatrix(layer.preconditioners["membrane"]),
             PatchSolve.FLATTEN_ANCHOR * self.mesh.areas / self.radius**2,
             take(pockets, self.patch.vertices) & self.free,
@@ -89,28 +90,28 @@ class Neighbourhood:
             bending(shapes.hinges, settings.bending),
             shear(shapes.triangles, settings.shear),
             curvature(shapes.border, settings.curvature),
-            detail(mesh.laplacian, mesh.laplacian @ x, settings.laplacian / mesh.areas),
-            detail(mesh.ties, mesh.ties @ x, settings.ties * mesh.tie_weights),
+            least_squares(mesh.laplacian, mesh.laplacian @ x, settings.laplacian / mesh.areas),
+            least_squares(mesh.ties, mesh.ties @ x, settings.ties * mesh.tie_weights),
             springs(x, anchors),
             separation(skin_planes),
-            *map(parting, contacts),
+            *map(crossing_penalty, contacts),
         ]
         history = History(self._preconditioner(settings.ties, anchors, skin_planes, contacts), x)
         return minimise(objective(costs, x), history, x, settings.untangle_steps, Coarse.MAX_STEP)
 
     def _preconditioner(self, ties: float, anchors: Tensor, skin: Planes, contacts: list[Contacts]) -> Solve:
         """Each row has its own, since its contacts are far stiffer than the cloth round them."""
-        stiffness = skin.weights * (skin.penetration_depth(self.x) > -CONTACT_REACH)
+        stiffness = skin.weights * (skin.penetration_depth(self.x) > -Preconditioning.CONTACT_REACH)
         for some in contacts:
-            active = (some.weights * (some.penetration_depth(self.x) > -CONTACT_REACH))[:, None]
-            stiffness = stiffness + scattered(stiffness.shape, some.rows, some.corners, active * some.barycentrics**2)
+            active = (some.weights * (some.penetration_depth(self.x) > -Preconditioning.CONTACT_REACH))[:, None]
+            stiffness = stiffness + scatter_add(stiffness.shape, some.rows, some.corners, active * some.barycentrics**2)
         layer = self.stack.layer
         if ("patch", ties) not in layer.preconditioners:
             root = layer.host.fine.stiffness_root(ties * layer.host.fine.tie_weights)
             layer.preconditioners["patch", ties] = Sparse.of(root, layer.device)
-        diagonal = screening(anchors + CONTACT_SHARE * stiffness, self.mesh.areas)
+        diagonal = screening(anchors + Preconditioning.CONTACT_SHARE * stiffness, self.mesh.areas)
         root = self.patch.submatrix(layer.preconditioners["patch", ties])
-        return preconditioner(own_solve(root, diagonal, self.free, PatchSolve.TOLERANCE), self.mesh.areas)
+        return preconditioner(per_row_solve(root, diagonal, self.free, PatchSolve.TOLERANCE), self.mesh.areas)
 
     def _in_patch(self, contacts: Contacts, stacked: Tensor) -> Contacts:
         """Contacts with the patch's own indices. A corner outside the patch is fixed, and so joins the offset."""

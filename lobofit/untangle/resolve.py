@@ -12,7 +12,7 @@ from lobofit.backend.tensors import norm, to_host
 from lobofit.batch.problem import Problem
 from lobofit.batch.skin import Clearance
 from lobofit.constants.untangle import Untangle
-from lobofit.energy.contact import Contacts, joined
+from lobofit.energy.contact import Contacts, concatenate_contacts
 from lobofit.mesh.sparse import Sparse
 from lobofit.untangle.detect import LayerStack, Tangles, of_rows
 from lobofit.untangle.patch import Neighbourhood
@@ -97,22 +97,22 @@ def _round(state: _State, radius: float, stalled: Array) -> _State:
     stack = state.stack
     layer = stack.layer
     x = state.x[:, : stack.layer_size]
-    near = layer.graph.shortest_paths(state.tangles.vertices, radius)
+    near = layer.graph.within_distance(state.tangles.vertices, radius)
     neighbourhood = Neighbourhood.of(stack, x, near, radius)
 
     outward = neighbourhood.patch.scatter(torch.zeros_like(x), neighbourhood.outward)
     pooling = radius / 3 * layer.host.fine.sheet.scale
     new = [*_body_contacts(state, outward, pooling, layer.tensor(stalled)), *_self_contacts(state, pooling)]
-    new = joined([limit_travel(some, state.start, Untangle.REACH) for some in new])
+    new = concatenate_contacts([limit_travel(some, state.start, Untangle.REACH) for some in new])
     contacts = [*state.contacts, new][-Untangle.CONTACT_ROUNDS :]
 
     if (stalled == Untangle.FLATTEN_AT).any():
         pockets = _pockets(state)
         flatten = layer.tensor(stalled == Untangle.FLATTEN_AT) & (pockets.sum(1) > Untangle.FEW)
-        neighbourhood = neighbourhood.flattened(layer.graph.shortest_paths(pockets & flatten[:, None], radius / 2))
+        neighbourhood = neighbourhood.flattened(layer.graph.within_distance(pockets & flatten[:, None], radius / 2))
         contacts = [[some.where(~flatten[some.rows]) for some in past] for past in contacts]
 
-    solved = neighbourhood.solve(state.x, joined([some for past in contacts for some in past]))
+    solved = neighbourhood.solve(state.x, concatenate_contacts([some for past in contacts for some in past]))
     solved = neighbourhood.patch.scatter(x, solved)
     sewn = project_stitches(layer, solved, stack.outfit)
     stacked = stack.stacked(sewn)
@@ -175,7 +175,7 @@ def best_by_region(history: list[Snapshot], row: int, graph: Sparse) -> Tensor:
     states = torch.stack([past.x[past.rows.index(row)] for past in history])
     tangled = torch.stack([past.tangled[past.rows.index(row)] for past in history])
     moved = (states != states[0]).any(2).any(0)
-    regions = graph.components(graph.grown(moved[None]))[0]
+    regions = graph.components(graph.dilate(moved[None]))[0]
     counts = torch.zeros_like(tangled, dtype=torch.int64).index_add_(1, regions, tangled.long())
     penalties = states.new_tensor([Untangle.LATE_PENALTY**number for number in range(len(states))])
     best = (counts * penalties[:, None]).argmin(0)

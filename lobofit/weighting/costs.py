@@ -9,9 +9,9 @@ from scipy import sparse
 from lobofit.backend.arrays import Array, dot, norm
 from lobofit.collision.solid import Solid
 from lobofit.constants.weighting import WeightCosts, WeightFit
-from lobofit.mesh.topology import blending
+from lobofit.mesh.topology import interpolation_matrix
 from lobofit.prepare.body import Body
-from lobofit.weighting.net import Net
+from lobofit.weighting.graph import CoarseGraph
 
 
 class Skinning:
@@ -42,18 +42,18 @@ class Contact:
     It acts at random points along the edges, since skinned cloth can sink in between two vertices that are clear.
     """
 
-    def __init__(self, net: Net, bodies: Sequence[Body], moves: Array, random: np.random.Generator) -> None:
-        rest = net.outfit.source
-        count = len(net.vertex_ids)
-        isolated = np.setdiff1d(np.arange(count), net.edges)
-        edges = np.vstack([net.edges, np.column_stack([isolated, isolated])])
+    def __init__(self, graph: CoarseGraph, bodies: Sequence[Body], moves: Array, random: np.random.Generator) -> None:
+        rest = graph.outfit.source
+        count = len(graph.vertex_ids)
+        isolated = np.setdiff1d(np.arange(count), graph.edges)
+        edges = np.vstack([graph.edges, np.column_stack([isolated, isolated])])
         edges = edges[random.integers(len(edges), size=count)]
         along = random.random(count)
-        self._sampling = blending(edges, np.column_stack([along, 1 - along]), count)
-        points = self._sampling @ net.points
+        self._sampling = interpolation_matrix(edges, np.column_stack([along, 1 - along]), count)
+        points = self._sampling @ graph.points
         self._skinning = Skinning(points, moves)
         self._margins = rest.solid.signed_distances(points)[0].clip(*WeightCosts.CONTACT_MARGINS)
-        self._cloth_weights = self._sampling @ net.neighbourhood_weights
+        self._cloth_weights = self._sampling @ graph.neighbourhood_weights
         self._body_weights = rest.avatar.weights
         self._solids = [Solid(body.standard(body.avatar.vertices), body.avatar.faces) for body in bodies]
         # Each sample x should have n·x ≥ offset in each pose.

@@ -13,11 +13,11 @@ from scipy import sparse
 from lobofit.backend.arrays import Array, dot
 from lobofit.constants.weighting import WeightCosts, WeightFit
 from lobofit.mesh.factor import Factor
-from lobofit.mesh.topology import blending
+from lobofit.mesh.topology import interpolation_matrix
 from lobofit.prepare.body import Body
 from lobofit.weighting.costs import Contact, Shape, Skinning, charbonnier_gradient
+from lobofit.weighting.graph import CoarseGraph
 from lobofit.weighting.influences import Influences
-from lobofit.weighting.net import Net
 
 
 class Drapes(NamedTuple):
@@ -27,28 +27,28 @@ class Drapes(NamedTuple):
     positions: Array  # (N, D, 3) each pose in its own standard space
 
 
-def fitted(net: Net, bodies: Sequence[Body], drapes: Drapes) -> list[Array]:
-    """(V, J) skin weights for each layer, with at most four joints a vertex. `bodies` are poses of the net's wearer."""
-    rest = net.outfit.source
-    points = net.points
-    influences = Influences(rest.avatar, net.weights, net.neighbourhood_weights)
+def optimise_weights(graph: CoarseGraph, bodies: Sequence[Body], drapes: Drapes) -> list[Array]:
+    """(V, J) skin weights for each layer, with at most four joints a vertex. `bodies` are the wearer in poses."""
+    rest = graph.outfit.source
+    points = graph.points
+    influences = Influences(rest.avatar, graph.weights, graph.neighbourhood_weights)
     transforms = np.array([body.skeleton.transforms[influences.main_joints] for body in bodies])
     moves = transforms @ np.linalg.pinv(rest.skeleton.transforms[influences.main_joints])
     gains = np.zeros((len(points), len(influences.main_joints)))
 
     difference = np.array([1, -1], "f4")
-    incidence = blending(net.edges, difference, len(points))
+    incidence = interpolation_matrix(graph.edges, difference, len(points))
     cloth = Skinning(points, moves)
     shape = Shape(incidence, points, cloth(influences(gains, 0) @ influences.to_roles))
     random = np.random.default_rng(0)
     groups = min(WeightFit.POSE_GROUPS, len(bodies))
-    contacts = [Contact(net, bodies[k::groups], moves[k::groups], random) for k in range(groups)]
-    to_draped = sparse.eye_array(len(points), format="csr")[net.clusters[drapes.vertices]]
-    draped = Skinning(net.outfit.copy.vertices[drapes.vertices], moves[: drapes.positions.shape[1]])
+    contacts = [Contact(graph, bodies[k::groups], moves[k::groups], random) for k in range(groups)]
+    to_draped = sparse.eye_array(len(points), format="csr")[graph.clusters[drapes.vertices]]
+    draped = Skinning(graph.outfit.copy.vertices[drapes.vertices], moves[: drapes.positions.shape[1]])
     # Skinning one point of a pair by the difference of the two's weights gives the slip between them.
-    pair_differences = blending(net.pairs, difference, len(points))
-    paired = Skinning(points[net.pairs[:, 0]], moves)
-    closeness = (WeightCosts.LAYER_GAP / (net.pair_gaps + WeightCosts.LAYER_GAP))[:, None] ** 2
+    pair_differences = interpolation_matrix(graph.pairs, difference, len(points))
+    paired = Skinning(points[graph.pairs[:, 0]], moves)
+    closeness = (WeightCosts.LAYER_GAP / (graph.pair_gaps + WeightCosts.LAYER_GAP))[:, None] ** 2
 
     def cost_gradient(weights: Array) -> Array:
         """(C, R) by the weights of the roles."""
@@ -82,4 +82,4 @@ def fitted(net: Net, bodies: Sequence[Body], drapes: Drapes) -> list[Array]:
         rate = WeightFit.LEARNING_RATE * (WeightFit.INITIAL_RATE_FACTOR - (step + 1) / steps)
         step_sizes = rate / np.sqrt(mean_square / (1 - WeightFit.BETA2 ** (step + 1)) + 1e-9)
         gains -= smooth(step_sizes[:, None] * mean)
-    return net.upsample(influences(gains), influences.joints)
+    return graph.upsample(influences(gains), influences.joints)

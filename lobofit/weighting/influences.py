@@ -10,7 +10,7 @@ from lobofit.model.avatar import Avatar
 from lobofit.model.roles import ARMS, LEGS, ROLES, SPINE, TRUNK
 
 
-def four_of(shares: Array, cut: float = 1.0) -> Array:
+def limit_influences(shares: Array, cut: float = 1.0) -> Array:
     """(N, J) normalised weights, after subtracting from each row `cut` times its fifth largest and clamping at zero.
 
     With a `cut` of one, at most four remain. Unlike truncation, no weight jumps where its joint leaves the four.
@@ -52,13 +52,13 @@ class Influences:
         self._initial = initial[:, self.joints] + 1e-9
 
     def __call__(self, gains: Array, cut: float = 1.0) -> Array:
-        """(C, K) weights from (C, R) gains. `cut` is as in `four_of`."""
-        return four_of(self._unnormalised(gains), cut)
+        """(C, K) weights from (C, R) gains. `cut` is as in `limit_influences`."""
+        return limit_influences(self._unnormalised(gains), cut)
 
     def backward(self, gains: Array, cut: float, gradient: Array) -> Array:
         """(C, R) a cost's gradient by the gains, from its (C, R) gradient by the roles' weights."""
         shares = self._unnormalised(gains)
-        weights = four_of(shares, cut)
+        weights = limit_influences(shares, cut)
         fifth = _fifth_largest(shares)
         total = (shares - cut * fifth).clip(0).sum(1, keepdims=True) + 1e-12
         # The chain rule through the sum by role, the normalisation and clamp, the subtraction, and the exponential.

@@ -11,7 +11,7 @@ from pathlib import Path
 from PIL.Image import Image
 
 from lobofit.errors import InputError
-from lobofit.io.files import write_whole
+from lobofit.io.files import write_atomically
 from lobofit.prepare.body import body_of
 from lobofit.preview.pictures import png, sheet
 from pipeline.cli import inspection
@@ -95,7 +95,7 @@ def main(arguments: Namespace) -> int:
     if arguments.picture and checker.pictures:
         inputs = [*files_read([*kinds, source], given), *map(Path, checker.reader.uris)]
         check_outputs([Path(arguments.picture)], inputs)
-        write_whole(Path(arguments.picture), png(sheet([[picture()] for picture in checker.pictures])))
+        write_atomically(Path(arguments.picture), png(sheet([[picture()] for picture in checker.pictures])))
     elif arguments.picture:
         print(f"warning: {arguments.picture} was not written: there is no avatar or garment to draw", file=sys.stderr)
     return 2 if checker.faults else 0

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.spatial.transform import Rotation
 
 from lobofit.errors import InputError
-from lobofit.io.files import write_whole
+from lobofit.io.files import write_atomically
 from lobofit.preview.pictures import CLOTH, SKIN, Shape, draw, png
 from lobofit.samples.assets import write_assets
 from manifests import store
@@ -25,13 +25,13 @@ def main(arguments: Namespace) -> int:
         raise InputError(f"{folder}: it has assets or results that the demo did not make. Name another folder.")
     print(f"Making bodies and garments in {folder / 'assets'}", flush=True)
     text = (Path(__file__).parents[1] / "demo.yaml").read_text()
-    write_whole(folder / "demo.yaml", text.replace("../runs/demo/", "").encode())
+    write_atomically(folder / "demo.yaml", text.replace("../runs/demo/", "").encode())
     write_assets(folder / "assets")
     if arguments.assets_only:
         return 0
     if code := execute(load_config(folder / "demo.yaml")):
         return code
-    write_whole(folder / "demo.png", _line_up(Place(str(folder))))
+    write_atomically(folder / "demo.png", _line_up(Place(str(folder))))
     print(f"Picture:  {folder / 'demo.png'}")
     return 0
 

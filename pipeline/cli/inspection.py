@@ -13,7 +13,7 @@ from lobofit.io.axes import describe
 from lobofit.io.caches import open_frames
 from lobofit.io.indices import resolve_fit
 from lobofit.io.scenes import clip_lengths, mesh_of, read_scene
-from lobofit.io.seating import bodylike
+from lobofit.io.seating import find_embedded_body
 from lobofit.mesh.repair import defects
 from lobofit.model.avatar import Avatar
 from lobofit.model.garment import Garment
@@ -106,7 +106,7 @@ def lone_garment(path: Path) -> Findings:
         mesh = mesh_of(scene := read_scene(path))
         extent = np.ptp(mesh.vertices, axis=0)
         lines = [*_mesh(mesh, mesh.vertices / max(extent.max(), 1e-30)), *scene.notes]
-    if bodylike(mesh) is not None:
+    if find_embedded_body(mesh) is not None:
         lines.append("it seems to hold an avatar as well, which is left out if it is the source (see `include`)")
     lines.append("{:.4g} x {:.4g} x {:.4g} units; give --source to find its units, axes and fit region".format(*extent))
     return lines, lambda: draw([Shape(mesh.vertices, mesh.faces, CLOTH[0])])

@@ -8,7 +8,7 @@ import numpy as np
 
 from lobofit.errors import InputError, reading
 from lobofit.io.caches import open_frames
-from lobofit.io.joints import beside
+from lobofit.io.joints import find_rig_files
 from lobofit.io.scenes import read_scene
 from lobofit.rig.names import by_name
 from pipeline.config.load import is_ifgr_scene
@@ -79,4 +79,4 @@ def _kind(path: str, allow_outside: bool) -> str:
         reach = np.ptp(scene.skeleton.joints[named] if named else moved, axis=0)
         skinned = bool((np.ptp(scene.mesh.vertices, axis=0) > 0.85 * reach)[reach > 0.5 * reach.max()].all())
     named_as_body = Path(path).stem in ("avatar", "cage") or Path(path).with_suffix(".joints.json").is_file()
-    return "avatar" if skinned or (named_as_body and beside(Path(path))[0]) else "garment"
+    return "avatar" if skinned or (named_as_body and find_rig_files(Path(path))[0]) else "garment"

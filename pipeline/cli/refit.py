@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 
 from lobofit.errors import InputError, reading
 from lobofit.io.dressed import check_dressed_name, save_dressed
-from lobofit.io.files import write_whole
+from lobofit.io.files import write_atomically
 from lobofit.io.results import LossWarning, result_format, save_garment
 from lobofit.model.garment import Garment
 from lobofit.model.settings import RESULT_FORMATS
@@ -89,7 +89,7 @@ def main(arguments: Namespace) -> int:
             for layer, result in zip(garments, results, strict=True)
         ]
         with reading(arguments.preview):
-            write_whole(Path(arguments.preview), png(dressed(target, layers, 640)))
+            write_atomically(Path(arguments.preview), png(dressed(target, layers, 640)))
     rows = [_row(out, result) for out, result in zip(outs, results, strict=True)]
     print(json.dumps(_overall(rows, garments)) if arguments.json else "\n".join(map(_described, rows)))
     return 0

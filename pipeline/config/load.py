@@ -16,8 +16,8 @@ from manifests.storage import Place
 from pipeline.config import checks
 from pipeline.config.overrides import with_whole_overrides
 from pipeline.config.schema import PART_KEYS, Config, GarmentConfig, LayerConfig, Options, PoseConfig, options
-from pipeline.config.validation import validate
 from pipeline.config.text import overridden, read_tree
+from pipeline.config.validation import validate
 
 
 def load_config(path: str | Path, overrides: Sequence[str] = ()) -> Config:

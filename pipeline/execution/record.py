@@ -9,7 +9,7 @@ from importlib.metadata import version
 from typing import TYPE_CHECKING, Any
 
 import lobofit
-from lobofit.errors import reading
+from lobofit.errors import parsing
 from lobofit.model.settings import SOLVER_VERSION
 from manifests.storage import Place
 from pipeline.machine import cores, processor
@@ -40,6 +40,6 @@ def records(run: Place) -> list[dict[str, Any]]:
     """Oldest first."""
     found = []
     for name in (name for name, _ in (run / "records").entries() if re.fullmatch(r"\d+T.*\.json", name)):
-        with reading(str(place := run / "records" / name)):
+        with parsing(str(place := run / "records" / name)):
             found.append(json.loads(place.read()))
     return found

@@ -4,7 +4,7 @@ from collections.abc import Iterable, Iterator
 from pathlib import Path
 
 from lobofit.errors import InputError, reading
-from lobofit.io.scenes import mesh_of, named, read_scene
+from lobofit.io.scenes import mesh_of, read_scene, select_polygons
 from pipeline.config.schema import PART_KEYS, GarmentConfig
 from pipeline.planning.files import unstaged
 from pipeline.planning.inputs import Input, local
@@ -26,6 +26,6 @@ def _faults(garment: Input[GarmentConfig]) -> Iterator[str]:
     for layer, mesh in zip(entry.layers, meshes, strict=True):
         for key in PART_KEYS:
             try:
-                named(mesh, getattr(layer, key) or [], key)
+                select_polygons(mesh, getattr(layer, key) or [], key)
             except InputError as error:
                 yield unstaged(f"garments.{garment.name}: {layer.mesh}: {error}")

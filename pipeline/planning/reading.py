@@ -20,8 +20,8 @@ from lobofit.model.motion import Motion
 from lobofit.model.scene import Frames, Scene
 from lobofit.prepare.body import Body, body_of
 from lobofit.prepare.hidden_skin import is_open, with_hidden_skin
-from lobofit.prepare.sequence import CachedSequence, Performance, check_length, motion_from_joints
-from lobofit.prepare.timing import on_clip
+from lobofit.prepare.sequence import AnimatedSource, CachedSequence, check_length, motion_from_joints
+from lobofit.prepare.timing import resample_caches
 from pipeline.config.checks import frame_range
 from pipeline.config.schema import Altered, AvatarConfig, GarmentConfig, LayerConfig, PoseConfig, Reading, options
 from pipeline.planning.files import unchanged
@@ -137,7 +137,7 @@ def loaded_outfit(given: Input[GarmentConfig]) -> LoadedOutfit:
     return LoadedOutfit(entry, worn, garments, cached, staged)
 
 
-def _performance(entry: GarmentConfig, source: Body) -> Performance:
+def _performance(entry: GarmentConfig, source: Body) -> AnimatedSource:
     rig, avatar = entry.source, source.avatar
     assert rig
     if entry.source_cache and entry.source_joints:
@@ -150,7 +150,7 @@ def _performance(entry: GarmentConfig, source: Body) -> Performance:
             0,
             range(joints.count) if meshes.count == joints.count else None,
         )
-        return Performance(source, motion_from_joints(avatar, joints, entry.fps or meshes.fps or 30), meshes=meshes)
+        return AnimatedSource(source, motion_from_joints(avatar, joints, entry.fps or meshes.fps or 30), meshes=meshes)
     clip = load_motion(
         entry.motion or str(rig.mesh), entry.clip, fps=entry.fps, bones=rig.bones, up=rig.up, units=rig.units
     )
@@ -158,13 +158,13 @@ def _performance(entry: GarmentConfig, source: Body) -> Performance:
         raise InputError(
             f"{entry.motion}: its joints are not those of {rig.mesh}. Export the clip with the source.", True
         )
-    return Performance(source, replace(clip, from_file=avatar.placement.inverse(), rest=avatar.skeleton))
+    return AnimatedSource(source, replace(clip, from_file=avatar.placement.inverse(), rest=avatar.skeleton))
 
 
-def _timed(entry: GarmentConfig, source: Body) -> tuple[list[Scene | None], Performance, list[Frames | None]]:
+def _timed(entry: GarmentConfig, source: Body) -> tuple[list[Scene | None], AnimatedSource, list[Frames | None]]:
     """The source's motion; and for each layer with a cache, its mesh, and the cache on that motion's frames."""
     scenes, found = zip(*(_cached_layer(layer) if layer.cache else (None, None) for layer in entry.layers), strict=True)
-    performance, caches = on_clip(_performance(entry, source), found, entry.frame_offset)
+    performance, caches = resample_caches(_performance(entry, source), found, entry.frame_offset)
     for layer, cache in zip(entry.layers, caches, strict=True):
         if cache:
             chosen = _chosen(entry, cache.count, performance.offset)

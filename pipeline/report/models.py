@@ -7,11 +7,12 @@ import numpy as np
 
 from lobofit.backend.arrays import Array
 from lobofit.collision.exact import crossings, self_crossings
+from lobofit.constants.mesh import Repair
 from lobofit.errors import InputError
-from lobofit.io.axes import AXES, upright
-from lobofit.mesh.repair import WELD, weld
-from lobofit.mesh.topology import joined
-from lobofit.preview.marks import CROSSING, KINDS, Marks, worst_place
+from lobofit.io.axes import AXES, axes_rotation
+from lobofit.mesh.repair import weld
+from lobofit.mesh.topology import concatenate_meshes
+from lobofit.preview.marks import CROSSING, KINDS, Marks, worst_cluster
 from lobofit.preview.pictures import Shape, best_view, front_of
 from manifests.schema import Row
 from manifests.storage import Place
@@ -49,7 +50,7 @@ def _upright(run: Place, layers: Sequence[Row]) -> list[Shape]:
     meshes = [stored_mesh(run / path) for path in paths]
     if not all(layer["rig"] and layer["source"] for layer in layers):  # an earlier version's run
         extent = np.ptp(meshes[0].vertices, axis=0)
-        turn = upright(AXES["+z"]) if extent[2] > 2.5 * extent[1] else np.eye(3)
+        turn = axes_rotation(AXES["+z"]) if extent[2] > 2.5 * extent[1] else np.eye(3)
         return [Shape(mesh.vertices @ turn, mesh.faces) for mesh in meshes]
     # Marks number the garment's own triangles, which a mesh that is read back may cut or order otherwise.
     faces = [meshes[0].faces, *(unpacked(run / layer["source"])["faces"] for layer in layers)]
@@ -76,7 +77,7 @@ def _view(run: Place, row: Row, shapes: Sequence[Shape]) -> dict[str, Any]:
     (body, *layers), place = shapes, None
     front = front_of(posed_skeleton(run, row)) if row["rig"] else 0.0
     if marks := unpacked(run / row["marks"]) if row["marks"] else _crossings(row, body, layers):
-        spot = worst_place(layers[-1].vertices, layers[-1].faces, marks, float(np.ptp(body.vertices, axis=0).max()))
+        spot = worst_cluster(layers[-1].vertices, layers[-1].faces, marks, float(np.ptp(body.vertices, axis=0).max()))
         towards = best_view(shapes, layers[-1], marks, spot, front)[:, 2]
         place = {"centre": spot.centre.tolist(), "radius": spot.radius, "from": towards.tolist()}
     return {
@@ -90,8 +91,8 @@ def _crossings(row: Row, body: Shape, layers: Sequence[Shape]) -> Marks:
     """Those of the last of `layers`, found again for a run that did not store its marks."""
     if not (row["self_intersection_ratio"] or row["crossing_ratio"]):
         return {}
-    vertices, faces = joined((layer.vertices, layer.faces) for layer in layers)
-    faces = weld(vertices, WELD * np.ptp(body.vertices, axis=0).max() / _HUMAN_HEIGHT)[faces]
+    vertices, faces = concatenate_meshes((layer.vertices, layer.faces) for layer in layers)
+    faces = weld(vertices, Repair.WELD_DISTANCE * np.ptp(body.vertices, axis=0).max() / _HUMAN_HEIGHT)[faces]
     first = len(faces) - len(layers[-1].faces)
     tangled = self_crossings(vertices, faces).ravel() - first
     crossed = np.union1d(tangled[tangled >= 0], crossings(vertices, faces[first:], body.vertices, body.faces)[:, 0])

@@ -11,7 +11,7 @@ from lobofit.metrics.pose_depth import pose_depth
 from lobofit.model.fabric import Fabric
 from lobofit.model.motion import Motion
 from lobofit.prepare.body import Body
-from lobofit.prepare.clip import clear_clip, excerpt
+from lobofit.prepare.clip import correct_clip_frame, excerpt
 from lobofit.prepare.garment import PreparedGarment, prepare
 from lobofit.prepare.limbs import clear_limbs
 from lobofit.prepare.path import Path, path_into
@@ -60,7 +60,7 @@ class Animation:
 def pose_at(animation: Animation, frame: int) -> Pose:
     rest = animation.rest
     if animation.smooth:
-        corrected = clear_clip(rest, animation.motion, frame)
+        corrected = correct_clip_frame(rest, animation.motion, frame)
         return Pose(Body(corrected.avatar, rest), corrected.change)
     avatar = posed(rest.avatar, retarget(rest.avatar.skeleton, animation.motion, frame))
     if not animation.corrected:

@@ -16,7 +16,8 @@ from torch.overrides import TorchFunctionMode
 from torch.utils._pytree import tree_leaves
 
 from lobofit.backend import devices, kernels
-from lobofit.optim import lbfgs, substructuring
+from lobofit.constants.numerics import Substructuring
+from lobofit.optim import lbfgs
 
 DEVICE = torch.device("cpu", 0)
 _UNINITIALISED = {"empty", "empty_like", "new_empty"}
@@ -133,7 +134,7 @@ def strict_device():
         patch.object(devices, "on_host", lambda device: False),
         patch.object(lbfgs, "repeat", repeat),
         patch.object(kernels, "_launch", launch),
-        patch.multiple(substructuring, DENSE=400, DOMAIN=100, _COLUMNS=6),  # so that small meshes are cut up too
+        patch.multiple(Substructuring, MAX_DENSE=400, MAX_DOMAIN=100, BLOCK_COLUMNS=6),  # small meshes are cut up too
         *(counted(*call) for call in [(wp, "launch"), (wp.Launch, "launch"), (wp.Mesh, "refit"), (wp.Bvh, "refit")]),
     ]
     with ExitStack() as stack, mode:

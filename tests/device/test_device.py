@@ -10,6 +10,7 @@ import warp as wp
 from lobofit import InputError, PaperSettings, Settings, refit
 from lobofit.backend import devices, kernels
 from lobofit.backend.devices import CPU, choose_device, rows_that_fit
+from lobofit.constants.numerics import Gpu
 from tests.device import scrambled
 from tests.support import ROOT, mean_distance
 
@@ -49,7 +50,7 @@ def machine(monkeypatch):
         monkeypatch.setattr(wp, "get_cuda_driver_version", lambda: version)
         monkeypatch.setattr(wp, "get_cuda_toolkit_version", lambda: (13, 0))
         monkeypatch.setattr(torch, "zeros", lambda *_, **__: None)
-        devices._say.cache_clear()
+        devices._warn_once.cache_clear()
 
     return with_driver
 
@@ -81,9 +82,9 @@ def test_a_torch_that_the_driver_cannot_run_is_named(machine, monkeypatch):
 
 def test_a_tree_that_would_not_fit_is_refused_before_warp_builds_it(monkeypatch):
     monkeypatch.setattr(torch.cuda, "mem_get_info", lambda device: (10**9, 8 * 10**9))
-    devices.make_room(torch.device("cuda"), 10**6)
+    devices.ensure_tree_memory(torch.device("cuda"), 10**6)
     with pytest.raises(MemoryError) as raised:
-        devices.make_room(torch.device("cuda"), 10**7)
+        devices.ensure_tree_memory(torch.device("cuda"), 10**7)
     errors = raised.value, RuntimeError("Warp CUDA error 2: out of memory"), RuntimeError("CUDA error: illegal address")
     assert list(map(devices.out_of_memory, errors)) == [True, True, False]
 
@@ -96,7 +97,7 @@ def test_the_batch_fits_the_free_memory(monkeypatch):
         monkeypatch.setattr(torch.cuda, "mem_get_info", lambda device: (free_gb * 10**9, 80 * 10**9))
         return rows_that_fit(torch.device("cuda"), 10**8, share)
 
-    assert [rows(0), rows(5), rows(80), rows(80, 1 / 8)] == [1, 30, devices.MOST_ROWS, 60]
+    assert [rows(0), rows(5), rows(80), rows(80, 1 / 8)] == [1, 30, Gpu.MAX_BATCH, 60]
     assert rows_that_fit(CPU, 1) == 1
 
 
@@ -110,7 +111,7 @@ def test_the_paper_solver_agrees_on_cuda(skirt, model, stout):
 _IN_BLOCKS = """
 import sys, pytest, warp
 from lobofit.backend import kernels
-CHOSEN = "own_solve or lbfgs or sparse or free_cloth or lie_on_another"
+CHOSEN = "per_row_solve or lbfgs or sparse or free_cloth or lie_on_another"
 warp.config.enable_cpu_blocks, kernels.lanes = True, lambda device: 32
 sys.exit(pytest.main(["-q", "tests/lobofit/optim", "tests/lobofit/mesh", "tests/lobofit/cloth", "-k", CHOSEN]))
 """

@@ -12,7 +12,7 @@ from lobofit.collision.surface import Surface
 from lobofit.prepare.body import body_of
 from lobofit.samples.accessories import forearm, offset_surface, top_hat, with_fingers
 from lobofit.samples.bodies import Build, body
-from lobofit.samples.fields import limb
+from lobofit.samples.fields import round_cone
 from tests import wardrobe
 from tests.support import mean_distance, with_tangles
 from tests.wardrobe import rerigged, share
@@ -111,7 +111,7 @@ def test_a_cape_hangs_from_the_shoulders_and_does_not_follow_the_arms(model):
 def test_a_buckle_keeps_its_shape(skirt, model, stout):
     front = skirt.vertices[np.argmax(skirt.vertices[:, 1] - np.abs(skirt.vertices[:, 0]) + skirt.vertices[:, 2])]
     middle, half = front + np.array([0, -0.03, 0.022]), np.array([0.055, 0, 0])
-    buckle = wardrobe.meshed(limb(middle - half, middle + half, (0.012, 0.012)), middle - 0.1, middle + 0.1, 0.01)
+    buckle = wardrobe.meshed(round_cone(middle - half, middle + half, (0.012, 0.012)), middle - 0.1, middle + 0.1, 0.01)
     result = refit(wardrobe.joined(skirt, buckle), model, stout)
     before, after = (
         np.linalg.norm(x[:, None] - x, axis=2) for x in (buckle[0], result.vertices[len(skirt.vertices) :])
@@ -156,7 +156,7 @@ def test_a_garment_saved_away_from_its_body_is_put_back(sweater, model, tmp_path
 
 
 def test_a_garment_with_no_plain_place_is_refused_by_name(model, tmp_path):
-    tube = limb([0, -0.2, 0], [0, 0.5, 0], (0.3, 0.3))
+    tube = round_cone([0, -0.2, 0], [0, 0.5, 0], (0.3, 0.3))
     hoop = wardrobe.meshed(tube, [-0.4, -0.6, -0.4], [0.4, 0.9, 0.4], 0.05, lambda p: 0.15 - np.abs(p[:, 1] - 0.15))
     save_garment(tmp_path / "hoop.obj", Garment(*hoop), hoop[0] + [0, 1.1, 0.3], model)
     with pytest.raises(InputError, match=r"hoop\.obj: it (is not in its place|does not sit)"):

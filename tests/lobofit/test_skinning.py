@@ -13,8 +13,8 @@ from lobofit.prepare.body import body_of
 from lobofit.prepare.garment import prepare
 from lobofit.rig.posing import posed, retarget, skin
 from lobofit.samples.motions import POSES, pose_of
-from lobofit.weighting.influences import Influences, four_of
-from lobofit.weighting.net import Net
+from lobofit.weighting.graph import CoarseGraph
+from lobofit.weighting.influences import Influences, limit_influences
 from lobofit.weighting.poses import spread_of_poses
 
 
@@ -38,7 +38,7 @@ def test_fitted_weights_keep_cloth_out_of_the_body_in_other_poses(outfit, model)
         cloth, body = played(outfit[0], weights, model, pose)
         return np.mean(Solid(body, model.faces).signed_distances(cloth)[0] < -1e-3)
 
-    plain = four_of(skin_weights(outfit[0], outfit[0].vertices, model))
+    plain = limit_influences(skin_weights(outfit[0], outfit[0].vertices, model))
     before, after = ([inside(weights, pose) for pose in ("stride", "sit")] for weights in (plain, outfit[2][0]))
     assert np.less(after, before).all() and sum(after) < sum(before) / 2
     for weights in outfit[2]:
@@ -80,7 +80,7 @@ def test_the_spread_is_mirrored_and_reaches_from_standing_to_sitting(tall):
 
 @pytest.mark.parametrize("cut", [0.3, 1])
 def test_the_gradient_through_four_joints_is_exact(sweater, model, cut):
-    net, random = Net.of(prepare([sweater], body_of(model), ["all"], 0.06)), np.random.default_rng(1)
+    net, random = CoarseGraph.of(prepare([sweater], body_of(model), ["all"], 0.06)), np.random.default_rng(1)
     influences = Influences(model, net.weights, net.neighbourhood_weights)
     gains, slopes, way = random.normal(size=(3, len(net.vertex_ids), len(influences.main_joints)))
     ahead, behind = (influences(gains + step * way, cut) @ influences.to_roles for step in (1e-7, -1e-7))
@@ -92,11 +92,11 @@ def test_a_hat_keeps_the_skins_weights(model):
     crown = (model.vertices[model.faces, 1] > model.vertices[:, 1].max() - 0.08).all(1)
     used, faces = submesh(model.faces[crown])
     hat = lobofit.Garment(model.vertices[used] + [0, 0.005, 0], faces)
-    net = Net.of(prepare([hat], body_of(model), ["all"], 0.018))
+    net = CoarseGraph.of(prepare([hat], body_of(model), ["all"], 0.018))
     (weights,) = net.upsample(net.weights[:, ::-1], np.arange(net.weights.shape[1]))
-    assert np.abs(weights - four_of(skin_weights(hat, hat.vertices, model))).max() < 1e-6
+    assert np.abs(weights - limit_influences(skin_weights(hat, hat.vertices, model))).max() < 1e-6
 
 
 def test_four_are_left_of_equal_shares_and_of_fewer_joints():
-    assert four_of(np.ones((1, 6))).sum() == 1 and np.count_nonzero(four_of(np.ones((1, 6)))) <= 4
-    assert four_of(np.array([[1.0, 3]])) == pytest.approx(np.array([[0.25, 0.75]]))
+    assert limit_influences(np.ones((1, 6))).sum() == 1 and np.count_nonzero(limit_influences(np.ones((1, 6)))) <= 4
+    assert limit_influences(np.array([[1.0, 3]])) == pytest.approx(np.array([[0.25, 0.75]]))

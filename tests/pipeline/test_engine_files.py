@@ -9,7 +9,7 @@ from lobofit.io.caches import read_frames, write_pc2
 from lobofit.io.gltf import Document
 from lobofit.io.results import skin_weights
 from lobofit.io.scenes import read_scene
-from lobofit.weighting.influences import four_of
+from lobofit.weighting.influences import limit_influences
 from pipeline.cli import main
 from tests.support import manifest, write_config
 
@@ -26,7 +26,7 @@ def has_fitted_weights(path, garment, target):
     """Whether the cloth's weights are far from those that the skin gives."""
     scene, own = read_scene(path), slice(-len(garment.vertices), None)
     joints = [scene.skeleton.names.index(joint) for joint in target.skeleton.names]
-    plain = four_of(skin_weights(garment, scene.mesh.vertices[own], target))
+    plain = limit_influences(skin_weights(garment, scene.mesh.vertices[own], target))
     return np.abs(scene.weights.toarray()[own, joints] - plain).max() > 0.2
 
 

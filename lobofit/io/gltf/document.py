@@ -14,7 +14,7 @@ import numpy as np
 
 from lobofit.backend.arrays import Array
 from lobofit.errors import InputError
-from lobofit.io.files import plain_text, vet
+from lobofit.io.files import check_file, without_bom
 from lobofit.io.folder import Folder
 from lobofit.io.gltf.compression import decode_draco, decode_meshopt
 from lobofit.model.limits import within_limit
@@ -46,7 +46,7 @@ _DECODED_COMPONENT_BYTES = 8  # accessors are decoded to float64 or int64
 def _read_container(file: IO[bytes]) -> tuple[Json, tuple[int, int]]:
     """The JSON document, and the offset and size of the binary chunk. A file that has none gives (0, 0)."""
     if (start := file.read(12))[:4] != b"glTF":
-        return json.loads(plain_text(start + file.read())), (0, 0)
+        return json.loads(without_bom(start + file.read())), (0, 0)
     version, length = struct.unpack_from("<II", start, 4)
     file_size = file.seek(0, io.SEEK_END)
     if version != 2:
@@ -78,7 +78,7 @@ class Document:
     """
 
     def __init__(self, path: Path, allow_outside: bool = False) -> None:
-        with vet(path).open("rb") as file:
+        with check_file(path).open("rb") as file:
             self.json, self._binary_chunk = _read_container(file)
         self._path = path
         self._folder = Folder(path.parent, allow_outside)

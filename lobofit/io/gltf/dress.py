@@ -8,7 +8,7 @@ import numpy as np
 from lobofit.backend.arrays import Array
 from lobofit.io.gltf.builder import ARRAY_BUFFER, ELEMENT_ARRAY_BUFFER, Builder, media_type
 from lobofit.io.gltf.document import DRACO, FLOAT, MESHOPT, TRIANGLES, UNSIGNED_INT, UNSIGNED_SHORT, Document, Json
-from lobofit.io.gltf.read import NodePrimitive, skin_moves
+from lobofit.io.gltf.read import NodePrimitive, skinning_matrices
 from lobofit.io.gltf.write import add_mesh, add_skin, four_influences
 from lobofit.io.rigs import Part
 from lobofit.model.scene import Mesh
@@ -52,7 +52,7 @@ def add_garment(glb: Builder, document: Document, name: str, mesh: Mesh, weights
     candidates = [(index, skin) for index, skin in skins if np.isin(used_joints, skin["joints"]).all()]
     for index, skin in candidates:
         # In a skin's bind pose, all its joints have the same skinning matrix.
-        matrices = skin_moves(document, skin, world)
+        matrices = skinning_matrices(document, skin, world)
         in_bind_pose = np.abs(matrices - matrices[0]).max() < _BIND_POSE_TOLERANCE * np.abs(matrices).max()
         if in_bind_pose and np.linalg.det(matrices[0]) > 0:
             bind_mesh = mesh.placed(np.linalg.inv(matrices[:1]))

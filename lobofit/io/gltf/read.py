@@ -164,7 +164,7 @@ def _gpu_instance_transforms(document: Document, accessors: dict[str, int]) -> A
     return affine(linear, np.broadcast_to(translations, (copies, 3)))
 
 
-def skin_moves(document: Document, skin: Json, world: Array) -> Array:
+def skinning_matrices(document: Document, skin: Json, world: Array) -> Array:
     """(K, 4, 4) skinning matrices of a skin's joints: each one's world transform times its inverse bind matrix."""
     matrices = world[skin["joints"]]
     if "inverseBindMatrices" not in skin:
@@ -182,7 +182,7 @@ def _apply_skin(
     """
     skin = document.item("skins", node["skin"])
     joints = np.array(skin["joints"], int)
-    matrices = skin_moves(document, skin, world)
+    matrices = skinning_matrices(document, skin, world)
     suffixes = [name.removeprefix("JOINTS") for name in attributes if name.startswith("JOINTS_")]
     influences = np.hstack([attributes["JOINTS" + suffix] for suffix in suffixes])  # indices into `joints`
     weights = np.hstack([attributes["WEIGHTS" + suffix] for suffix in suffixes])

@@ -11,7 +11,7 @@ from typing import Any
 from pxr import Sdf, Tf, Usd, UsdUtils
 
 from lobofit.errors import InputError
-from lobofit.io.files import vet
+from lobofit.io.files import check_file
 from lobofit.model.limits import within_limit
 
 EARLIEST = Usd.TimeCode.EarliestTime()  # gives an attribute's first time sample, or its default value if it has none
@@ -29,7 +29,7 @@ def translate_errors() -> Iterator[None]:
 
 def _check_text_size(path: Path) -> None:
     """Check a text layer's points against the limit before USD parses it, which takes 400 bytes for each point."""
-    with vet(path).open("rb") as file, mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ) as text:
+    with check_file(path).open("rb") as file, mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ) as text:
         if text[:5] != b"#usda":
             return
         count = 0

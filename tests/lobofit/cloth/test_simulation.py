@@ -17,7 +17,7 @@ from lobofit.cloth.step import ClothSolver, Control
 from lobofit.constants.cloth import Step
 from lobofit.mesh.colouring import by_colour
 from lobofit.mesh.sheet import Sheet
-from lobofit.mesh.topology import joined
+from lobofit.mesh.topology import concatenate_meshes
 from lobofit.model.fabric import PRESETS, Fabric
 from lobofit.prepare.cloth_model import sheet_model
 
@@ -99,7 +99,9 @@ def test_cloth_slides_down_a_slope_steeper_than_its_friction(slope, slides, devi
 def test_a_grouped_tree_finds_the_contacts_that_a_tree_for_each_row_does(seed, monkeypatch):
     rng = np.random.default_rng(seed)
     balls = [trimesh.creation.icosphere(level, radius) for level, radius in [(2, 0.1), (1, 0.11)]]
-    vertices, faces = (to_device(part, CPU) for part in joined((ball.vertices, ball.faces) for ball in balls))
+    vertices, faces = (
+        to_device(part, CPU) for part in concatenate_meshes((ball.vertices, ball.faces) for ball in balls)
+    )
     x = to_device(unit(rng.normal(size=(2, 200, 3))) * rng.uniform(0.125, 0.17, (2, 200, 1)), CPU)
 
     def contacts():

@@ -12,7 +12,7 @@ from lobofit.energy.objective import objective
 from lobofit.mesh.sheet import Sheet
 from lobofit.paper.losses import connection, linear_separation
 from lobofit.prepare.level import Level
-from lobofit.prepare.ties import between
+from lobofit.prepare.ties import vertex_ties
 from tests.support import grid, tensor
 
 WEIGHT = 1e3  # lifts the energies well above the sums' fixed point
@@ -26,7 +26,7 @@ def every_cost(seed, device=CPU):
         return to_device(scale * rng.random(sizes), device)
 
     rest = to_device(vertices + 0.06 * rng.normal(size=(2, 16, 3)), device)
-    mesh = ClothMesh.of(Level(Sheet.of(vertices, faces), between(np.zeros((0, 2), int)), np.zeros(16)), device)
+    mesh = ClothMesh.of(Level(Sheet.of(vertices, faces), vertex_ties(np.zeros((0, 2), int)), np.zeros(16)), device)
     (hinges, triangles, border), root = mesh.rest_shapes(rest), random(2, 16, 3, 3)
     normals = to_device(unit(rng.normal(size=(2, 16, 3))), device)
     planes = Planes(normals, random(2, 16), random(2, 16, scale=WEIGHT))
@@ -38,10 +38,10 @@ def every_cost(seed, device=CPU):
         "strain": shape.strain(shape.edge_shapes(rest * to_device([0.5, 2, 1], device), mesh.hinges[..., :2]), WEIGHT),
         "shear": shape.shear(triangles, WEIGHT),
         "curvature": shape.curvature(border, WEIGHT),
-        "detail": shape.detail(mesh.laplacian, mesh.laplacian @ rest, planes.weights),
+        "detail": shape.least_squares(mesh.laplacian, mesh.laplacian @ rest, planes.weights),
         "separation": contact.separation(planes),
         "tightness": contact.tightness(planes),
-        "parting": contact.parting(contacts),
+        "parting": contact.crossing_penalty(contacts),
         "springs": contact.springs(rest, planes.weights),
         "attachment": contact.attachment(rest, WEIGHT * root @ root.mT),
     }

@@ -15,12 +15,12 @@ from lobofit.io.caches import read_frames
 from lobofit.io.dressed import save_dressed
 from lobofit.io.gltf import Document, split
 from lobofit.io.gltf.builder import Builder
-from lobofit.io.gltf.read import skin_moves
+from lobofit.io.gltf.read import skinning_matrices
 from lobofit.io.gltf.write import add_clip, add_skeleton
 from lobofit.io.obj import write_obj
 from lobofit.io.output import Animation
 from lobofit.io.results import encode, encode_animation
-from lobofit.io.scenes import named, read_scene
+from lobofit.io.scenes import read_scene, select_polygons
 from lobofit.model.avatar import Skeleton
 from lobofit.model.material import Material
 from lobofit.model.scene import Mesh, Scene, skin_matrix
@@ -91,7 +91,7 @@ def shown(path, name, seconds=None):
     node = document.json["nodes"][scene.skeleton.names.index(name)]
     attributes = document.primitive(document.json["meshes"][node["mesh"]]["primitives"][0])[0]
     world = scene.skeleton.transforms if seconds is None else next(iter(scene.clips.values()))().at(seconds)
-    moves = skin_moves(document, document.json["skins"][node["skin"]], world)
+    moves = skinning_matrices(document, document.json["skins"][node["skin"]], world)
     return skin(attributes["POSITION"], skin_matrix(attributes["JOINTS_0"], attributes["WEIGHTS_0"], len(moves)), moves)
 
 
@@ -109,7 +109,7 @@ def test_a_dressed_target_is_its_own_file_with_more_in_it(character, band, dress
 
 def test_only_skin_well_inside_the_cloth_is_removed(model, dressed):
     mesh = read_scene(dressed).mesh
-    gone = np.setdiff1d(model.faces, mesh.faces[named(mesh, ["model"], "")])
+    gone = np.setdiff1d(model.faces, mesh.faces[select_polygons(mesh, ["model"], "")])
     middle = np.flatnonzero((np.abs(model.vertices[:, :2] - [0, 1.06]) < [0.2, 0.01]).all(1))
     assert np.isin(middle, gone).mean() > 0.9 and np.abs(model.vertices[gone, 1] - 1.06).max() < 0.145
 

@@ -7,7 +7,7 @@ from scipy.spatial.transform import Rotation
 from lobofit import InputError, load_avatar, save_garment
 from lobofit.io.gltf import split
 from lobofit.io.obj import write_obj
-from lobofit.io.scenes import named, read_scene
+from lobofit.io.scenes import read_scene, select_polygons
 from lobofit.model.scene import Mesh
 from lobofit.model.space import Placement
 from tests.lobofit.io.making import (
@@ -82,8 +82,9 @@ def test_a_face_in_several_groups_is_in_each_and_stays_so(tmp_path):
     text = f"o all\n{lines('v ', POINTS)}g trim hem\n{lines('f ', FACES[:2] + 1)}g hem\n{lines('f ', FACES[2:5] + 1)}"
     mesh = read_scene(save(tmp_path / "a.obj", text)).mesh
     again = read_scene(save(tmp_path / "b.obj", write_obj(mesh))).mesh
-    assert [named(each, [name], "").sum() for each in (mesh, again) for name in ("trim", "hem", "all")] == [2, 5, 5] * 2
-    assert named(mesh, ["trim hem"], "").sum() == 2
+    for each in (mesh, again):
+        assert [select_polygons(each, [name], "").sum() for name in ("trim", "hem", "all")] == [2, 5, 5]
+    assert select_polygons(mesh, ["trim hem"], "").sum() == 2
 
 
 def test_primitives_on_one_accessor_share_their_vertices(tmp_path):

@@ -67,7 +67,7 @@ def test_a_batch_of_sparse_matrices_agrees_with_scipy(seed):
     assert (matrix @ tensor(dense)).numpy() == pytest.approx(np.array([links @ row for row in dense]))
     patch = Patch.of(tensor(chosen))
     products = (patch.submatrix(matrix) @ take(tensor(dense), patch.vertices)).numpy()
-    near, labels = matrix.shortest_paths(tensor(chosen & (np.arange(49) < 9)), 0.4), matrix.components(tensor(chosen))
+    near, labels = matrix.within_distance(tensor(chosen & (np.arange(49) < 9)), 0.4), matrix.components(tensor(chosen))
     for row, some in enumerate(map(np.flatnonzero, chosen)):
         assert products[row, : len(some)] == pytest.approx(links[some][:, some] @ dense[row, some])
         assert (near[row].numpy() == (dijkstra(links, indices=some[some < 9], min_only=True) < 0.4)).all()

@@ -10,7 +10,7 @@ from lobofit.constants.numerics import Lbfgs, Substructuring
 from lobofit.mesh.sheet import Sheet
 from lobofit.mesh.sparse import Sparse
 from lobofit.optim.lbfgs import History, minimise
-from lobofit.optim.linear import own_solve, shared_solve
+from lobofit.optim.linear import per_row_solve, shared_solve
 from tests.support import grid, tensor
 
 
@@ -33,11 +33,11 @@ def test_a_shared_solve_is_exact_and_the_same_in_any_batch(device, version, dens
     assert (to_host(solve(to_device(right[66:67], device))) == solved[66]).all()
 
 
-def test_each_rows_own_solve_holds_what_is_not_free(device, version):
+def test_the_per_row_solve_holds_what_is_not_free(device, version):
     rng, laplacian = np.random.default_rng(0), Sheet.of(*grid(9)).laplacian
     diagonal, right = 0.01 + rng.random((3, 81)), rng.normal(size=(3, 81, 4))
     free = rng.random((3, 81)) < [[1], [0.6], [0]]
-    solve = own_solve(Sparse.of(laplacian, device), to_device(diagonal, device), to_device(free, device), 1e-10)
+    solve = per_row_solve(Sparse.of(laplacian, device), to_device(diagonal, device), to_device(free, device), 1e-10)
     solved = to_host(solve(to_device(right, device)))
     for row, some in enumerate(map(np.flatnonzero, free[:2])):
         own = (laplacian + sparse.diags_array(diagonal[row]))[some][:, some]

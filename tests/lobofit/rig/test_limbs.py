@@ -134,7 +134,7 @@ def test_what_a_body_keeps_for_pose_correction_is_not_pickled_and_dies_with_it(m
     motion = standing_still(model)
     rest.solid.outside, rest.weights  # noqa: B018
     size = len(pickle.dumps(rest))
-    clip.clear_clip(rest, motion, 0)
+    clip.correct_clip_frame(rest, motion, 0)
     assert skin_samples(rest) is skin_samples(rest)
     assert len(pickle.dumps(rest)) < size + 1000
 
@@ -158,7 +158,7 @@ def test_a_body_keeps_only_its_latest_keys_and_tells_motions_apart(model, monkey
 
     def keys_solved_for(motion, key):
         solved.clear()
-        clip.clear_clip(rest, motion, (key + 0.5) * ClipCorrection.KEY_SECONDS * motion.fps)
+        clip.correct_clip_frame(rest, motion, (key + 0.5) * ClipCorrection.KEY_SECONDS * motion.fps)
         return len(solved)
 
     monkeypatch.setattr(clip, "clear_limbs", record)

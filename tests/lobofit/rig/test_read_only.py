@@ -11,7 +11,7 @@ from lobofit import load_motion
 from lobofit.collision.surface import Surface
 from lobofit.metrics.pose_depth import pose_depth
 from lobofit.prepare.body import Body
-from lobofit.prepare.clip import clear_clip
+from lobofit.prepare.clip import correct_clip_frame
 from lobofit.prepare.coverage import covered
 from lobofit.prepare.garment import prepare
 from lobofit.prepare.hidden_skin import with_hidden_skin
@@ -21,8 +21,8 @@ from lobofit.rig.fingers import find_hand
 from lobofit.rig.posing import match_pose
 from lobofit.rig.recognise import recognise
 from lobofit.rig.skinning import heat_weights
-from lobofit.weighting.fit import Drapes, fitted
-from lobofit.weighting.net import Net
+from lobofit.weighting.fit import Drapes, optimise_weights
+from lobofit.weighting.graph import CoarseGraph
 from tests.wardrobe import with_fingers
 
 
@@ -58,11 +58,11 @@ def test_a_rig_is_recognised_weighted_and_mapped(model):
 
 def test_a_pose_is_corrected_and_weights_are_fitted_to_it(assets, model, skirt):
     rest = Body(read_only(model))
-    walking = Body(read_only(clear_clip(rest, load_motion(assets / "model.glb"), 2).avatar), rest)
+    walking = Body(read_only(correct_clip_frame(rest, load_motion(assets / "model.glb"), 2).avatar), rest)
     assert pose_depth(walking) < 0.01 and len(path_into(walking).moves) > 4
     outfit = prepare([skirt], rest, ["all"], 0.06)
     drapes = Drapes(np.arange(3), outfit.copy.vertices[:3, None])
-    assert fitted(Net.of(outfit), [walking], drapes)[0].sum(1) == pytest.approx(1)
+    assert optimise_weights(CoarseGraph.of(outfit), [walking], drapes)[0].sum(1) == pytest.approx(1)
 
 
 def test_hidden_skin_is_found_and_replaced(model, sweater):

@@ -107,7 +107,7 @@ def test_rigs_with_fewer_joints_share_what_both_have(model):
     }
     source, target = shared_bones(model.skeleton, replace(model.skeleton, roles=few))
     assert source.names == target.names and "Spine2" in source.names and "LeftShoulder" not in source.names
-    assert source.folding().sum(1) == pytest.approx(1)
+    assert source.role_to_bone().sum(1) == pytest.approx(1)
 
 
 def direction(avatar, head, tail):

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from PIL import Image
 
-from lobofit.preview.marks import KINDS, marks_of, worst_place
+from lobofit.preview.marks import KINDS, marks_of, worst_cluster
 from lobofit.preview.pictures import dressed
 from manifests import store
 from manifests.storage import Place
@@ -24,7 +24,7 @@ def pixels_of(picture, kind):
 def test_the_worst_place_is_the_densest_cluster_of_the_gravest_kind():
     vertices, faces = grid(41)
     near = [np.flatnonzero(np.linalg.norm(vertices[faces].mean(1) - at, axis=1) < r) for at, r in PLACES]
-    spot = worst_place(vertices, faces, {"standoff": np.concatenate(near[:2]), "crossing": near[2]}, 1.7)
+    spot = worst_cluster(vertices, faces, {"standoff": np.concatenate(near[:2]), "crossing": near[2]}, 1.7)
     assert np.allclose(spot.centre, PLACES[1][0], atol=0.02) and 0.05 < spot.radius < 0.1
 
 

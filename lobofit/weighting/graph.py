@@ -8,11 +8,11 @@ from lobofit.backend.arrays import Array, norm
 from lobofit.constants.weighting import WeightGraph
 from lobofit.prepare.garment import PreparedGarment
 from lobofit.prepare.weights import cloth_weights
-from lobofit.weighting.influences import four_of
+from lobofit.weighting.influences import limit_influences
 
 
 @dataclass(frozen=True, eq=False)
-class Net:
+class CoarseGraph:
     """A graph of C nodes, which are some of the W vertices of the outfit's welded mesh."""
 
     outfit: PreparedGarment  # with its wearer as its source
@@ -25,7 +25,7 @@ class Net:
     pair_gaps: Array  # (K,) the least distance between those sheets, in metres
 
     @classmethod
-    def of(cls, outfit: PreparedGarment) -> "Net":
+    def of(cls, outfit: PreparedGarment) -> "CoarseGraph":
         body = outfit.source
         weights = cloth_weights(body.standard.inverse()(outfit.copy.vertices), outfit.copy.faces, body)
         clusters = np.full(len(weights), -1)
@@ -77,5 +77,5 @@ class Net:
             targets = np.where(layer.pieces.stiff[:, None], fine[proxy.samples], targets)
             for _ in range(WeightGraph.UPSAMPLING_PASSES):
                 fine += smooth((targets - fine[proxy.samples])[proxy.clusters])
-            upsampled[np.ix_(layer.vertex_ids, joints)] = four_of(fine.clip(0))
+            upsampled[np.ix_(layer.vertex_ids, joints)] = limit_influences(fine.clip(0))
         return np.split(upsampled[outfit.copy.index], outfit.vertex_starts[1:-1])
