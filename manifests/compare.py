@@ -12,9 +12,9 @@ import numpy as np
 import pyarrow as pa
 from scipy.special import stdtrit
 
-from manifests import store
-from manifests.schema import ACCEPTED, FAILED, KEY, METRICS, REJECTED, SCHEMA, Row, label
-from manifests.storage import Place, naming
+from manifests.schema import ACCEPTED, FAILED, KEY, METRICS, REJECTED, SCHEMA, Row, label, numbers
+from manifests.snapshot import Snapshot
+from manifests.storage import naming
 
 REGRESSED, NOT_COMPARABLE, NEW, SAME = KINDS = "regressed", "not comparable", "new", "no worse"
 _VERDICT, _GEOMETRY = ("status", "reason", "judged", "review", "past_limits"), ("solve", "mesh_hash")
@@ -95,19 +95,21 @@ def compare(baseline: list[Row], run: list[Row], limits: Mapping[str, Limit] = L
     return _compare([(baseline, run)], limits, lambda *_: None, len(baseline) + len(run))
 
 
-def compare_runs(baseline: Place, run: Place, limits: Mapping[str, Limit], displacement: Displacement) -> Comparison:
+def compare_runs(
+    baseline: Snapshot, run: Snapshot, limits: Mapping[str, Limit], displacement: Displacement
+) -> Comparison:
     """The same for stored manifests of any size."""
     with tempfile.TemporaryDirectory(prefix="lobofit-") as folder:
         before, after = _partitioned(baseline, f"{folder}/before"), _partitioned(run, f"{folder}/after")
         return _compare(zip(before, after, strict=True), limits, displacement, MOST_KEPT)
 
 
-def _partitioned(run: Place, stem: str) -> Iterator[list[Row]]:
+def _partitioned(run: Snapshot, stem: str) -> Iterator[list[Row]]:
     schema, paths = pa.schema(map(SCHEMA.field, COLUMNS)), [f"{stem}{k}" for k in range(_PARTITIONS)]
     with naming(stem), ExitStack() as stack:
         writers = [stack.enter_context(pa.ipc.new_stream(path, schema)) for path in paths]
-        for table in store.current(run, COLUMNS):
-            partitions = store.numbers(table["id"].to_pylist()) % _PARTITIONS
+        for table in run.current(COLUMNS):
+            partitions = numbers(table["id"].to_pylist()) % _PARTITIONS
             for k in np.unique(partitions):
                 writers[k].write_table(table.filter(partitions == k))
     return (pa.ipc.open_stream(path).read_all().to_pylist() for path in paths)

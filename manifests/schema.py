@@ -5,7 +5,9 @@ import json
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+import numpy as np
 import pyarrow as pa
+from numpy.typing import NDArray
 
 VERSION = 1
 ACCEPTED, REJECTED, FAILED = STATUSES = ("accepted", "rejected", "failed")
@@ -88,6 +90,18 @@ def row_id(garment: str, layer: int, avatar: str, pose: str, frame: int) -> str:
     return hashlib.blake2b(text.encode(errors="surrogateescape"), digest_size=8).hexdigest()
 
 
+def numbers(digests: Sequence[str | None]) -> NDArray[np.uint64]:
+    """Hex digests as integers, which take a tenth of the memory."""
+    return np.frombuffer(bytes.fromhex("".join(digest or "0" * 16 for digest in digests)), ">u8").astype(np.uint64)
+
+
+def among(values: NDArray[np.integer], ordered: NDArray[np.integer]) -> NDArray[np.bool_]:
+    """`np.isin`, for a large array that is already sorted."""
+    if not len(ordered):
+        return np.zeros(len(values), bool)
+    return ordered[np.searchsorted(ordered, values).clip(0, len(ordered) - 1)] == values
+
+
 def label(row: Mapping[str, Any]) -> str:
     layer = f" layer {row['layer']}" if row["layer"] else ""
     pose = "" if (row["pose"], row["frame"]) == ("rest", 0) else f", {row['pose']} {row['frame']}"
@@ -107,16 +121,17 @@ def with_columns(table: pa.Table, **columns: Any) -> pa.Table:
     return table
 
 
-def upgraded(table: pa.Table, source: str) -> pa.Table:
-    """A stored table in today's schema. A column that it lacks is null."""
+def upgraded(table: pa.Table, source: str, columns: Sequence[str] = SCHEMA.names) -> pa.Table:
+    """Some columns of a stored table, in today's schema. A column that it lacks is null."""
     version = int((table.schema.metadata or {}).get(_VERSION_KEY, VERSION))
     if version > VERSION:
         raise ManifestError(f"{source}: its format is version {version}, and this LoBoFit reads {VERSION}. Upgrade.")
     if missing := [name for name in (*KEY, "status") if name not in table.column_names]:
         raise ManifestError(f"{source}: it is not a manifest, having no column {', '.join(missing)}.")
-    if "id" not in table.column_names:
+    if "id" in columns and "id" not in table.column_names:
         table = table.append_column("id", [[row_id(**key) for key in table.select(KEY).to_pylist()]])
-    columns = [
-        table[f.name].cast(f.type) if f.name in table.column_names else pa.nulls(len(table), f.type) for f in SCHEMA
+    schema = pa.schema(map(SCHEMA.field, columns), SCHEMA.metadata)
+    arrays = [
+        table[f.name].cast(f.type) if f.name in table.column_names else pa.nulls(len(table), f.type) for f in schema
     ]
-    return pa.Table.from_arrays(columns, schema=SCHEMA)
+    return pa.Table.from_arrays(arrays, schema=schema)

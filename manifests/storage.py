@@ -1,19 +1,26 @@
-"""Files in a folder or on S3, through `pyarrow.fs`: whole or absent, and patient with errors that pass."""
+"""Files in a folder or on S3: whole or absent, and patient with errors that pass.
+
+A file is absent only when the storage says so. Any other error is raised, as an OSError with its number.
+"""
 
 import errno
+import io
 import os
 import posixpath
-import shutil
+import stat
 import tempfile
 import time
 import uuid
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
-from typing import IO, TypeVar
+from shutil import rmtree
+from typing import IO, Self, TypeVar
 
-from pyarrow import NativeFile, fs
+import pyarrow as pa
+from pyarrow import fs
 
 from manifests import s3
 
@@ -21,6 +28,7 @@ T = TypeVar("T")
 PAUSES = (0.2, 1.0, 3.0)  # seconds between tries
 _LASTING = {errno.ENOENT, errno.EACCES, errno.EPERM, errno.ENOSPC, errno.EDQUOT, errno.EROFS, errno.EFBIG}
 _LASTING |= {errno.ENOTDIR, errno.EISDIR, errno.EEXIST, errno.ENAMETOOLONG, errno.EINVAL, errno.ELOOP}
+_ABSENT = {errno.ENOENT, errno.ENOTDIR, errno.ELOOP, errno.ENAMETOOLONG}
 
 
 def is_remote(place: str) -> bool:
@@ -53,6 +61,27 @@ def patiently(action: Callable[[], T]) -> T:
     return action()
 
 
+def _status(path: str) -> os.stat_result | None:
+    """Of a local path, through any link. None if there is nothing there."""
+    try:
+        return None if "\0" in path else os.stat(path)
+    except OSError as error:
+        if error.errno in _ABSENT:
+            return None
+        raise
+
+
+def _list_local(path: str) -> list[tuple[str, int | None]]:
+    """A name that is not UTF-8 keeps its bytes, as surrogates."""
+    try:
+        statuses = {name: _status(os.path.join(path, name)) for name in os.listdir(path)}
+    except (FileNotFoundError, NotADirectoryError):
+        return []
+    present = {name: status for name, status in statuses.items() if status}
+    files = [(name, status.st_size) for name, status in present.items() if stat.S_ISREG(status.st_mode)]
+    return [*files, *((name, None) for name, status in present.items() if stat.S_ISDIR(status.st_mode))]
+
+
 @dataclass(frozen=True)
 class Place:
     """A file or folder: a local path, or s3://bucket/key."""
@@ -62,8 +91,8 @@ class Place:
     def __str__(self) -> str:
         return self.uri
 
-    def __truediv__(self, name: str) -> "Place":
-        return Place(f"{self.uri.rstrip('/')}/{name}")
+    def __truediv__(self, name: str) -> Self:
+        return replace(self, uri=f"{self.uri.rstrip('/')}/{name}")
 
     @property
     def parent(self) -> "Place":
@@ -85,33 +114,57 @@ class Place:
     def path(self) -> str:
         return posixpath.normpath(self.uri.removeprefix("s3://")) if self.remote else os.path.abspath(self.uri)
 
-    def _kind(self) -> fs.FileType:
-        return patiently(lambda: self.system.get_file_info(self.path).type)
-
     def exists(self) -> bool:
-        return self._kind() != fs.FileType.NotFound
+        if self.remote:
+            return self.size() is not None or self.is_dir()
+        return patiently(lambda: _status(self.path)) is not None
 
     def size(self) -> int | None:
         """None unless it is a file."""
-        return patiently(lambda: self.system.get_file_info(self.path)).size
+        if self.remote:
+            return patiently(lambda: s3.size(self.path))
+        status = patiently(lambda: _status(self.path))
+        return status.st_size if status and stat.S_ISREG(status.st_mode) else None
 
     def is_whole(self) -> bool:
         """There, and not left empty by a power cut."""
         return bool(self.size())
 
     def is_dir(self) -> bool:
-        return self._kind() == fs.FileType.Directory
+        if self.remote:
+            return "/" not in self.path or bool(patiently(lambda: s3.list_page(self.path, True, most=1))[0])
+        status = patiently(lambda: _status(self.path))
+        return bool(status and stat.S_ISDIR(status.st_mode))
 
     def entries(self, recursive: bool = False) -> Iterator[tuple[str, int | None]]:
-        """Names relative to this folder, in order, with each file's size. A folder's size is None."""
-        selector = fs.FileSelector(self.path, allow_not_found=True, recursive=recursive)
-        found = patiently(lambda: self.system.get_file_info(selector))
-        yield from sorted(
-            (info.path[len(self.path) :].lstrip("/"), info.size if info.is_file else None) for info in found
-        )
+        """Names in this folder, in order, with each file's size. A folder's size is None. `recursive` gives `files`."""
+        yield from sorted(self.files() if recursive else self._listing(False), key=lambda entry: entry[0])
 
-    def open(self) -> NativeFile:
-        return patiently(lambda: self.system.open_input_file(self.path))
+    def files(self) -> Iterator[tuple[str, int]]:
+        """The relative path and size of every file under this folder, streamed in no set order."""
+        for name, size in self._listing(True):
+            if size is not None:
+                yield name, size
+            elif not self.remote:
+                yield from ((f"{name}/{inner}", size) for inner, size in (self / name).files())
+
+    def _listing(self, recursive: bool) -> Iterator[tuple[str, int | None]]:
+        """Only S3 lists recursively."""
+        if not self.remote:
+            yield from patiently(lambda: _list_local(self.path))
+            return
+        token = None
+        while True:
+            page, token = patiently(partial(s3.list_page, self.path, recursive, token))
+            yield from (entry for entry in page if entry[0])
+            if not token:
+                return
+
+    def open(self) -> pa.NativeFile:
+        """For reading at any offset."""
+        if self.remote:
+            return patiently(lambda: self.system.open_input_file(self.path))
+        return patiently(lambda: pa.OSFile(os.fsencode(self.path)))
 
     def download(self, file: IO[bytes], version: str | None = None) -> str | None:
         """Fill a file with one version of an object on S3. Gives that version, if the bucket keeps them."""
@@ -126,7 +179,7 @@ class Place:
         return found
 
     @contextmanager
-    def pinned(self) -> Iterator[IO[bytes] | NativeFile]:
+    def pinned(self) -> Iterator[IO[bytes] | pa.NativeFile]:
         """The file as it is now, though it be replaced while it is read."""
         with tempfile.TemporaryFile() if self.remote else self.open() as file:
             if self.remote:
@@ -135,28 +188,31 @@ class Place:
             yield file
 
     def read(self) -> bytes:
-        def whole() -> bytes:
-            with self.system.open_input_file(self.path) as file:
-                return file.read()
-
-        return patiently(whole)
+        if self.remote:
+            self.download(content := io.BytesIO())
+            return content.getvalue()
+        with naming(self):
+            return patiently(Path(self.path).read_bytes)
 
     def write(self, content: bytes) -> None:
         def whole() -> None:
-            with self.writing() as file:
-                file.write(content)
+            if self.remote:
+                s3.upload(self.path, io.BytesIO(content))
+            else:
+                with self.writing() as file:
+                    file.write(content)
 
         patiently(whole)
 
     @contextmanager
     def writing(self) -> Iterator[IO[bytes]]:
         """The file appears, whole, only if the block ends well."""
-        if self.remote:  # a stream to S3 would publish whatever it had, even if closed by an error
+        if self.remote:
             with tempfile.TemporaryFile() as spool:
                 with naming(tempfile.gettempdir()):
                     yield spool
                     spool.flush()
-                patiently(lambda: self._upload(spool))
+                patiently(lambda: s3.upload(self.path, spool))
             return
         path = Path(self.path)
         path.parent.mkdir(parents=True, exist_ok=True)
@@ -170,21 +226,19 @@ class Place:
         finally:
             draft.unlink(missing_ok=True)
 
-    def _upload(self, spool: IO[bytes]) -> None:
-        spool.seek(0)
-        with self.system.open_output_stream(self.path, compression=None) as stream:
-            shutil.copyfileobj(spool, stream, 1 << 23)
-
     def move(self, to: "Place") -> None:
-        """A file, within one disk or bucket."""
-        if not self.remote:
+        """Within one disk or bucket. On S3, only a file."""
+        if self.remote:
+            patiently(lambda: s3.copy(self.path, to.path))
+            self.delete()
+        else:
             Path(to.path).parent.mkdir(parents=True, exist_ok=True)
-        patiently(lambda: self.system.move(self.path, to.path))
+            patiently(lambda: os.replace(self.path, to.path))
 
     def delete_folder(self) -> None:
         if self.is_dir():
-            patiently(lambda: self.system.delete_dir(self.path))
+            patiently(lambda: self.system.delete_dir(self.path) if self.remote else rmtree(self.path))
 
     def delete(self) -> None:
         with suppress(FileNotFoundError):
-            patiently(lambda: self.system.delete_file(self.path))
+            patiently(lambda: s3.delete(self.path) if self.remote else os.unlink(self.path))

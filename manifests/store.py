@@ -1,8 +1,10 @@
 """Rows go to append-only parts. `manifest.parquet` is a snapshot of the newest row for each id."""
 
-import io
+import math
+import os
+import tempfile
 import time
-import zipfile
+import weakref
 from collections.abc import Iterable, Iterator, Sequence
 
 import numpy as np
@@ -10,54 +12,55 @@ import pyarrow as pa
 from numpy.typing import NDArray
 
 from manifests import reviews
-from manifests.schema import SCHEMA, ManifestError, Row, to_table, with_columns
-from manifests.storage import Place
-from manifests.tables import GROUP, PART, DamagedError, check_part, read_tables, write_part, write_snapshot
-
-SNAPSHOT = "manifest.parquet"
-_PLANNED = "planned.npz"
-
-
-def numbers(digests: Sequence[str | None]) -> NDArray[np.uint64]:
-    """Hex digests as integers, which take a tenth of the memory."""
-    return np.frombuffer(bytes.fromhex("".join(digest or "0" * 16 for digest in digests)), ">u8").astype(np.uint64)
-
-
-def among(values: NDArray[np.integer], ordered: NDArray[np.integer]) -> NDArray[np.bool_]:
-    """`np.isin`, for a large array that is already sorted."""
-    if not len(ordered):
-        return np.zeros(len(values), bool)
-    return ordered[np.searchsorted(ordered, values).clip(0, len(ordered) - 1)] == values
-
-
-def snapshot_of(run: Place) -> Place:
-    place = run if run.uri.endswith(".parquet") and not run.is_dir() else run / SNAPSHOT
-    if not place.exists():
-        raise ManifestError(f"{place}: no such manifest. Give the `out` folder of a run.")
-    return place
-
-
-def scan(run: Place, columns: Sequence[str] | None = None) -> Iterator[pa.Table]:
-    """A run's snapshot, some rows at a time."""
-    return read_tables(snapshot_of(run), columns)
-
-
-def current(run: Place, columns: Sequence[str] = SCHEMA.names) -> Iterator[pa.Table]:
-    """The same, of the rows that its config still names."""
-    for table in scan(run, [*dict.fromkeys([*columns, "in_config"])]):
-        yield table.filter(table["in_config"].fill_null(True)).select(columns)
+from manifests.layout import SNAPSHOT
+from manifests.planned import Planned
+from manifests.schema import SCHEMA, ManifestError, Row, among, numbers, to_table, with_columns
+from manifests.snapshot import Snapshot
+from manifests.storage import Place, naming
+from manifests.tables import GROUP, PART, DamagedError, check_part, encode_part, read_part, write_snapshot
+from manifests.transfers import concurrently
 
 
 def read(run: Place, columns: Sequence[str] | None = None, only_current: bool = False) -> pa.Table:
-    tables = current(run, columns or SCHEMA.names) if only_current else scan(run, columns)
-    return pa.concat_tables([SCHEMA.empty_table().select(columns or SCHEMA.names), *tables])
+    """A run's snapshot, whole."""
+    with Snapshot(run) as snapshot:
+        return snapshot.read(columns or SCHEMA.names, only_current)
+
+
+class _PartCache:
+    """Parts never change, so each one on S3 is downloaded once, into a temporary file that goes with this object."""
+
+    def __init__(self) -> None:
+        self._extents: dict[Place, tuple[int, int]] = {}  # length and offset
+        self._file = tempfile.TemporaryFile()  # noqa: SIM115
+        weakref.finalize(self, self._file.close)
+
+    def add(self, part: Place, content: bytes) -> None:
+        if part.remote:
+            with naming(tempfile.gettempdir()):
+                self._extents[part] = len(content), self._file.tell()
+                self._file.write(content)
+                self._file.flush()
+
+    def contents(self, parts: Sequence[Place]) -> Iterator[tuple[Place, bytes]]:
+        absent = [part for part in parts if part.remote and part not in self._extents]
+        for part, content in zip(absent, concurrently(Place.read, absent), strict=True):
+            self.add(part, content)
+        for part in parts:
+            yield part, os.pread(self._file.fileno(), *self._extents[part]) if part.remote else part.read()
 
 
 class Store:
     """One shard's writer. It reads the parts of all."""
 
-    def __init__(self, out: Place, shard: str = "all") -> None:
-        self.out, self._folder, self._pending = out, out / "parts" / shard, list[Row]()
+    def __init__(self, out: Place, shard: str = "all", publish_interval_s: float = 0) -> None:
+        """`publish_interval_s` is the least time between the snapshots that only show a run's progress."""
+        self.out = out
+        self._folder = out / "parts" / shard
+        self._pending: list[Row] = []
+        self._cache = _PartCache()
+        self._publish_interval_s = publish_interval_s
+        self._published_at = -math.inf
         names = (name.rpartition("/")[2] for name, _ in self._folder.entries(recursive=True))
         self._count = max((int(name.partition("-")[0]) + 1 for name in names if PART.fullmatch(name)), default=0)
         self._clock = 0
@@ -78,7 +81,9 @@ class Store:
             self._pending = []
 
     def _append(self, table: pa.Table) -> None:
-        write_part(self._folder, self._count, table)
+        name, content = encode_part(self._count, table)
+        (self._folder / name).write(content)
+        self._cache.add(self._folder / name, content)
         self._count += 1
 
     def _parts(self) -> list[Place]:
@@ -92,19 +97,21 @@ class Store:
         # The snapshot first: whatever another shard has put into it is in the parts that are listed afterwards.
         snapshot = self.out / SNAPSHOT
         try:
-            shown, shown_at = _times(read_tables(snapshot) if snapshot.exists() else [])
+            shown, shown_at = _times(self._scan_snapshot() if snapshot.exists() else [])
         except DamagedError:
             if not self._parts():
                 raise ManifestError(
                     f"{snapshot}: it is damaged, and there are no parts to make it from. Move it away and run again."
                 ) from None
             self._damaged, (shown, shown_at) = [snapshot], _times([])
-        for part in self._parts():
+        parts = self._parts()
+        for part, content in self._cache.contents(parts):
             try:
-                check_part(part)
+                check_part(part, content)
             except DamagedError:
                 self._damaged.append(part)
-        held, held_at = _times(_batches(self._parts(), ["id", "recorded_at"]))
+        intact = [part for part in parts if part not in self._damaged]
+        held, held_at = _times(self._batches(intact, ["id", "recorded_at"]))
         newest = _newest(np.append(shown, held), np.append(shown_at, held_at))
         self._only_in_snapshot = np.sort(shown[newest[: len(shown)]])
         return list(self._damaged)
@@ -113,7 +120,7 @@ class Store:
         """Give the parts every row of the snapshot, and move damaged files to `damaged/`. It can be cut short."""
         damaged, known = self.inspect(), reviews.read(self.out)
         if len(self._only_in_snapshot):
-            for table in scan(self.out):
+            for table in self._scan_snapshot():
                 table = table.filter(among(numbers(table["id"].to_pylist()), self._only_in_snapshot))
                 table, found = reviews.taken_out(table)
                 if lost := [review for review in found if review.id not in known]:
@@ -135,45 +142,59 @@ class Store:
         """Every stored row, and whether it is the newest of its id. Memory is a few numbers a row."""
         if parts is None:
             parts = [self.out / SNAPSHOT] * bool(len(self._only_in_snapshot)) + self._parts()
-        ids, times = _times(_batches(parts, ["id", "recorded_at"]))
+        ids, times = _times(self._batches(parts, ["id", "recorded_at"]))
         self._clock = max(self._clock, int(times.max(initial=0)))  # so a slow clock cannot hide a new row
         newest, start = _newest(ids, times), 0
         del ids, times
-        for table in _batches(parts, columns):
+        for table in self._batches(parts, columns):
             yield table, newest[start : start + len(table)]
             start += len(table)
 
     def newest(self, columns: Sequence[str], parts: Sequence[Place] | None = None) -> Iterator[pa.Table]:
         return (table.filter(newest) for table, newest in self.versions(columns, parts))
 
-    def set_planned(self, ids: NDArray[np.uint64]) -> None:
-        """The rows that the config names, over all of its shards."""
-        np.savez(content := io.BytesIO(), ids=np.sort(ids))
-        (self.out / _PLANNED).write(content.getvalue())
-
-    def _planned(self) -> NDArray[np.uint64] | None:
-        if not (place := self.out / _PLANNED).exists():
-            return None
-        try:
-            return np.load(io.BytesIO(place.read()))["ids"]
-        except (ValueError, EOFError, KeyError, zipfile.BadZipFile) as error:
-            raise DamagedError(place, error) from None
-
     def publish(self, tries: int = 1) -> None:
-        """Replace the snapshot. With more tries, go on until nobody has committed or reviewed meanwhile."""
+        """Replace the snapshot. With more tries it is a last one: go on until nobody commits or reviews meanwhile."""
+        if tries == 1 and time.monotonic() < self._published_at + self._publish_interval_s:
+            return
         written = None
         for _ in range(tries):
             if (now := (self._parts(), reviews.files(self.out))) == written:
-                return
+                break
             write_snapshot(self.out / SNAPSHOT, self._shown(now[0]))
             written = now
+        self._published_at = time.monotonic()
 
     def _shown(self, parts: Sequence[Place]) -> Iterator[pa.Table]:
-        planned, verdicts = self._planned(), reviews.read(self.out)
+        planned = Planned.read(self.out)
+        verdicts = reviews.read(self.out)
         for table in self.newest(SCHEMA.names, parts):
             if planned is not None:
-                table = with_columns(table, in_config=among(numbers(table["id"].to_pylist()), planned))
+                table = with_columns(table, in_config=among(numbers(table["id"].to_pylist()), planned.ids))
             yield reviews.applied(table, verdicts)
+
+    def _scan_snapshot(self, columns: Sequence[str] | None = None) -> Iterator[pa.Table]:
+        with Snapshot(self.out / SNAPSHOT) as snapshot:
+            yield from snapshot.scan(columns)
+
+    def _tables(self, parts: Sequence[Place], columns: Sequence[str]) -> Iterator[pa.Table]:
+        """The snapshot may be the first of `parts`."""
+        if parts and parts[0].name == SNAPSHOT:
+            yield from self._scan_snapshot(columns)
+            parts = parts[1:]
+        for part, content in self._cache.contents(parts):
+            yield from read_part(part, content, columns)
+
+    def _batches(self, parts: Sequence[Place], columns: Sequence[str]) -> Iterator[pa.Table]:
+        """Small parts are gathered, so that the snapshot has no tiny row groups."""
+        gathered: list[pa.Table] = []
+        for table in self._tables(parts, columns):
+            gathered.append(table)
+            if sum(map(len, gathered)) >= GROUP or len(gathered) >= 256:
+                yield pa.concat_tables(gathered)
+                gathered = []
+        if gathered:
+            yield pa.concat_tables(gathered)
 
 
 def _times(tables: Iterable[pa.Table]) -> tuple[NDArray[np.uint64], NDArray[np.int64]]:
@@ -190,15 +211,3 @@ def _newest(ids: NDArray[np.uint64], times: NDArray[np.int64]) -> NDArray[np.boo
     order, newest = np.lexsort((times, ids)), np.zeros(len(ids), bool)
     newest[order] = np.append(ids[order][1:] != ids[order][:-1], True)[: len(ids)]
     return newest
-
-
-def _batches(parts: Sequence[Place], columns: Sequence[str]) -> Iterator[pa.Table]:
-    """Small parts are gathered, so that the snapshot has no tiny row groups."""
-    gathered, rows = list[pa.Table](), 0
-    for table in (table for part in parts for table in read_tables(part, columns)):
-        gathered, rows = [*gathered, table], rows + len(table)
-        if rows >= GROUP or len(gathered) >= 256:
-            yield pa.concat_tables(gathered)
-            gathered, rows = [], 0
-    if gathered:
-        yield pa.concat_tables(gathered)

@@ -3,6 +3,7 @@
 import hashlib
 import math
 import re
+from array import array
 from collections.abc import Iterator
 from dataclasses import dataclass
 
@@ -10,10 +11,13 @@ import numpy as np
 import pyarrow as pa
 
 from lobofit.errors import InputError
-from manifests import store
-from manifests.schema import FAILED, Row, with_columns
+from manifests.layout import SNAPSHOT, is_export, refuse_owned
+from manifests.lock import exclusive
+from manifests.schema import FAILED, Row, among, with_columns
+from manifests.snapshot import Snapshot
 from manifests.storage import Place
 from manifests.tables import DamagedError, write_snapshot
+from manifests.transfers import concurrently
 from pipeline.rigs import packed, unpacked
 
 _ONLY_IN_RUNS = ("parts", "records", "results", "solves", "bodies", "locks", "reviews")
@@ -21,41 +25,50 @@ _FOLDERS = ("previews", "positions")
 _OWN = re.compile(r"(previews|positions)/[0-9a-f]{2}/[0-9a-f]{16}\.(png|npz)")
 
 
-def write_baseline(run: Place, baseline: Place) -> int:
+def write_baseline(run: Snapshot, baseline: Place) -> int:
     """Files are named by their content and the manifest goes last, so the old one is whole until it is replaced."""
-    folder, kept, count = store.snapshot_of(run).parent, set[int](), 0
-    if baseline.path == folder.path or is_run(baseline):
+    if baseline.path == run.folder.path or is_run(baseline):
         raise InputError(
             f"{baseline}: this is a run's folder, and a baseline needs its own. The order is RUN BASELINE."
         )
-    if not any(map(len, store.current(run, ["id"]))):
-        raise InputError(f"{run}: it has no rows, so nothing could be compared with it.")
+    if is_export(baseline):
+        raise InputError(f"{baseline}: this is an export, and a baseline needs a folder of its own.")
+    refuse_owned(baseline)
+    if not (count := sum(map(len, run.current(["id"])))):
+        raise InputError(f"{run.folder}: it has no rows, so nothing could be compared with it.")
+    in_use = array("q")  # the hashes of paths
 
     def keep(top: str, suffix: str, content: bytes) -> str:
         name = hashlib.sha256(content).hexdigest()[:16]
         if (baseline / (path := f"{top}/{name[:2]}/{name}.{suffix}")).size() != len(content):
             (baseline / path).write(content)
-        kept.add(hash(path))
+        in_use.append(hash(path))
         return path
 
     def preview(path: str | None) -> str | None:
-        return keep("previews", "png", (folder / path).read()) if path and (folder / path).is_whole() else None
+        try:
+            content = (run.folder / path).read() if path else b""
+        except FileNotFoundError:
+            return None
+        return keep("previews", "png", content) if content else None
 
     def positions(path: str | None) -> str | None:
-        vertices = unpacked(folder / path)["vertices"] if path else None
+        vertices = unpacked(run.folder / path)["vertices"] if path else None
         return None if vertices is None else keep("positions", "npz", packed({"vertices": vertices.astype("<f4")}))
 
     def tables() -> Iterator[pa.Table]:
-        nonlocal count
-        for table in store.current(run):
-            count, nothing = count + len(table), [None] * len(table)
-            previews, solves = map(preview, table["preview"].to_pylist()), map(positions, table["solve"].to_pylist())
-            yield with_columns(table, preview=[*previews], solve=[*solves], files=nothing, sequence_files=nothing)
+        for table in run.current():
+            previews = [*concurrently(preview, table["preview"].to_pylist())]
+            solves = [*concurrently(positions, table["solve"].to_pylist())]
+            nothing = [None] * len(table)
+            yield with_columns(table, preview=previews, solve=solves, files=nothing, sequence_files=nothing)
 
-    write_snapshot(baseline / store.SNAPSHOT, tables())
-    for top in _FOLDERS:
-        for path in (f"{top}/{name}" for name, _ in (baseline / top).entries(recursive=True)):
-            if _OWN.fullmatch(path) and hash(path) not in kept:
+    with exclusive(baseline):
+        write_snapshot(baseline / SNAPSHOT, tables())
+        paths = [f"{top}/{name}" for top in _FOLDERS for name, _ in (baseline / top).files()]
+        needed = among(np.array([*map(hash, paths)], np.int64), np.sort(in_use))
+        for path, is_needed in zip(paths, needed, strict=True):
+            if _OWN.fullmatch(path) and not is_needed:
                 (baseline / path).delete()
     return count
 
@@ -64,18 +77,18 @@ def is_run(folder: Place) -> bool:
     """Even one of which only the manifest was copied."""
     if any((folder / name).exists() for name in _ONLY_IN_RUNS):
         return True
+    if not (folder / SNAPSHOT).exists():
+        return False
     try:
-        tables = store.scan(folder, ["files", "preview"]) if (folder / store.SNAPSHOT).exists() else ()
-        rows = (row for table in tables for row in table.to_pylist())
-        return any(row["files"] or (row["preview"] or "").startswith("results/") for row in rows)
+        with Snapshot(folder) as snapshot:
+            rows = (row for table in snapshot.scan(["files", "preview"]) for row in table.to_pylist())
+            return any(row["files"] or (row["preview"] or "").startswith("results/") for row in rows)
     except DamagedError:
         return False
 
 
 def is_baseline(folder: Place) -> bool:
-    return (
-        (folder / store.SNAPSHOT).exists() and any((folder / top).is_dir() for top in _FOLDERS) and not is_run(folder)
-    )
+    return (folder / SNAPSHOT).exists() and any((folder / top).is_dir() for top in _FOLDERS) and not is_run(folder)
 
 
 @dataclass

@@ -19,6 +19,7 @@ from lobofit.model.avatar import Avatar, Skeleton
 from lobofit.model.space import Placement
 from manifests.schema import Row
 from manifests.storage import Place
+from pipeline.stored import stored_bytes
 
 
 def packed(arrays: Mapping[str, Array]) -> bytes:
@@ -28,9 +29,10 @@ def packed(arrays: Mapping[str, Array]) -> bytes:
 
 def unpacked(place: Place) -> dict[str, Array]:
     """An NPZ file's own checksums make any damage an InputError."""
+    content = stored_bytes(place)
     with parsing(place.uri):
         try:
-            return dict(np.load(io.BytesIO(place.read())))
+            return dict(np.load(io.BytesIO(content)))
         except RuntimeError as error:  # a flipped bit can mark a member as encrypted
             raise ValueError(error) from None
 

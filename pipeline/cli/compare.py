@@ -4,10 +4,13 @@ import math
 from argparse import Namespace
 
 from lobofit.errors import InputError
-from manifests import history, store
+from manifests import history
 from manifests.compare import LIMITS, Limit, compare_runs
+from manifests.snapshot import Snapshot
 from manifests.storage import Place
 from pipeline.baselines import Displacements
+from pipeline.cli.guard import check_places
+from pipeline.cli.runs import opened
 from pipeline.report import comparison
 
 
@@ -23,9 +26,17 @@ def _limit(text: str) -> tuple[str, Limit]:
 
 
 def main(arguments: Namespace) -> int:
-    limits, runs = LIMITS | dict(map(_limit, arguments.limit)), (Place(arguments.baseline), Place(arguments.run))
-    folders = [store.snapshot_of(run).parent for run in runs]
-    result = compare_runs(*runs, limits, displacements := Displacements(folders[0], folders[1]))
+    limits = LIMITS | dict(map(_limit, arguments.limit))
+    with opened(arguments.baseline) as baseline, opened(arguments.run) as run:
+        nights = history.files(Place(arguments.history)) if arguments.history else []
+        outputs = arguments.junit, arguments.markdown, arguments.html, arguments.history
+        check_places(outputs, [baseline.place, run.place, *nights])
+        return _compare(arguments, baseline, run, limits)
+
+
+def _compare(arguments: Namespace, baseline: Snapshot, run: Snapshot, limits: dict[str, Limit]) -> int:
+    displacements = Displacements(baseline.folder, run.folder)
+    result = compare_runs(baseline, run, limits, displacements)
     if displacements.unmeasured:
         print(f"displacement: not measured for {displacements.unmeasured:,} rows, whose positions were not kept")
     print(comparison.text(result))
@@ -33,9 +44,9 @@ def main(arguments: Namespace) -> int:
         if path:
             Place(path).write(write(result).encode())
     if arguments.html:
-        Place(arguments.html).write(comparison.page(result, *folders).encode())
+        Place(arguments.html).write(comparison.page(result, baseline.folder, run.folder).encode())
     if arguments.history:
-        history.record(Place(arguments.history), runs[1], comparison.verdict(result))
+        history.record(Place(arguments.history), run, comparison.verdict(result))
     if not result.compared:
         raise InputError(
             f"{arguments.baseline}: no row could be compared. If that is as it should be, run `lobofit baseline`."

@@ -11,6 +11,7 @@ from lobofit.io.files import write_atomically
 from lobofit.preview.pictures import CLOTH, SKIN, Shape, draw, png
 from lobofit.samples.assets import write_assets
 from manifests import store
+from manifests.layout import refuse_owned
 from manifests.storage import Place
 from pipeline.cli.run import execute
 from pipeline.config.load import load_config
@@ -23,6 +24,7 @@ def main(arguments: Namespace) -> int:
     folder = Path(arguments.folder)
     if not (folder / "demo.yaml").exists() and any((folder / name).exists() for name in ("assets", "out")):
         raise InputError(f"{folder}: it has assets or results that the demo did not make. Name another folder.")
+    refuse_owned(Place(str(folder)))
     print(f"Making bodies and garments in {folder / 'assets'}", flush=True)
     text = (Path(__file__).parents[1] / "demo.yaml").read_text()
     write_atomically(folder / "demo.yaml", text.replace("../runs/demo/", "").encode())

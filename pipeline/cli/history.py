@@ -5,15 +5,17 @@ from argparse import Namespace
 import pandas as pd
 
 from lobofit.errors import InputError
-from manifests.history import FIGURES, nights
+from manifests.history import FIGURES, files, nights
 from manifests.schema import STATUSES
 from manifests.storage import Place
+from pipeline.cli.guard import check_places
 from pipeline.report.page import page
 
 
 def main(arguments: Namespace) -> int:
     if not (found := nights(Place(arguments.history))):
         raise InputError(f"{arguments.history}: it has no history. `lobofit compare --history` adds to one.")
+    check_places([arguments.html], files(Place(arguments.history)))
     table = pd.DataFrame(found).assign(time=lambda frame: frame["time"].str[:19]).dropna(axis=1, how="all")
     print(table.to_string(index=False, float_format="{:.4g}".format))
     if arguments.html:

@@ -2,10 +2,11 @@
 
 from argparse import Namespace
 
-from manifests.storage import Place
+from pipeline.cli.runs import opened
 from pipeline.report.run import write_report
 
 
 def main(arguments: Namespace) -> int:
-    print(write_report(Place(arguments.run), arguments.where))
+    with opened(arguments.run) as run:
+        print(write_report(run, arguments.where))
     return 0

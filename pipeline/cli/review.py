@@ -6,8 +6,10 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from lobofit.errors import InputError
-from manifests import reviews, store
+from manifests import reviews
+from manifests.layout import SNAPSHOT
 from manifests.schema import ACCEPTED, FAILED, KEY, REJECTED, Row, label
+from manifests.snapshot import Snapshot, snapshot_of
 from manifests.storage import Place
 from manifests.store import Store
 from pipeline.baselines import is_run
@@ -19,10 +21,12 @@ _MOST_NAMED = 20
 
 
 def main(arguments: Namespace) -> int:
-    run, verdict = store.snapshot_of(Place(arguments.run)).parent, ACCEPTED if arguments.accept else REJECTED
+    run = snapshot_of(Place(arguments.run)).parent
+    verdict = ACCEPTED if arguments.accept else REJECTED
     if not is_run(run):
         raise InputError(f"{run}: this is a baseline. Review the run, and make it the baseline again.")
-    rows = _rows(run, [name.strip().lower() for name in arguments.ids])
+    with Snapshot(run) as snapshot:
+        rows = _rows(snapshot, [name.strip().lower() for name in arguments.ids])
     for row in (row for row in rows if row["status"] == FAILED):
         raise InputError(f"{run}: {row['id']}, {label(row)}, has no mesh to review. It failed: {row['reason']}")
     kept, why = Store(run, "review"), arguments.why and arguments.why.encode(errors="replace").decode()
@@ -34,30 +38,31 @@ def main(arguments: Namespace) -> int:
     if (run / "report.html").exists():
         from pipeline.report.run import write_report
 
-        print(f"Report: {write_report(run)}")
+        with Snapshot(run) as snapshot:
+            print(f"Report: {write_report(snapshot)}")
     return 0
 
 
-def _rows(run: Place, ids: list[str]) -> list[Row]:
+def _rows(run: Snapshot, ids: list[str]) -> list[Row]:
     """If any is not there, nothing is reviewed."""
     wanted = pa.array([name.encode(errors="replace").decode() for name in ids])
     found = {
         row["id"]: row
-        for table in store.scan(run, _COLUMNS)
+        for table in run.scan(_COLUMNS)
         for row in table.filter(pc.is_in(table["id"], wanted)).to_pylist()
     }
     if missing := [name for name in ids if name not in found]:
-        raise InputError(f"{run}: it has no row {', '.join(missing)}. {_what_there_is(run, missing[0])}")
+        raise InputError(f"{run.folder}: it has no row {', '.join(missing)}. {_what_there_is(run, missing[0])}")
     return [*found.values()]
 
 
-def _what_there_is(run: Place, typed: str) -> str:
+def _what_there_is(run: Snapshot, typed: str) -> str:
     """The ids that begin like the one typed come first."""
     near, first, count = list[Row](), list[Row](), 0
-    for table in store.scan(run, ["id", *KEY]):
+    for table in run.scan(["id", *KEY]):
         near += table.filter(pc.starts_with(table["id"], typed[:6].encode(errors="replace").decode())).to_pylist()
         near, first, count = near[:_MOST_NAMED], first or table[:_MOST_NAMED].to_pylist(), count + len(table)
     shown = [*{row["id"]: row for row in (*near, *first)}.values()][:_MOST_NAMED]
     lines = "".join(f"\n  {row['id']}  {printable(label(row))}" for row in shown)
-    more = f"\n  and more, in the column `id` of {store.SNAPSHOT}" * (count > len(shown))
+    more = f"\n  and more, in the column `id` of {SNAPSHOT}" * (count > len(shown))
     return f"It has {count:,}{':' if count else '.'}{lines}{more}"

@@ -4,9 +4,10 @@ import sys
 from argparse import Namespace
 
 from manifests import reviews
+from manifests.layout import SNAPSHOT
 from manifests.schema import FAILED, STATUSES
+from manifests.snapshot import Snapshot
 from manifests.storage import Place
-from manifests.store import SNAPSHOT
 from pipeline.config.load import load_config
 from pipeline.config.schema import Config
 from pipeline.execution.run import run
@@ -34,7 +35,8 @@ def execute(config: Config) -> int:
         if config.report and not outcome.signal:
             from pipeline.report.run import write_report
 
-            print(f"Report:   {write_report(out)}")
+            with Snapshot(out) as snapshot:
+                print(f"Report:   {write_report(snapshot)}")
     if outcome.signal:
         print("Interrupted. Finished rows are kept: run the same command to resume.", file=sys.stderr)
         return 128 + outcome.signal

@@ -9,6 +9,7 @@ import yaml
 
 import lobofit
 from manifests.schema import ACCEPTED, STATUSES
+from manifests.snapshot import Snapshot
 from manifests.storage import Place
 from pipeline.datasets.selection import in_config
 from pipeline.execution.record import records
@@ -19,13 +20,30 @@ _TERMS = ("licence", "credit")
 _POPULATION = {"licence": "CC0 (MakeHuman data)", "credit": "Anny body model, NAVER Corp. (Apache-2.0 code)"}
 
 
-def _credits(run: Place, used: Mapping[str, set[str]]) -> list[tuple[str, ...]]:
-    """Inputs with the same terms share a line. A later run's word on an input replaces an earlier one's."""
+def _entries(run: Place, used: Mapping[str, set[str]]) -> dict[tuple[str, str], Any]:
+    """By kind and name, each input's entry in the latest record that has it. A population's stands for its bodies."""
     entries: dict[tuple[str, str], Any] = {}
+    unknown = {kind: set(names) for kind, names in used.items()}
     for config in (record["config"] for record in records(run)):
-        for kind, names in used.items():
-            wanted = names | {name.rpartition("/")[0] for name in names}
-            entries |= {(kind[:-1], name): entry for name, entry in config[kind].items() if name in wanted}
+        for kind, names in unknown.items():
+            populations = {name for name, entry in config[kind].items() if entry.get("population")}
+            entry_names = {name: name if name in config[kind] else name.rpartition("/")[0] for name in names}
+            known = {name: key for name, key in entry_names.items() if key == name or key in populations}
+            wanted = set(known.values())
+            for name, entry in config[kind].items():
+                if name in wanted:
+                    entries.setdefault((kind[:-1], name), entry)
+            names -= {name for name, key in known.items() if key in config[kind]}
+        # The rest pose and a garment's own clip need no entry.
+        unknown["poses"] -= {"rest", "cache", *(entry.get("clip") for entry in config["garments"].values())}
+        if not any(unknown.values()):
+            break
+    return entries
+
+
+def _credits(run: Place, used: Mapping[str, set[str]]) -> list[tuple[str, ...]]:
+    """Inputs with the same terms share a line."""
+    entries = _entries(run, used)
     for name, entry in [(name, entry) for (kind, name), entry in entries.items() if kind == "garment"]:
         entries["source of", name] = entry["source"]
         for avatar, own in entry.get("overrides", {}).items():
@@ -48,18 +66,19 @@ def _counted(tables: Iterable[pa.Table], by: Sequence[str]) -> Counter[tuple[str
     return counts
 
 
-def _yields(run: Place, rows: pa.Table, where: Where) -> str:
+def _yields(run: Snapshot, rows: pa.Table, where: Where) -> str:
     by = ["garment", "pose"]
     made, exported = _counted(in_config(run, where)([*by, "status"]), [*by, "status"]), _counted([rows], by)
     lines = []
     for key in sorted({key[:2] for key in made}):
         counts = {status: made[*key, status] for status in STATUSES}
         share = 1000 * counts[ACCEPTED] // sum(counts.values()) / 10  # rounded down, so that 100% is all
-        lines.append([*key, *(f"{count:,}" for count in counts.values()), f"{share:g}%", f"{exported[key]:,}"])
+        cell = f"{counts[ACCEPTED]:,} of {sum(counts.values()):,} so far" if run.backlog else f"{share:g}%"
+        lines.append([*key, *(f"{count:,}" for count in counts.values()), cell, f"{exported[key]:,}"])
     return markdown_table(["Garment", "Pose", *map(str.capitalize, STATUSES), "Yield", "Exported"], lines)
 
 
-def card(run: Place, rows: pa.Table, kind: str, split_by: str, counts: Mapping[str, int], where: Where) -> str:
+def card(run: Snapshot, rows: pa.Table, kind: str, split_by: str, counts: Mapping[str, int], where: Where) -> str:
     """`rows` are those exported, and `counts` how many are in each split."""
     files = [{"split": split, "path": f"data/{split}-*"} for split, count in counts.items() if count]
     header = yaml.safe_dump({"license": "other", "configs": [{"config_name": "default", "data_files": files}]})
@@ -70,6 +89,9 @@ def card(run: Place, rows: pa.Table, kind: str, split_by: str, counts: Mapping[s
     chosen = f"\n{markdown_table(['Only rows where'], [[text] for text in where.conditions])}\n" * bool(
         where.conditions
     )
+    unfinished = f"\n**{run.backlog}**\n" if run.backlog else ""
+    if run.backlog.stale:
+        unfinished += f"Those rows are included, so two versions of one {split_by} may be in different splits.\n"
     return f"""---
 {header}---
 
@@ -77,7 +99,7 @@ def card(run: Place, rows: pa.Table, kind: str, split_by: str, counts: Mapping[s
 
 Made by LoBoFit {lobofit.__version__}. The garments were refitted to each body.
 A row's `cloth` says whether it was then draped or simulated under gravity.
-
+{unfinished}
 {markdown_table(["Split", "Samples"], [(split, f"{count:,}") for split, count in counts.items()])}
 
 Splits are by {split_by}: none is in two of them.
@@ -111,5 +133,5 @@ posed as the sum over joints j of `weights[j] * (joint_rotations[j] @ (x - rest_
 
 The samples derive from these inputs, and their terms apply.
 
-{markdown_table(["Input", "Names", "Licence", "Credit"], _credits(run, used))}
+{markdown_table(["Input", "Names", "Licence", "Credit"], _credits(run.folder, used))}
 """

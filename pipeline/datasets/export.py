@@ -2,7 +2,6 @@
 
 import hashlib
 import json
-from collections import OrderedDict
 from collections.abc import Callable, Iterator
 from dataclasses import asdict, dataclass
 from itertools import groupby
@@ -11,17 +10,20 @@ from typing import Any
 
 import numpy as np
 import pyarrow as pa
+from cachetools import LRUCache
 
 from lobofit.backend.arrays import Array
 from lobofit.errors import InputError
-from manifests import store
 from manifests.schema import Row
+from manifests.snapshot import Snapshot
 from manifests.splits import SPLITS, split_of
 from manifests.storage import Place
+from manifests.tables import mapped
+from manifests.transfers import PrefetchedPlace, ahead
 from pipeline.datasets import samples
 from pipeline.datasets.card import card
-from pipeline.datasets.folder import CARD, FOLDERS, INDEX, VERSION, card_hash, replacing
-from pipeline.datasets.selection import TRIPLE, frame_steps, mapped, order, selected
+from pipeline.datasets.folder import CARD, FOLDERS, INDEX, VERSION, Draft, card_hash, replacing
+from pipeline.datasets.selection import TRIPLE, frame_steps, order, selected
 from pipeline.datasets.shards import SUFFIXES, write_shard
 from pipeline.datasets.training import Arrays
 from pipeline.planning.tasks import slug
@@ -42,25 +44,27 @@ class Options:
     where: tuple[str, ...] = ()
 
 
-def export(run: Place, out: Place, options: Options) -> dict[str, int]:
+def export(run: Snapshot, out: Place, options: Options) -> dict[str, int]:
     """The rows in each split. Exporting again replaces the earlier export, once the new one is whole."""
     where = Where.of(options.where)
-    rows, folder = mapped(selected(run, _COLUMNS, where), _COLUMNS), store.snapshot_of(run).parent
+    rows = mapped(selected(run, _COLUMNS, where), _COLUMNS)
     if not len(rows):
         which = f" where {' and '.join(where.conditions)}" * bool(where.conditions)
         why = "Lengths are in metres, and an outfit is taken only whole." if which else "Its report says why."
-        raise InputError(f"{folder}: it has no {'accepted ' * ('status' not in where.columns)}rows{which}. {why}")
+        raise InputError(f"{run.folder}: it has no {'accepted ' * ('status' not in where.columns)}rows{which}. {why}")
     with replacing(out) as draft:
-        shared, shards = _Shared(folder, draft), list[dict[str, Any]]()
-        for split, number, some in _in_shards(rows, options):
+        shared = _Shared(run.folder, draft)
+        shards: list[dict[str, Any]] = []
+        for split, number, shard_rows in _in_shards(rows, options):
             name = f"data/{split}-{number:05d}.{SUFFIXES[options.format]}"
-            write_shard(draft / name, map(shared.sample, some))
-            shards.append({"file": name, "split": split, "rows": len(some)})
+            write_shard(draft.place(name), map(shared.sample, ahead(map(shared.prefetch, shard_rows))))
+            shards.append({"file": name, "split": split, "rows": len(shard_rows), "bytes": draft.place(name).size()})
         counts = {split: sum(shard["rows"] for shard in shards if shard["split"] == split) for split in SPLITS}
-        (draft / CARD).write(card(folder, rows, options.format, options.split_by, counts, where).encode())
+        draft.place(CARD).write(card(run, rows, options.format, options.split_by, counts, where).encode())
         index = {"version": VERSION, **asdict(options), "folders": FOLDERS, "shards": shards}
-        index |= {"card": card_hash(draft), "steps": frame_steps(run)}
-        (draft / INDEX).write(json.dumps(index, indent=1).encode())
+        index |= {"card": card_hash(draft.place(CARD).parent), "steps": frame_steps(run)}
+        index["backlog"] = asdict(run.backlog)
+        draft.place(INDEX).write(json.dumps(index, indent=1).encode())
     return counts
 
 
@@ -80,9 +84,20 @@ def _in_shards(rows: pa.Table, options: Options) -> Iterator[tuple[str, int, lis
 class _Shared:
     """Writes each part of a sample once, under a name that follows its content."""
 
-    def __init__(self, run: Place, out: Place) -> None:
-        self._run, self._out = run, out
-        self._paths: OrderedDict[tuple[str, str], str | None] = OrderedDict()
+    def __init__(self, run: Place, draft: Draft) -> None:
+        self._run = PrefetchedPlace(run.uri, draft.transfers) if run.remote else run
+        self._draft = draft
+        self._by_origin: LRUCache[str, str | None] = LRUCache(_REMEMBERED)
+        self._by_content: LRUCache[str, str] = LRUCache(_REMEMBERED)
+
+    def prefetch(self, row: Row) -> Row:
+        """Start to download the files that `sample` will need for this row."""
+        if self._run.remote:
+            new = [part for part in samples.PARTS if _origin(part, row) not in self._by_origin]
+            paths = [row["mesh"], *(path for part in new for path in _made_from(part, row))]
+            for path in filter(None, [*paths, row["rig"], row["source"]] if new else paths):
+                self._draft.transfers.fetch(self._run / path)
+        return row
 
     def sample(self, row: Row) -> tuple[Row, Array]:
         """A row's fields with its parts' paths, and its positions."""
@@ -91,32 +106,39 @@ class _Shared:
         return {name: row[name] for name in samples.FIELDS} | paths, positions.astype(np.float32)
 
     def _path(self, part: str, row: Row, read: Callable[[], Arrays]) -> str | None:
-        if (key := (part, _origin(part, row))) not in self._paths:
-            self._paths[key] = self._write(part, row, arrays) if (arrays := read()) else None
-            if len(self._paths) > _REMEMBERED:
-                self._paths.popitem(last=False)
-        return self._paths[key]
+        if (origin := _origin(part, row)) not in self._by_origin:
+            arrays = read()
+            self._by_origin[origin] = self._write(part, row, arrays) if arrays else None
+        return self._by_origin[origin]
 
     def _write(self, part: str, row: Row, arrays: Arrays) -> str:
-        key = hashlib.sha256(content := packed(arrays)).hexdigest()
-        layer, avatar = f"{slug(row['garment'])}.layer{row['layer']}", slug(row["avatar"])
+        """Avatars with the same content share the file that is named for the first."""
+        content = packed(arrays)
+        key = hashlib.sha256(content).hexdigest()
+        layer = f"{slug(row['garment'])}.layer{row['layer']}"
         if part in ("topology", "source"):
-            path = f"{samples.PARTS[part]}/{layer}.{key[:8]}.npz"
+            start = f"{samples.PARTS[part]}/{layer}."
+            path = f"{start}{key[:8]}.npz"
         else:
-            path = f"{samples.PARTS[part]}/{key[:2]}/{f'{layer}.' * (part == 'rest')}{avatar}.{key[2:16]}.npz"
-        if not (self._out / path).exists():
-            (self._out / path).write(content)
-        return path
+            start = f"{samples.PARTS[part]}/{key[:2]}/" + (f"{layer}." if part == "rest" else "")
+            path = f"{start}{slug(row['avatar'])}.{key[2:16]}.npz"
+        if start + key not in self._by_content:
+            self._by_content[start + key] = path
+            self._draft.share(path, content)
+        return self._by_content[start + key]
 
 
-def _origin(part: str, row: Row) -> str:
-    """The run's files that a part is made from."""
-    files = {
+def _made_from(part: str, row: Row) -> list[str | None]:
+    """The run's files that tell one of a part's values from another."""
+    return {
         "topology": [row["source"] or row["mesh"]],
         "body": [row["body"]],
         "source": [row["source"], row["rig"]],
         "rig": [row["rig"]],
         "skeleton": [row["rig"], row["skeleton"]],
         "rest": [row["rest_mesh"] or row["mesh"]],
-    }
-    return repr([*files[part], row["mesh"].rpartition(".")[2]])
+    }[part]
+
+
+def _origin(part: str, row: Row) -> str:
+    return repr([part, *_made_from(part, row), row["mesh"].rpartition(".")[2]])

@@ -9,12 +9,13 @@ import pandas as pd
 import pyarrow as pa
 
 from lobofit.errors import InputError, parsing
-from manifests import store
-from manifests.schema import ACCEPTED, KEY, SCHEMA
+from manifests.schema import ACCEPTED, KEY, SCHEMA, numbers
+from manifests.snapshot import Snapshot
 from manifests.splits import split_of
 from manifests.storage import Place
+from manifests.tables import mapped
 from pipeline.datasets import samples
-from pipeline.datasets.selection import mapped, order, selected, whole_outfits
+from pipeline.datasets.selection import order, selected, whole_outfits
 from pipeline.datasets.shards import Shard
 from pipeline.rigs import unpacked
 from pipeline.where import Where
@@ -26,7 +27,7 @@ class RunRows:
     """Those that `lobofit export` would take."""
 
     def __init__(
-        self, run: Place, where: Where, split: str | None, by: str, shares: Sequence[float], seed: int
+        self, run: Snapshot, where: Where, split: str | None, by: str, shares: Sequence[float], seed: int
     ) -> None:
         def within(table: pa.Table) -> pa.Table:
             keys = list(zip(table[by].to_pylist(), table[f"{by}_hash"].to_pylist(), strict=True))
@@ -34,7 +35,7 @@ class RunRows:
             return table.filter(np.array([splits[key] == split for key in keys], bool))
 
         tables = selected(run, [*samples.COLUMNS, f"{by}_hash"], where)
-        self._folder = store.snapshot_of(run).parent
+        self._folder = run.folder
         self._rows = mapped(map(within, tables) if split else tables, samples.COLUMNS)
         self._order = order(self._rows, KEY)
 
@@ -53,7 +54,8 @@ class RunRows:
 class ExportRows:
     def __init__(self, folder: Place, index: dict[str, Any], where: Where, split: str | None) -> None:
         listed = [shard for shard in index["shards"] if split in (None, shard["split"])]
-        self._folder, self._shards = folder, [Shard(folder / shard["file"]) for shard in listed]
+        self._folder = folder
+        self._shards = [Shard(folder / shard["file"], shard.get("bytes")) for shard in listed]
         self._starts = np.cumsum([0, *(shard["rows"] for shard in listed)])
         self._chosen: Any = range(self._starts[-1])
         if unknown := [column for column in where.columns if column not in samples.FIELDS]:
@@ -86,4 +88,4 @@ class ExportRows:
 
 
 def _numbers(tables: Iterable[pa.Table]) -> np.ndarray:
-    return np.concatenate([store.numbers([]), *(store.numbers(table["id"].to_pylist()) for table in tables)])
+    return np.concatenate([numbers([]), *(numbers(table["id"].to_pylist()) for table in tables)])

@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 
 from lobofit.backend.arrays import Array
-from lobofit.errors import InputError
 from lobofit.model.fabric import Fabric
 from lobofit.model.scene import Mesh
 from manifests.schema import KEY, METRICS, SCHEMA, Row
@@ -35,9 +34,7 @@ _NULLS = {"double": float("nan"), "string": "", "bool": False}  # torch cannot c
 
 def stored(run: Place, row: Row) -> tuple[Array, Readers]:
     """A row's (V, 3) positions, and a reader for each of its PARTS."""
-    if (place := run / row["mesh"]).size() != row["mesh_bytes"] and row["mesh_bytes"]:
-        raise InputError(f"{place}: it is missing, or not what the run wrote. Run its config again.", named=True)
-    mesh = stored_mesh(place)
+    mesh = stored_mesh(run / row["mesh"], row["mesh_bytes"] or None)
     if not (row["rig"] and row["source"]):
         earlier: Readers = {"topology": partial(_fanned, mesh), "body": partial(_body, run / row["body"])}
         return mesh.vertices.astype(np.float32), earlier

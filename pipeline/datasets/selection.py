@@ -1,17 +1,14 @@
 """Which of a run's rows are samples. Memory is a few numbers a row: the rest is mapped from a temporary file."""
 
-import tempfile
 from collections.abc import Callable, Iterable, Sequence
-from functools import partial
 
 import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from manifests import store
-from manifests.schema import ACCEPTED, FAILED, KEY, SCHEMA
-from manifests.storage import Place, naming
+from manifests.schema import ACCEPTED, FAILED, KEY, among
+from manifests.snapshot import Snapshot
 from pipeline.where import Where
 
 TRIPLE = [name for name in KEY if name != "layer"]
@@ -27,31 +24,31 @@ def whole_outfits(scan: Scan, columns: Sequence[str], where: Where) -> Iterable[
         short.append(_triples(table.filter(judging.unmet)))
     spoiled = np.unique(np.concatenate(short))
     for table in map(picking, scan([*dict.fromkeys([*columns, *needed])])):
-        yield table.filter(~store.among(_triples(table), spoiled)).select(columns)
+        yield table.filter(~among(_triples(table), spoiled)).select(columns)
 
 
 def _triples(table: pa.Table) -> np.ndarray:
     return pd.util.hash_pandas_object(table.select(TRIPLE).to_pandas(), index=False).to_numpy()
 
 
-def in_config(run: Place, where: Where) -> Scan:
+def in_config(run: Snapshot, where: Where) -> Scan:
     """The rows that the config still names, unless `where` asks for others."""
-    return partial(store.scan if "in_config" in where.columns else store.current, run)
+    return run.scan if "in_config" in where.columns else run.current
 
 
-def selected(run: Place, columns: Sequence[str], where: Where) -> Iterable[pa.Table]:
+def selected(run: Snapshot, columns: Sequence[str], where: Where) -> Iterable[pa.Table]:
     """Accepted rows, unless `where` names a status."""
     status = f"status!={FAILED}" if "status" in where.columns else f"status={ACCEPTED}"
     return whole_outfits(in_config(run, where), columns, Where.of([*where.conditions, status]))
 
 
-def frame_steps(run: Place) -> Steps:
+def frame_steps(run: Snapshot) -> Steps:
     """Each sequence's step between frames. Rows of any status count, or a rejected frame would leave no gap."""
     frames: dict[tuple[str, str], set[int]] = {}
-    for table in store.current(run, ["garment", "pose", "flicker", "cloth"]):
+    for table in run.current(["garment", "pose", "flicker", "cloth"]):
         rows = table.to_pandas()
         frames |= {clip: set() for clip in rows[in_sequences(rows)].set_index(["garment", "pose"]).index.unique()}
-    for table in store.current(run, ["garment", "pose", "frame"]) if frames else ():
+    for table in run.current(["garment", "pose", "frame"]) if frames else ():
         for row in table.group_by(table.column_names).aggregate([]).to_pylist():
             frames.get((row["garment"], row["pose"]), set()).add(row["frame"])
     found: Steps = {}
@@ -63,16 +60,6 @@ def frame_steps(run: Place) -> Steps:
 def in_sequences(rows: pd.DataFrame) -> pd.Series:
     """True for some rows of every cached or simulated sequence, and for no others."""
     return rows["flicker"].notna() | (rows["cloth"] == "simulated")
-
-
-def mapped(tables: Iterable[pa.Table], columns: Sequence[str]) -> pa.Table:
-    schema = pa.schema(map(SCHEMA.field, columns))
-    with naming(tempfile.gettempdir()), tempfile.NamedTemporaryFile() as file:
-        with pa.ipc.new_file(file, schema) as writer:
-            for table in tables:
-                writer.write_table(table.select(columns).cast(schema))
-        file.flush()
-        return pa.ipc.open_file(pa.memory_map(file.name)).read_all()
 
 
 def order(table: pa.Table, by: Sequence[str]) -> np.ndarray:

@@ -13,6 +13,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from lobofit.backend.arrays import Array
+from lobofit.errors import InputError
 from manifests.schema import SCHEMA, Row
 from manifests.storage import Place
 from pipeline.datasets.samples import FIELDS, PARTS
@@ -50,9 +51,17 @@ class Shard:
     """Equal only to itself, so that nothing remembered of it outlives a new export in its place."""
 
     place: Place
+    size: int | None = None  # in bytes, as the index has it. Earlier releases' have none.
+
+    def open(self) -> pa.NativeFile:
+        file = self.place.open()
+        if self.size not in (None, file.size()):
+            file.close()
+            raise InputError(f"{self.place}: it was replaced or damaged. Open the export again.", named=True)
+        return file
 
     def row(self, index: int) -> tuple[Row, Array]:
-        with self.place.open() as file:
+        with self.open() as file:
             if self.place.name.endswith(".tar"):
                 fields, points = (file.read_at(size, at) for at, size in _members(self)[2 * index : 2 * index + 2])
                 return json.loads(fields), np.load(io.BytesIO(points))
@@ -63,7 +72,7 @@ class Shard:
 
     def table(self, columns: Sequence[str]) -> pa.Table:
         """Some fields of all its rows. One that it lacks is null."""
-        with self.place.open() as file:
+        with self.open() as file:
             if self.place.name.endswith(".tar"):
                 rows = [json.loads(file.read_at(size, at)) for at, size in _members(self)[::2]]
             else:
@@ -73,5 +82,5 @@ class Shard:
 
 @lru_cache(256)
 def _members(shard: Shard) -> list[tuple[int, int]]:
-    with shard.place.open() as file, tarfile.open(fileobj=file, mode="r:") as archive:
+    with shard.open() as file, tarfile.open(fileobj=file, mode="r:") as archive:
         return [(member.offset_data, member.size) for member in archive]

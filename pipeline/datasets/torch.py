@@ -1,5 +1,7 @@
 """A torch Dataset over a run or an export."""
 
+import warnings
+import weakref
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -8,6 +10,8 @@ import torch
 from torch.utils.data import Dataset
 
 from lobofit.errors import InputError
+from manifests.planned import Backlog
+from manifests.snapshot import Snapshot
 from manifests.splits import SPLITS
 from manifests.storage import Place
 from pipeline.datasets import groups
@@ -52,11 +56,18 @@ class RefitDataset(Dataset[Sample]):
         self._rows: ExportRows | RunRows
         if index := read_index(self.folder):
             self._rows = ExportRows(self.folder, index, Where.of(where), split)
+            steps = index.get("steps", {})
+            backlog = Backlog(**index.get("backlog", {}))
         else:
-            self._rows = RunRows(self.folder, Where.of(where), split, split_by, splits, seed)
+            run = Snapshot(self.folder, retain=True)
+            weakref.finalize(self, run.close)
+            self._rows = RunRows(run, Where.of(where), split, split_by, splits, seed)
+            steps = frame_steps(run) if window else {}
+            backlog = run.backlog
+        if backlog:
+            warnings.warn(f"{path}: {backlog}", stacklevel=2)
         self._groups = None
         if outfits or window:
-            steps = index.get("steps", {}) if index else frame_steps(self.folder) if window else {}
             self._groups = Groups(self._rows.keys(groups.COLUMNS), outfits, window, stride, steps)
 
     def __len__(self) -> int:

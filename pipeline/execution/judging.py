@@ -2,8 +2,8 @@
 
 from collections.abc import Iterator
 
-from manifests.schema import SCHEMA, Row
-from manifests.store import Store, among, numbers
+from manifests.schema import SCHEMA, Row, among, numbers
+from manifests.store import Store
 from pipeline.planning.plan import Plan, ids_of
 from pipeline.planning.resume import JUDGING, Ledger
 from pipeline.worker.verdict import judged

@@ -3,6 +3,7 @@
 import json
 import platform
 import re
+from collections.abc import Iterator
 from dataclasses import asdict
 from datetime import UTC, datetime
 from importlib.metadata import version
@@ -36,10 +37,10 @@ def write_record(plan: "Plan", started: float, outcome: dict[str, Any]) -> None:
     place.write(json.dumps(record, indent=1).encode())
 
 
-def records(run: Place) -> list[dict[str, Any]]:
-    """Oldest first."""
-    found = []
-    for name in (name for name, _ in (run / "records").entries() if re.fullmatch(r"\d+T.*\.json", name)):
-        with parsing(str(place := run / "records" / name)):
-            found.append(json.loads(place.read()))
-    return found
+def records(run: Place) -> Iterator[dict[str, Any]]:
+    """Newest first, and one at a time: each has a whole config."""
+    names = [name for name, _ in (run / "records").entries() if re.fullmatch(r"\d+T.*\.json", name)]
+    for place in (run / "records" / name for name in reversed(names)):
+        with parsing(str(place)):
+            record = json.loads(place.read())
+        yield record

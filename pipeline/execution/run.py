@@ -8,9 +8,12 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 
 from lobofit.errors import InputError, StoppedError
+from manifests.layout import is_export, refuse_owned
 from manifests.lock import locked
+from manifests.planned import Planned
 from manifests.storage import Place
 from manifests.store import Store
+from manifests.tables import DamagedError
 from pipeline.baselines import is_baseline
 from pipeline.config.schema import Config
 from pipeline.execution.driver import Driver, Outcome
@@ -19,23 +22,30 @@ from pipeline.execution.judging import judged_again
 from pipeline.execution.progress import warn
 from pipeline.execution.record import write_record
 from pipeline.execution.superseded import remove_superseded
-from pipeline.planning.plan import Plan, ids_of
+from pipeline.planning.plan import Plan
 from pipeline.planning.resume import JUDGING, Ledger, open_bundles, state_of
 from pipeline.planning.tasks import Worker
 from pipeline.worker.entry import REFIT
+
+_REMOTE_PUBLISH_S = 60  # the least time between snapshots on S3, where each takes several requests
 
 
 def run(config: Config, worker: Worker = REFIT) -> Outcome:
     if is_baseline(out := Place(str(config.out))):
         raise InputError(f"out: {out} is a baseline, which only `lobofit baseline` changes. Name another folder.", True)
-    started, plan = time.time(), Plan(config)
+    refuse_owned(out)
+    if is_export(out):
+        raise InputError(f"out: {out} is an export, which only `lobofit export` changes. Name another folder.", True)
+    started = time.time()
+    plan = Plan(config)
     for warning in plan.warnings:
         warn(warning)
-    with locked(out, plan.shard_name) as lost:
-        store, outcome, ids = Store(out, plan.shard_name), Outcome(), ids_of(plan)
+    with locked(out, plan.shard_name, config.seed) as lost:
+        store = Store(out, plan.shard_name, _REMOTE_PUBLISH_S if out.remote else 0)
+        outcome = Outcome()
         for place in store.repair():
             warn(f"{place} was damaged, and is now in {out / 'damaged'}. Its rows are recovered or made again.")
-        store.set_planned(ids if plan.shards == 1 else ids_of(plan.unsharded()))
+        _write_planned(plan, out)
         ledger = Ledger(plan, store)
         needs = Counter(map(ledger.needs, plan))
         for kind, count in needs.items():
@@ -58,8 +68,17 @@ def run(config: Config, worker: Worker = REFIT) -> Outcome:
             with suppress(OSError):
                 write_record(plan, started, vars(outcome))
         if not outcome.signal and not outcome.stopped:
-            remove_superseded(store, ids)
+            remove_superseded(store, plan)
     return outcome
+
+
+def _write_planned(plan: Plan, out: Place) -> None:
+    """Only the first of a config's shards has to go through the rows of all."""
+    with suppress(DamagedError):
+        stored = Planned.read(out)
+        if stored and stored.plan == plan.whole_hash():
+            return
+    plan.planned().write(out)
 
 
 def _judge_again(plan: Plan, store: Store, ledger: Ledger, outcome: Outcome) -> Ledger:

@@ -1,13 +1,14 @@
 """An input's files. The driver hashes them, and a worker reads those very bytes or none."""
 
 import errno
-import hashlib
+import io
 import os
 import re
 import tempfile
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from functools import lru_cache
+from hashlib import file_digest, sha256
 from pathlib import Path
 from typing import NamedTuple
 
@@ -27,27 +28,61 @@ class File(NamedTuple):
     version: str | None  # S3's, or on disk a stamp that any change alters
 
 
-class _Bucket(Folder):
-    def __init__(self, place: Place) -> None:
-        super().__init__(Path(place.path))
-        self.place = place
+class _Disk(Folder):
+    """A local folder in which a fault of the storage is raised, where `Folder` would find no file."""
 
     def is_file(self, path: str) -> bool:
-        return (self.place / path).size() is not None
+        _stamp(os.path.join(self.root, path))
+        return super().is_file(path)
+
+    def names(self, path: str) -> list[str]:
+        with suppress(PermissionError):
+            return patiently(lambda: Folder.names(self, path)) if _stamp(os.path.join(self.root, path)) else []
+        return []
+
+    def read(self, path: str) -> bytes:
+        with _unless_lasting():
+            return patiently(lambda: Folder.read(self, path))
+        return b""
+
+
+class _Bucket(Folder):
+    """A folder on S3. What is read through it is hashed too, so that each file is downloaded once."""
+
+    def __init__(self, place: Place, hasher: "Hasher") -> None:
+        super().__init__(Path(place.path))
+        self.place = place
+        self._hasher = hasher
+
+    def is_file(self, path: str) -> bool:
+        return self._hasher.size(self.place / path) is not None
 
     def names(self, path: str) -> list[str]:
         return [name for name, _ in (self.place / path).entries()]
 
     def read(self, path: str) -> bytes:
-        check_size(path, (self.place / path).size() or 0)
-        return (self.place / path).read()
+        return self._hasher.download(self.place / path)
+
+
+@contextmanager
+def _unless_lasting() -> Iterator[None]:
+    """Pass over an error that a worker will meet too, and give as its rows' reason. One that may pass is raised."""
+    try:
+        yield
+    except OSError as error:
+        if may_pass(error):
+            raise
 
 
 class Hasher:
-    """Hashes each file once, however many inputs share it."""
+    """Hashes each file once, however many inputs share it.
+
+    A fault of the storage is raised. To go on without a file would give its rows other inputs than they have.
+    """
 
     def __init__(self) -> None:
         self._files: dict[str, File] = {}
+        self._sizes: dict[str, int | None] = {}
         self._closures: dict[tuple[str, bool, bool], tuple[File, ...]] = {}
 
     @property
@@ -57,59 +92,75 @@ class Hasher:
     def closure(self, uri: str, rigged: bool = False, outside: bool = False) -> tuple[File, ...]:
         """A file, then all that it leads to; or a folder's files."""
         if (key := (uri, rigged, outside)) not in self._closures:
-            if (place := Place(uri)).is_dir():
+            place = Place(uri)
+            if self.size(place) is None and place.is_dir():
                 names = [name for name, size in place.entries() if size is not None]
-                found = [file for name in names for file in self.closure(str(place / name), False, outside)]
+                files = [file for name in names for file in self.closure(str(place / name), False, outside)]
             else:
-                found = [self._file(uri)]
-                with suppress(OSError):
-                    found += map(self._file, patiently(lambda: _led_to(place, rigged, outside)))
-            self._closures[key] = tuple(dict.fromkeys(found))
+                files = [*map(self._file, [uri, *self._led_to(place, rigged, outside)])]
+            self._closures[key] = tuple(dict.fromkeys(files))
         return self._closures[key]
+
+    def size(self, place: Place) -> int | None:
+        if place.uri not in self._sizes:
+            self._sizes[place.uri] = place.size()
+        return self._sizes[place.uri]
+
+    def download(self, place: Place) -> bytes:
+        """An object on S3, which is hashed on the way."""
+        check_size(place.uri, self.size(place) or 0)
+        with _unless_lasting():
+            version = place.download(copy := io.BytesIO())
+            content = copy.getvalue()
+            self._files.setdefault(place.uri, File(place.uri, sha256(content).hexdigest(), len(content), version))
+            return content
+        self._files[place.uri] = File(place.uri, _UNREADABLE, 0, None)
+        return b""
+
+    def _led_to(self, place: Place, rigged: bool, outside: bool) -> list[str]:
+        folder = _Bucket(place.parent, self) if place.remote else _Disk(Path(place.parent.uri), outside)
+        # A rig's files go last, as they did in earlier releases' hashes.
+        rigging = files_of(folder, place.name, True) if rigged and format_of(place.name).bare else []
+        return [os.path.join(place.parent.uri, name) for name in (*files_of(folder, place.name), *rigging)]
 
     def _file(self, uri: str) -> File:
         if uri not in self._files:
-            try:
-                self._files[uri] = patiently(lambda: _hashed(uri))
-            except OSError:
-                self._files[uri] = File(uri, _UNREADABLE, 0, None)
-        return self._files[uri]
-
-
-def _led_to(place: Place, rigged: bool, outside: bool) -> list[str]:
-    folder = _Bucket(place.parent) if place.remote else Folder(Path(place.parent.uri), outside)
-    # A rig's files go last, as they did in earlier releases' hashes.
-    rigging = files_of(folder, place.name, True) if rigged and format_of(place.name).bare else []
-    return [os.path.join(place.parent.uri, name) for name in (*files_of(folder, place.name), *rigging)]
+            with _unless_lasting():
+                self._files[uri] = _hashed(uri, self.size(Place(uri)) or 0)
+        return self._files.setdefault(uri, File(uri, _UNREADABLE, 0, None))
 
 
 def _stamp(uri: str) -> str | None:
-    with suppress(FileNotFoundError, NotADirectoryError, PermissionError):
-        status = os.stat(uri)
+    with _unless_lasting(), suppress(ValueError):  # of a name with a null byte
+        status = patiently(lambda: os.stat(uri))
         return f"{status.st_ino} {status.st_size} {status.st_mtime_ns} {status.st_ctime_ns}"
     return None
 
 
-def _hashed(uri: str) -> File:
+def _hashed(uri: str, size: int) -> File:
     place = Place(uri)
-    version, size = None if place.remote else _stamp(uri), place.size() or 0
+    version = None if place.remote else _stamp(uri)
     try:
         check_size(uri, size)
     except InputError:  # which the reader will give too
         return File(uri, f"{size} bytes", size, version)
-    with tempfile.TemporaryFile() if place.remote else open(uri, "rb") as file:
-        version = place.download(file) if place.remote else version
-        return File(uri, hashlib.file_digest(file, "sha256").hexdigest(), size, version)
+    if not place.remote:
+        return File(uri, patiently(lambda: _local_sha(uri)), size, version)
+    with tempfile.TemporaryFile() as file:
+        version = place.download(file)
+        return File(uri, file_digest(file, "sha256").hexdigest(), size, version)
+
+
+def _local_sha(path: str) -> str:
+    with naming(path), open(path, "rb") as file:
+        return file_digest(file, "sha256").hexdigest()
 
 
 @lru_cache(65_536)
 def _sha(uri: str, stamp: str | None) -> str:
-    try:
-        return _hashed(uri).sha
-    except OSError as error:
-        if may_pass(error):
-            raise
-        return _UNREADABLE
+    with _unless_lasting():
+        return _hashed(uri, Place(uri).size() or 0).sha
+    return _UNREADABLE
 
 
 def _changed(file: File) -> InputError:
@@ -154,10 +205,10 @@ def _fetched(file: File, version: str | None, path: Path) -> bool:
         try:
             Place(file.uri).download(copy, version)
         except OSError as error:
-            if version is None and not isinstance(error, FileNotFoundError):
+            if may_pass(error) or (version is None and not isinstance(error, FileNotFoundError)):
                 raise
             return False
-        return hashlib.file_digest(copy, "sha256").hexdigest() == file.sha
+        return file_digest(copy, "sha256").hexdigest() == file.sha
 
 
 def unstaged(message: str) -> str:

@@ -9,6 +9,7 @@ from dataclasses import asdict, dataclass, field, fields, is_dataclass, replace
 from functools import cached_property, partial
 from typing import Any, Generic, TypeVar
 
+from lobofit.errors import InputError
 from lobofit.model.fabric import Fabric
 from lobofit.model.settings import FIT_EXCEPT, FIT_REGIONS
 from manifests.schema import digest
@@ -70,6 +71,8 @@ def _with_paths(entry: Any, change: Any) -> Any:
 
 class Reader(Hasher):
     def input(self, name: str, entry: Entry) -> Input[Entry]:
+        if name != name.encode(errors="replace").decode():
+            raise InputError(f"{name}: this name is not UTF-8, so no manifest can hold it. Rename its file.", True)
         closures = {
             uri: self.closure(uri, isinstance(of, AvatarConfig), getattr(of, "allow_outside", False))
             for of, _, uri in _each_path(entry)

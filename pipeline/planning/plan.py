@@ -4,18 +4,19 @@ import random
 from collections.abc import Iterable, Iterator, Sequence
 from copy import copy
 from dataclasses import replace
-from functools import cached_property
-from itertools import groupby, islice
+from itertools import groupby, islice, pairwise
 
 import numpy as np
 
+import lobofit
 from lobofit.backend.arrays import Array
 from lobofit.errors import InputError
-from lobofit.model.motion import Motion
+from manifests.planned import Planned
 from manifests.schema import digest
 from manifests.storage import Place, patiently
 from pipeline.config.checks import batch_of, frame_range, is_among, shard_of
 from pipeline.config.schema import Config, GarmentConfig, PoseConfig
+from pipeline.planning.choice import Choice
 from pipeline.planning.files import unstaged
 from pipeline.planning.inputs import Input, Reader, avatars_of
 from pipeline.planning.listed import listed_triples
@@ -34,18 +35,26 @@ class Plan:
         self.garments = [reader.input(name, replace(entry, overrides={})) for name, entry in config.garments.items()]
         self._overridden = {g.name: dict(_overridden(g, config.garments[g.name], reader)) for g in self.garments}
         self.avatars = [reader.input(name, entry) for name, entry in avatars_of(config)]
-        self.poses = {name: _pose(reader, name, entry) for name, entry in config.poses.items()}
-        self.moments: list[Moment] = [(pose, k) for pose in self.poses.values() for k in _frames(pose)] or [(None, 0)]
+        framed = {name: _pose(reader, name, entry) for name, entry in config.poses.items()}
+        self.poses = {name: pose for name, (pose, _) in framed.items()}
+        self.moments: list[Moment] = [(pose, k) for pose, frames in framed.values() for k in frames] or [(None, 0)]
         self.shard, self.shards = shard_of(config.shard)
         formats = config.format, config.body_format, tuple(config.sequence_formats)
         speed = config.resources.cpus, batch_of(config.batch), any(self.poses.values())
         dressing = config.dressed, config.hide_covered
         self.job = Job(str(config.out), *formats, config.cycle, config.previews, config.limits, *speed, *dressing)
         self._modes = [Mode.of_pose(pose.entry if pose else None) for pose, _ in self.moments]
-        self._simulated = np.array([mode is Mode.SIMULATED for mode in self._modes])
+        # A take is one moment, or all those of a simulated pose.
+        simulated = np.array([mode is Mode.SIMULATED for mode in self._modes])
+        starts_pose = [True, *(a[0] is not b[0] for a, b in pairwise(self.moments))]
+        self._take_starts = np.append(np.flatnonzero(~simulated | starts_pose), len(self.moments))
+        self._still_takes = np.flatnonzero(~simulated[self._take_starts[:-1]])
+        self._simulated_takes = np.flatnonzero(simulated[self._take_starts[:-1]])
         self.warnings: list[str] = []
         self.frames = {garment: self._sequence_frames(garment) for garment in self.variants if garment.entry.moving}
         self._listed = self._read_list(config.triples) if config.triples else None
+        avatars = [avatar.name for avatar in self.avatars]
+        self._choice = Choice(config, self.garments, avatars, [*self._take_names()], self._listed)
         check_part_names(self.variants)
 
     def _sequence_frames(self, garment: Input[GarmentConfig]) -> range:
@@ -57,10 +66,21 @@ class Plan:
             self.warnings.append(unstaged(f"the rows of {garment.name} will fail: {error}"))
             return range(1)  # a worker meets the same fault, and the row says what it is
 
-    def _read_list(self, path: str) -> dict[str, list[int]]:
+    def _take_names(self) -> Iterator[tuple[str, int]]:
+        for start in self._take_starts[:-1].tolist():
+            pose, frame = self.moments[start]
+            yield pose.name if pose else "rest", 0 if self._modes[start] is Mode.SIMULATED else frame
+
+    def _read_list(self, path: str) -> dict[str, Array]:
+        """By garment, (2, N) its avatars and takes. Any frame of a simulation stands for all."""
         moving = {garment.name: garment.entry.moving for garment in self.garments}
         moments = [(pose.name if pose else "rest", frame) for pose, frame in self.moments]
-        return listed_triples(Place(path), moving, [avatar.name for avatar in self.avatars], moments, self.warnings)
+        listed = listed_triples(Place(path), moving, [avatar.name for avatar in self.avatars], moments, self.warnings)
+        pairs = {}
+        for name, ordinals in listed.items():
+            avatars, moment = np.divmod(ordinals, 1 if moving[name] else len(moments))
+            pairs[name] = np.unique([avatars, self._take_starts.searchsorted(moment, "right") - 1], axis=1)
+        return pairs
 
     @property
     def variants(self) -> list[Input[GarmentConfig]]:
@@ -87,85 +107,65 @@ class Plan:
         """Each pair's first row comes well before its others, so that they find its rest fit stored."""
         still = [garment for garment in self.garments if not garment.entry.moving]
         for tile in (still[k : k + TILE] for k in range(0, len(still), TILE)):
-            chosen = np.stack([self._chosen(garment) & ~self._simulated for garment in tile], axis=2)
-            first = chosen & (np.arange(len(self.moments))[:, None] == chosen.argmax(1, keepdims=True))
-            for some in (first, chosen & ~first):
-                ordinals, whose = np.nonzero(some.reshape(-1, len(tile)))
-                yield from (self._triple(tile[k], n) for n, k in zip(ordinals.tolist(), whose.tolist(), strict=True))
+            for first in (True, False):
+                for block in self._choice.blocks(len(self._still_takes)):
+                    yield from self._tile_triples(tile, block, first)
         yield from (triple for garment in self.garments for sequence in self.sequences(garment) for triple in sequence)
 
-    def _triple(self, garment: Input[GarmentConfig], ordinal: int) -> Triple:
-        avatar, moment = divmod(ordinal, len(self.moments))
+    def _tile_triples(self, tile: Sequence[Input[GarmentConfig]], block: range, first: bool) -> Iterator[Triple]:
+        """Each pair's first row, or else its others: by avatar, then by moment, then by garment."""
+        columns = []
+        for number, garment in enumerate(tile):
+            avatars, takes = self._choice.pairs(garment, block, self._still_takes, self.shard, self.shards)
+            wanted = (np.diff(avatars, prepend=-1) > 0) == first
+            columns.append(np.stack([avatars, self._take_starts[takes], np.full(len(takes), number)])[:, wanted])
+        joined = np.hstack(columns)
+        for avatar, moment, number in zip(*joined[:, np.lexsort(joined[::-1])].tolist(), strict=True):
+            yield self._triple(tile[number], avatar, moment)
+
+    def _triple(self, garment: Input[GarmentConfig], avatar: int, moment: int) -> Triple:
         pose, frame = self.moments[moment]
+        ordinal = avatar * len(self.moments) + moment
         return Triple(self.worn_by(garment, avatar), self.avatars[avatar], pose, frame, ordinal, self._modes[moment])
 
     def sequences(self, garment: Input[GarmentConfig]) -> Iterator[list[Triple]]:
         """A cache's frames on each avatar; or for a still garment, those of each simulated pose."""
-        if garment.entry.moving:
-            for k in np.flatnonzero(self._chosen(garment)).tolist():
-                frames = self.frames[own := self.worn_by(garment, k)]
-                yield [
-                    Triple(own, self.avatars[k], None, frame, k * frames.stop + frame, Mode.CACHED) for frame in frames
-                ]
-        elif self._simulated.any():
-            chosen = self._chosen(garment) & self._simulated
-            triples = (self._triple(garment, ordinal) for ordinal in np.flatnonzero(chosen).tolist())
-            yield from (
-                list(frames) for _, frames in groupby(triples, lambda triple: (triple.avatar.name, triple.pose_name))
-            )
+        takes = np.zeros(1, np.int64) if garment.entry.moving else self._simulated_takes
+        for block in self._choice.blocks(len(takes)) if len(takes) else ():
+            for avatar, take in self._choice.pairs(garment, block, takes, self.shard, self.shards).T.tolist():
+                if garment.entry.moving:
+                    variant = self.worn_by(garment, avatar)
+                    frames = self.frames[variant]
+                    start = avatar * frames.stop
+                    yield [Triple(variant, self.avatars[avatar], None, k, start + k, Mode.CACHED) for k in frames]
+                else:
+                    yield [self._triple(garment, avatar, k) for k in range(*self._take_starts[take : take + 2])]
 
     def simulations(self) -> Iterator[list[Triple]]:
         return (frames for g in self.garments if not g.entry.moving for frames in self.sequences(g))
 
-    def _keys(self, garment: Input[GarmentConfig]) -> Array:
-        """(avatars, moments) numbers that look random and follow from names alone. A sequence is one moment."""
-        moments = np.zeros(1, np.uint64) if garment.entry.moving else self._moment_keys
-        keys = self._avatar_keys[:, None] + moments + self._key("garment", garment.name)
-        for shift, factor in [(30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB)]:  # SplitMix64's finaliser
-            keys = (keys ^ (keys >> np.uint64(shift))) * np.uint64(factor)
-        return keys ^ (keys >> np.uint64(31))
-
-    def _key(self, *names: object) -> np.uint64:
-        return np.uint64(int(digest(self.config.seed, *names), 16))
-
-    @cached_property
-    def _avatar_keys(self) -> Array:
-        return np.array([self._key("avatar", avatar.name) for avatar in self.avatars])
-
-    @cached_property
-    def _moment_keys(self) -> Array:
-        names = [pose.name if pose else "rest" for pose, _ in self.moments]
-        frames = np.where(self._simulated, 0, [frame for _, frame in self.moments]).tolist()
-        return np.array([self._key("pose", *moment) for moment in zip(names, frames, strict=True)])
-
-    @cached_property
-    def _largest_sampled(self) -> np.uint64:
-        """A sample is the triples with the smallest keys, so it barely changes when an avatar is added."""
-        smallest = np.zeros(0, np.uint64)
-        for garment in self.garments:
-            keys = self._keys(garment)[self._wearers(garment)].ravel()
-            full = len(smallest) == self.config.sample
-            smallest = np.unique(np.append(smallest, keys[keys < smallest[-1]] if full else keys))[: self.config.sample]
-        return smallest[-1]
-
-    def _wearers(self, garment: Input[GarmentConfig]) -> Array:
-        only = garment.entry.avatars
-        return (
-            np.array([is_among(avatar.name, only) for avatar in self.avatars])
-            if only
-            else np.ones(len(self.avatars), bool)
+    def whole_hash(self) -> str:
+        """Equal for two plans, of any shards, only if `planned` is."""
+        inputs: list[Input] = [*self.variants, *self.avatars, *filter(None, self.poses.values())]
+        return digest(
+            [(given.name, given.origin) for given in inputs],
+            [[*self.poses], *map(list, self._overridden.values())],
+            [*map(repr, self.frames.values())],
+            self._listed and {name: pairs.tolist() for name, pairs in self._listed.items()},
+            [self.config.sample, self.config.seed, self.job.fingerprint, lobofit.__version__],
         )
 
-    def _chosen(self, garment: Input[GarmentConfig]) -> Array:
-        keys = self._keys(garment)
-        chosen = keys % np.uint64(self.shards) == self.shard
-        chosen[~self._wearers(garment)] = False
-        if self._listed is not None:
-            chosen &= np.isin(np.arange(keys.size), self._listed.get(garment.name, [])).reshape(keys.shape)
-            for pose in () if garment.entry.moving else filter(_is_simulated, self.poses.values()):
-                frames = [own is pose for own, _ in self.moments]  # any of them stands for the whole sequence
-                chosen[:, frames] = chosen[:, frames].any(1, keepdims=True)
-        return chosen & (keys <= self._largest_sampled) if self.config.sample else chosen
+    def planned(self) -> Planned:
+        """The rows of all shards."""
+        judge = int(self.job.judge_fingerprint, 16)
+        rows = (
+            (int(name, 16), triple.solve_fingerprint(self.job) ^ judge ^ triple.write_fingerprint(self.job))
+            for triple in self.unsharded()
+            for name in triple.ids()
+        )
+        ids, fingerprints = np.fromiter(rows, np.dtype((np.uint64, 2))).T
+        order = np.argsort(ids)
+        return Planned(ids[order], fingerprints[order], self.whole_hash())
 
 
 def ids_of(triples: Iterable[Triple]) -> Array:
@@ -181,38 +181,22 @@ def _overridden(
         yield name, replace(reader.input(garment.name, own), identity=garment.identity)
 
 
-def _is_simulated(pose: Input[PoseConfig] | None) -> bool:
-    return bool(pose and pose.entry.simulate)
-
-
-def _pose(reader: Reader, name: str, entry: PoseConfig) -> Input[PoseConfig] | None:
-    """A simulation's frames are mended as one clip, and so are frames that follow each other closely."""
+def _pose(reader: Reader, name: str, entry: PoseConfig) -> tuple[Input[PoseConfig] | None, Sequence[int]]:
+    """A pose, and its chosen frames. Those of a simulation are mended as one clip, and so are frames that are close."""
     if not entry.motion:
-        return None
+        return None, [0]
     from lobofit.prepare.clip import KEY_SECONDS
-
-    frames = _frames(pose := reader.input(name, entry))
-    close = (
-        entry.sample is None and len(frames) > 1 and (frames[1] - frames[0]) / _motion(pose).fps < KEY_SECONDS + 1e-9
-    )
-    return replace(pose, smooth=bool(entry.clear_limbs and (entry.simulate or close)))
-
-
-def _motion(pose: Input[PoseConfig]) -> Motion:
     from pipeline.planning import reading  # slow to import, and a run at rest does without
 
-    return patiently(lambda: reading.motion(replace(pose, smooth=False)))
-
-
-def _frames(pose: Input[PoseConfig] | None) -> Sequence[int]:
-    if pose is None:
-        return [0]
-    count = len(_motion(pose))
-    if not (frames := frame_range(pose.entry.frames, count)):
-        raise InputError(f"poses.{pose.name}.frames: {pose.entry.frames} has none of the {count} frames.", named=True)
-    if pose.entry.sample is None:
-        return frames
-    return sorted(random.Random(pose.entry.seed).sample(frames, min(pose.entry.sample, len(frames))))
+    pose = reader.input(name, entry)
+    motion = patiently(lambda: reading.motion(pose))
+    frames: Sequence[int] = frame_range(entry.frames, len(motion))
+    if not frames:
+        raise InputError(f"poses.{name}.frames: {entry.frames} has none of the {len(motion)} frames.", named=True)
+    close = entry.sample is None and len(frames) > 1 and (frames[1] - frames[0]) / motion.fps < KEY_SECONDS + 1e-9
+    if entry.sample is not None:
+        frames = sorted(random.Random(entry.seed).sample(frames, min(entry.sample, len(frames))))
+    return replace(pose, smooth=bool(entry.clear_limbs and (entry.simulate or close))), frames
 
 
 def tasks(job: Job, triples: Iterable[Triple], most: int = CHUNK, batch: int | None = None) -> Iterator[Task]:

@@ -3,15 +3,17 @@
 import json
 from collections import Counter
 from collections.abc import Iterator, Sequence
+from itertools import chain
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
 from lobofit.backend.arrays import Array
-from manifests.schema import FAILED, FINGERPRINTS, SCHEMA, Row
+from manifests.schema import FAILED, FINGERPRINTS, SCHEMA, Row, among, numbers
 from manifests.storage import Place
-from manifests.store import Store, among, numbers
+from manifests.store import Store
+from manifests.tables import mapped
 from pipeline.planning.plan import Plan
 from pipeline.planning.tasks import Bundle, Job, Triple
 
@@ -19,6 +21,7 @@ TO_DO, DONE, STALE, RETRY = "to do", "done", "stale", "failed before"
 # What a triple still needs. Each includes those before it.
 NOTHING, JUDGING, WRITING, SOLVING, RETRYING, EVERYTHING = range(6)
 _STATES = (DONE, STALE, STALE, STALE, RETRY, TO_DO)
+_BUNDLE_COLUMNS = ("status", "layer", "frame", "solve_fingerprint", "mesh_hash", "sequence", "sequence_files")
 
 
 class Present:
@@ -31,7 +34,7 @@ class Present:
         """For each path, whether it is there with that size, or for None with any."""
         if new := {path.partition("/")[0] for path, _ in files if "/" in path} - self._listed:
             self._listed |= new
-            self._hashes = np.sort(np.concatenate([self._hashes, *(h for top in new for h in self._walk(top))]))
+            self._hashes = np.sort(np.concatenate([self._hashes, *map(self._list, new)]))
         return among(np.array([hash(file) for file in files], np.int64), self._hashes)
 
     def whole(self, listings: Sequence[str | None]) -> Array:
@@ -40,11 +43,9 @@ class Present:
         owners = np.repeat(np.arange(len(files)), [*map(len, files)])
         return np.bincount(owners[~self.has([file for own in files for file in own])], minlength=len(files)) == 0
 
-    def _walk(self, folder: str) -> Iterator[Array]:
-        entries = [(f"{folder}/{name}", size) for name, size in (self._out / folder).entries()]
-        yield np.array([hash((path, s)) for path, size in entries if size is not None for s in (size, None)], np.int64)
-        for path in (path for path, size in entries if size is None):
-            yield from self._walk(path)
+    def _list(self, folder: str) -> Array:
+        files = (self._out / folder).files()
+        return np.fromiter((hash((f"{folder}/{name}", s)) for name, size in files for s in (size, None)), np.int64)
 
 
 class Ledger:
@@ -105,19 +106,45 @@ def _needs(table: pa.Table, job: Job, present: Present) -> Array:
     return np.select(cases, [RETRYING, SOLVING, WRITING, JUDGING], NOTHING).astype(np.uint8)
 
 
+class _RowsById:
+    """The newest rows of some garments, read in one pass. Memory is two numbers a row."""
+
+    def __init__(self, store: Store, garments: Sequence[str]) -> None:
+        wanted = pc.field("garment").isin(garments)
+        table = mapped((table.filter(wanted) for table in store.newest(SCHEMA.names)), SCHEMA.names)
+        self._batches = table.to_batches()
+        self._starts = np.cumsum([0, *map(len, self._batches)])
+        ids = np.concatenate([numbers([]), *(numbers(batch["id"].to_pylist()) for batch in self._batches)])
+        self._order = np.argsort(ids)
+        self._ids = ids[self._order]
+
+    def get(self, ids: Array, columns: Sequence[str]) -> tuple[Row, ...]:
+        """In the order of `ids`. Empty if any is absent."""
+        if not among(ids, self._ids).all():
+            return ()
+        positions = self._order[self._ids.searchsorted(ids)]
+        batches = self._starts.searchsorted(positions, "right") - 1
+        rows: dict[int, Row] = {}
+        for k in np.unique(batches):
+            within = positions[batches == k]
+            taken = self._batches[k].select(columns).take(within - self._starts[k])
+            rows.update(zip(within.tolist(), taken.to_pylist(), strict=True))
+        return tuple(rows[position] for position in positions.tolist())
+
+
 def open_bundles(plan: Plan, store: Store) -> Iterator[Bundle]:
     """The sequences whose frames are all made, but which are not yet written whole."""
+    garments = [garment for garment in plan.garments if any(plan.sequences(garment))]
+    if not garments:
+        return
+    stored = _RowsById(store, [garment.name for garment in garments])
     present = Present(store.out)
-    for garment in (garment for garment in plan.garments if any(plan.sequences(garment))):
-        rows: dict[str, Row] = {}
-        for table in store.newest(SCHEMA.names):
-            rows |= {row["id"]: row for row in table.filter(pc.field("garment") == garment.name).to_pylist()}
-        for triples in plan.sequences(garment):
-            found = [rows.get(name, {"status": FAILED}) for triple in triples for name in triple.ids()]
-            if all(row["status"] != FAILED for row in found):
-                bundle = Bundle(triples[0], tuple(found))
-                if not _is_written(bundle, plan.job, present):
-                    yield bundle
+    for triples in chain.from_iterable(map(plan.sequences, garments)):
+        ids = numbers([name for triple in triples for name in triple.ids()])
+        rows = stored.get(ids, _BUNDLE_COLUMNS)
+        made = rows and all(row["status"] != FAILED for row in rows)
+        if made and not _is_written(Bundle(triples[0], rows), plan.job, present):
+            yield Bundle(triples[0], stored.get(ids, SCHEMA.names))
 
 
 def _is_written(bundle: Bundle, job: Job, present: Present) -> bool:

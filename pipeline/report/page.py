@@ -8,8 +8,10 @@ from typing import Any
 
 from PIL import Image
 
+from lobofit.errors import InputError
 from manifests.storage import Place
 from pipeline.report.figures import FIGURES
+from pipeline.stored import stored_bytes
 
 _WEB = Path(__file__).with_name("web")
 # The 3D view's library compiles its own templates, which counts as eval.
@@ -37,7 +39,11 @@ def embedded(folder: Place, path: str | None) -> str | None:
     if not path:
         return None
     try:
-        content, kind = (folder / path).read(), path[-3:]
+        content = stored_bytes(folder / path)
+    except InputError:
+        return None
+    kind = path[-3:]
+    try:
         picture = Image.open(io.BytesIO(content))
         if kind == "png" and len(content) > _MOST_PNG_BYTES:
             picture.convert("RGB").save(smaller := io.BytesIO(), kind := "jpeg", quality=88, subsampling=0)

@@ -1,5 +1,7 @@
 """Which rows are worst, and which of them a page holds."""
 
+from typing import Any, Protocol
+
 import numpy as np
 import pandas as pd
 
@@ -10,36 +12,47 @@ ORDER = (REJECTED, FAILED, ACCEPTED)  # a rejected row can be looked at, and one
 _TAKE = ["garment", "layer", "avatar", "pose"]  # the same for all frames of a sequence
 
 
-def badness(rows: pd.DataFrame) -> pd.Series:
+class Columns(Protocol):
+    """A DataFrame, or something that reads each column only when it is asked for."""
+
+    def __getitem__(self, name: str, /) -> pd.Series: ...
+
+
+def badness(rows: Columns) -> pd.Series:
     """The sum of the metrics, each against its run's median, less what the source had already.
 
     Flicker counts by how far it is over the source's, so that a quick motion is no worse than a slow one.
     """
-    own = {
-        "self_intersection_ratio": rows["self_intersection_ratio"] - rows["source_self_intersection_ratio"].fillna(0),
-        "stretch": rows["stretch"] - 1,
-    }
-    total = pd.Series(0.0, rows.index)
+    total: Any = 0.0
     for name in METRICS:
-        values, limit = own.get(name, rows[name]).clip(lower=0), LIMITS[name]
+        values = rows[name]
+        limit = LIMITS[name]
+        if name == "self_intersection_ratio":
+            values = values - rows["source_self_intersection_ratio"].fillna(0)
+        elif name == "stretch":
+            values = values - 1
+        values = values.clip(lower=0)
         if name == "flicker":
             source = rows["source_flicker"]
             total += ((values - source).clip(lower=0) / source.clip(lower=limit.absolute / limit.relative)).fillna(0)
-        elif len(measured := values.dropna()):
-            total += values.fillna(0) / max(measured.median(), limit.absolute)
+        elif values.notna().any():
+            total += values.fillna(0) / max(values.median(), limit.absolute)
     return total
 
 
-def worst_first(rows: pd.DataFrame) -> pd.DataFrame:
-    keys = rows[list(KEY)].assign(rank=rows["status"].map(ORDER.index), goodness=-badness(rows))
-    return rows.loc[keys.sort_values(["rank", "goodness", *KEY]).index]
+def worst_first(rows: pd.DataFrame, metrics: Columns | None = None) -> pd.DataFrame:
+    """`metrics` are those of `rows`, if it does not have them itself."""
+    rank = pd.Categorical(rows["status"], ORDER).codes
+    goodness = -badness(rows if metrics is None else metrics).to_numpy()
+    names = [pd.factorize(rows[name], sort=True)[0] for name in reversed(KEY)]
+    return rows.iloc[np.lexsort([*names, goodness, rank])]
 
 
 def in_turn(rows: pd.DataFrame) -> pd.Index:
     """Rows that are worst first, with sequences taking turns, and reasons of failure: so none crowds the others out."""
     failed = rows["status"] == FAILED
-    turns = rows.groupby(["status", *_TAKE], sort=False, dropna=False).cumcount()
-    turns[failed] = rows[failed].groupby("reason", sort=False, dropna=False).cumcount()
+    turns = rows.groupby(["status", *_TAKE], sort=False, dropna=False, observed=True).cumcount()
+    turns[failed] = rows[failed].groupby("reason", sort=False, dropna=False, observed=True).cumcount()
     return rows.index[np.argsort(turns.to_numpy(), kind="stable")]
 
 

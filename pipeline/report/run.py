@@ -1,8 +1,10 @@
 """A run's report. Counts, grids and distributions are over all rows; the page holds the worst rows and a sample."""
 
 import math
-from collections import Counter, defaultdict
-from collections.abc import Sequence
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from functools import partial
+from heapq import nsmallest
 from operator import itemgetter
 from typing import Any
 
@@ -14,9 +16,10 @@ import pyarrow.compute as pc
 from lobofit.errors import InputError
 from lobofit.preview.marks import KINDS
 from lobofit.preview.pictures import CLOTH, SKIN
-from manifests import store
-from manifests.schema import ACCEPTED, FAILED, KEY, METRICS, REJECTED, STATUSES, Row
+from manifests.schema import ACCEPTED, FAILED, KEY, METRICS, REJECTED, SCHEMA, STATUSES, Row
+from manifests.snapshot import Snapshot
 from manifests.storage import Place
+from manifests.transfers import concurrently
 from pipeline.report.figures import causes, in_units
 from pipeline.report.models import views
 from pipeline.report.page import embedded, page
@@ -46,12 +49,58 @@ _SHOWN = (
 _READ = (*_SHOWN, "body", "marks", "rig", "skeleton", "source")
 
 
-def write_report(run: Place, conditions: Sequence[str] = ()) -> Place:
+class _Selection:
+    """The rows that a report is of. Their columns are read one at a time, so that few are in memory at once."""
+
+    def __init__(self, snapshot: Snapshot, where: Where) -> None:
+        self._snapshot = snapshot
+        self.dropped = 0  # rows that would be chosen, had they not left the config
+        masks = [np.zeros(0, bool)]
+        for table in snapshot.scan([*dict.fromkeys(["in_config", *where.columns])]):
+            met = where(table.append_column("position", [np.arange(len(table))]))
+            shown = met if "in_config" in where.columns else met.filter(met["in_config"].fill_null(True))
+            self.dropped += len(met) - len(shown)
+            masks.append(np.isin(np.arange(len(table)), shown["position"].to_numpy()))
+        self._mask = np.concatenate(masks)
+        self._index = pd.Index(np.flatnonzero(self._mask))  # positions in the manifest
+
+    def __len__(self) -> int:
+        return len(self._index)
+
+    def scan(self, columns: Sequence[str]) -> Iterator[pa.Table]:
+        start = 0
+        for table in self._snapshot.scan(columns):
+            yield table.filter(self._mask[start : start + len(table)])
+            start += len(table)
+
+    def __getitem__(self, name: str) -> pd.Series:
+        return self._series([table[name] for table in self.scan([name])], name)
+
+    def _series(self, columns: Sequence[pa.ChunkedArray], name: str) -> pd.Series:
+        """Text becomes categories."""
+        kind = SCHEMA.field(name).type
+        values = pa.chunked_array([chunk for column in columns for chunk in column.chunks], kind)
+        if kind != pa.string():
+            return pd.Series(values.to_numpy(), self._index)
+        names = values.unique().drop_null().sort()
+        codes = pc.index_in(values, names).fill_null(-1).to_numpy()
+        return pd.Series(pd.Categorical.from_codes(codes, names.to_pandas()), self._index)
+
+    def ranked(self) -> pd.DataFrame:
+        """Worst first: each row's key, status and review, and a failed row's reason."""
+        rows = pd.DataFrame({name: self[name] for name in (*KEY, "status", "review")})
+        tables = self.scan(["status", "reason"])
+        reasons = [pc.if_else(pc.equal(table["status"], FAILED), table["reason"], None) for table in tables]
+        return worst_first(rows.assign(reason=self._series(reasons, "reason")), self)
+
+
+def write_report(manifest: Snapshot, conditions: Sequence[str] = ()) -> Place:
     """`conditions` choose some of the rows, for a second page beside the whole run's."""
-    manifest = store.snapshot_of(run)
-    (rows, dropped), run = _ranked(manifest, Where.of(conditions)), manifest.parent
-    if conditions and not len(rows):
+    run = manifest.folder
+    selection = _Selection(manifest, Where.of(conditions))
+    if conditions and not len(selection):
         raise InputError(f"{run}: none of its rows has {' and '.join(conditions)}.")
+    rows = selection.ranked()
     grids, in_cells = zip(*(grid(rows, across) for across in ("avatar", "pose")), strict=True)
     pictured, reviewed = chosen(rows, _PICTURED), rows.index[rows["review"].notna()][: _HELD[REJECTED]]
     held = rows.index[rows.index.isin(chosen(rows, _HELD).append([pictured, reviewed, *in_cells]))]
@@ -62,12 +111,13 @@ def write_report(run: Place, conditions: Sequence[str] = ()) -> Place:
     data = {
         "name": run.name,
         "where": list(conditions),
-        "dropped": dropped,
+        "dropped": selection.dropped,
+        "unfinished": str(manifest.backlog) if manifest.backlog else None,
         "counts": {status: int((rows["status"] == status).sum()) for status in STATUSES},
         "reviewed": {status: int((rows["review"] == status).sum()) for status in (ACCEPTED, REJECTED)},
         "layered": sorted(rows["garment"][rows["layer"] > 0].unique()),
-        **_reasons(rows),
-        "histograms": {name: found for name in _FIGURES if (found := _histogram(rows[name]))},
+        **_reasons(selection),
+        "histograms": {name: found for name in _FIGURES if (found := _histogram(selection[name]))},
         "grids": grids,
         "columns": [*_SHOWN, "causes"],
         "rows": [_listed(records[k]) for k in held],
@@ -82,17 +132,9 @@ def write_report(run: Place, conditions: Sequence[str] = ()) -> Place:
     return place
 
 
-def _ranked(manifest: Place, where: Where) -> tuple[pd.DataFrame, int]:
-    """The chosen rows, worst first and indexed by their places in the manifest; and how many left the config."""
-    table = store.read(manifest, [*dict.fromkeys([*_RANKED, "in_config", *where.columns])])
-    table = where(table.append_column("place", [np.arange(len(table))]))
-    kept = table if "in_config" in where.columns else table.filter(table["in_config"].fill_null(True))
-    return worst_first(kept.select([*_RANKED, "place"]).to_pandas().set_index("place")), len(table) - len(kept)
-
-
-def _records(manifest: Place, places: pd.Index) -> dict[int, Row]:
+def _records(manifest: Snapshot, places: pd.Index) -> dict[int, Row]:
     found, start = dict[int, Row](), 0
-    for table in store.scan(manifest, _READ):
+    for table in manifest.scan(_READ):
         own = np.array(places[(places >= start) & (places < start + len(table))], int)
         found |= dict(zip(own.tolist(), table.take(own - start).to_pylist(), strict=True))
         start += len(table)
@@ -105,17 +147,19 @@ def _causes(status: str, reason: str | None, reviewed: bool) -> list[str]:
     return [reason] if status == FAILED else ["rejected in review"] if reviewed else causes(reason)
 
 
-def _reasons(rows: pd.DataFrame) -> dict[str, Any]:
+def _reasons(rows: _Selection) -> dict[str, Any]:
     """The commonest of each status, and how many others there are."""
-    listed, unlisted = [], 0
-    for status in (REJECTED, FAILED):
-        counts = Counter[str]()
-        own = rows[rows["status"] == status]
-        for (reason, reviewed), count in own.groupby(["reason", own["review"].notna()]).size().items():
-            counts.update(dict.fromkeys(_causes(status, reason, reviewed), int(count)))
-        listed += [[status, cause, count] for cause, count in counts.most_common(_MOST_REASONS)]
-        unlisted += max(len(counts) - _MOST_REASONS, 0)
-    return {"reasons": listed, "otherReasons": unlisted}
+    counts: dict[str, Counter[str]] = {REJECTED: Counter(), FAILED: Counter()}
+    for table in rows.scan(["status", "reason", "review"]):
+        for row in table.group_by(table.column_names).aggregate([([], "count_all")]).to_pylist():
+            for cause in set(_causes(row["status"], row["reason"], bool(row["review"]))):
+                counts[row["status"]][cause] += row["count_all"]
+    listed = [
+        [status, cause, count]
+        for status, counter in counts.items()
+        for cause, count in nsmallest(_MOST_REASONS, counter.items(), key=lambda item: (-item[1], item[0]))
+    ]
+    return {"reasons": listed, "otherReasons": sum(map(len, counts.values())) - len(listed)}
 
 
 def _histogram(values: pd.Series) -> dict[str, Any] | None:
@@ -141,14 +185,18 @@ def _listed(row: Row) -> list[Any]:
 def _pictures(run: Place, rows: Sequence[Row]) -> dict[str, str | None]:
     paths = [row[name] for row in rows for name in ("preview", "source_preview")]
     paths += [*dict.fromkeys(filter(None, (row["sequence_preview"] for row in rows)))][:_MOST_PLAYED]
-    return {path: embedded(run, path) for path in dict.fromkeys(filter(None, paths))}
+    paths = [*dict.fromkeys(filter(None, paths))]
+    return dict(zip(paths, concurrently(partial(embedded, run), paths), strict=True))
 
 
-def _outfits(manifest: Place, rows: Sequence[Row]) -> dict[str, list[Row]]:
+def _outfits(manifest: Snapshot, rows: Sequence[Row]) -> dict[str, list[Row]]:
     """By id, all the layers of each row's triple, innermost first."""
-    triple, layers = itemgetter("garment", "avatar", "pose", "frame"), defaultdict(list)
-    bodies = pa.array([row["body"] for row in rows], pa.string())  # which a triple's layers share
-    for table in store.scan(manifest, [*KEY, "mesh", "body", "rig", "source"]):
-        for row in table.filter(pc.is_in(table["body"], bodies)).to_pylist():
-            layers[triple(row)].append(row)
+    names = ("garment", "avatar", "pose", "frame")
+    triple = itemgetter(*names)
+    layers: dict[tuple[Any, ...], list[Row]] = {triple(row): [] for row in rows}
+    for table in manifest.scan([*KEY, "mesh", "body", "rig", "source"]) if rows else ():
+        for name in names:
+            table = table.filter(pc.field(name).isin([row[name] for row in rows]))
+        for row in table.to_pylist():
+            layers.get(triple(row), []).append(row)
     return {row["id"]: sorted(layers[triple(row)], key=itemgetter("layer")) for row in rows}

@@ -11,7 +11,8 @@ _MOST = 40  # names down a grid, and across it
 
 def tally(rows: pd.DataFrame, by: list[str]) -> pd.DataFrame:
     """A column of counts for each status."""
-    return rows.groupby([*by, "status"]).size().unstack(fill_value=0).reindex(columns=list(STATUSES), fill_value=0)
+    counts = pd.DataFrame({status: rows["status"] == status for status in STATUSES})
+    return counts.groupby([rows[name] for name in by], observed=True).sum()
 
 
 def grid(rows: pd.DataFrame, across: str) -> tuple[dict[str, Any], pd.Index]:

@@ -70,11 +70,11 @@ class Frames:
         return self.rows[0]["fps"] / self.numbers.step
 
     def cloth(self, k: int) -> Array:
+        place = self.out / self.rows[k]["solve"]
         try:
-            return unpacked(place := self.out / self.rows[k]["solve"])["vertices"]
-        except InputError as error:
-            if not error.os_error:
-                place.delete()  # it is damaged, and without it the next run solves this frame again
+            return unpacked(place)["vertices"]
+        except InputError:
+            place.delete()  # it is damaged, and without it the next run solves this frame again
             raise
 
     def body(self, k: int) -> Avatar:

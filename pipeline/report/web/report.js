@@ -17,7 +17,8 @@ const made = data.counts.accepted + data.counts.rejected, turnable = Object.keys
 section.append(el("h2", {}, "Rows"), el("p", {}, el("small", {}, "Each layer of each garment, avatar and frame is a row. Worst first is rejected rows, then failed, then accepted. Click a picture to enlarge it.",
   turnable < made && ` ${number(turnable)} of the ${number(made)} meshes can be viewed in 3D, rejected ones first; a report made with --where has its own.`)), filters.node, results);
 document.body.append(el("main", {},
-  el("h1", {}, `Run ${data.name}`, data.where.length > 0 && `, only where ${data.where.join(" and ")}`), counts(show),
+  el("h1", {}, `Run ${data.name}`, data.where.length > 0 && `, only where ${data.where.join(" and ")}`),
+  data.unfinished && el("p", { class: "cut" }, `${data.unfinished} The counts and shares below are of the rows so far.`), counts(show),
   data.dropped > 0 && el("p", { class: "cut" }, `Left out: ${counted(data.dropped, "row")} that the config no longer names. --where in_config=false shows them.`),
   total === 0 ? el("p", {}, "It has no rows.") : [
     reasons(show), el("div", { class: "grids" }, data.grids.map(grid => yieldGrid(grid, show))),
