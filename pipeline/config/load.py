@@ -12,6 +12,7 @@ from typing import Any
 from lobofit.errors import InputError, parsing
 from lobofit.io.files import decode
 from lobofit.model.settings import FIT_EXCEPT, Settings
+from manifests.layout import without_outputs
 from manifests.storage import Place
 from pipeline.config import checks
 from pipeline.config.overrides import with_whole_overrides
@@ -124,7 +125,7 @@ def _matches(pattern: str) -> tuple[Place, list[str]]:
             return names == patterns
         return fnmatchcase(names[0].lower(), patterns[0].lower()) and fits(names[1:], patterns[1:])
 
-    files = (name for name, size in root.entries(recursive=len(parts) > 1) if size is not None)
+    files = without_outputs((name for name, size in root.entries(len(parts) > 1) if size is not None), parts)
     return root, [name for name in files if "/." not in f"/{name}" and fits(name.split("/"), parts)]
 
 

@@ -107,12 +107,12 @@ class Driver:
         )
 
     def _keep(self) -> None:
-        """Commit every second at first, and every half minute in a long run. Snapshots get a twentieth of the time."""
+        """Commit every second at first (10 s on S3), and every 30 s later. Snapshots get a twentieth of the time."""
         now = time.monotonic()
         if not self.store.pending or (now < self.commit_at and self.store.pending < _MOST_PENDING):
             return
         self.store.commit()
-        self.commit_at = now + min(30, max(1, (now - self.started) / 200))
+        self.commit_at = now + min(30, max(10 if self.store.out.remote else 1, (now - self.started) / 200))
         if now >= self.publish_at:
             self.store.publish()
             self.publish_at = now + 20 * (time.monotonic() - now)

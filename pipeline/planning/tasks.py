@@ -5,6 +5,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property, lru_cache
 from typing import Any
+from uuid import uuid4
 
 from lobofit.model.settings import SOLVER_VERSION
 from manifests.schema import FAILED, Row, digest, row_id
@@ -35,6 +36,7 @@ class Job:
     dressed: bool = False
     hide_covered: bool = False
     device: str = field(default="cpu", compare=False)  # the type that solves: "cpu" or "cuda"
+    run_id: str = field(default_factory=lambda: uuid4().hex, compare=False)  # scopes what workers remember of `out`
 
     @cached_property
     def solving(self) -> int:

@@ -21,6 +21,7 @@ from manifests.storage import Place
 from pipeline import rigs
 from pipeline.planning.tasks import Job, Triple
 from pipeline.planning.transient import raise_if_passing
+from pipeline.worker.outputs import Outputs
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,9 +57,10 @@ def _unpacked(place: Place) -> tuple[Result, str]:
 
 def stored_solve(triple: Triple, job: Job) -> Solved | None:
     """None if any layer's is missing or damaged."""
-    places = [Place(job.out) / triple.solve_path(job, layer) for layer in range(len(triple.garment.entry.layers))]
+    outputs = Outputs(job.out, run_id=job.run_id)
+    paths = [triple.solve_path(job, layer) for layer in range(len(triple.garment.entry.layers))]
     try:
-        found = [_unpacked(place) for place in places] if all(place.exists() for place in places) else []
+        found = [_unpacked(outputs.out / path) for path in paths] if all(map(outputs.has, paths)) else []
     except InputError as error:
         raise_if_passing(error)
         return None

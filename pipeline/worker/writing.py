@@ -41,7 +41,7 @@ def _write(triple: Triple, job: Job, staged: Staged, solved: Solved) -> list[Row
     rows, results, again = triple.rows(job), solved.layers, staged.stored is not None
     if solved.rest_fit is not None:
         store_rest_fit(triple, job, solved.rest_fit)
-    shared, *own = (Outputs(job.out, mend=again) for _ in range(1 + len(rows)))
+    shared, *own = (Outputs(job.out, mend=again, run_id=job.run_id) for _ in range(1 + len(rows)))
     for layer, (row, result, outputs) in enumerate(zip(rows, results, own, strict=True)):
         row["solve"] = outputs.write(triple.solve_path(job, layer), packed(result, solved.machine))
         row |= _figures(result, staged) | {"machine": solved.machine}
