@@ -124,7 +124,7 @@ def _identity_and_content(avatar: Avatar) -> tuple[Avatar, bytes]:
     arrays = avatar.vertices, avatar.faces, weights.data, weights.indices, skeleton.transforms, skeleton.parents
     digest = hashlib.sha256(repr(skeleton.roles).encode())
     for array in arrays:
-        digest.update(np.ascontiguousarray(array))
+        digest.update(array.tobytes())
     return avatar, digest.digest()
 
 

@@ -19,7 +19,7 @@ from manifests.storage import Place, is_remote
 from pipeline.config.text import Typed
 
 T = TypeVar("T")
-_NODES = {bool: omegaconf.BooleanNode, int: omegaconf.IntegerNode, float: omegaconf.FloatNode}
+_NODES: dict[type, Any] = {bool: omegaconf.BooleanNode, int: omegaconf.IntegerNode, float: omegaconf.FloatNode}
 
 
 def validate(kind: type[T], tree: dict[str, Any], folder: str) -> tuple[T, list[str]]:
