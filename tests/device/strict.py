@@ -115,11 +115,11 @@ def strict_device():
             step()
         mode.recording = False
 
-    def launch(compiled, threads, arguments, *more, real=kernels._launch):
+    def launch(compiled, threads, arguments, record, real=kernels._launch):
         if 0 not in threads and not all(map(on_device, _tensors(arguments))):
             raise DeviceError(f"the kernel {compiled.key} is given a tensor of the host's")
         with torch._C.DisableTorchFunction():
-            return real(compiled, threads, arguments, *more)
+            return real(compiled, threads, arguments, record)
 
     def counted(owner, name):
         real = getattr(owner, name)
