@@ -1,10 +1,10 @@
 """Writing a dressed character for a game engine: the target's file, with refitted garments skinned to its rig."""
 
-import os
 import warnings
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
+from stat import S_ISREG
 from typing import NamedTuple
 
 import numpy as np
@@ -13,7 +13,7 @@ from scipy import sparse
 from lobofit.backend.arrays import Array
 from lobofit.collision.surface import Surface
 from lobofit.errors import InputError, parsing, reading
-from lobofit.io.files import write_atomically
+from lobofit.io.files import file_mode, write_atomically
 from lobofit.io.formats import format_of
 from lobofit.io.gltf import dress
 from lobofit.io.gltf.builder import ARRAY_BUFFER, Builder
@@ -118,7 +118,7 @@ def encode_dressed(
         layers.append(_Layer(Path(garment.name).stem, mesh, layer_weights))
     losses = [note for garment in garments if (note := lost_in(_ANY_GLB, garment))]
     path = Path(target.name)
-    from_file = os.path.isfile(target.name)
+    from_file = S_ISREG(file_mode(target.name))
     with reading(path):
         if from_file and format_of(path).name == "glTF":
             with parsing(path):

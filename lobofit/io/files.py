@@ -1,6 +1,8 @@
 """Opening users' files, decoding their text, and writing files atomically."""
 
 import codecs
+import errno
+import os
 import re
 import uuid
 from pathlib import Path
@@ -19,6 +21,18 @@ _ENCODINGS = ("utf-8", "utf-8-sig", "utf-16", "cp1252", "gb18030")
 # What chardet is shown, once each: its statistics are for prose, and the ASCII of a long path or of a mesh would drown
 # a short name. UTF-16 has no ASCII, so it is shown whole.
 _NON_ASCII_WORDS = re.compile(rb"(?s)\A[\xfe\xff]{2}.*|[A-Za-z]{0,8}+(?:[\x80-\xff][\x40-\xff]?[A-Za-z]*)++")
+
+
+def file_mode(path: str | Path) -> int:
+    """A path's `st_mode`, or 0 if nothing is there. Unlike `os.path.isfile`, it raises on a fault of the storage."""
+    try:
+        return os.stat(path).st_mode
+    except ValueError:  # a null byte in the name
+        return 0
+    except OSError as error:
+        if error.errno in (errno.ENOENT, errno.ENOTDIR, errno.ENAMETOOLONG, errno.ELOOP):
+            return 0
+        raise
 
 
 def check_file(path: Path, streamed: bool = False) -> Path:

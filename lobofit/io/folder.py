@@ -4,7 +4,9 @@ import os
 import posixpath
 import re
 from pathlib import Path
+from stat import S_ISDIR, S_ISREG
 
+from lobofit.io.files import file_mode
 from lobofit.model.limits import within_limit
 
 _TAIL_COMPONENTS = 3  # the most trailing components of a path that are tried, where the whole path does not exist
@@ -21,11 +23,11 @@ class Folder:
     def is_file(self, path: str) -> bool:
         """A symbolic link out of the folder counts only with `allow_outside`."""
         file = self.root / path
-        return os.path.isfile(file) and (self.allow_outside or file.resolve().is_relative_to(self.root.resolve()))
+        return S_ISREG(file_mode(file)) and (self.allow_outside or file.resolve().is_relative_to(self.root.resolve()))
 
     def names(self, path: str) -> list[str]:
         """The entries of a subfolder, or none if it does not exist."""
-        return os.listdir(self.root / path) if os.path.isdir(self.root / path) else []
+        return os.listdir(self.root / path) if S_ISDIR(file_mode(self.root / path)) else []
 
     def read(self, path: str) -> bytes:
         within_limit((self.root / path).stat().st_size, "bytes")

@@ -22,5 +22,5 @@ def screening(stiffness: Any, areas: Any) -> Any:
 
 def preconditioner(root: Solve, areas: Tensor) -> Solve:
     """The map g ↦ K⁻¹ (M / 2) K⁻¹ g on (B, V, 3) gradients, for `root` = K⁻¹ and (B or 1, V) areas."""
-    half_areas = areas[..., None] / 2
+    half_areas = (areas[..., None] / 2).repeat(1, 1, 3)  # a broadcast product is five times as slow
     return lambda gradient: root(half_areas * root(gradient))

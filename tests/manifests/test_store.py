@@ -77,8 +77,9 @@ def test_rows_that_only_the_snapshot_has_are_kept_though_their_recovery_was_cut_
     out = Place(str(tmp_path))
     for name in "abc":
         committed(out, [made_row(name)])
-    for part in sorted(tmp_path.glob("parts/**/*.parquet"))[1:]:
-        part.unlink()
+    _, second, third = sorted(tmp_path.glob("parts/**/*.parquet"))
+    second.unlink()
+    third.unlink()
     assert not Store(out).repair()
     Store(out).publish()
     assert sorted(store.read(out)["garment"].to_pylist()) == [*"abc"]

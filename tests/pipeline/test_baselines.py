@@ -75,6 +75,7 @@ def test_rows_that_left_the_config_are_in_no_baseline_and_pass_no_comparison(sma
 def test_a_run_never_writes_into_a_baseline(small, capsys):
     assert command("baseline", small / "out", small / "kept") == 0
     before = sorted((small / "kept").rglob("*"))
+    assert before
     assert command("run", small / "config.yaml", f"out={small / 'kept'}") == 2
     assert "is a baseline" in capsys.readouterr().err and sorted((small / "kept").rglob("*")) == before
 

@@ -87,6 +87,7 @@ def test_each_shard_deletes_what_it_has_replaced(small):
         rows = manifest(small / "out")
         kept = {*small.glob("out/results/**/*.obj"), *small.glob("out/solves/**/*.npz")}
         assert kept == {small / "out" / path for path in (*rows["mesh"], *rows["solve"])} and rows["in_config"].all()
+        assert kept
     assert not set(rows["mesh"]) & set(before["mesh"])
 
 

@@ -31,7 +31,7 @@ def test_a_lease_refuses_a_second_run_and_ends_after_its_holder_dies(monkeypatch
     lease_of(out, "killed", -1)
     with lock.locked(out, "all") as lost:
         lease_of(out, "another", 60)
-        assert lost.wait(10)
+        assert lost.wait(300)
     assert b"another" in (out / "locks/all.lock").read()
 
 

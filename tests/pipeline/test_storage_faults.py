@@ -7,6 +7,7 @@ from contextlib import contextmanager
 
 import pytest
 
+from lobofit import InputError, load_avatar, load_garment
 from manifests import s3 as requests
 from manifests import storage
 from manifests.storage import Place
@@ -83,6 +84,8 @@ def test_so_does_a_fault_of_a_disk(assets, tmp_path, monkeypatch, capsys):
     monkeypatch.setattr(storage, "PAUSES", ())
     monkeypatch.setattr(os, "stat", stat)
     assert command("run", config) == 2 and "Stale" in capsys.readouterr().err and not (tmp_path / "out").exists()
+    with pytest.raises(InputError, match="Stale"):  # as a worker reads it
+        load_garment(assets / "skirt.obj", load_avatar(assets / "model.glb"))
 
 
 @pytest.mark.parametrize(("name", "ending"), [("report", ".png"), ("report", ".obj"), ("baseline", ".png")])

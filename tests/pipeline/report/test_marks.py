@@ -44,7 +44,9 @@ def test_a_fault_is_marked_and_magnified_only_when_past_its_limit(fitted_skirt, 
 
 def test_a_row_its_picture_and_its_3d_view_agree_about_crossings(runs):
     for out in (runs / "baseline", runs / "out"):
-        for row in manifest(out).query("status != 'failed'").itertuples():
+        solved = manifest(out).query("status != 'failed'")
+        assert len(solved)
+        for row in solved.itertuples():
             crosses = row.self_intersection_ratio + row.crossing_ratio > 0
             assert (pixels_of(Image.open(out / row.preview), "crossing") > 0) == crosses
     rows = [row for row in store.read(Place(str(out))).sort_by("layer").to_pylist() if row["status"] == "rejected"]
