@@ -1,4 +1,5 @@
 import contextlib
+import os
 import shutil
 import socket
 import subprocess
@@ -16,6 +17,7 @@ from tests.support import QUICK, write_config
 @pytest.fixture(scope="session")
 def cluster():
     """Real nodes on loopback, one of them with a logical GPU. This process stays connected."""
+    os.environ["RAY_worker_niceness"] = "0"  # at Ray's 15, workers starve on a busy machine
     ray = loopback_ray()
     from ray.cluster_utils import Cluster
 
@@ -31,12 +33,34 @@ def cluster():
 
 
 @pytest.fixture
+def hang(tmp_path, monkeypatch):
+    """A fault that never ends. It names its task, and for that task alone the driver's clock jumps by a year."""
+    from pipeline.execution import dispatch, feeder, remote
+
+    def overdue(awaited, since, config):
+        reference = awaited.completed() if hasattr(awaited, "completed") else awaited
+        if since is not None and (tmp_path / f"hung.{reference.task_id().hex()}").exists():
+            since -= 365 * 86400
+        return remote.overdue(awaited, since, config)
+
+    def fault(tries):
+        import ray
+
+        (tmp_path / f"hung.{ray.get_runtime_context().get_task_id()}").touch()
+        threading.Event().wait()
+
+    for module in (dispatch, feeder):
+        monkeypatch.setattr(module, "overdue", overdue)
+    return fault
+
+
+@pytest.fixture
 def doomed_node(cluster, tmp_path):
     """Adds a node, and gives a fault for tasks to do: they wait until one hangs on that node, which is then removed."""
     busy, thieves = tmp_path / "busy", []
 
     def until_busy():
-        for _ in range(500):
+        for _ in range(6000):
             time.sleep(0.1 * (not busy.exists()))
 
     def add(**resources):

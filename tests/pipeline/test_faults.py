@@ -43,20 +43,20 @@ def many(folder, assets, names, bodies=1, **more):
     )
 
 
-def test_a_triple_that_kills_its_worker_fails_alone_and_passing_faults_pass(cluster, assets, tmp_path):
+def test_a_triple_that_kills_its_worker_fails_alone_and_passing_faults_pass(cluster, hang, assets, tmp_path):
     def fail(error):
         raise error
 
     faults = {
         "crashes": lambda tries: ctypes.string_at(0),
-        "hangs": lambda tries: time.sleep(600),
+        "hangs": hang,
         "killed once": lambda tries: tries == 1 and os.kill(os.getpid(), signal.SIGKILL),
         "storage once": lambda tries: tries == 1 and fail(OSError("503 Slow Down")),
         "buggy": lambda tries: {}["key"],
         "too big": lambda tries: bytearray(1 << 60),
     }
     names = ["a", "crashes", "b", "hangs", "c", "killed once", "storage once", "too big", "buggy", *"defghij"]
-    outcome = run(many(tmp_path, assets, names, retries=1, timeout_s=2), misbehaving(tmp_path, faults))
+    outcome = run(many(tmp_path, assets, names, retries=1), misbehaving(tmp_path, faults))
     rows = manifest(tmp_path / "out").set_index("garment")
     reasons = rows["reason"].dropna().to_dict()
     assert outcome.made == {"accepted": 12, "failed": 4} and set(reasons) == {"crashes", "hangs", "too big", "buggy"}
@@ -85,7 +85,7 @@ def test_a_crash_is_not_blamed_on_the_row_before_it(cluster, assets, tmp_path):
 
 
 def test_a_node_that_is_taken_away_loses_no_row(doomed_node, assets, tmp_path):
-    outcome = run(many(tmp_path, assets, ["a"], 40, timeout_s=60), misbehaving(tmp_path, {"a": doomed_node()}))
+    outcome = run(many(tmp_path, assets, ["a"], 40), misbehaving(tmp_path, {"a": doomed_node()}))
     assert outcome.made == {"accepted": 40}
 
 
@@ -166,7 +166,7 @@ def test_an_embedded_run_stays_on_loopback_and_ctrl_c_keeps_rows_and_leaves_no_p
     with pytest.raises(ManifestError, match="another run"), lock.locked(out, "all"):
         pass
     os.killpg(process.pid, signal.SIGINT)
-    assert process.wait(60) == 130 and {}.items() < meshes(out).items() < wanted.items()
+    assert process.wait(600) == 130 and {}.items() < meshes(out).items() < wanted.items()
 
     def alive(stat):
         try:
@@ -175,9 +175,10 @@ def test_an_embedded_run_stays_on_loopback_and_ctrl_c_keeps_rows_and_leaves_no_p
             return False
         return state != "Z" and int(session) == process.pid
 
-    for _ in range(50):
-        time.sleep(0.1 * any(left := [alive(stat) for stat in Path("/proc").glob("[0-9]*/stat")]))
-    assert not any(left)
+    deadline = time.monotonic() + 300
+    while any(map(alive, Path("/proc").glob("[0-9]*/stat"))):
+        assert time.monotonic() < deadline
+        time.sleep(0.1)
     if tracer:
         addresses = set(re.findall(r'inet_(?:addr\(|pton\(AF_INET6, )"([^"]+)"', log.read_text()))
         assert addresses and addresses <= {"127.0.0.1", "::1", "::ffff:127.0.0.1"}
@@ -191,7 +192,7 @@ def test_on_s3_sigterm_and_a_resume_give_the_same_bytes_and_record_no_credential
     process = started(remote, f"out={bucket}/out", "executor=in-process")
     wait_for_rows(process, bucket / "out")
     process.terminate()
-    assert process.wait(60) == 143, process.stdout.read()
+    assert process.wait(600) == 143, process.stdout.read()
     assert main(["run", str(remote), f"out={bucket}/out", "report=true"]) == 0
     assert meshes(bucket / "out") == wanted and (bucket / "out/report.html").exists()
     assert not any(

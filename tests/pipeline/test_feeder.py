@@ -77,7 +77,12 @@ def logged(folder):
 
 
 def test_one_worker_owns_the_gpu_and_reading_stays_a_bounded_way_ahead(cluster, assets, tmp_path):
-    slow = {("solve", "skirt", 0): lambda tries: time.sleep(2)}
+    def until_reading_is_ahead(tries):
+        while sum(count for step, count, _ in logged(tmp_path) if step == "read") <= 2 * 16:
+            time.sleep(0.05)
+        time.sleep(1)  # in which unbounded reading would go further
+
+    slow = {("solve", "skirt", 0): until_reading_is_ahead}
     assert run(crowd(tmp_path, assets, 120), pretending(tmp_path, slow)).made == {"accepted": 240}
     log, ahead, most = logged(tmp_path), 0, 0
     for step, count, _ in log:
@@ -87,7 +92,7 @@ def test_one_worker_owns_the_gpu_and_reading_stays_a_bounded_way_ahead(cluster, 
     assert len({(count, pid) for step, count, pid in log if step == "solve"}) == 1
 
 
-def test_a_fault_in_any_step_costs_one_triple(cluster, assets, tmp_path):
+def test_a_fault_in_any_step_costs_one_triple(cluster, hang, assets, tmp_path):
     def unwritable(tries):
         if tries < 3:
             raise OSError("503 Slow Down")
@@ -95,15 +100,15 @@ def test_a_fault_in_any_step_costs_one_triple(cluster, assets, tmp_path):
     faults = {
         ("read", "skirt", 1): lambda tries: ctypes.string_at(0),
         ("solve", "sweater", 2): lambda tries: ctypes.string_at(0),
-        ("solve", "skirt", 5): lambda tries: tries == 1 and time.sleep(600),
+        ("solve", "skirt", 5): lambda tries: tries == 1 and hang(tries),
         ("write", "skirt", 6): unwritable,
-        ("write", "sweater", 7): lambda tries: time.sleep(600),
+        ("write", "sweater", 7): hang,
     }
-    outcome = run(crowd(tmp_path, assets, 8, batch=2, timeout_s=2), pretending(tmp_path, faults))
+    outcome = run(crowd(tmp_path, assets, 8, batch=2), pretending(tmp_path, faults))
     failed = manifest(tmp_path / "out").query("status == 'failed'").set_index(["garment", "avatar"])["reason"]
     assert outcome.made == {"accepted": 13, "failed": 3}
     assert "crashed" in failed["skirt", "p/0001"] and "crashed" in failed["sweater", "p/0002"]
-    assert "timeout_s, 2 s (tried 2 times)" in failed["sweater", "p/0007"]
+    assert "timeout_s, 1800 s (tried 2 times)" in failed["sweater", "p/0007"]
 
 
 def test_a_garment_that_cannot_be_prepared_fails_its_own_rows_and_spares_the_gpus_worker(cluster, assets, tmp_path):
@@ -129,7 +134,7 @@ def test_workers_that_a_cluster_never_places_do_not_hide_an_unusable_gpu(cluster
 
 def test_a_gpu_node_that_is_taken_away_loses_no_row(doomed_node, assets, tmp_path):
     faults = dict.fromkeys((("solve", "skirt", body) for body in range(48)), doomed_node(num_gpus=1))
-    assert run(crowd(tmp_path, assets, 48, timeout_s=60), pretending(tmp_path, faults)).made == {"accepted": 96}
+    assert run(crowd(tmp_path, assets, 48), pretending(tmp_path, faults)).made == {"accepted": 96}
 
 
 def test_an_unusable_gpu_is_an_error_only_when_cuda_was_asked_for(cluster, assets, tmp_path, capsys):
