@@ -11,7 +11,7 @@ BIN := $(VENV)/bin
 # The kernels compile once, and are cached.
 WARM := $(BIN)/python -c "import lobofit.preview, pipeline.worker.solving as s; s.on_cpu()"
 
-.PHONY: demo test gpu-check repin fuzz lint bench bench-scaling bench-pipeline bench-poses bench-throughput bench-drape bench-rest bench-skinning ablations nightly assets
+.PHONY: demo test gpu-check repin fuzz lint bench bench-scaling bench-pipeline bench-poses bench-throughput bench-drape bench-rest bench-skinning bench-scheduling ablations nightly assets
 
 demo: $(VENV)/.base
 	$(BIN)/lobofit demo runs/demo
@@ -51,6 +51,9 @@ bench-throughput bench-drape: bench-%: $(VENV)/.base
 
 bench-skinning: $(VENV)/.base
 	$(BIN)/python -m benchmarks.skinning "$(SHARED)"
+
+bench-scheduling: $(VENV)/.base
+	$(BIN)/python -m benchmarks.scheduling
 
 assets: $(VENV)/.base
 	test -f runs/demo/assets/skirt_walk.pc2 || $(BIN)/lobofit demo runs/demo --assets-only

@@ -7,6 +7,7 @@ from collections import Counter
 from collections.abc import Callable, Iterator
 from concurrent.futures import ProcessPoolExecutor
 from contextlib import ExitStack, contextmanager
+from dataclasses import replace
 from functools import partial
 from itertools import islice
 from multiprocessing import get_context
@@ -120,7 +121,7 @@ def _read(job: Job, triples: list[Triple]) -> tuple[list[Any], float]:
     for triple in triples:
         reading.source(triple.garment)  # once for a whole run
     started = time.process_time()
-    return entry.read(job, triples), time.process_time() - started
+    return entry.read(replace(job, device="cuda"), triples), time.process_time() - started
 
 
 def main() -> None:

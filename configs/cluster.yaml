@@ -6,6 +6,6 @@ avatars:
   crowd: "s3://my-bucket/bodies/*.glb"
 cluster: {address: auto, autoscale: true}
 resources: {cpus: 1, memory_gb: 2, gpus: 1}
-workers: 200
+workers: 750 # CPU tasks at once: 15 to feed each of the 50 GPUs that deploy/rayjob.yaml allows
 format: npz
 body_format: npz

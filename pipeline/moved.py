@@ -4,11 +4,13 @@ from lobofit.moved import MOVED
 
 _WORK = ("bundle", "entry", "faults", "simulating", "solving", "targets", "verdict", "writing")
 _COMMANDS = ("baseline", "check", "compare", "demo", "export", "history", "plan", "refit", "report", "run")
-_EXECUTION = ("cluster", "dispatch", "feeder", "progress", "record", "remote", "run")
+_EXECUTION = ("cluster", "progress", "record", "remote", "run")
+_SCHEDULERS = ("pipeline.dispatch", "pipeline.feeder", "pipeline.execution.dispatch", "pipeline.execution.feeder")
 
 MOVED.update(
     {
         "pipeline.commands": "pipeline.cli",
+        **dict.fromkeys(_SCHEDULERS, "pipeline.execution.scheduler"),
         "pipeline.inspection": "pipeline.cli.inspection",
         "pipeline.work": "pipeline.worker",
         "pipeline.work.reading": "pipeline.planning.reading",

@@ -33,4 +33,5 @@ spec:
               - name: worker
                 image: lobofit
                 envFrom: [{secretRef: {name: s3}}]
-                resources: {limits: {cpu: "8", memory: 32Gi, nvidia.com/gpu: "1"}}
+                # A core for the GPU's worker and 15 to feed it, each with cluster.yaml's 2 GB. Ray keeps 30% for objects.
+                resources: {limits: {cpu: "16", memory: 64Gi, nvidia.com/gpu: "1"}}

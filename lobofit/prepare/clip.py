@@ -19,7 +19,6 @@ from lobofit.prepare.body import Body
 from lobofit.prepare.limbs import CorrectedPose, clear_limbs
 from lobofit.rig.posing import posed, retarget
 
-KEY_SECONDS = ClipCorrection.KEY_SECONDS
 _B_SPLINE_BASIS = np.array([[1, 4, 1, 0], [-3, 0, 3, 0], [3, -6, 3, 0], [-1, 3, -3, 1]]) / 6
 
 # Each rest body's most recent keys. They die with the body, are not pickled with it, and keep no motion alive.

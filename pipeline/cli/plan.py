@@ -2,11 +2,15 @@
 
 from argparse import Namespace
 from collections import Counter
+from collections.abc import Iterator
 from datetime import timedelta
 
 from manifests.storage import Place
 from manifests.store import Store
 from pipeline.config.load import load_config
+from pipeline.config.schema import IN_PROCESS, Config
+from pipeline.execution import cluster
+from pipeline.execution.placement import Placement, Workload, place
 from pipeline.execution.progress import warn
 from pipeline.machine import cores
 from pipeline.planning.inputs import Input
@@ -24,11 +28,17 @@ _DISK_A_BYTE = 1.5  # of the garment's file: a result and its solve
 def main(arguments: Namespace) -> int:
     plan = Plan(config := load_config(arguments.config, arguments.overrides))
     store, states = Store(Place(str(config.out))), Counter[str]()
-    for warning in [*plan.warnings, *(f"{place} is damaged. A run makes it good." for place in store.inspect())]:
+    for warning in [*plan.warnings, *(f"{part} is damaged. A run makes it good." for part in store.inspect())]:
         warn(warning)
     ledger, garments, unsolved = Ledger(plan, store), Counter[Input](), Counter[Input]()
     seconds = disk = 0.0
-    alike = Counter((triple.garment, ledger.needs(triple), triple.dressed(plan.job)) for triple in plan)
+    alike = Counter[tuple[Input, int, bool]]()
+    workload = Workload()
+    for triple in plan:
+        needs = ledger.needs(triple)
+        alike[triple.garment, needs, triple.dressed(plan.job)] += 1
+        if needs >= WRITING:
+            workload.add(triple)
     for (garment, needs, dressed), count in alike.items():
         seconds += count * _WEIGHTS_SECONDS * (dressed and needs >= WRITING)
         states[state_of(needs)] += count
@@ -54,7 +64,37 @@ def main(arguments: Namespace) -> int:
         print(f"    of the stale, {kept:,} need no solve")
     if sequences := sum(1 for _ in open_bundles(plan, store)):
         print(f"{counted(sequences, 'finished sequence')} to write whole")
+    placement = place(workload, config, _size(config))
+    if workload.rows:
+        print(*_where(config, workload, placement), sep="\n")
     basis = "this folder's timings" if timed else "typical timings"
-    print(f"time: about {timedelta(seconds=round(seconds / workers))} on {counted(workers, 'worker')}, from {basis}")
+    heading = "time with no GPU" if placement.on_gpus else "time"
+    print(f"{heading}: about {_duration(seconds / workers)} on {counted(workers, 'worker')}, from {basis}")
     print(f"disk: about {disk / 1e6:,.0f} MB in {config.out}")
     return 0
+
+
+def _duration(seconds: float) -> timedelta:
+    return timedelta(seconds=round(seconds))
+
+
+def _size(config: Config) -> cluster.Size:
+    """Planning neither starts Ray nor joins a cluster."""
+    if config.executor == IN_PROCESS:
+        return cluster.Size(gpus=0, cores=1)
+    return cluster.size(config, [cluster.gpu_node(config) if config.cluster.address else cluster.local_node(config)])
+
+
+def _where(config: Config, workload: Workload, placement: Placement) -> Iterator[str]:
+    size = f"{counted(placement.size.gpus, 'GPU worker')} and {counted(placement.size.cores, 'core')}"
+    if config.cluster.address and config.executor != IN_PROCESS:
+        yield f"where, if each node of the cluster has {size} (a run looks at the real ones):"
+    else:
+        yield f"where, with {size}:"
+    gpu_time = f", in an estimated {_duration(placement.gpu_seconds)} with {size}"
+    for devices, groups, note in [("GPUs", placement.on_gpus, gpu_time), ("CPUs", placement.on_cpus, "")]:
+        if groups:
+            garments = counted(len({garment.name for garment, _ in groups}), "garment")
+            simulated = workload.total({group for group in groups if workload.bodies[group]})
+            frames = f" ({counted(simulated, 'simulated frame')})" if simulated else ""
+            yield f"  on {devices}: {counted(workload.total(groups), 'triple')}{frames} of {garments}{note}"

@@ -4,12 +4,15 @@ import logging
 import os
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from glob import glob
+from math import ceil
 from types import ModuleType
 from typing import Any
 
 from lobofit.errors import InputError
-from pipeline.config.schema import Config
+from pipeline.config.checks import batch_of
+from pipeline.config.schema import Cluster, Config
 from pipeline.machine import cores
 
 # A worker outlives its tasks, and CUDA reads its list of devices once. So all stay visible, and a task picks its own.
@@ -17,7 +20,7 @@ WORKER_ENVIRONMENT = {"RAY_EXPERIMENTAL_NOSET_CUDA_VISIBLE_DEVICES": "1", "OPENB
 _FORWARDED = ("AWS_ENDPOINT_URL", "AWS_ENDPOINT_URL_S3", "AWS_REGION", "AWS_DEFAULT_REGION")  # no credentials
 _GPU_FILES = ("/dev/nvidiactl", "/dev/dxg")  # on Linux, and under WSL
 _LEAST_SHARE = 0.5  # of a GPU. A worker's batches fill it, so more workers would only take memory and cores.
-_FEEDERS = 15  # the most tasks that read and write for one GPU
+FEEDERS = 15  # the most tasks that read and write for one GPU
 
 
 def loopback_ray() -> ModuleType:
@@ -100,7 +103,7 @@ def capacity(config: Config, nodes: list[dict[str, float]], with_gpus: bool = Tr
         room = int(min(node.get("CPU", 0) / wanted.cpus, node.get("memory", 0) / max(wanted.memory_gb * 2**30, 1)))
         each = node.get("GPU", 0) * int(1 / gpus) if 0 < gpus < 1 else node.get("GPU", 0) // gpus if gpus else 0
         each = min(room, int(each))
-        feeding = max(each, min(room - each, _FEEDERS * int(node["GPU"]))) if each else 0
+        feeding = max(each, min(room - each, FEEDERS * int(node["GPU"]))) if each else 0
         solvers, feeders, cpus = solvers + each, feeders + feeding, cpus + max(0, room - each - feeding)
     if config.cluster.autoscale:  # work that waits is what makes a cluster grow
         more = max(config.workers or 0, solvers + feeders + cpus, 4)
@@ -110,6 +113,38 @@ def capacity(config: Config, nodes: list[dict[str, float]], with_gpus: bool = Tr
     most = config.workers or solvers + feeders + cpus
     solvers, feeders = min(solvers, most), min(feeders, most)
     return Capacity(min(cpus, most - feeders), solvers, gpus if solvers else 0, feeders)
+
+
+@dataclass(frozen=True)
+class Size:
+    """What work is placed by."""
+
+    gpus: int  # workers on GPUs
+    cores: int  # CPU tasks that could run if there were no such workers
+
+
+def size(config: Config, nodes: list[dict[str, float]], with_gpus: bool = True) -> Size:
+    """Of the nodes that are there. A cluster that has no GPU yet, but may gain some, counts as having one."""
+    fixed = replace(config, cluster=Cluster())
+    may_join = config.cluster.address and not batch_of(config.batch)  # CPUs keep `batch` only for their own work
+    if not capacity(fixed, nodes).solvers and (may_join or capacity(config, nodes).solvers):
+        nodes = [*nodes, gpu_node(config)]
+    return Size(capacity(fixed, nodes, with_gpus).solvers, capacity(fixed, nodes, with_gpus=False).cpus)
+
+
+def gpu_node(config: Config) -> dict[str, float]:
+    """A node with room for a GPU's worker and all of its feeders, to stand for those that cannot be seen."""
+    gpus = ceil(config.resources.gpus or 1)
+    return {"GPU": gpus, "CPU": (FEEDERS + 1) * gpus * config.resources.cpus, "memory": float("inf")}
+
+
+def local_node(config: Config) -> dict[str, float]:
+    """About what Ray would find on this machine, without starting it. Memory is not counted."""
+    gpus = len(glob("/dev/nvidia[0-9]*") or glob("/dev/dxg"))
+    if (visible := os.environ.get("CUDA_VISIBLE_DEVICES")) is not None:
+        gpus = min(gpus, sum(name not in ("", "-1") for name in visible.split(",")))
+    cpus = config.workers * config.resources.cpus if config.workers else cores()
+    return {"GPU": gpus, "CPU": cpus, "memory": float("inf")}
 
 
 def live_nodes() -> list[dict[str, float]]:

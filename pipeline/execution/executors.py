@@ -1,24 +1,26 @@
 """Where tasks run: on Ray, or one by one in this process."""
 
-from collections import deque
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Protocol
 
 from lobofit.errors import InputError
 from manifests.schema import Row
 from pipeline.config.schema import IN_PROCESS, Config
 from pipeline.execution import cluster
-from pipeline.execution.cluster import Capacity
-from pipeline.execution.retries import after_loss, cause_of_error
-from pipeline.planning.tasks import Job, Task, Worker
+from pipeline.execution.batching import TaskQueue
+from pipeline.execution.cluster import Capacity, Size
+from pipeline.execution.retries import Loss, after_loss
+from pipeline.planning.tasks import Job, Worker
 
 
 class Executor(Protocol):
+    def size(self, with_gpus: bool) -> Size: ...
+
     def capacity(self, with_gpus: bool) -> Capacity: ...
 
-    def results(self, job: Job, tasks: Iterator[Task], with_gpus: bool) -> Iterator[list[list[Row]]]:
+    def results(self, job: Job, for_cpus: TaskQueue, for_gpus: TaskQueue) -> Iterator[list[list[Row]]]:
         """The rows of the items that have just ended. It may give none, so that the caller can act."""
 
 
@@ -38,20 +40,24 @@ class InProcess:
     config: Config
     worker: Worker
 
+    def size(self, with_gpus: bool) -> Size:
+        return Size(gpus=0, cores=1)
+
     def capacity(self, with_gpus: bool) -> Capacity:
         return Capacity(cpus=1)
 
-    def results(self, job: Job, tasks: Iterator[Task], with_gpus: bool) -> Iterator[list[list[Row]]]:
-        again = deque[Task]()
-        while task := again.popleft() if again else next(tasks, None):
+    def results(self, job: Job, for_cpus: TaskQueue, for_gpus: TaskQueue) -> Iterator[list[list[Row]]]:
+        while for_cpus:
+            task = for_cpus.take()
             self.worker.prepare(job)
             for done, item in enumerate(task.items):
                 try:
                     rows = self.worker.work(item, job)
                 except Exception as error:
-                    more, lost = after_loss(task, done, cause_of_error(error, job.out), self.config.retries, False)
-                    again += more
-                    yield [lost] if lost else []
+                    unreported = replace(task, items=task.items[done:])
+                    tasks, failed = after_loss(unreported, job, Loss.of(error, job.out), self.config.retries)
+                    for_cpus.put_back(tasks)
+                    yield failed
                     break
                 yield [rows]
 
@@ -61,16 +67,18 @@ class OnRay:
     config: Config
     worker: Worker
 
-    def capacity(self, with_gpus: bool) -> Capacity:
+    def size(self, with_gpus: bool) -> Size:
+        """It raises if no node can work."""
         nodes = cluster.live_nodes()
-        room = cluster.capacity(self.config, nodes, self.worker.steps is not None)
+        room = cluster.capacity(self.config, nodes, with_gpus)
         if not room.solvers and not room.cpus:
             raise InputError(cluster.unmet(self.config, nodes), named=True)
-        return room if with_gpus else cluster.capacity(self.config, nodes, with_gpus=False)
+        return cluster.size(self.config, nodes, with_gpus)
 
-    def results(self, job: Job, tasks: Iterator[Task], with_gpus: bool) -> Iterator[list[list[Row]]]:
-        from pipeline.execution.dispatch import Dispatcher  # which imports Ray
-        from pipeline.execution.feeder import Feeder
+    def capacity(self, with_gpus: bool) -> Capacity:
+        return cluster.capacity(self.config, cluster.live_nodes(), with_gpus)
 
-        feeder = Feeder(self.config, job, self.worker.steps) if self.worker.steps and with_gpus else None
-        return Dispatcher(self.config, self.worker, feeder).results(tasks)
+    def results(self, job: Job, for_cpus: TaskQueue, for_gpus: TaskQueue) -> Iterator[list[list[Row]]]:
+        from pipeline.execution.scheduler import Scheduler  # which imports Ray
+
+        return Scheduler(self.config, self.worker, job, for_cpus, for_gpus).results()

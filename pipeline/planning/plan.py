@@ -4,12 +4,13 @@ import random
 from collections.abc import Iterable, Iterator, Sequence
 from copy import copy
 from dataclasses import replace
-from itertools import groupby, islice, pairwise
+from itertools import pairwise
 
 import numpy as np
 
 import lobofit
 from lobofit.backend.arrays import Array
+from lobofit.constants.pose import ClipCorrection
 from lobofit.errors import InputError
 from manifests.planned import Planned
 from manifests.schema import digest
@@ -22,7 +23,7 @@ from pipeline.planning.inputs import Input, Reader, avatars_of
 from pipeline.planning.listed import listed_triples
 from pipeline.planning.modes import Mode
 from pipeline.planning.part_names import check_part_names
-from pipeline.planning.tasks import Batch, Job, Task, Triple
+from pipeline.planning.tasks import Job, Triple
 
 TILE = 4  # garments that take turns on each posed avatar. Workers keep as many prepared.
 CHUNK = 8  # frames of a sequence in one task
@@ -185,7 +186,6 @@ def _pose(reader: Reader, name: str, entry: PoseConfig) -> tuple[Input[PoseConfi
     """A pose, and its chosen frames. Those of a simulation are mended as one clip, and so are frames that are close."""
     if not entry.motion:
         return None, [0]
-    from lobofit.prepare.clip import KEY_SECONDS
     from pipeline.planning import reading  # slow to import, and a run at rest does without
 
     pose = reader.input(name, entry)
@@ -193,34 +193,8 @@ def _pose(reader: Reader, name: str, entry: PoseConfig) -> tuple[Input[PoseConfi
     frames: Sequence[int] = frame_range(entry.frames, len(motion))
     if not frames:
         raise InputError(f"poses.{name}.frames: {entry.frames} has none of the {len(motion)} frames.", named=True)
-    close = entry.sample is None and len(frames) > 1 and (frames[1] - frames[0]) / motion.fps < KEY_SECONDS + 1e-9
+    interval = (frames[1] - frames[0]) / motion.fps if len(frames) > 1 else np.inf
+    close = entry.sample is None and interval < ClipCorrection.KEY_SECONDS + 1e-9
     if entry.sample is not None:
         frames = sorted(random.Random(entry.seed).sample(frames, min(entry.sample, len(frames))))
     return replace(pose, smooth=bool(entry.clear_limbs and (entry.simulate or close))), frames
-
-
-def tasks(job: Job, triples: Iterable[Triple], most: int = CHUNK, batch: int | None = None) -> Iterator[Task]:
-    """Neighbours that share a posed avatar, or frames of one sequence, go to one worker together. Or a `batch` does."""
-    if batch and batch > 1:
-        yield from (Task(job, (Batch(some) if len(some) > 1 else some[0],)) for some in _batches(triples, batch))
-        return
-
-    def shared(triple: Triple) -> tuple[object, ...]:
-        moving = triple.mode is Mode.CACHED
-        return triple.avatar.name, *((triple.garment.name,) if moving else (triple.pose_name, triple.frame))
-
-    for _, group in groupby(triples, shared):
-        while items := tuple(islice(group, most)):
-            yield Task(job, items)
-
-
-def _batches(triples: Iterable[Triple], size: int) -> Iterator[tuple[Triple, ...]]:
-    """Each of one garment. No more than a tile's garments are being filled at once."""
-    filling: dict[Input[GarmentConfig], list[Triple]] = {}
-    for triple in triples:
-        if (garment := triple.garment) not in filling and len(filling) == TILE:
-            yield tuple(filling.pop(next(iter(filling))))
-        filling.setdefault(garment, []).append(triple)
-        if len(filling[garment]) == size:
-            yield tuple(filling.pop(garment))
-    yield from map(tuple, filling.values())

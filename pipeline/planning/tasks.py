@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from functools import cached_property, lru_cache
 from typing import Any
 from uuid import uuid4
@@ -12,11 +12,11 @@ from manifests.schema import FAILED, Row, digest, row_id
 from pipeline.config.schema import AvatarConfig, GarmentConfig, Limits, PoseConfig
 from pipeline.planning.inputs import Input
 from pipeline.planning.modes import Mode
-from pipeline.words import counted
 
 STORAGE = "storage"  # how the reason of a row that could not be read or written begins
 WRITER_VERSION = 1  # raise it whenever a solve would be written to other files, so that runs write their rows again
 _PER_FOLDER = 500
+Garment = Input[GarmentConfig]
 
 
 @dataclass(frozen=True)
@@ -98,6 +98,11 @@ class Triple:
         return (self,)
 
     @property
+    def batchable(self) -> bool:
+        """The paper's solver takes one triple at a time."""
+        return not self.garment.entry.settings or self.garment.entry.settings.solver != "paper"
+
+    @property
     def body(self) -> tuple[object, ...]:
         """Equal for triples that dress the same posed avatar."""
         return self.avatar.name, self.garment.name if self.mode is Mode.CACHED else "", self.pose_name, self.frame
@@ -177,9 +182,13 @@ class Triple:
 
 @dataclass(frozen=True)
 class Batch:
-    """Triples of one garment, for a CPU to solve together."""
+    """Two or more triples that are solved together."""
 
     triples: tuple[Triple, ...]
+
+
+def solved_together(triples: Sequence[Triple]) -> Triple | Batch:
+    return triples[0] if len(triples) == 1 else Batch(tuple(triples))
 
 
 @dataclass(frozen=True)
@@ -204,30 +213,32 @@ class Bundle:
 
 @dataclass(frozen=True)
 class Task:
-    """Items that share what a worker prepares. Each is reported as soon as it is done."""
+    """Triples, batches or bundles that one worker takes in order. Each is reported as soon as it is done."""
 
-    job: Job
     items: tuple[Any, ...]
-    attempts: int = 0  # that the first item has lost
+    attempts: int = 0  # lost so far. They count only once an item is alone in its task.
 
-    def from_item(self, index: int, attempts: int = 0) -> "Task":
-        return replace(self, items=self.items[index:], attempts=attempts)
+    @classmethod
+    def of(cls, triples: Sequence[Triple], attempts: int = 0) -> "Task":
+        """With one item, which has all of these; or with none."""
+        return cls((solved_together(triples),) if triples else (), attempts)
 
-
-def tried(cause: str, attempts: int) -> str:
-    return f"{cause} (tried {counted(attempts, 'time')})"
-
-
-def given_up(item: Triple | Bundle, job: Job, cause: str, attempts: int) -> list[Row]:
-    return item.failed(job, tried(cause, attempts))
+    def partition(self, chosen: Callable[[Triple], bool]) -> tuple["Task", "Task"]:
+        """Its chosen triples, and its others, each in the same order and batches."""
+        halves: dict[bool, list[Triple | Batch]] = {True: [], False: []}
+        for item in self.items:
+            for wanted, items in halves.items():
+                if triples := [triple for triple in item.triples if chosen(triple) == wanted]:
+                    items.append(solved_together(triples))
+        return Task(tuple(halves[True]), self.attempts), Task(tuple(halves[False]), self.attempts)
 
 
 @dataclass(frozen=True)
 class Steps:
-    """A triple's work in parts, so that only the solve holds a GPU."""
+    """Reading, solving and writing apart, so that only the solve holds a GPU."""
 
     prepare: Callable[[Job], None]  # once a task
-    garment: Callable[[Job, Input[GarmentConfig]], Any]
+    garment: Callable[[Job, Garment], Any]
     read: Callable[[Job, Sequence[Triple]], list[Any]]
     open_solver: Callable[[Job, list[Any], float], Any]  # given a worker's GPUs and its share; or why it cannot
     write: Callable[[Job, Sequence[Triple], list[Any], list[Any]], list[Row]]
@@ -235,7 +246,7 @@ class Steps:
 
 @dataclass(frozen=True)
 class Worker:
-    """What tasks run on a CPU: `prepare` once a task, and `work` for each item. With `steps`, GPUs can be used too."""
+    """A CPU's task calls `prepare` once, then `work`, which is all three steps, for each item. GPUs need `steps`."""
 
     work: Callable[[Any, Job], list[Row]]
     prepare: Callable[[Job], None] = lambda job: None

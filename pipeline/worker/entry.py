@@ -9,7 +9,8 @@ from typing import Any
 
 from manifests.schema import Row
 from pipeline.machine import use_threads
-from pipeline.planning.tasks import Batch, Bundle, Job, Steps, Triple, Worker
+from pipeline.planning.tasks import Batch, Bundle, Garment, Job, Steps, Triple, Worker
+from pipeline.worker.device_faults import check_gpu
 from pipeline.worker.faults import Failure, caught
 
 
@@ -27,34 +28,35 @@ def prepare(job: Job) -> None:
 
 
 def work(item: Triple | Batch | Bundle, job: Job) -> list[Row]:
-    """All three steps, on this process's CPU."""
+    """Read, solve and write, all on this process's CPU."""
     from pipeline.worker.bundle import write_bundle
     from pipeline.worker.solving import on_cpu
-    from pipeline.worker.targets import stage
 
     if isinstance(item, Bundle):
         rows = caught(write_bundle, item, job)
         return item.failed(job, rows.recorded(job.out)) if isinstance(rows, Failure) else rows
-    staged = [caught(stage, triple, job) for triple in item.triples]
-    return write(job, item.triples, staged, on_cpu().solve(job, item.triples, staged, partial(garment, job)))
+    staged = read(job, item.triples)
+    solved = on_cpu().solve(job, item.triples, staged, partial(garment, job))
+    return write(job, item.triples, staged, solved)
 
 
-def garment(job: Job, given: Any) -> Any:
+def garment(job: Job, given: Garment) -> Any:
     from pipeline.worker.targets import prepared
 
     return caught(prepared, given)
 
 
-def garment_for_gpus(job: Job, given: Any) -> Any:
+def garment_for_gpus(job: Job, given: Garment) -> Any:
     """It also writes the layers' sources, so that no task that writes a row has to prepare the garment too."""
     from pipeline.worker.outputs import Outputs
     from pipeline.worker.training import write_source
 
-    if not isinstance(found := garment(job, given), Failure):
+    prepared = garment(job, given)
+    if not isinstance(prepared, Failure):
         for layer in range(len(given.entry.layers)):
             with suppress(OSError):  # a row's own writing meets any fault again
                 caught(write_source, Outputs(job.out), given, layer)
-    return found
+    return prepared
 
 
 def prepare_feeder(job: Job) -> None:
@@ -63,12 +65,12 @@ def prepare_feeder(job: Job) -> None:
 
 
 def read(job: Job, triples: Sequence[Triple]) -> list[Any]:
-    """With all that the host can do for each body done, so that the GPU's worker need not."""
+    """For a GPU it also does all that the host can do for each body, so that the GPU's worker need not."""
     from pipeline.worker.targets import Staged, stage
 
     def finished(triple: Triple) -> Staged:
         staged = stage(triple, job)
-        if not staged.stored:
+        if job.device != "cpu" and not staged.stored:
             staged.precompute()
         return staged
 
@@ -86,15 +88,19 @@ def open_solver(job: Job, gpus: list[Any], share: float) -> Any:
     if fault := cuda_fault(index):
         return fault
     solver = caught(Solver, f"cuda:{index}", share)
-    return f"{solver.reason}." if isinstance(solver, Failure) else solver
+    if isinstance(solver, Failure):
+        check_gpu([solver])  # after a CUDA error, another worker is tried
+        return f"{solver.reason}."
+    return solver
 
 
 def write(job: Job, triples: Sequence[Triple], staged: Sequence[Any], solved: Sequence[Any]) -> list[Row]:
     from pipeline.worker import writing
 
-    return [
-        row for triple, *own in zip(triples, staged, solved, strict=True) for row in writing.write(triple, job, *own)
-    ]
+    rows = []
+    for triple, target, result in zip(triples, staged, solved, strict=True):
+        rows += writing.write(triple, job, target, result)
+    return rows
 
 
 REFIT = Worker(work, prepare, Steps(prepare_feeder, garment_for_gpus, read, open_solver, write))

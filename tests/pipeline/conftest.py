@@ -17,14 +17,14 @@ from tests.support import QUICK, write_config
 @pytest.fixture(scope="session")
 def cluster():
     """Real nodes on loopback, one of them with a logical GPU. This process stays connected."""
-    os.environ["RAY_worker_niceness"] = "0"  # at Ray's 15, workers starve on a busy machine
+    os.environ.update(RAY_worker_niceness="0")  # at Ray's 15, workers starve on a busy machine
     ray = loopback_ray()
     from ray.cluster_utils import Cluster
 
-    nodes = Cluster(
-        initialize_head=True,
-        head_node_args={"num_cpus": 1, "include_dashboard": False, "object_store_memory": 80 << 20},
-    )
+    # A dead node refuses each check at once, so it is missed sooner. A slow one still has 10 s to answer each.
+    checks = {"health_check_initial_delay_ms": 0, "health_check_period_ms": 300}
+    head = {"num_cpus": 1, "include_dashboard": False, "object_store_memory": 80 << 20, "_system_config": checks}
+    nodes = Cluster(initialize_head=True, head_node_args=head)
     nodes.add_node(num_cpus=1, num_gpus=1, object_store_memory=80 << 20)
     ray.init(address=nodes.address, log_to_driver=False)
     yield nodes
@@ -35,13 +35,13 @@ def cluster():
 @pytest.fixture
 def hang(tmp_path, monkeypatch):
     """A fault that never ends. It names its task, and for that task alone the driver's clock jumps by a year."""
-    from pipeline.execution import dispatch, feeder, remote
+    from pipeline.execution.remote import Step
 
-    def overdue(awaited, since, config):
-        reference = awaited.completed() if hasattr(awaited, "completed") else awaited
-        if since is not None and (tmp_path / f"hung.{reference.task_id().hex()}").exists():
-            since -= 365 * 86400
-        return remote.overdue(awaited, since, config)
+    real_idle_seconds = Step.idle_seconds
+
+    def idle_seconds(step):
+        hung = step.since is not None and (tmp_path / f"hung.{step.stream.completed().task_id().hex()}").exists()
+        return real_idle_seconds(step) + (365 * 86400 if hung else 0)
 
     def fault(tries):
         import ray
@@ -49,8 +49,7 @@ def hang(tmp_path, monkeypatch):
         (tmp_path / f"hung.{ray.get_runtime_context().get_task_id()}").touch()
         threading.Event().wait()
 
-    for module in (dispatch, feeder):
-        monkeypatch.setattr(module, "overdue", overdue)
+    monkeypatch.setattr(Step, "idle_seconds", idle_seconds)
     return fault
 
 

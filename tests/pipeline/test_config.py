@@ -7,8 +7,9 @@ import yaml
 from lobofit import InputError, Settings, refit
 from pipeline.config.load import load_config
 from pipeline.config.schema import Cluster, Config, Limits, Resources
+from pipeline.execution.batching import cpu_tasks
 from pipeline.execution.cluster import Capacity, capacity
-from pipeline.planning.plan import Plan, tasks
+from pipeline.planning.plan import Plan
 from tests.support import ROOT, command, write_config
 
 
@@ -154,9 +155,7 @@ def test_shards_partition_and_a_sample_is_stable_as_the_run_grows(crowd):
 
 def test_garments_take_turns_on_each_posed_avatar(crowd):
     plan = Plan(load_config(crowd))
-    assert {tuple(triple.garment.name for triple in task.items) for task in tasks(plan.job, plan)} == {
-        ("skirt", "sweater")
-    }
+    assert {tuple(triple.garment.name for triple in task.items) for task in cpu_tasks(plan)} == {("skirt", "sweater")}
 
 
 def test_a_list_of_triples(crowd, tmp_path):
@@ -203,7 +202,7 @@ def test_a_wrong_batch_is_named(assets, tmp_path, value):
 
 def test_batches_hold_one_garment_and_leave_no_triple_out(crowd):
     plan = Plan(load_config(crowd, ["batch=7"]))
-    batches = [item.triples for task in tasks(plan.job, plan, batch=plan.job.batch) for item in task.items]
+    batches = [item.triples for task in cpu_tasks(plan, batch=plan.job.batch) for item in task.items]
     assert all(len({triple.garment for triple in batch}) == 1 for batch in batches) and max(map(len, batches)) == 7
     assert sorted(t.ids() for batch in batches for t in batch) == sorted(triple.ids() for triple in plan)
     assert plan.job.fingerprint == Plan(load_config(crowd)).job.fingerprint

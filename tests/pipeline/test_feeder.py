@@ -6,14 +6,16 @@ import time
 from dataclasses import replace
 from types import SimpleNamespace
 
+import numpy as np
 import pytest
 
 from lobofit import InputError
 from pipeline.config.load import load_config
-from pipeline.execution import feeder
+from pipeline.execution import batching, remote, scheduler
 from pipeline.execution.run import run
 from pipeline.planning.tasks import Steps, Worker
 from pipeline.worker import entry
+from pipeline.worker.faults import Failure, caught
 from tests.support import manifest, write_config
 
 
@@ -27,44 +29,61 @@ def crowd(folder, assets, bodies, **more):
 def pretending(folder, faults=None, unusable=None):
     """Steps that do no refit, log what they are given, and do `faults[step, garment, body]` given its tries."""
 
-    def visit(step, triples):
+    def visit(step, job, triples):
+        assert job.device == "cuda"
         with open(folder / "log", "a") as log:
             log.write(f"{step} {len(triples)} {os.getpid()}\n")
+        failures = []
         for triple in triples:
+            failure = None
             if fault := (faults or {}).get((step, triple.garment.name, triple.ordinal)):
                 with open(tries := folder / f"{step}.{triple.garment.name}.{triple.ordinal}", "a") as file:
                     file.write(".")
-                fault(tries.stat().st_size)
-        return [triple.ids() for triple in triples]
+                failure = fault(tries.stat().st_size)
+            failures.append(failure if isinstance(failure, Failure) else None)
+        return failures
+
+    def check(triples, staged):
+        for triple, (ids, array) in zip(triples, staged, strict=True):
+            assert ids == triple.ids()
+            array.sort()  # as scipy does, which Ray's own arrays would refuse
 
     def solve(job, triples, staged, garments):
-        assert staged == visit("solve", triples)
-        return [
-            own if garments(t.garment) == t.garment.name else garments(t.garment)
-            for t, own in zip(triples, staged, strict=True)
-        ]
+        check(triples, staged)
+        results = []
+        for triple, failure in zip(triples, visit("solve", job, triples), strict=True):
+            prepared = garments(triple.garment)
+            if isinstance(prepared, Failure):
+                results.append(prepared)
+                continue
+            assert prepared[0] == triple.garment.name
+            prepared[1].sort()
+            results.append(failure or triple.ids())
+        return results
 
     def write(job, triples, staged, solved):
-        assert staged == visit("write", triples)
-        return [
-            triple.rows(job)[0]
-            | (
-                {"status": "accepted", "device": "cuda"}
-                if own == triple.ids()
-                else {"status": "failed", "reason": own.reason}
-            )
-            for triple, own in zip(triples, solved, strict=True)
-        ]
+        visit("write", job, triples)
+        check(triples, staged)
+        rows = []
+        for triple, result in zip(triples, solved, strict=True):
+            if isinstance(result, Failure):
+                rows += triple.failed(job, result.reason)
+            else:
+                assert result == triple.ids()
+                rows.append(triple.rows(job)[0] | {"status": "accepted", "device": "cuda"})
+        return rows
 
     def work(item, job):
+        assert job.device == "cpu"
         return [row | {"status": "accepted", "device": "cpu"} for triple in item.triples for row in triple.rows(job)]
 
     def garment(job, given):
         (faults or {}).get(("prepare", given.name), lambda: None)()
-        return given.name
+        return given.name, np.arange(9)
 
     def read(job, triples):
-        return visit("read", triples)
+        visit("read", job, triples)
+        return [(triple.ids(), np.arange(9)) for triple in triples]
 
     def open_solver(job, gpus, share):
         return unusable or SimpleNamespace(solve=solve)
@@ -88,8 +107,8 @@ def test_one_worker_owns_the_gpu_and_reading_stays_a_bounded_way_ahead(cluster, 
     for step, count, _ in log:
         ahead += count * {"read": 1, "solve": 0, "write": -1}[step]
         most = max(most, ahead)
-    assert 2 * 16 < most <= (feeder._DEPTH + 1) * 16
-    assert len({(count, pid) for step, count, pid in log if step == "solve"}) == 1
+    assert 2 * 16 < most <= scheduler._DEPTH * 16
+    assert [count for count, _ in {(count, pid) for step, count, pid in log if step == "solve"}] == [8]
 
 
 def test_a_fault_in_any_step_costs_one_triple(cluster, hang, assets, tmp_path):
@@ -111,6 +130,38 @@ def test_a_fault_in_any_step_costs_one_triple(cluster, hang, assets, tmp_path):
     assert "timeout_s, 1800 s (tried 2 times)" in failed["sweater", "p/0007"]
 
 
+def test_a_cuda_error_replaces_the_worker_and_is_never_an_internal_error(cluster, assets, tmp_path):
+    def illegal_access():
+        raise RuntimeError("CUDA error: an illegal memory access was encountered\nFor debugging consider...")
+
+    faults = {
+        ("solve", "skirt", 0): lambda tries: tries == 1 and illegal_access(),
+        ("solve", "sweater", 0): lambda tries: caught(illegal_access),
+    }
+    outcome = run(crowd(tmp_path, assets, 1), pretending(tmp_path, faults))
+    assert outcome.made == {"accepted": 1, "failed": 1}
+    assert list(outcome.reasons) == [
+        "its GPU failed: RuntimeError: CUDA error: an illegal memory access was encountered (tried 2 times)"
+    ]
+    assert len({pid for step, _, pid in logged(tmp_path) if step == "solve"}) == 3
+
+
+def test_the_time_limit_starts_again_with_each_row_that_is_read_or_written(monkeypatch):
+    """Each row takes 6 s on this clock, as with `dressed`."""
+    clock = SimpleNamespace(now=0.0)
+    monkeypatch.setattr(remote, "time", SimpleNamespace(monotonic=lambda: clock.now))
+
+    def slow(job, triples, *_):
+        clock.now += 6 * len(triples)
+        return list(triples)
+
+    steps = Steps(lambda job: None, None, slow, None, slow)
+    triples = list(range(32))
+    for step, values in [(remote.read, []), (remote.write, [remote.pack(triples)] * 2)]:
+        times = [clock.now for _ in step._function(steps, None, triples, *values)]
+        assert times[-1] - times[0] == 6 * 32 and np.diff(times).max() == 6
+
+
 def test_a_garment_that_cannot_be_prepared_fails_its_own_rows_and_spares_the_gpus_worker(cluster, assets, tmp_path):
     outcome = run(
         crowd(tmp_path, assets, 12), pretending(tmp_path, {("prepare", "skirt"): lambda: ctypes.string_at(0)})
@@ -123,11 +174,11 @@ def test_many_garments_on_few_bodies_still_go_in_small_loads(cluster, assets, tm
     garments = {f"g{k}": {"mesh": assets / "skirt.obj", "source": assets / "model.glb"} for k in range(40)}
     config = crowd(tmp_path, assets, 2, own_garments=garments, batch="auto")
     assert run(config, pretending(tmp_path)).made == {"accepted": 80}
-    assert max(count for _, count, _ in logged(tmp_path)) <= 2 * feeder._GARMENTS
+    assert max(count for _, count, _ in logged(tmp_path)) <= 2 * batching.MOST_GARMENTS
 
 
 def test_workers_that_a_cluster_never_places_do_not_hide_an_unusable_gpu(cluster, assets, tmp_path, monkeypatch):
-    monkeypatch.setattr(feeder, "_GRACE_S", 1)
+    monkeypatch.setattr(scheduler, "_GRACE_S", 1)
     with pytest.raises(InputError, match="no driver"):
         run(crowd(tmp_path, assets, 9, cluster={"autoscale": True}), pretending(tmp_path, unusable="no driver."))
 
