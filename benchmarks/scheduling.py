@@ -21,52 +21,51 @@ from manifests.schema import Row
 from pipeline.config.load import load_config
 from pipeline.execution.cluster import loopback_ray
 from pipeline.execution.run import run
-from pipeline.planning.tasks import Garment, Job, Steps, Triple, Worker
+from pipeline.planning.tasks import Job, Steps, Triple, Worker
 
-_SOLVE_S = 0.0068  # a row, as an H100 took at rest
-_CORES = 3  # of each node. With so few feeders, each must be quicker than a real one to load them as much as 15 are.
-_READ_S = 0.008
-_WRITE_S = 0.001
-_ROW_BYTES = 20_000  # through the object store, each way. Real rows have 40 times as many.
+# The seconds that a row holds its GPU, and the garments of each run. The second is an H100's pace at rest.
+_RUNS = ((0.02, 64), (0.0068, 96))
+_BODIES = 500
+_CORES = 2  # for each GPU. One process stands for its 15 feeders, and waits for these shares of the GPU's time.
+_READING = 0.4
+_WRITING = 0.05
+_ROW_BYTES = 5000  # through the object store, each way. A real row has 170 times as many.
 
 
 @dataclass(frozen=True)
-class _WaitingSolver:
+class _Waiting:
+    """The steps, and the solver."""
+
+    row_s: float
+
+    def read(self, job: Job, triples: Sequence[Triple]) -> list[Any]:
+        time.sleep(_READING * self.row_s * len(triples))
+        return [np.zeros(_ROW_BYTES, np.uint8) for _ in triples]
+
+    def open_solver(self, job: Job, gpus: list[Any], share: float) -> "_Waiting":
+        return self
+
     def solve(self, job: Job, triples: Sequence[Triple], staged: Sequence[Any], garments: Any) -> list[Any]:
         started = time.monotonic()
-        time.sleep(_SOLVE_S * len(triples))
+        time.sleep(self.row_s * len(triples))
         with open(Path(job.out).with_name("calls.csv"), "a") as log:
             log.write(f"{os.getpid()},{len(triples)},{started},{time.monotonic()}\n")
         return list(staged)
+
+    def write(self, job: Job, triples: Sequence[Triple], staged: list[Any], solved: list[Any]) -> list[Row]:
+        time.sleep(_WRITING * self.row_s * len(triples))
+        return [row | {"status": "accepted"} for triple in triples for row in triple.rows(job)]
 
 
 def _nothing(*_: object) -> Any:
     return []
 
 
-def _garment(job: Job, garment: Garment) -> str:
-    return garment.name
-
-
-def _read(job: Job, triples: Sequence[Triple]) -> list[Any]:
-    time.sleep(_READ_S * len(triples))
-    return [np.zeros(_ROW_BYTES, np.uint8) for _ in triples]
-
-
-def _open_solver(job: Job, gpus: list[Any], share: float) -> _WaitingSolver:
-    return _WaitingSolver()
-
-
-def _write(job: Job, triples: Sequence[Triple], staged: list[Any], solved: list[Any]) -> list[Row]:
-    time.sleep(_WRITE_S * len(triples))
-    return [row | {"status": "accepted"} for triple in triples for row in triple.rows(job)]
-
-
-def _config(folder: Path, garments: int, bodies: int) -> Path:
+def _config(folder: Path, garments: int) -> Path:
     """Its files are never opened as meshes. The device is `auto`."""
     for k in range(garments):
         (folder / f"g{k}.obj").write_text(f"# {k}")
-    inputs = {"garments": {"g": {"mesh": "g*.obj", "source": "g0.obj"}}, "avatars": {"p": {"population": bodies}}}
+    inputs = {"garments": {"g": {"mesh": "g*.obj", "source": "g0.obj"}}, "avatars": {"p": {"population": _BODIES}}}
     (folder / "config.yaml").write_text(json.dumps(inputs | {"out": "out", "resources": {"memory_gb": 0.05}}))
     return folder / "config.yaml"
 
@@ -86,34 +85,41 @@ def _figures(calls: pd.DataFrame, gpus: int) -> dict[str, float]:
     }
 
 
+def _measure(row_s: float, garments: int, gpus: int) -> dict[str, float]:
+    waiting = _Waiting(row_s)
+    worker = Worker(_nothing, steps=Steps(_nothing, _nothing, waiting.read, waiting.open_solver, waiting.write))
+    with tempfile.TemporaryDirectory() as folder:
+        config = load_config(_config(Path(folder), garments))
+        cpu_before = time.process_time()
+        outcome = run(config, worker)
+        driver_s = time.process_time() - cpu_before
+        calls = pd.read_csv(Path(folder, "calls.csv"), names=["worker", "rows", "start", "end"])
+    triples = garments * _BODIES
+    assert outcome.made == {"accepted": triples}, outcome
+    whole = {"ms a row": 1000 * row_s, "triples": triples, "seconds": outcome.seconds}
+    costs = {"driver's CPU, ms a row": 1000 * driver_s / triples, "load": os.getloadavg()[0]}
+    return whole | _figures(calls, gpus) | costs
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--gpus", type=int, default=8)
-    parser.add_argument("--garments", type=int, default=224)
-    parser.add_argument("--bodies", type=int, default=500)
-    arguments = parser.parse_args()
+    gpus = parser.parse_args().gpus
     os.environ.update(RAY_worker_niceness="0")
     ray = loopback_ray()
     from ray.cluster_utils import Cluster
 
-    memory = {"object_store_memory": 400 << 20}
+    memory: dict[str, Any] = {"object_store_memory": 200 << 20}
     nodes = Cluster(initialize_head=True, head_node_args={"num_cpus": 0, "include_dashboard": False, **memory})
     try:
-        for gpus in filter(None, [arguments.gpus // 2, arguments.gpus - arguments.gpus // 2]):
-            nodes.add_node(num_cpus=_CORES * gpus, num_gpus=gpus, **memory)
+        for count in filter(None, [gpus // 2, gpus - gpus // 2]):
+            nodes.add_node(num_cpus=_CORES * count, num_gpus=count, **memory)
         ray.init(address=nodes.address, log_to_driver=False)
-        with tempfile.TemporaryDirectory() as folder:
-            config = load_config(_config(Path(folder), arguments.garments, arguments.bodies))
-            cpu_before = time.process_time()
-            outcome = run(config, Worker(_nothing, steps=Steps(_nothing, _garment, _read, _open_solver, _write)))
-            driver_s = time.process_time() - cpu_before
-            calls = pd.read_csv(Path(folder, "calls.csv"), names=["worker", "rows", "start", "end"])
+        for row_s, garments in _RUNS:
+            print(table([_measure(row_s, garments, gpus)]), flush=True)
     finally:
         ray.shutdown()
         nodes.shutdown()
-    assert outcome.made == {"accepted": arguments.garments * arguments.bodies}, outcome
-    whole = {"triples": outcome.made.total(), "seconds": outcome.seconds, "driver's CPU seconds": driver_s}
-    print(table([whole | _figures(calls, arguments.gpus) | {"load": os.getloadavg()[0]}]))
 
 
 if __name__ == "__main__":

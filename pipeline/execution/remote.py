@@ -132,7 +132,7 @@ class _GpuWorker:
 
 
 # It holds no CPU in Ray's books, or on a small node its own feeders could never run. `cluster.capacity` leaves it one.
-GpuWorker: Any = ray.remote(num_cpus=0, max_restarts=0, enable_task_events=False)(_GpuWorker)
+GpuWorker: Any = ray.remote(num_cpus=0, max_restarts=0)(_GpuWorker)
 
 
 @dataclass(eq=False)

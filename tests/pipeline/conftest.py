@@ -21,10 +21,10 @@ def cluster():
     ray = loopback_ray()
     from ray.cluster_utils import Cluster
 
-    # A dead node refuses each check at once, so it is missed sooner. A slow one still has 10 s to answer each.
-    checks = {"health_check_initial_delay_ms": 0, "health_check_period_ms": 300}
-    head = {"num_cpus": 1, "include_dashboard": False, "object_store_memory": 80 << 20, "_system_config": checks}
-    nodes = Cluster(initialize_head=True, head_node_args=head)
+    nodes = Cluster(
+        initialize_head=True,
+        head_node_args={"num_cpus": 1, "include_dashboard": False, "object_store_memory": 80 << 20},
+    )
     nodes.add_node(num_cpus=1, num_gpus=1, object_store_memory=80 << 20)
     ray.init(address=nodes.address, log_to_driver=False)
     yield nodes
