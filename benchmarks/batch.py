@@ -22,7 +22,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from benchmarks.common import table
 from lobofit import method
 from lobofit.backend import devices
-from lobofit.optim import substructuring
+from lobofit.constants.numerics import Substructuring
 from pipeline.config.load import load_config
 from pipeline.planning import reading
 from pipeline.planning.plan import Plan
@@ -161,7 +161,7 @@ def main() -> None:
         last = slice(count - 1, None, count)
         if not gpu:  # the GPU's own solves, run here. Its graphs are not, so every launch counts.
             patch.object(devices, "on_host", lambda device: False).start()
-            patch.object(substructuring, "_COLUMNS", 3 * arguments.rows).start()
+            patch.object(Substructuring, "BLOCK_COLUMNS", 3 * arguments.rows).start()
             worker = solving.Solver("cpu")
             solve(last)
         counts = counted(partial(solve, last))
