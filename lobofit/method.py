@@ -22,13 +22,13 @@ import torch
 from torch import Tensor
 
 from lobofit.backend.arrays import Array
-from lobofit.backend.tensors import norm, row_means, to_host
+from lobofit.backend.tensors import all_finite, norm, row_means, to_host
 from lobofit.batch.bodies import TargetBatch
 from lobofit.batch.cloth_on_body import ClothOnBody
 from lobofit.batch.fit import Fit, LayerFit, WarmStart
 from lobofit.batch.layers import solve_layers
 from lobofit.batch.problem import Problem
-from lobofit.batch.skin import Clearance
+from lobofit.batch.skin import DistanceCache
 from lobofit.batch.splitting import bisecting
 from lobofit.cloth.detail import blend_near, restore_detail
 from lobofit.cloth.scene import ClothScene
@@ -56,7 +56,8 @@ def fit(source: ClothOnBody, targets: TargetBatch, settings: Settings, start: Wa
     """Fit a garment to bodies by geometry alone, keeping its shape and its gaps to the skin.
 
     Whether cloth passes through itself in a crease is partly chance. So without a warm `start`, a row that stays
-    tangled is solved again with other contact stiffnesses, and the least tangled attempt stands.
+    tangled is solved again with other contact stiffnesses, and the least tangled attempt stands. Priors may give way
+    in those attempts: a hat shrinks.
     """
     first = solve_layers(_layer_solver(settings, start), source, targets, settings)
 
@@ -73,7 +74,7 @@ def fit(source: ClothOnBody, targets: TargetBatch, settings: Settings, start: Wa
     for attempt in range(1, 1 if start else len(Coarse.COLD_STIFFNESS)):
         worthwhile = (best.tangles > 0) & ((best.tangles < Coarse.NEARLY_CLEAN) | (attempt == 1))
         for rows, retry in _retries(partial(again, attempt), worthwhile):
-            best = best.improved_by(retry, rows, retry.tangles < best.tangles[rows])
+            best = best.improved_by(retry, rows, retry.finite & (retry.tangles < best.tangles[rows]))
     return best
 
 
@@ -81,9 +82,9 @@ def fit_layer(problem: Problem, start: WarmStart | None = None) -> LayerFit:
     """The fast solver, for one layer."""
     priors = priors_for(problem)
     coarse = solve_coarse(problem, priors, initialise(problem, priors, start))
-    fine, clearance = solve_fine(problem, coarse)
+    fine, known_distances = solve_fine(problem, coarse)
     fine = project(priors, fine, Stage.FINE)
-    return _untangled(problem, priors, fine, clearance)._replace(offsets=coarse.offsets)
+    return _untangled(problem, priors, fine, known_distances)._replace(offsets=coarse.offsets)
 
 
 def warm_start(source: ClothOnBody, targets: TargetBatch, settings: Settings) -> WarmStart | None:
@@ -104,10 +105,11 @@ def drape(rest_fit: Fit, posed: TargetBatch, paths: Sequence[Path]) -> Fit:
 
     A row that is not clean is draped again at half the speed. That attempt stands only if it is clean.
     """
-    best = first = _drape_once(rest_fit, posed, paths, attempt=0)
+    best = first = _drape_once(rest_fit, posed, paths, smooth_tangles=False)
 
     def again(rows: list[int]) -> Fit:
-        return _drape_once(rest_fit.subset(rows), posed.subset(rows), [paths[row].slower() for row in rows], attempt=1)
+        slower = [paths[row].slower() for row in rows]
+        return _drape_once(rest_fit.subset(rows), posed.subset(rows), slower, smooth_tangles=True)
 
     for rows, retry in _retries(again, ~is_clean(first)):
         best = best.improved_by(retry, rows, is_clean(retry))
@@ -119,7 +121,7 @@ def simulate(
 ) -> Iterator[Fit]:
     """Carry the cloth through frames that are `dt` seconds apart, from a drape on the first. There are no retries.
 
-    Every frame moves the coarse cloth. Only those whose number is `wanted` are finished and yielded.
+    Every frame moves the coarse cloth. Only those whose number is `wanted` are given their detail and yielded.
     """
     simulator = None
     started = time.perf_counter()
@@ -132,7 +134,7 @@ def simulate(
         if wanted(number):
             posed = TargetBatch.of(targets, rest_fit.source.device)
             overhead = time.perf_counter() - started
-            yield _finish(rest_fit, posed, simulator.positions(), attempt=0).with_overhead(overhead)
+            yield _detail_and_untangle(rest_fit, posed, simulator.positions()).with_overhead(overhead)
             started = time.perf_counter()
 
 
@@ -156,7 +158,7 @@ def evaluate(result: Fit, rest_fit: Fit | None = None, cycle: bool = False) -> l
     cycle_errors = cycle_error(result) if cycle else None
     layers = [measure_layer(result, index, rest_fit, cycle_errors) for index in range(len(garment.layers))]
     diverged = f"{', '.join(garment.names)}: the solver diverged. Check its weights."
-    finite = to_host(result.vertices.isfinite().flatten(1).all(1))
+    finite = to_host(all_finite(result.vertices))
     return [list(row) if ok else FloatingPointError(diverged) for ok, *row in zip(finite, *layers, strict=True)]
 
 
@@ -164,18 +166,19 @@ def _layer_solver(settings: Settings, start: WarmStart | None = None) -> Callabl
     return partial(paper.fit_layer, settings.paper) if settings.solver == "paper" else partial(fit_layer, start=start)
 
 
-def _drape_once(rest_fit: Fit, posed: TargetBatch, paths: Sequence[Path], attempt: int) -> Fit:
+def _drape_once(rest_fit: Fit, posed: TargetBatch, paths: Sequence[Path], smooth_tangles: bool) -> Fit:
     started = time.perf_counter()
     scene = ClothScene(rest_fit.as_source, posed.bodies.hosts, paths, rest_fit.settings.spacing / Step.CFL_SPEED)
     speeds = settle(scene, paths)
     overhead = time.perf_counter() - started
-    return replace(_finish(rest_fit, posed, scene.solver.positions, attempt), speeds=speeds).with_overhead(overhead)
+    draped = _detail_and_untangle(rest_fit, posed, scene.solver.positions, smooth_tangles)
+    return replace(draped, speeds=speeds).with_overhead(overhead)
 
 
-def _finish(rest_fit: Fit, posed: TargetBatch, coarse: Tensor, attempt: int) -> Fit:
+def _detail_and_untangle(rest_fit: Fit, posed: TargetBatch, coarse: Tensor, smooth_tangles: bool = False) -> Fit:
     """Restore the rest fit's detail on all layers' (B, C, 3) simulated coarse vertices, and untangle it.
 
-    A second attempt also tries smoothing the new folds out round whatever stays tangled.
+    With `smooth_tangles` it also tries smoothing the new folds out round whatever stays tangled.
     """
     by_layer = coarse.split([len(rest.layer.samples) for rest in rest_fit.source.layers], 1)
 
@@ -183,23 +186,27 @@ def _finish(rest_fit: Fit, posed: TargetBatch, coarse: Tensor, attempt: int) -> 
         priors = priors_for(problem)
         simulated = by_layer[problem.index]
         interpolated = problem.layer.embedding @ simulated
-        fine, clearance = restore_detail(problem, simulated)
+        fine, known_distances = restore_detail(problem, simulated)
         fine = project(priors, fine, Stage.FINE)
-        folded = _untangled(problem, priors, fine, clearance, interpolated)
-        if attempt == 0 or folded.tangled is None:
-            return folded
+        sharp = _untangled(problem, priors, fine, known_distances, interpolated)
+        if not smooth_tangles or sharp.tangled is None:
+            return sharp
         smooth = project(priors, restore_detail(problem, simulated, smooth=True)[0], Stage.FINE)
-        unfolded = _untangled(problem, priors, blend_near(problem, fine, smooth, folded.tangled), None, interpolated)
-        return folded.or_less_tangled(unfolded)
+        smoothed = blend_near(problem, fine, smooth, sharp.tangled)
+        return sharp.or_less_tangled(_untangled(problem, priors, smoothed, None, interpolated))
 
     no_ease = torch.zeros_like(posed.bodies.sizes)  # the rest fit has it already
     return replace(solve_layers(solve, rest_fit.as_source, posed, rest_fit.settings, no_ease), source=rest_fit.source)
 
 
 def _untangled(
-    problem: Problem, priors: Sequence[Prior], x: Tensor, clearance: Clearance | None, draped: Tensor | None = None
+    problem: Problem,
+    priors: Sequence[Prior],
+    x: Tensor,
+    known_distances: DistanceCache | None,
+    fold_reference: Tensor | None = None,
 ) -> LayerFit:
-    x, unresolved = untangle(problem, x, clearance, draped)
+    x, unresolved = untangle(problem, x, known_distances, fold_reference)
     x = project(priors, x, Stage.UNTANGLED)
     if not unresolved.any():
         return LayerFit(x)

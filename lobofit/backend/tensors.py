@@ -157,6 +157,11 @@ def row_means(values: Tensor) -> Tensor:
     return row_sums(values) / max(values.shape[1], 1)
 
 
+def all_finite(values: Tensor) -> Tensor:
+    """(B,) true for the rows of (B, ...) values that have no NaN or infinity."""
+    return values.isfinite().flatten(1).all(1)
+
+
 def quantile(values: Tensor, share: float) -> Tensor:
     """(B,) quantiles of (B, N) values, for `share` in [0, 1]: the nearest order statistic, not interpolated."""
     return values.kthvalue(1 + round(share * (values.shape[1] - 1)), 1).values

@@ -21,7 +21,7 @@ class BodyBatch(Bodies):
     def __init__(self, bodies: Sequence[Body], device: torch.device) -> None:
         super().__init__([body.solid for body in bodies], device)
         self.device = device
-        self.hosts = list(bodies)
+        self.hosts = list(bodies)  # each row's prepared body, in the host's memory
         self.sizes = to_device([body.size for body in bodies], device)  # (B,) world metres in a standard metre
 
         # Bodies of one topology share a table of weights. `_table_rows` takes a vertex to its row of the tables.

@@ -35,7 +35,7 @@ class RestLevel:
 
     def outward_normals(self, x: Tensor) -> Tensor:
         """(B, V, 3) the normals at positions `x`, on the side that faces away from the body at rest."""
-        return self.mesh.fans.normals(x) * self.orientation[..., None]
+        return self.mesh.one_rings.normals(x) * self.orientation[..., None]
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,7 +55,7 @@ class RestLayer:
         return RestLevel(self.coarse_mesh, *(fine[:, self.layer.samples] for fine in values))
 
     @cached_property
-    def fit(self) -> Tensor:
+    def fit_mask(self) -> Tensor:
         """(1, V) true within the fit region."""
         return self.layer.tensor(self.layer.host.fit[None] | self.fit_everywhere)
 
@@ -75,7 +75,7 @@ class RestLayer:
         """With each row's vertex areas at its present positions, in place of those that the layer was prepared with."""
         mesh = self.layer.fine
         x = self.fine.positions
-        areas = mesh.fans.deformation(x, x)[1] / 6  # it sums each adjacent face's area twice
+        areas = mesh.one_rings.deformation(x, x)[1] / 6  # it sums each adjacent face's area twice
         growth = (areas / mesh.areas).clamp(*Operators.AREA_GROWTH)
         fine = replace(self.fine, mesh=mesh.scaled(growth))
         return replace(self, fine=fine, coarse_mesh=self.layer.coarse.scaled(self.layer.restriction @ growth))
@@ -174,7 +174,7 @@ def _by_part(weights: Tensor) -> Tensor:
 def _measured(layer: DeviceLayer, x: Tensor, bodies: BodyBatch) -> RestLayer:
     """How a layer at (B, V, 3) positions lies on its bodies. This is `prepare_layer`'s analysis, for a batch."""
     distances, normals, faces = bodies.nearest(x)
-    orientation = dot(normals, layer.fine.fans.normals(x))
+    orientation = dot(normals, layer.fine.one_rings.normals(x))
     regional = layer.smooth_coarse_widely(layer.restriction @ orientation)[:, layer.clusters]
     trust = torch.where(orientation * regional > OnSkin.OPPOSED, 1, orientation.new_full((), OnSkin.LEAST_TRUST))
     orientation = orientation * trust

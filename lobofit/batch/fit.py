@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from lobofit.backend.arrays import Array
-from lobofit.backend.tensors import to_device, to_host
+from lobofit.backend.tensors import all_finite, to_device, to_host
 from lobofit.batch.bodies import TargetBatch
 from lobofit.batch.cloth_on_body import ClothOnBody
 from lobofit.collision.crossings import FaceTree, Pairs
@@ -55,7 +55,7 @@ class LayerFit(NamedTuple):
         """For each row, whichever of two solutions has fewer tangled vertices."""
         nowhere = torch.zeros_like(self.positions[..., 0], dtype=torch.bool)
         tangled, others = (nowhere if fit.tangled is None else fit.tangled for fit in (self, other))
-        better = (others.sum(1) < tangled.sum(1))[:, None]
+        better = (all_finite(other.positions) & (others.sum(1) < tangled.sum(1)))[:, None]
         positions = torch.where(better[..., None], other.positions, self.positions)
         return LayerFit(positions, torch.where(better, others, tangled))
 
@@ -75,6 +75,11 @@ class Fit:
     def tangles(self) -> Array:
         """(B,) how many vertices are tangled."""
         return np.zeros(len(self.targets), int) if self.tangled is None else to_host(self.tangled.sum(1))
+
+    @property
+    def finite(self) -> Array:
+        """(B,) false for a row that diverged. No tangle is found in one, so it must not be judged by its count."""
+        return to_host(all_finite(self.positions))
 
     @cached_property
     def vertices(self) -> Tensor:

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from lobofit.backend.arrays import Array
 from lobofit.backend.tensors import apply, to_device
-from lobofit.batch.mesh import ClothMesh, fans_of
+from lobofit.batch.mesh import ClothMesh, one_rings_of
 from lobofit.collision.surface import Surface
 from lobofit.constants.cloth import Detail
 from lobofit.constants.fit import Shear
@@ -28,7 +28,7 @@ class DeviceLayer:
     """Each operator is built when first asked for, and lives as long as the layer. `Layer` describes the tensors."""
 
     def __init__(self, host: Layer, outfit_size: int, device: torch.device) -> None:
-        self.host = host
+        self.host = host  # the prepared layer, in the host's memory
         self.device = device
         self._outfit_size = outfit_size
         self.coarse = ClothMesh.of(host.coarse, device)
@@ -37,8 +37,8 @@ class DeviceLayer:
         self.samples = self.tensor(host.proxy.samples)
         self.clusters = self.tensor(host.proxy.clusters)
         self.free = self.tensor(~np.isin(host.vertex_ids, host.inner_faces))  # (V,) false if an inner layer has it too
-        self.hanging = self.tensor(host.hanging[None])
-        self.mounted = self.tensor(host.pieces.mounted[None])
+        self.hanging = self.tensor(host.hanging[None])  # (1, C) true for cloth that goes round both legs, as a skirt
+        self.mounted = self.tensor(host.pieces.mounted[None])  # (1, C) true for pieces that one bone carries
         self.above_waist = self.tensor(np.interp(host.coarse.sheet.vertices[:, 1], Shear.SKIRT_HEIGHTS, [0, 1]))
         self.preconditioners: LRUCache[Hashable, Any] = LRUCache(Operators.CACHED_PRECONDITIONERS)  # by their weights
 
@@ -110,7 +110,7 @@ class DeviceLayer:
     @cached_property
     def inner_fans(self) -> VertexFaces:
         """The inner layers' faces, over the outfit's vertices."""
-        return fans_of(self.host.inner_faces, self._outfit_size, self.device)
+        return one_rings_of(self.host.inner_faces, self._outfit_size, self.device)
 
     @cached_property
     def stitch_incidence(self) -> Sparse:
@@ -138,7 +138,7 @@ class DeviceLayer:
 
     def deformation_gradients(self, rest: Tensor, x: Tensor) -> Tensor:
         """(B, C, 3, 3) the area-weighted mean F round each coarse vertex, from `rest` to `x`."""
-        sums, areas = self.coarse.fans.deformation(rest, x)
+        sums, areas = self.coarse.one_rings.deformation(rest, x)
         if self._faceless:  # straps and buttons too small for a coarse triangle turn with their neighbours
             faceless, fill = self._faceless
             packed = torch.cat([sums.flatten(2), areas[..., None]], 2)
@@ -157,6 +157,6 @@ class DeviceLayer:
 
 
 def mean_gradients(sums: Tensor, areas: Tensor) -> Tensor:
-    """Deformation gradients from the sums of `Fans.deformation`. A vertex with no area gets the identity."""
+    """Deformation gradients from the sums of `VertexFaces.deformation`. A vertex with no area gets the identity."""
     areas = areas[..., None, None]
     return torch.where(areas.abs() < 1e-20, torch.eye(3, dtype=sums.dtype, device=sums.device), sums / areas)

@@ -17,7 +17,7 @@ from lobofit.prepare.level import Level
 
 
 class Patch(NamedTuple):
-    """A subset of a mesh's vertices for each row, padded to one length P."""
+    """A subset of a mesh's vertices for each row, padded to one length P. `elements` gives one of faces or ties."""
 
     vertices: Tensor  # (B, P) their indices in the whole mesh
     valid: Tensor  # (B, P) false for padding
@@ -52,13 +52,13 @@ class RestShapes(NamedTuple):
 class ClothMesh(NamedTuple):
     """A `Level` on the device. Each tensor's first axis is B for a patch, and 1 for a whole mesh."""
 
-    fans: VertexFaces
+    one_rings: VertexFaces
     hinges: Tensor  # (1, H, 4)
     border_corners: Tensor  # (1, K, 3)
     areas: Tensor  # (1, V)
     contact_areas: Tensor  # (1, V)
-    laplacian: Sparse
-    conductance: Sparse
+    laplacian: Sparse  # (V, V) from positions to Laplacian coordinates, for the shape energy
+    conductance: Sparse  # (V, V) the symmetric Laplacian by which fields diffuse over the mesh
     ties: Sparse  # (T, V) from positions to offsets
     tie_corners: Tensor  # (1, T, 4) the vertex, and the face that it is tied to
     tie_weights: Tensor  # (1, T)
@@ -68,7 +68,7 @@ class ClothMesh(NamedTuple):
     def of(cls, level: Level, device: torch.device) -> "ClothMesh":
         sheet = level.sheet
         return cls(
-            fans=fans_of(sheet.faces, len(sheet), device),
+            one_rings=one_rings_of(sheet.faces, len(sheet), device),
             hinges=to_device(sheet.hinges[None], device),
             border_corners=to_device(sheet.border_corners[None], device),
             areas=to_device(sheet.areas[None], device),
@@ -84,7 +84,7 @@ class ClothMesh(NamedTuple):
     @property
     def faces(self) -> Tensor:
         """(F, 3) of a whole mesh."""
-        return self.fans.faces[0]
+        return self.one_rings.faces[0]
 
     @property
     def spring_areas(self) -> Tensor:
@@ -98,16 +98,18 @@ class ClothMesh(NamedTuple):
     def rest_shapes(self, positions: Tensor) -> RestShapes:
         return RestShapes(
             hinge_shapes(positions, self.hinges),
-            triangle_shapes(positions, self.fans.faces),
+            triangle_shapes(positions, self.one_rings.faces),
             border_shapes(positions, self.border_corners),
         )
 
     def restricted(self, patch: Patch) -> "ClothMesh":
         """Each row's patch as a mesh of its own. Its operators treat the vertices outside as zero."""
-        faces, face_corners = patch.elements(self.fans.faces)
+        faces, face_corners = patch.elements(self.one_rings.faces)
         ties, tie_corners = patch.elements(self.tie_corners)
         return ClothMesh(
-            fans=VertexFaces(face_corners, self.fans.incidence.restricted(patch.vertices, patch.valid, faces.slots)),
+            one_rings=VertexFaces(
+                face_corners, self.one_rings.incidence.restricted(patch.vertices, patch.valid, faces.slots)
+            ),
             hinges=patch.elements(self.hinges)[1],
             border_corners=patch.elements(self.border_corners)[1],
             areas=take(self.areas, patch.vertices),
@@ -130,5 +132,5 @@ class ClothMesh(NamedTuple):
         return lambda values: solve(masses[..., None] * values)
 
 
-def fans_of(faces: np.ndarray, vertex_count: int, device: torch.device) -> VertexFaces:
+def one_rings_of(faces: np.ndarray, vertex_count: int, device: torch.device) -> VertexFaces:
     return VertexFaces(to_device(faces[None], device), Sparse.of(topology.incidence(faces, vertex_count), device))

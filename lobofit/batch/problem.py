@@ -25,6 +25,7 @@ class Problem:
 
     @property
     def rest(self) -> RestLayer:
+        """The undeformed state to preserve: the garment on its source avatar, or after a drape the rest fit."""
         return self.source.layers[self.index]
 
     @property

@@ -13,6 +13,8 @@ from lobofit.energy.contact import Planes
 
 
 class Skin(NamedTuple):
+    """The result of a closest-point query of the body, for each vertex of the cloth."""
+
     signed_distances: Tensor  # (B, V) negative inside
     normals: Tensor  # (B, V, 3) the direction out of the body
     own_limb: Tensor | bool = True  # (B, V) false where it is another limb's skin, which the cloth only keeps clear of
@@ -62,7 +64,7 @@ def bone_rays(bodies: BodyBatch, origins: Tensor, through: Tensor, parts: Tensor
     return distances, leaving & bodies.wears(faces, parts)
 
 
-class Clearance(NamedTuple):
+class DistanceCache(NamedTuple):
     """An earlier query of the skin, which bounds later distances and so saves asking again."""
 
     points: Tensor  # (B, V, 3)

@@ -31,10 +31,10 @@ class SelfContacts(NamedTuple):
 
 
 class SelfCollider:
-    def __init__(self, fans: VertexFaces, rest: Tensor, start: Tensor) -> None:
-        self._fans = fans
+    def __init__(self, one_rings: VertexFaces, rest: Tensor, start: Tensor) -> None:
+        self._one_rings = one_rings
         self._rest = rest
-        self._faces = fans.faces[0]
+        self._faces = one_rings.faces[0]
         rows, count = start.shape[:2]
         all_faces = (self._faces + to_device(count * np.arange(rows), start.device)[:, None, None]).flatten(0, 1)
         face_starts = len(self._faces) * np.arange(rows + 1)
@@ -44,7 +44,7 @@ class SelfCollider:
         contacts = SelfContacts.none(x)
         if self._tree:
             self._tree.refit(x.flatten(0, 1))
-            mesh = x, self._fans.normals(x), self._rest, self._faces
+            mesh = x, self._one_rings.normals(x), self._rest, self._faces
             launch(_find_contacts, x.shape[:2], active, self._tree.id, *mesh, *contacts)
         return contacts
 

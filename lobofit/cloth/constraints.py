@@ -81,11 +81,11 @@ def project_hinges(
     hinges: wp.array[wp.vec4i],
     gains: Reals,
     rest_angles: wp.array2d[wp.vec2d],
-    frequency: real,
+    substep_share: real,
 ) -> None:
     """Project the dihedral constraints C = sin(θ - θ₀), held at ±1 past a right angle.
 
-    `frequency` is the share of substeps in which this runs. Angles are a cosine and a sine.
+    `substep_share` is the share of substeps in which this runs. Angles are a cosine and a sine.
     """
     row, lane = wp.tid()
     if active[row]:
@@ -104,7 +104,7 @@ def project_hinges(
                 generalised_inverse_mass = real(0.0)
                 for m in range(4):
                     generalised_inverse_mass += inverse_masses[hinge[m]] * wp.length_sq(gradient[m])
-                full_gain = real(Step.HINGE_RELAXATION) * frequency / (generalised_inverse_mass + TINY)
+                full_gain = real(Step.HINGE_RELAXATION) * substep_share / (generalised_inverse_mass + TINY)
                 full_gain = wp.where(gains[row, k] > ZERO, full_gain, ZERO)
                 limited = wp.clamp(error, -real(Step.FOLD_LIMIT), real(Step.FOLD_LIMIT))
                 impulse = wp.min(gains[row, k], full_gain) * limited + full_gain * (error - limited)

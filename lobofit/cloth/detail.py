@@ -3,7 +3,7 @@
 from torch import Tensor
 
 from lobofit.batch.problem import Problem, stage_weights
-from lobofit.batch.skin import Clearance
+from lobofit.batch.skin import DistanceCache
 from lobofit.constants.cloth import Detail
 from lobofit.energy.contact import springs
 from lobofit.energy.objective import Cost
@@ -12,7 +12,7 @@ from lobofit.fit.costs import shape_costs
 from lobofit.fit.fine import relax
 
 
-def restore_detail(problem: Problem, coarse: Tensor, smooth: bool = False) -> tuple[Tensor, Clearance]:
+def restore_detail(problem: Problem, coarse: Tensor, smooth: bool = False) -> tuple[Tensor, DistanceCache]:
     """(B, V, 3) fine positions from the (B, C, 3) draped ones. The problem's source is the rest fit.
 
     With `smooth` they are held only loosely to the coarse cloth, so that bending takes its new folds out.

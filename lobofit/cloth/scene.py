@@ -9,7 +9,7 @@ from torch import Tensor
 from lobofit.backend.arrays import Array
 from lobofit.backend.tensors import apply, to_device, to_host
 from lobofit.batch.cloth_on_body import ClothOnBody
-from lobofit.batch.mesh import fans_of
+from lobofit.batch.mesh import one_rings_of
 from lobofit.cloth.collide_body import BodyCollider, BodyContacts
 from lobofit.cloth.collide_self import SelfCollider
 from lobofit.cloth.skinning import SkinnedPoints
@@ -27,32 +27,34 @@ from lobofit.prepare.pieces import UNMOUNTED
 class ClothScene:
     """Each row is in the standard space of its posed body."""
 
-    def __init__(self, rest_fit: ClothOnBody, bodies: Sequence[Body], paths: Sequence[Path], dt: float) -> None:
+    def __init__(self, rest_state: ClothOnBody, bodies: Sequence[Body], paths: Sequence[Path], dt: float) -> None:
         """The cloth starts as the rest fit, at the first waypoint of each body's path into its pose."""
-        self.device = device = rest_fit.device
-        model = rest_fit.garment.cloth_model
-        rest = torch.cat([layer.coarse.positions for layer in rest_fit.layers], 1)
-        gaps = torch.cat([layer.coarse.signed_distances for layer in rest_fit.layers], 1)
+        self.device = device = rest_state.device
+        model = rest_state.garment.cloth_model
+        rest = torch.cat([layer.coarse.positions for layer in rest_state.layers], 1)
+        gaps = torch.cat([layer.coarse.signed_distances for layer in rest_state.layers], 1)
         first = to_device([path.moves[0] for path in paths], device)
         last = to_device([path.moves[-1] for path in paths], device)
 
         rest_vertices = [body.rest.solid.vertices for body in bodies if body.rest]
-        self._skin = SkinnedPoints.of(rest_vertices, [body.weights for body in bodies], device)
+        self._body_points = SkinnedPoints.of(rest_vertices, [body.weights for body in bodies], device)
         posed_vertices, faces = concatenate_meshes((body.solid.vertices, body.solid.faces) for body in bodies)
         # What a pose has that skinning by the roles does not give, such as bent fingers.
-        self._correctives = to_device(posed_vertices, device) - self._skin.posed(last)
+        self._correctives = to_device(posed_vertices, device) - self._body_points.posed(last)
         face_starts = np.cumsum([0, *(len(body.solid.faces) for body in bodies)])
         margins = _margins(model, rest, gaps)
-        self._body_collider = BodyCollider(self._skin.posed(first), to_device(faces, device), face_starts, margins)
+        self._body_collider = BodyCollider(
+            self._body_points.posed(first), to_device(faces, device), face_starts, margins
+        )
         self._body_contacts: BodyContacts | None = None
 
         hips = first[:, 0, None]
         start = apply(hips[..., :3, :3], rest) + hips[..., :3, 3]
         up = to_device([body.standard.rotation[:, 1] for body in bodies], device)
         self.solver = ClothSolver(model, rest, start, up, dt)
-        self._self_collider = SelfCollider(fans_of(model.faces, rest.shape[1], device), rest, start)
+        self._self_collider = SelfCollider(one_rings_of(model.faces, rest.shape[1], device), rest, start)
 
-        weights = to_host(torch.cat([layer.weights for layer in rest_fit.layers], 1)).copy()
+        weights = to_host(torch.cat([layer.weights for layer in rest_state.layers], 1)).copy()
         mounted = model.mounts != UNMOUNTED
         weights[:, mounted] = np.eye(len(ROLES))[model.mounts[mounted]]
         pins = to_host(self.solver.pins)
@@ -69,8 +71,8 @@ class ClothScene:
         reached = ends.clip(0, waypoint)
         transforms = to_device([path.moves[k] for path, k in zip(paths, reached, strict=True)], self.device)
         floors = np.array([path.floors[k] for path, k in zip(paths, reached, strict=True)])
-        shares = to_device(correctives, self.device)[self._skin.rows, None]
-        skin = self._skin.posed(transforms) + self._correctives * shares
+        shares = to_device(correctives, self.device)[self._body_points.rows, None]
+        skin = self._body_points.posed(transforms) + self._correctives * shares
         pin_targets = self._pins.posed(transforms).view(len(paths), len(self.solver.pins), 3)
 
         x = self.solver.positions

@@ -18,14 +18,14 @@ from lobofit.prepare.path import path_between, path_into
 class SequenceSimulator:
     """Each row is simulated in its first frame's standard space, so that the body's travel gives the cloth inertia."""
 
-    def __init__(self, rest_fit: ClothOnBody, first: Sequence[Body], frame_time: float, spacing: float) -> None:
+    def __init__(self, rest_state: ClothOnBody, first: Sequence[Body], frame_time: float, spacing: float) -> None:
         """The cloth starts draped and at rest on the `first` frame's bodies. Frames are `frame_time` seconds apart."""
         self._bodies = first
         self._spaces = [body.standard for body in first]
         self._substeps = ceil(frame_time * Step.CFL_SPEED / spacing)
         self._min_waypoints = ceil(frame_time / Drape.WAYPOINT - 1e-6)
         paths = [path_into(body) for body in first]
-        self._scene = ClothScene(rest_fit, first, paths, frame_time / self._substeps)
+        self._scene = ClothScene(rest_state, first, paths, frame_time / self._substeps)
         settle(self._scene, paths)
 
     def advance(self, bodies: Sequence[Body]) -> None:

@@ -24,8 +24,8 @@ def settle(scene: ClothScene, paths: Sequence[Path]) -> Array:
             waypoint += 1
             friction = np.where(waypoint <= ends, Drape.MOVING_FRICTION, 1)
             scene.advance(paths, waypoint, substeps * active, Drape.DRAG, friction, np.minimum(waypoint / ends, 1))
-        distances = to_host(quantile(norm(scene.solver.positions - earlier), Drape.REST_SHARE))
+        distances = to_host(quantile(norm(scene.solver.positions - earlier), Drape.SETTLED_SHARE))
         speeds = np.where(active, distances / (Drape.WINDOW * Drape.WAYPOINT), speeds)
         windows_in_pose = (waypoint - ends) // Drape.WINDOW
-        active &= (windows_in_pose < 1) | ((speeds > Drape.REST_SPEED) & (windows_in_pose < Drape.MAX_WINDOWS))
+        active &= (windows_in_pose < 1) | ((speeds > Drape.SETTLED_SPEED) & (windows_in_pose < Drape.MAX_WINDOWS))
     return speeds

@@ -1,4 +1,7 @@
-"""The time integrator: many small substeps, with one pass over the constraints in each (Macklin et al., 2019)."""
+"""The time integrator: many small substeps, with one pass over the constraints in each (Macklin et al., 2019).
+
+It is position-based dynamics with no Lagrange multipliers. A constraint's gain is its stiffness times dt², clamped.
+"""
 
 from typing import NamedTuple
 

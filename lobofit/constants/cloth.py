@@ -64,8 +64,8 @@ class Drape:
     MOVING_FRICTION = tuned(0.3, "1", "Factor on friction until the body stops. Otherwise a hem sticks and bunches.")
     WINDOW = tuned(6, "waypoints", "Interval over which the cloth's speed is measured")
     MAX_WINDOWS = tuned(12, "1", "Windows after the body stops at which the cloth is stopped too")
-    REST_SPEED = tuned(0.04, "m/s", "Speed under which a vertex is at rest")
-    REST_SHARE = tuned(0.98, "1", "Share of the vertices that must be")
+    SETTLED_SPEED = tuned(0.04, "m/s", "Speed under which a vertex is at rest")
+    SETTLED_SHARE = tuned(0.98, "1", "Share of the vertices that must be")
     AIR_DRAG = tuned(2.0, "1/s", "Rate at which still air takes the cloth's velocity in a sequence")
     MIN_SUBSTEPS = tuned(4, "1", "For a waypoint of a sequence. A body that jumps faster than that allows is slowed.")
 

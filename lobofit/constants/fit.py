@@ -67,7 +67,7 @@ class Coarse:
     BARRIER_STIFFNESS = tuned(1e7, "1/m⁴", "Stiffness of the priors' planes")
     CROSSING_STIFFNESS = tuned(3e4, "1/m²", "Stiffness of the contacts that separate one crossing face")
     CROSSING_REACH = tuned(0.1, "m", "Furthest that those contacts may move the cloth from its start")
-    PROPPED_FORCE = tuned(30.0, "1/m", "Their force on a vertex above which it rests on them, as on a spike")
+    SPIKE_FORCE = tuned(30.0, "1/m", "Their force on a vertex above which it rests on them, as on a spike")
     ALLOWED_DEPTH = tuned(0.002, "m", "Depth to which a coarse triangle may cut the body, as it does on the source")
     DEEP_CROSSING = tuned(0.005, "m", "Depth of a crossing for which a warm start gets extra rounds")
     EXTRA_ROUNDS = tuned(2, "1", "Those rounds")
@@ -81,7 +81,7 @@ class Fine:
     """The fine solve."""
 
     ANCHOR = tuned(2.5e5, "1/m⁴", "Spring to the prolonged mesh. It keeps the coarse shape at lengths above 5 cm.")
-    PROPPED_ANCHOR = tuned(2.5e7, "1/m⁴", "The same where the coarse mesh rests on a spike: above 1.5 cm")
+    SPIKE_ANCHOR = tuned(2.5e7, "1/m⁴", "The same where the coarse mesh rests on a spike: above 1.5 cm")
     SEPARATION = tuned(3, "1", "Factor on the user's separation, since a fine mesh can follow finer shapes")
     TIGHTNESS = tuned(6, "1", "Factor on the user's tightness")
     WARM_ROUNDS = tuned(1, "1", "Most rounds from a warm start")

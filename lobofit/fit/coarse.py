@@ -87,7 +87,7 @@ def solve_coarse(problem: Problem, priors: Sequence[Prior], start: CoarseState) 
             active = active & ~_converged(norm(x - previous), settings.tolerance)
         if not active.any():
             break
-    return start._replace(x=x, propped=_contact_forces(crossing_contacts, x) > Coarse.PROPPED_FORCE)
+    return start._replace(x=x, on_spike=_contact_forces(crossing_contacts, x) > Coarse.SPIKE_FORCE)
 
 
 def barrier(problem: Problem, planes: Planes, stiffness: float) -> Cost:
@@ -149,7 +149,7 @@ def _loft(problem: Problem, x: Tensor, skin: Skin, stiffness: float) -> Cost:
     settings = problem.settings
     level = problem.rest.coarse
     gaps = (level.signed_distances + problem.ease).clamp(min=0).minimum(Coarse.MAX_LOFT + problem.ease.clamp(min=0))
-    weight = stiffness * settings.ease if settings.separation else 0
+    weight = stiffness * settings.ease if settings.separation else 0  # the setting is a stiffness, not a length
     return separation(skin.planes(x, gaps, weight * level.mesh.areas * (~problem.layer.mounted & skin.own_limb)))
 
 

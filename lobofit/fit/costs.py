@@ -54,7 +54,7 @@ def shape_costs(
             laplacian_weights = laplacian_weights * shear_scales.clamp(max=1)
     laplacians = apply(gradients, mesh.laplacian @ level.positions)
     if not normal_laplacian:
-        normals = mesh.fans.normals(x)
+        normals = mesh.one_rings.normals(x)
         laplacians = laplacians + normals * dot(normals, mesh.laplacian @ x - laplacians)[..., None]
     tie_offsets = apply(gradients[:, mesh.tie_corners[0, :, 0]], mesh.ties @ level.positions)
     return [
@@ -91,7 +91,7 @@ def contact_costs(
     separation_weights = scale.separation * settings.separation * areas
     in_range = skin.signed_distances < SkinContact.RANGE + problem.ease
 
-    fitted = (problem.rest.fit & problem.rest.on_own_skin)[:, vertices] & skin.own_limb
+    fitted = (problem.rest.fit_mask & problem.rest.on_own_skin)[:, vertices] & skin.own_limb
     tight = _tight_shares(fitted, level.signed_distances + problem.ease.clamp(max=0))
     errors = (skin.signed_distances - gaps).abs()
     tightness_weights = scale.tightness * settings.tightness * areas * tight / (1 + errors / SkinContact.BRIDGING)

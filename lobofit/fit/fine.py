@@ -7,7 +7,7 @@ from torch import Tensor
 
 from lobofit.backend.tensors import norm, row_means
 from lobofit.batch.problem import Problem
-from lobofit.batch.skin import Clearance, Skin
+from lobofit.batch.skin import DistanceCache, Skin
 from lobofit.constants.fit import Coarse, Fine
 from lobofit.energy.contact import springs
 from lobofit.energy.objective import Cost, objective
@@ -17,14 +17,14 @@ from lobofit.fit.layering import Connections, find_connections
 from lobofit.optim.lbfgs import History, minimise
 
 
-def solve_fine(problem: Problem, coarse: CoarseState) -> tuple[Tensor, Clearance]:
+def solve_fine(problem: Problem, coarse: CoarseState) -> tuple[Tensor, DistanceCache]:
     """(B, V, 3) positions. Springs to the prolonged mesh keep the coarse shape, and leave the detail free."""
     layer = problem.layer
     level = problem.rest.fine
     settings = problem.settings
     start, gradients = layer.prolong(level.positions, coarse.x)
-    propped = layer.smooth_fine(coarse.propped[:, layer.clusters].double()).clamp(min=0)
-    anchors = springs(start, (Fine.ANCHOR + (Fine.PROPPED_ANCHOR - Fine.ANCHOR) * propped) * level.mesh.areas)
+    on_spike = layer.smooth_fine(coarse.on_spike[:, layer.clusters].double()).clamp(min=0)
+    anchors = springs(start, (Fine.ANCHOR + (Fine.SPIKE_ANCHOR - Fine.ANCHOR) * on_spike) * level.mesh.areas)
     scales = shear_scales(layer, layer.deformation_gradients(problem.rest.coarse.positions, coarse.x))
     scales = scales[:, layer.clusters]
 
@@ -43,7 +43,7 @@ def relax(
     rounds: int,
     tightness: float = 0,
     inner: Connections | None = None,
-) -> tuple[Tensor, Clearance]:
+) -> tuple[Tensor, DistanceCache]:
     """Minimise some costs and contact on the fine mesh, in rounds. A row stops once a round barely moves it.
 
     `anchors` is the stiffness of the costs' springs, for each unit of area. `tightness` scales the user's.
@@ -53,10 +53,10 @@ def relax(
     scale = ContactScale(Fine.SEPARATION, tightness)
     history = History(garment_preconditioner(problem, level, anchors, scale), x)
     active = x.new_ones((len(x), 1), dtype=torch.bool)
-    clearance = Clearance(x, x.new_zeros(x.shape[:2]))
+    known_distances = DistanceCache(x, x.new_zeros(x.shape[:2]))
     for _ in range(rounds):
         distances, normals, _ = problem.bodies.nearest(x, active)
-        clearance = Clearance(x, distances)
+        known_distances = DistanceCache(x, distances)
         energy = objective([*costs(x), *contact_costs(problem, level, x, Skin(distances, normals), inner, scale)], x)
         solved = minimise(energy, history, x, settings.fine_steps, Coarse.MAX_STEP)
         previous = x
@@ -64,4 +64,4 @@ def relax(
         active = active & (row_means(norm(x - previous)) >= settings.tolerance)[:, None]
         if not active.any():
             break
-    return x, clearance
+    return x, known_distances

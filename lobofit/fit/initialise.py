@@ -25,7 +25,7 @@ class CoarseState(NamedTuple):
     x: Tensor  # (B, C, 3)
     transferred: Transferred
     clearance_offsets: Tensor  # (B, C, 3) from the transferred points to where they have the source's clearance
-    propped: Tensor  # (B, C) true where the cloth rests on the contacts that lift it off a spike
+    on_spike: Tensor  # (B, C) true where the cloth rests on the contacts that lift it off a spike
     warm: bool  # whether it started from the solution in another pose
 
     @property

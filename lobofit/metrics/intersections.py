@@ -5,7 +5,7 @@ from typing import NamedTuple
 from torch import Tensor
 
 from lobofit.backend.arrays import Array
-from lobofit.backend.tensors import row_means, scatter_mask, to_host
+from lobofit.backend.tensors import all_finite, row_means, scatter_mask, to_host
 from lobofit.batch.fit import Fit
 from lobofit.collision.crossings import Pairs
 
@@ -37,7 +37,7 @@ def intersections(fit: Fit, index: int) -> Intersections:
 
 def is_clean(fit: Fit) -> Array:
     """(B,) true where every layer will have `Metrics.clean`."""
-    clean = fit.positions.isfinite().flatten(1).all(1)
+    clean = all_finite(fit.positions)
     for index in range(len(fit.source.layers)):
         ratios = intersections(fit, index).ratios
         clean &= ratios["self_intersection_ratio"] <= ratios["source_self_intersection_ratio"]

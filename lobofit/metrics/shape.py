@@ -17,11 +17,11 @@ def shape_errors(fit: Fit, index: int) -> dict[str, Tensor]:
     level = rest.fine
     x = fit.positions[:, rest.layer.vertex_ids]
     hinges = level.mesh.hinges
-    faces = level.mesh.fans.faces
+    faces = level.mesh.one_rings.faces
     bending = (dihedral_angles(x, hinges) - dihedral_angles(level.positions, hinges)).abs()
     shear = (corner_angles(x, faces) - corner_angles(level.positions, faces)).abs()
     gap_changes = (fit.signed_distances[index] - level.signed_distances) * fit.targets.bodies.sizes[:, None]
-    tight = rest.fit & (level.signed_distances < OnSkin.TIGHT)
+    tight = rest.fit_mask & (level.signed_distances < OnSkin.TIGHT)
     return {
         "wrinkle_error": row_means(bending.minimum(2 * pi - bending)).rad2deg(),
         "shear_error": row_means(shear.flatten(1)).rad2deg(),

@@ -39,7 +39,7 @@ def _fit_row(settings: PaperSettings, problem: Problem, row: int) -> Tensor:
     source_bones, bones = shared_bones(source.skeleton, target.skeleton)
     source_obstacle, obstacle = obstacles(host.inner_faces, source, rest_outfit, target, outfit)
     gaps = source_obstacle.nearest(rest).distances
-    tight = to_host(problem.rest.fit[0]) & (gaps < OnSkin.TIGHT)
+    tight = to_host(problem.rest.fit_mask[0]) & (gaps < OnSkin.TIGHT)
     weights = source.solid.skin.sample(source.weights, source.solid.skin.nearest(rest))
     connected, corners, barycentrics = host.connections
     lengths = norm(rest[connected] - blend(rest_outfit, corners, barycentrics))

@@ -21,7 +21,7 @@ from lobofit.prepare.limbs import with_hands_clear
 
 
 class Path(NamedTuple):
-    moves: Array  # (T, R, 4, 4) the pose at each waypoint
+    moves: Array  # (T, R, 4, 4) the roles' skinning matrices at each waypoint
     floors: Array  # (T,) the floor's height at each
 
     def slower(self) -> "Path":

@@ -41,7 +41,7 @@ class Neighbourhood:
         patch = Patch.of(layer.graph.dilate(near))
         mesh = layer.fine.restricted(patch)
         x = take(x, patch.vertices)
-        normals = mesh.fans.normals(x) * take(stack.orientation, patch.vertices)[..., None]
+        normals = mesh.one_rings.normals(x) * take(stack.orientation, patch.vertices)[..., None]
         outward = unit(mesh.diffusion(radius / 2, patch.valid, patch.valid)(normals))
         return cls(stack, radius, patch, mesh, x, take(near & layer.free, patch.vertices) & patch.valid, outward)
 

@@ -10,7 +10,7 @@ from torch import Tensor
 from lobofit.backend.arrays import Array
 from lobofit.backend.tensors import norm, to_host
 from lobofit.batch.problem import Problem
-from lobofit.batch.skin import Clearance
+from lobofit.batch.skin import DistanceCache
 from lobofit.constants.untangle import Untangle
 from lobofit.energy.contact import Contacts, concatenate_contacts
 from lobofit.mesh.sparse import Sparse
@@ -34,7 +34,7 @@ class _State(NamedTuple):
     stack: LayerStack
     start: Tensor  # (B, S, 3)
     x: Tensor  # (B, S, 3)
-    draped: Tensor | None  # (B, S, 3)
+    fold_reference: Tensor | None  # (B, S, 3)
     tangles: Tangles
     contacts: list[list[Contacts]]  # of each of the last few rounds
 
@@ -45,28 +45,28 @@ class _State(NamedTuple):
             self.stack.subset(rows),
             self.start[rows],
             self.x[rows],
-            None if self.draped is None else self.draped[rows],
+            None if self.fold_reference is None else self.fold_reference[rows],
             self.tangles.of_rows(on_device),
             [[of_rows(some, on_device) for some in past] for past in self.contacts],
         )
 
 
 def untangle(
-    problem: Problem, x: Tensor, clearance: Clearance | None = None, draped: Tensor | None = None
+    problem: Problem, x: Tensor, known_distances: DistanceCache | None = None, fold_reference: Tensor | None = None
 ) -> tuple[Tensor, Array]:
     """The layer's (B, V, 3) positions untangled, and (B,) true for the rows that no round left clean.
 
-    A row leaves the batch when it is clean, or has stopped improving. After a drape, `draped` is the coarse cloth
-    interpolated at the fine vertices. It has the sides of the new folds in order, which the rest state cannot tell.
+    A row leaves the batch when it is clean, or has stopped improving. After a drape, `fold_reference` is the coarse
+    cloth at the fine vertices. It has the sides of the new folds in order, which the rest state cannot tell.
     """
     stack = LayerStack.of(problem)
     size = stack.layer_size
     rounds = problem.settings.untangle_rounds
     result = project_stitches(problem.layer, x, problem.outfit).clone()
-    outside = None if clearance is None else norm(result - x) < clearance.lower_bound(x)
+    outside = None if known_distances is None else norm(result - x) < known_distances.lower_bound(x)
     start = stack.stacked(result)
     tangles = stack.find(start, torch.ones_like(x[..., 0], dtype=torch.bool), outside)
-    state = _State(stack, start, start, None if draped is None else stack.stacked(draped), tangles, [])
+    state = _State(stack, start, start, None if fold_reference is None else stack.stacked(fold_reference), tangles, [])
 
     rows = np.arange(len(x))
     counts = np.full((rounds + 1, len(x)), size)
@@ -145,14 +145,15 @@ def _self_contacts(state: _State, radius: float) -> list[Contacts]:
     margin = state.stack.settings.thickness
     crossings = SelfCrossings(state.x, state.stack.rest, state.stack.faces, pairs)
     adjacent = crossings.adjacent_at_rest
-    in_fold = ~adjacent & (crossings.rest_distances > (np.inf if state.draped is None else Untangle.FOLD_DISTANCE))
+    fold_distance = np.inf if state.fold_reference is None else Untangle.FOLD_DISTANCE
+    in_fold = ~adjacent & (crossings.rest_distances > fold_distance)
     contacts = []
     if adjacent.any():
         contacts.append(replace(crossings, pairs=pairs.where(adjacent)).by_separating_axis(margin))
     if (~adjacent & ~in_fold).any():
         contacts.append(replace(crossings, pairs=pairs.where(~adjacent & ~in_fold)).by_rest_sides(radius, margin))
-    if state.draped is not None and in_fold.any():
-        folds = replace(crossings, pairs=pairs.where(in_fold), rest=state.draped)
+    if state.fold_reference is not None and in_fold.any():
+        folds = replace(crossings, pairs=pairs.where(in_fold), rest=state.fold_reference)
         contacts.append(folds.by_rest_sides(radius, margin))
     return contacts
 

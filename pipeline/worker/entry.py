@@ -47,7 +47,7 @@ def garment(job: Job, given: Garment) -> Any:
 
 
 def garment_for_gpus(job: Job, given: Garment) -> Any:
-    """It also writes the layers' sources, so that no task that writes a row has to prepare the garment too."""
+    """It also writes each layer's source mesh for training, so that no writing task has to prepare it too."""
     from pipeline.worker.outputs import Outputs
     from pipeline.worker.training import write_source
 
@@ -60,6 +60,7 @@ def garment_for_gpus(job: Job, given: Garment) -> Any:
 
 
 def prepare_feeder(job: Job) -> None:
+    """Import what a CPU needs to read and write for a GPU."""
     configure(job)
     import pipeline.worker.writing  # noqa: F401
 

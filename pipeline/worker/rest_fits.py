@@ -29,14 +29,14 @@ class RestFits:
         self._unstored: set[str] = set()
         self._latest: tuple[Sequence[str], Fit] | None = None
 
-    def fit(self, keys: Sequence[str], rows: Sequence[StagedPose]) -> Fit:
+    def get_or_solve(self, keys: Sequence[str], rows: Sequence[StagedPose]) -> Fit:
         """The rows' rest fits: the last batch's again, or each one stored, remembered or solved now."""
         if self._latest and self._latest[0] == keys:
             return self._latest[1]
         self._latest = None
         known = {key: self._positions[key] for key in keys if key in self._positions}
         known |= {key: row.rest_fit for key, row in zip(keys, rows, strict=True) if row.rest_fit is not None}
-        targets = TargetBatch.of([row.reference for row in rows], self.source.device)
+        targets = TargetBatch.of([row.start_target for row in rows], self.source.device)
         if missing := {key: row for row, key in enumerate(keys) if key not in known}:
             solved = method.fit(self.source, targets.subset(list(missing.values())), self.settings)
             self.remember(list(missing), solved)
@@ -48,7 +48,7 @@ class RestFits:
 
     def warm_start(self, keys: Sequence[str], rows: Sequence[StagedPose]) -> WarmStart | None:
         known = {key: self._warm_starts[key] for key in keys if key in self._warm_starts}
-        if missing := {key: row.reference for key, row in zip(keys, rows, strict=True) if key not in known}:
+        if missing := {key: row.start_target for key, row in zip(keys, rows, strict=True) if key not in known}:
             targets = TargetBatch.of(list(missing.values()), self.source.device)
             solved = method.warm_start(self.source, targets, self.settings)
             if solved is None:

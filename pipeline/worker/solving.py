@@ -35,7 +35,7 @@ Garments = Callable[[Input[GarmentConfig]], PreparedGarment | Failure]
 
 
 class Solver:
-    """It owns what is kept on its device: a tile's garments and their rest fits, the last bodies, and simulations."""
+    """It owns what is kept on its device: the last few garments and their rest fits, bodies, and simulations."""
 
     def __init__(self, device: str, share: float = 1.0) -> None:
         """`share` is how much of the GPU is this process's."""
@@ -44,7 +44,7 @@ class Solver:
         self._garments: LRUCache[Input[GarmentConfig], RestFits] = LRUCache(TILE)
         self._playbacks: LRUCache[Hashable, Playback] = LRUCache(TILE)
         self._bodies: BodyBatch | None = None
-        self._unbilled = 0.0  # seconds of preparing garments, for the next batch's runtime
+        self._preparation_seconds = 0.0  # of garments, to add to the next batch's runtime
         kernels.load(self.device)
 
     def solve(
@@ -102,18 +102,18 @@ class Solver:
                 if job.posed:
                     rest_fits.remember(keys, fit)
             case Mode.POSED:
-                rest_fit = rest_fits.fit(keys, rows)
+                rest_fit = rest_fits.get_or_solve(keys, rows)
                 fit = method.fit(source, self._targets(rows), settings, rest_fits.warm_start(keys, rows))
             case Mode.DRAPED:
-                rest_fit = rest_fits.fit(keys, rows)
+                rest_fit = rest_fits.get_or_solve(keys, rows)
                 fit = method.drape(rest_fit, self._targets(rows), [row.path for row in rows])
             case Mode.SIMULATED:
                 rest_fit, fit = self._simulate(triple, keys, rows, rest_fits)
             case Mode.CACHED:
                 frames = source.in_frames([row.frame for row in rows])
                 fit = method.fit(frames, self._targets(rows), settings, rest_fits.warm_start(keys, rows))
-        fit = fit.with_overhead(time.perf_counter() - started - fit.seconds.sum() + self._unbilled)
-        self._unbilled = 0.0
+        fit = fit.with_overhead(time.perf_counter() - started - fit.seconds.sum() + self._preparation_seconds)
+        self._preparation_seconds = 0.0
         return method.evaluate(fit, rest_fit, job.cycle)
 
     def _simulate(self, triple: Triple, keys: list[str], rows: list[Any], rest_fits: RestFits) -> tuple[Fit, Fit]:
@@ -121,7 +121,7 @@ class Solver:
         name = triple.garment, triple.pose, tuple(keys)
         playback = self._playbacks.pop(name, None)
         if playback is None or playback.frame >= triple.frame:
-            playback = Playback(rest_fits.fit(keys, rows), rows)
+            playback = Playback(rest_fits.get_or_solve(keys, rows), rows)
         fit = playback.advance_to(triple.frame, rows)
         if triple.frame < playback.frames[-1]:
             self._playbacks[name] = playback
@@ -135,12 +135,12 @@ class Solver:
             if len(self._garments) == TILE:
                 self._garments.popitem()  # first, to free its memory
             source = ClothOnBody.of(prepared, self.device)
-            self._unbilled += source.seconds
+            self._preparation_seconds += source.seconds
             self._garments[garment] = RestFits(source, garment.entry.settings)
         return self._garments[garment]
 
     def _targets(self, rows: Sequence[Staged]) -> TargetBatch:
-        """A tile's garments take turns on the same bodies, so their trees are kept."""
+        """Several garments take turns on the same bodies, so their trees are kept."""
         bodies = [row.target.body for row in rows]
         if self._bodies is None or self._bodies.hosts != bodies:
             self.forget_bodies()  # first, to free their memory

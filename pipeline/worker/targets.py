@@ -87,12 +87,12 @@ class Staged:
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class StagedPose(Staged):
-    reference: Target  # the same pair in the pose that this one starts from: at rest, or a cache's first frame
+    start_target: Target  # the same pair in the pose that this one starts from: at rest, or a cache's first frame
     rest_fit: Array | None = None  # (W, 3) its solution, if some worker has stored it
 
     def precompute(self) -> None:
         super().precompute()
-        self.reference.body.precompute()
+        self.start_target.body.precompute()
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -130,17 +130,18 @@ def prepared(garment: Input[GarmentConfig]) -> PreparedGarment:
 
 
 def stage(triple: Triple, job: Job) -> Staged:
+    stored = stored_solve(triple, job)
     if triple.mode is Mode.REST:
         staged = Staged(Target.of(reading.source(triple.garment), reading.avatar(triple.avatar), job.cycle))
     elif triple.mode is Mode.CACHED:
         with unchanged(triple.garment.files):  # a cache's frames are read only now
             staged = _cached_frame(triple, job)
     else:
-        staged = _pose(triple, job)
-    return replace(staged, stored=stored_solve(triple, job))
+        staged = _pose(triple, job, to_solve=stored is None)
+    return replace(staged, stored=stored)
 
 
-def _pose(triple: Triple, job: Job) -> StagedPose:
+def _pose(triple: Triple, job: Job, to_solve: bool) -> Staged:
     assert triple.pose
     source = reading.source(triple.garment)
     motion = reading.motion(triple.pose)
@@ -148,12 +149,14 @@ def _pose(triple: Triple, job: Job) -> StagedPose:
         reading.avatar(triple.avatar), motion, bool(triple.pose.entry.clear_limbs), triple.pose.smooth
     )
     pose = pose_at(animation, triple.frame)
+    to_write = Staged(
+        Target.of(source, pose.body, job.cycle), pose_depth=pose.depth, pose_change=pose.change, fps=motion.fps
+    )
+    if not to_solve:
+        return to_write
     staged = StagedPose(
-        target=Target.of(source, pose.body, job.cycle),
-        pose_depth=pose.depth,
-        pose_change=pose.change,
-        fps=motion.fps,
-        reference=_reference(triple.garment, triple.avatar),
+        **vars(to_write),
+        start_target=_start_target(triple.garment, triple.avatar),
         rest_fit=stored_rest_fit(triple, job),
     )
     if triple.mode is Mode.DRAPED:
@@ -186,13 +189,13 @@ def _cached_frame(triple: Triple, job: Job) -> StagedFrame:
         pose_depth=pose.depth,
         fps=performance.motion.fps,
         note=cached.timing_note(frames) if triple.frame == frames.start else None,
-        reference=_reference(triple.garment, triple.avatar),
+        start_target=_start_target(triple.garment, triple.avatar),
         frame=frame,
     )
 
 
 @lru_cache(TILE)
-def _reference(garment: Input[GarmentConfig], avatar: Input[AvatarConfig]) -> Target:
+def _start_target(garment: Input[GarmentConfig], avatar: Input[AvatarConfig]) -> Target:
     source = reading.source(garment)
     body = reading.avatar(avatar)
     if garment.entry.moving and (cached := reading.loaded_outfit(garment).cached):

@@ -38,13 +38,13 @@ def write(triple: Triple, job: Job, staged: Staged | Failure, solved: Solved | F
 
 def _write(triple: Triple, job: Job, staged: Staged, solved: Solved) -> list[Row]:
     """The solves go first, so that no fault after them costs another."""
-    rows, results, again = triple.rows(job), solved.layers, staged.stored is not None
+    rows, results, from_store = triple.rows(job), solved.layers, staged.stored is not None
     if solved.rest_fit is not None:
         store_rest_fit(triple, job, solved.rest_fit)
-    shared, *own = (Outputs(job.out, mend=again, run_id=job.run_id) for _ in range(1 + len(rows)))
+    shared, *own = (Outputs(job.out, mend=from_store, run_id=job.run_id) for _ in range(1 + len(rows)))
     for layer, (row, result, outputs) in enumerate(zip(rows, results, own, strict=True)):
         row["solve"] = outputs.write(triple.solve_path(job, layer), packed(result, solved.machine))
-        row |= _figures(result, staged) | {"machine": solved.machine}
+        row |= _metric_columns(result, staged) | {"machine": solved.machine}
         row |= judged(row, job.limits)
     loaded, avatar = reading.loaded_outfit(triple.garment), staged.target.body.avatar
     common = _write_shared(shared, triple, job, loaded, staged)
@@ -54,9 +54,11 @@ def _write(triple: Triple, job: Job, staged: Staged, solved: Solved) -> list[Row
         with unchanged(triple.garment.files):  # materials are read only now
             files = encode(posixpath.basename(mesh := f"{stem}.{job.format}"), garment, results[layer].vertices, avatar)
         row |= common | {"mesh": outputs.write_with_companions(mesh, files), "mesh_bytes": outputs.sizes[mesh]}
-        past = (row["past_limits"] or "").split()
-        marked = f"{stem}.{digest(past)[:4]}" if past else stem
-        row |= write_pictures(outputs, marked, avatar, loaded.garments, results[: layer + 1], past, job.previews)
+        exceeded = (row["past_limits"] or "").split()
+        picture_stem = f"{stem}.{digest(exceeded)[:4]}" if exceeded else stem
+        row |= write_pictures(
+            outputs, picture_stem, avatar, loaded.garments, results[: layer + 1], exceeded, job.previews
+        )
         row |= write_training(outputs, triple, layer, avatar, results[layer])
         notes = [*garment.notes, staged.note, lost_in(mesh, garment)]
         if triple.dressed(job):
@@ -92,7 +94,7 @@ def _dressed(
     return "dressed" + "-hidden" * job.hide_covered + dressed_suffix(target.name), worn
 
 
-def _figures(result: Result, staged: Staged) -> Row:
+def _metric_columns(result: Result, staged: Staged) -> Row:
     return asdict(result.metrics) | {
         "vertices": len(result.vertices),
         "mesh_hash": hashlib.blake2b(result.vertices.astype("<f4").tobytes(), digest_size=8).hexdigest(),

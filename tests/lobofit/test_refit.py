@@ -195,6 +195,16 @@ def test_a_retry_that_raises_leaves_the_first_result_and_the_other_rows_retries(
     assert all((result.vertices == vertices).all() for result, vertices in zip(results, wanted, strict=True))
 
 
+def test_a_retry_that_diverges_does_not_replace_the_first_result(skirt, model, stout, fitted_skirt, monkeypatch):
+    def tangled_then_diverged(problem, start=None, real=method.fit_layer):
+        solved = real(replace(problem, attempt=0))
+        diverged = solved._replace(positions=solved.positions * np.nan)
+        return diverged if problem.attempt else with_tangles(solved, 100).or_less_tangled(diverged)
+
+    monkeypatch.setattr(method, "fit_layer", tangled_then_diverged)
+    assert np.array_equal(refit(skirt, model, stout).vertices, fitted_skirt.vertices)
+
+
 def test_the_tangles_that_retries_compare_are_those_of_the_mesh_returned(sweater, model, monkeypatch):
     """Two dents, of which each round frees one. The regions' best rounds together are cleaner than any one round."""
     problem = problem_for([sweater], model, [model], untangle_rounds=1)

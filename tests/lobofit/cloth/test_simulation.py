@@ -10,7 +10,7 @@ from lobofit.backend import devices
 from lobofit.backend.arrays import unit
 from lobofit.backend.devices import CPU
 from lobofit.backend.tensors import to_device, to_host
-from lobofit.batch.mesh import fans_of
+from lobofit.batch.mesh import one_rings_of
 from lobofit.cloth.collide_body import BodyCollider, BodyContacts
 from lobofit.cloth.collide_self import SelfCollider
 from lobofit.cloth.step import ClothSolver, Control
@@ -37,7 +37,7 @@ def simulation(points, faces, fabric, edge, up, clamped=False, device=CPU, finer
     model = sheet_model(Sheet.of(points, faces), fabric, edge)._replace(hard_pins=clamped & np.ones(len(points), bool))
     rest, start = (to_device(own[None], device) for own in (points, points if start is None else start))
     solver = ClothSolver(model, rest, start, to_device([np.array(up, float)], device), edge / Step.CFL_SPEED / finer)
-    return solver, SelfCollider(fans_of(faces, len(points), device), rest, start)
+    return solver, SelfCollider(one_rings_of(faces, len(points), device), rest, start)
 
 
 def settled(cloth, seconds, drag, floor=-np.inf, skin=None, active=True):

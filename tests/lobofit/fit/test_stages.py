@@ -77,7 +77,7 @@ def test_placing_brings_buried_cloth_to_the_skin_and_leaves_the_rest(problem, pl
 
 def test_the_coarse_stage_restores_the_fit(problem, placed, settled):
     level = problem.rest.coarse
-    tight = problem.rest.fit[0, problem.layer.samples] & (level.signed_distances[0] < 0.02)
+    tight = problem.rest.fit_mask[0, problem.layer.samples] & (level.signed_distances[0] < 0.02)
     before, after = (
         (distances(problem, s.x) - level.signed_distances)[1, tight].abs().mean() for s in (placed, settled)
     )
