@@ -256,8 +256,8 @@ def test_the_manuals_examples_run(assets, finished, tmp_path, monkeypatch):
     (tmp_path / "runs/demo/assets").symlink_to(assets)
     (tmp_path / "runs/demo/out").symlink_to(finished / "out")
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr("lobofit.skinning.POSES", 1)
-    monkeypatch.setattr("lobofit.skinning.DRAPED", 1)
+    monkeypatch.setattr("lobofit.constants.cloth.WeightFitting.POSES", 1)
+    monkeypatch.setattr("lobofit.constants.cloth.WeightFitting.DRAPED_POSES", 1)
     examples = re.findall(
         r"```python\n(.*?)```", "".join(p.read_text() for p in sorted(ROOT.glob("docs/*.md"))), re.DOTALL
     )

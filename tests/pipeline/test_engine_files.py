@@ -18,8 +18,8 @@ QUICK = {"cycle": False, "previews": False, "report": False}
 
 @pytest.fixture(autouse=True)
 def few_poses(monkeypatch):
-    monkeypatch.setattr("lobofit.skinning.POSES", 2)
-    monkeypatch.setattr("lobofit.skinning.DRAPED", 1)
+    monkeypatch.setattr("lobofit.constants.cloth.WeightFitting.POSES", 2)
+    monkeypatch.setattr("lobofit.constants.cloth.WeightFitting.DRAPED_POSES", 1)
 
 
 def has_fitted_weights(path, garment, target):

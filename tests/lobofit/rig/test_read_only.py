@@ -21,9 +21,9 @@ from lobofit.rig.fingers import find_hand
 from lobofit.rig.posing import match_pose
 from lobofit.rig.recognise import recognise
 from lobofit.rig.skinning import heat_weights
+from lobofit.samples.accessories import with_fingers
 from lobofit.weighting.fit import Drapes, optimise_weights
 from lobofit.weighting.graph import CoarseGraph
-from tests.wardrobe import with_fingers
 
 
 def read_only(avatar):
