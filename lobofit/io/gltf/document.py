@@ -4,10 +4,9 @@ import base64
 import io
 import json
 import struct
-from collections.abc import Iterable
-from functools import cache
+from collections.abc import Callable, Iterable
 from pathlib import Path
-from typing import IO, Any
+from typing import IO, Any, TypeVar
 from urllib.parse import unquote
 
 import numpy as np
@@ -19,6 +18,7 @@ from lobofit.io.folder import Folder
 from lobofit.io.gltf.compression import decode_draco, decode_meshopt
 from lobofit.model.limits import within_limit
 
+T = TypeVar("T")
 Json = dict[str, Any]
 
 # An accessor's component types, and the number of components in each type of element.
@@ -70,6 +70,18 @@ def split(raw: bytes) -> tuple[Json, bytes]:
     return document, raw[offset : offset + size]
 
 
+def _cached(read: Callable[["Document", int], T]) -> Callable[["Document", int], T]:
+    """Cache a method in its document. A cached bound method would be a reference cycle, and keep the file in memory."""
+
+    def cached(document: "Document", index: int) -> T:
+        key = read.__name__, index
+        if key not in document._data:
+            document._data[key] = read(document, index)
+        return document._data[key]
+
+    return cached
+
+
 class Document:
     """An open glTF file. Binary data is decoded on first use, so that counts can be checked against the limits first.
 
@@ -83,10 +95,7 @@ class Document:
         self._path = path
         self._folder = Folder(path.parent, allow_outside)
         self._decoded_bytes = 0
-        self.buffer = cache(self._read_buffer)
-        self.view = cache(self._read_view)
-        self.image = cache(self._read_image)
-        self.array = cache(self._read_accessor)
+        self._data: dict[tuple[str, int], Any] = {}
         self.notes: list[str] = []  # messages for the user
         required = self.json.get("extensionsRequired", [])
         if unknown := [name for name in required if not name.startswith(_SUPPORTED + _IGNORABLE)]:
@@ -132,7 +141,8 @@ class Document:
             return base64.b64decode(uri.partition(",")[2])
         return self._folder.content(unquote(uri))
 
-    def _read_image(self, index: int) -> bytes | None:
+    @_cached
+    def image(self, index: int) -> bytes | None:
         """An encoded image. A missing one is noted, and is not an error."""
         image = self.item("images", index)
         content = self.view(image["bufferView"]) if "bufferView" in image else self._read_uri(image["uri"])
@@ -140,7 +150,8 @@ class Document:
             self.notes.append(Folder.missing(image.get("uri", f"image {index}")[:200]))
         return content
 
-    def _read_buffer(self, index: int) -> bytes:
+    @_cached
+    def buffer(self, index: int) -> bytes:
         uri = self.item("buffers", index).get("uri")
         if uri is None:
             offset, size = self._binary_chunk
@@ -153,7 +164,8 @@ class Document:
             )
         return content
 
-    def _read_view(self, index: int) -> bytes:
+    @_cached
+    def view(self, index: int) -> bytes:
         """A buffer view's bytes, decompressed if it uses meshopt."""
         view = self.item("bufferViews", index)
         meshopt = next((extension for name, extension in view.get("extensions", {}).items() if name in MESHOPT), None)
@@ -176,6 +188,10 @@ class Document:
         if min(offset, stride) < 0 or (count and offset + (count - 1) * stride + width * dtype.itemsize > len(content)):
             raise InputError("an accessor runs past the end of its data. Export or copy it again.")
         return np.ndarray((count, width), dtype, content, offset, (stride, dtype.itemsize))
+
+    @_cached
+    def array(self, index: int) -> Array:
+        return self._read_accessor(index)
 
     def _read_accessor(self, index: int, draco_values: Array | None = None) -> Array:
         """An accessor as (count, width) float64 or int64, with its sparse values and its normalisation applied.
