@@ -26,6 +26,7 @@ METRICS = (
     "standoff",
     "swallowed",
     "seam_gap",
+    "slip",
 )
 FILES = ("mesh", "body", "preview", "source_preview")
 FINGERPRINTS = ("solve_fingerprint", "judge_fingerprint", "write_fingerprint")
@@ -53,6 +54,8 @@ SCHEMA = pa.schema(
             (name, pa.float64())
             for name in (*METRICS, "squash", "cloth_speed", "source_self_intersection_ratio", "source_flicker")
         ),
+        ("new_intersection_ratio", pa.float64()),
+        ("sunk_ratio", pa.float64()),
         ("runtime_s", pa.float64()),
         ("batch_size", pa.int32()),
         ("pose_flagged", pa.bool_()),

@@ -63,12 +63,16 @@ class BodyBatch(Bodies):
         """Whether each face is on the same limb as the cloth with these (..., 6) body-part weights."""
         return dot(self.parts(faces), parts) > OnSkin.SAME_LIMB
 
-    def weights(self, faces: Tensor, points: Tensor) -> tuple[Tensor, Tensor]:
-        """The (..., R) role weights and (..., 6) body-part weights at points on some faces."""
+    def barycentrics(self, faces: Tensor, points: Tensor) -> Tensor:
+        """(..., 3) of points on some faces."""
         spokes = self.triangles(faces) - points[..., None, :]
         area_vectors = cross(spokes.roll(-1, -2), spokes.roll(-2, -2))
         areas = dot(area_vectors, total(area_vectors, -2)[..., None, :]).clamp(min=0) + 1e-30
-        barycentrics = areas / total(areas)[..., None]
+        return areas / total(areas)[..., None]
+
+    def weights(self, faces: Tensor, points: Tensor) -> tuple[Tensor, Tensor]:
+        """The (..., R) role weights and (..., 6) body-part weights at points on some faces."""
+        barycentrics = self.barycentrics(faces, points)
         corners = self._table_rows[self.faces[faces]]
 
         def interpolated(table: Tensor) -> Tensor:

@@ -11,9 +11,11 @@ from torch import Tensor
 from lobofit.backend import kernels
 from lobofit.backend.tensors import dot, to_device, total
 from lobofit.batch.bodies import BodyBatch
+from lobofit.batch.followers import Followers
 from lobofit.batch.layer import DeviceLayer
 from lobofit.batch.mesh import ClothMesh, RestShapes
-from lobofit.collision.crossings import FaceTree, Pairs
+from lobofit.batch.own_crossings import OwnCrossings
+from lobofit.collision.crossings import FaceTree
 from lobofit.constants.garment import OnSkin, Operators
 from lobofit.prepare.garment import PreparedGarment
 from lobofit.prepare.target import CachedFrame
@@ -92,7 +94,8 @@ class ClothOnBody:
     faces: Tensor  # (G, 3)
     face_layers: Tensor  # (G,)
     layers: tuple[RestLayer, ...]
-    ordered: bool  # whether its layers were put in order, so that only those sewn together may cross
+    followers: Followers | None  # None if every vertex is solved for
+    own_crossings: OwnCrossings  # of the garment as it was made, or of each frame of its cache
     seconds: float  # that preparing it and putting it on the device took
 
     @classmethod
@@ -111,15 +114,19 @@ class ClothOnBody:
             )
             weights = layer.tensor(host.weights[None])
             layers.append(RestLayer(layer, fine, layer.coarse, weights, layer.tensor(host.on_own_skin[None])))
+        positions = to_device(garment.copy.vertices[None], device)
+        faces = to_device(garment.copy.faces, device)
+        face_layers = to_device(garment.face_layers, device)
         return cls(
             garment=garment,
             bodies=BodyBatch([garment.source], device),
             points=to_device(garment.points[None], device),
-            positions=to_device(garment.copy.vertices[None], device),
-            faces=to_device(garment.copy.faces, device),
-            face_layers=to_device(garment.face_layers, device),
+            positions=positions,
+            faces=faces,
+            face_layers=face_layers,
             layers=tuple(layers),
-            ordered=True,
+            followers=Followers(garment, device) if len(garment.extension.followers) else None,
+            own_crossings=OwnCrossings(positions, faces, face_layers, [rest.layer for rest in layers], ordered=True),
             seconds=garment.seconds + time.perf_counter() - started,
         )
 
@@ -135,16 +142,6 @@ class ClothOnBody:
     def tree(self) -> FaceTree:
         return FaceTree(self.positions, self.faces)
 
-    @cached_property
-    def crossings(self) -> Pairs:
-        """The pairs of faces that cross here, and so may cross in a result."""
-        pairs = self.tree.self_crossings()
-        if not self.ordered or len(self.layers) == 1:
-            return pairs
-        sewn = to_device([len(layer.stitches) > 0 for layer in self.garment.layers], self.device)
-        inner, outer = self.face_layers[pairs.faces].unbind(1)
-        return pairs.where((inner == outer) | sewn[outer])
-
     def in_frames(self, frames: Sequence[CachedFrame]) -> "ClothOnBody":
         """A row for each frame of its cache. Skin weights, ties, the coarse mesh and the fit regions do not change."""
         bodies = BodyBatch([frame.body for frame in frames], self.device)
@@ -155,12 +152,13 @@ class ClothOnBody:
             x = positions[:, rest.layer.vertex_ids]
             fine = replace(rest.fine, positions=x, signed_distances=bodies.nearest(x).signed_distances)
             layers.append(replace(rest, fine=fine))
-        return replace(self, bodies=bodies, points=points, positions=positions, layers=tuple(layers), ordered=False)
+        own = replace(self.own_crossings, positions=positions, ordered=False)
+        return replace(self, bodies=bodies, points=points, positions=positions, layers=tuple(layers), own_crossings=own)
 
     def moved_onto(self, bodies: BodyBatch, positions: Tensor, points: Tensor) -> "ClothOnBody":
-        """The garment at other positions, as if it had been made there. Only its meshes and operators are kept."""
+        """The garment at other positions, as if it had been made there. It keeps its operators and own crossings."""
         layers = tuple(_measured(rest.layer, positions[:, rest.layer.vertex_ids], bodies) for rest in self.layers)
-        return replace(self, bodies=bodies, points=points, positions=positions, layers=layers, ordered=False)
+        return replace(self, bodies=bodies, points=points, positions=positions, layers=layers)
 
     def with_own_areas(self) -> "ClothOnBody":
         return replace(self, layers=tuple(rest.with_own_areas() for rest in self.layers))

@@ -84,13 +84,12 @@ class Fit:
     @cached_property
     def vertices(self) -> Tensor:
         """(B, N, 3) the user's vertices, in each target's world space. Seams that the file splits come back closed."""
-        copy = self.source.garment.copy
-        index = to_device(copy.index, self.source.device)
-        vertices = self.positions[:, index]
-        if copy.unused.any():  # a vertex in no face keeps its offset from the nearest one that is in a face
-            offsets = self.source.bodies.to_standard(self.source.points) - self.source.positions[:, index]
-            vertices = vertices + offsets * to_device(copy.unused[:, None], self.source.device)
-        return self.targets.bodies.to_world(vertices)
+        source = self.source
+        x = self.positions
+        if source.followers:
+            at_rest = source.bodies.to_standard(source.points[:, source.followers.vertices])
+            x = torch.cat([x, source.followers(x, source.positions, at_rest)], 1)
+        return self.targets.bodies.to_world(x[:, to_device(source.garment.extension.index, source.device)])
 
     @cached_property
     def as_source(self) -> ClothOnBody:

@@ -15,6 +15,17 @@ class OnSkin:
     RAY_EXIT_COSINE = tuned(0.2, "1", "Least cosine between a ray from a bone and the normal of the face that it exits")
 
 
+class Sunk:
+    """Finding the faces that pass through the source's body by design."""
+
+    SAMPLE_SPACING = tuned(0.012, "m", "Greatest distance between a face's samples")
+    MAX_CUTS = tuned(8, "1", "Most parts into which a face's side is cut for them")
+    PROBE = tuned(0.015, "m", "Distance to each side of a sample at which there must be body")
+    CORE = tuned(0.7, "1", "Share of the way from a bone to the skin within which that body is a limb's core")
+    FLAT_COSINE = tuned(0.85, "1", "Least cosine between the normals of neighbouring faces of one lid")
+    ALONG_COSINE = tuned(0.7, "1", "Cosine between a face's normal and the skin's above which it runs along the skin")
+
+
 class Sewing:
     """Ties within a layer, and stitches between layers."""
 

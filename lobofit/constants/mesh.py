@@ -37,6 +37,7 @@ class Repair:
     WELD_DISTANCE = tuned(1e-4, "m", "Distance within which a garment's vertices are merged")
     BODY_WELD_DISTANCE = tuned(1e-6, "1", "Distance within which a body's vertices are merged, over its longest extent")
     DEGENERATE_AREA = tuned(1e-14, "m²", "Area up to which a face is removed")
+    ENCLOSED = tuned(0.75, "1", "Winding number above which a doubled face is inside a body. On its skin it is ½.")
     FLAT_VOLUME = tuned(0.015, "1", "Volume over area^1.5, up to which a shell is flat and has no inside")
 
 

@@ -19,6 +19,7 @@ class Untangle:
     SEARCH_PERIOD = tuned(6, "rounds", "That period")
     MAX_MARGIN = tuned(5, "thicknesses", "Largest margin off the body, which grows by one for each round stalled")
     LATE_PENALTY = tuned(1.08, "1", "Factor on a region's tangles for each round, in choosing its best round")
+    FAULT_WEIGHT = tuned(20, "1", "Weight there of a new tangle, over one of the source's own crossings that has slid")
     POCKET_DISTANCE = tuned(0.015, "m", "Rest distance of two crossing faces beyond which they are no seam or lining")
     FOLD_DISTANCE = tuned(0.03, "m", "Rest distance beyond which only a drape can have brought them together")
 

@@ -87,6 +87,26 @@ def _oriented_shells(welded_faces: Array) -> tuple[Array, Array]:
     return faces, topology.shells(faces, faces.max() + 1)[faces[:, 0]]
 
 
+@per_topology
+def _doubled(faces: Array) -> Array:
+    """(F,) true for the faces that have the same three vertices as another."""
+    keys = np.ascontiguousarray(np.sort(faces), np.int64).view("V24").ravel()
+    _, groups, counts = np.unique(keys, return_inverse=True, return_counts=True)
+    return counts[groups] > 1
+
+
+def _without_walls(vertices: Array, faces: Array) -> Array:
+    """Less the doubled faces that are inside the rest: the lids with which two closed parts of a body meet."""
+    walls = _doubled(faces).copy()
+    if walls.any() and not walls.all():
+        others = np.ascontiguousarray(faces[~walls], np.int64)
+        centroids = vertices[faces[walls]].mean(1)
+        winding = igl.fast_winding_number(np.ascontiguousarray(vertices, float), others, centroids)
+        walls[walls] = np.abs(winding) > Repair.ENCLOSED
+        return faces[~walls]
+    return faces
+
+
 def outward_faces(vertices: Array, faces: Array) -> Array:
     """(G, 3) a body's faces, welded, without duplicates, and with their normals pointing outwards.
 
@@ -94,7 +114,7 @@ def outward_faces(vertices: Array, faces: Array) -> Array:
     area centroid, since the volume of an open shell depends on it.
     """
     welded = weld(vertices, Repair.BODY_WELD_DISTANCE * np.ptp(vertices, axis=0).max())
-    faces, shell = _oriented_shells(welded[faces])
+    faces, shell = _oriented_shells(_without_walls(vertices, welded[faces]))
     a, b, c = vertices[faces.T]
     normals = np.cross(b - a, c - a)
     areas = norm(normals) / 2 + 1e-30

@@ -7,12 +7,11 @@ from torch import Tensor
 from lobofit.backend.arrays import Array
 from lobofit.backend.tensors import all_finite, row_means, scatter_mask, to_host
 from lobofit.batch.fit import Fit
-from lobofit.collision.crossings import Pairs
 
 
 class Intersections(NamedTuple):
     ratios: dict[str, Tensor]  # (B or 1,) by their names in `Metrics`
-    faces: Tensor  # (B, G) true for the layer's faces that cross anything
+    faces: Tensor  # (B, G) true for the layer's faces that cross the body, or cloth where the source's do not
     inside: Tensor  # (B, V) true for its vertices that are inside the body
 
 
@@ -22,17 +21,20 @@ def intersections(fit: Fit, index: int) -> Intersections:
     rows = len(fit.positions)
     in_layer = source.face_layers == index
     with_body = scatter_mask((rows, len(in_layer)), body_pairs.rows, body_pairs.first[:, None]) & in_layer
-    with_cloth = _crossed_faces(cloth_pairs, rows, source.face_layers, index)
-    inherited = _crossed_faces(source.crossings, len(source.positions), source.face_layers, index)
+    own = source.own_crossings
+    with_cloth = own.crossed_faces(cloth_pairs, rows, index)
+    inherited = own.crossed_faces(own.pairs, len(own.positions), index)
+    new = own.crossed_faces(cloth_pairs.where(~own.same_place(cloth_pairs)), rows, index)
     behind = fit.signed_distances[index] < 0
     inside = inside_body(behind, source.layers[index].fine.mesh.faces, with_body[:, in_layer])
     ratios = {
         "self_intersection_ratio": with_cloth.sum(1).double() / in_layer.sum(),
         "source_self_intersection_ratio": inherited.sum(1).double() / in_layer.sum(),
+        "new_intersection_ratio": new.sum(1).double() / in_layer.sum(),
         "crossing_ratio": with_body.sum(1).double() / in_layer.sum(),
         "penetration_ratio": row_means(inside.double()),
     }
-    return Intersections(ratios, with_body | with_cloth, inside)
+    return Intersections(ratios, with_body | new, inside)
 
 
 def is_clean(fit: Fit) -> Array:
@@ -40,7 +42,7 @@ def is_clean(fit: Fit) -> Array:
     clean = all_finite(fit.positions)
     for index in range(len(fit.source.layers)):
         ratios = intersections(fit, index).ratios
-        clean &= ratios["self_intersection_ratio"] <= ratios["source_self_intersection_ratio"]
+        clean &= ratios["new_intersection_ratio"] == 0
         clean &= (ratios["crossing_ratio"] == 0) & (ratios["penetration_ratio"] == 0)
     return to_host(clean)
 
@@ -53,9 +55,3 @@ def inside_body(behind: Tensor, faces: Tensor, crossing: Tensor) -> Tensor:
     corners = behind[:, faces]
     rows, leading_out = (corners.any(2) & ~corners.all(2) & ~crossing).nonzero().unbind(1)
     return behind & ~scatter_mask(behind.shape, rows, faces[leading_out])
-
-
-def _crossed_faces(pairs: Pairs, rows: int, face_layers: Tensor, index: int) -> Tensor:
-    """(rows, G) one layer's. A crossing of two layers counts against the outer, whose face is a pair's second."""
-    pairs = pairs.where(face_layers[pairs.second] == index)
-    return scatter_mask((rows, len(face_layers)), pairs.rows, pairs.faces) & (face_layers == index)

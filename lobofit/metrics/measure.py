@@ -14,6 +14,7 @@ from lobofit.metrics.intersections import intersections
 from lobofit.metrics.located import Located
 from lobofit.metrics.seams import seam_gap
 from lobofit.metrics.shape import shape_errors, strains
+from lobofit.metrics.slip import slip
 from lobofit.metrics.wear import standoff, swallowed
 from lobofit.model.result import Metrics, Result
 
@@ -28,6 +29,8 @@ def measure_layer(fit: Fit, index: int, rest_fit: Fit | None, cycle_errors: Tens
         "swallowed": swallowed(rest_fit or fit, index),
         "seam_gap": seam_gap(fit, index),
     }
+    if rest_fit:
+        located["slip"] = slip(fit, index, rest_fit)
     columns = crossed.ratios | shape_errors(fit, index) | {name: metric.values for name, metric in located.items()}
     if rest_fit:
         columns |= strains(fit, index, rest_fit)
@@ -44,7 +47,8 @@ def measure_layer(fit: Fit, index: int, rest_fit: Fit | None, cycle_errors: Tens
     rest_vertices = to_host(rest_fit.vertices[:, span]) if rest_fit else None
     results = []
     for row, faces in enumerate(_indices_by_row(crossed.faces)):
-        metrics: dict[str, Any] = {"cycle_error": None} | dict(zip(columns, table[row].tolist(), strict=True))
+        metrics: dict[str, Any] = {"cycle_error": None, "sunk_ratio": float(garment.sunk_ratios[index])}
+        metrics |= dict(zip(columns, table[row].tolist(), strict=True))
         if isnan(metrics["fit_error"]):
             metrics["fit_error"] = None
         result = Result(

@@ -26,6 +26,7 @@ class Garment:
     ease: float = 0.0  # metres of extra distance from the target's skin
     length: float = 1.0  # a factor on how far sleeves and hems reach
     rigid: Array | None = None  # indices of the vertices of the parts that must keep their shape
+    sewn: bool | None = None  # as a layer: whether it is stitched to those under it, or None to guess
 
     @property
     def mesh(self) -> Mesh:

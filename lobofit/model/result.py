@@ -30,11 +30,16 @@ class Metrics:
     swallowed: float | None = None  # increase in how much of the hands' skin, or of the feet's, the cloth covers
     seam_gap: float | None = None  # widest opening of an unsewn seam
     cloth_speed: float | None = None  # in m/s, when a drape was stopped
+    new_intersection_ratio: float | None = None  # triangles that intersect cloth where the source's do not
+    sunk_ratio: float | None = None  # triangles that pass through the body by design. No other metric counts them.
+    slip: float | None = None  # in a pose: how far what holds it up has left its place on the skin
 
     @property
     def clean(self) -> bool:
-        """Whether the cloth is clear of the body, and intersects itself no more than it did on the source."""
-        tangled = self.self_intersection_ratio > self.source_self_intersection_ratio
+        """Whether the cloth is clear of the body, and intersects itself only where it did on the source."""
+        tangled = self.new_intersection_ratio
+        if tangled is None:  # with no record of the places, only the counts can be compared
+            tangled = self.self_intersection_ratio > self.source_self_intersection_ratio
         return not (tangled or self.penetration_ratio or self.crossing_ratio)
 
 
@@ -46,7 +51,7 @@ class Result:
     metrics: Metrics
     fit: str  # the fit region's name, or "indices"
     device: str
-    crossed: Array  # indices of the garment's faces that intersect the body, this layer or a layer under it
+    crossed: Array  # indices of the garment's faces that intersect the body, or cloth where the source's do not
     batch_size: int = 1  # the number of rows that were solved together
     error: str | None = None  # from `refit_many`: why this target failed. The metrics are then NaN.
     faults: Mapping[str, Array] = field(default_factory=dict)  # indices of the worst vertices, for some metrics

@@ -10,8 +10,8 @@ import numpy as np
 from lobofit.backend.arrays import Array
 from lobofit.constants.garment import OnSkin
 from lobofit.errors import InputError, reading
-from lobofit.mesh.repair import WorkingCopy, working_copy
-from lobofit.mesh.topology import concatenate_meshes
+from lobofit.mesh.extension import Extension
+from lobofit.mesh.repair import WorkingCopy
 from lobofit.model.fabric import Fabric
 from lobofit.model.garment import Garment, alteration_faults
 from lobofit.model.scene import Mesh
@@ -21,12 +21,13 @@ from lobofit.prepare.hidden_skin import with_hidden_skin
 from lobofit.prepare.layer import Layer, LayerOptions, prepare_layer
 from lobofit.prepare.length import Slide, find_slide
 from lobofit.prepare.order import in_order
+from lobofit.prepare.welding import weld_outfit
 from lobofit.rig.bones import role_to_part
 
 
 @dataclass(frozen=True, eq=False)
 class PreparedGarment:
-    """The user's N vertices are welded into one working copy of W, so a vertex that two layers share is one vertex."""
+    """The user's N vertices are welded into one working copy of W, so a vertex that sewn layers share is one vertex."""
 
     names: tuple[str, ...]
     source: Body
@@ -35,6 +36,8 @@ class PreparedGarment:
     face_starts: Array  # (L + 1,) the same for the user's faces
     copy: WorkingCopy  # in the source's standard space
     face_layers: Array  # (G,) the layer of each of the working copy's faces
+    extension: Extension  # from the working copy to the user's vertices
+    sunk_ratios: Array  # (L,) the share of each layer's faces that is left out of that copy for being sunk
     layers: tuple[Layer, ...]  # innermost first
     seconds: float  # that the preparation took
     slide: Slide | None = None  # what gave `points` their layers' `length`
@@ -71,13 +74,12 @@ def prepare(
                 raise InputError("; ".join(faults))
     vertex_starts = np.cumsum([0, *(len(garment.vertices) for garment in garments)])
     face_starts = np.cumsum([0, *(len(garment.faces) for garment in garments)])
-    points, faces = concatenate_meshes((garment.vertices, garment.faces) for garment in garments)
+    points = np.vstack([garment.vertices for garment in garments])
     with reading(", ".join(names)):
-        welded = working_copy(source.standard(points), faces)
-        face_layers = np.searchsorted(face_starts, welded.face_origins, "right") - 1
         source = with_hidden_skin(source, garments)
-        copy, sewn = in_order(welded, face_layers, len(garments), source)
-        points = points + (copy.vertices - welded.vertices)[copy.index] @ source.standard.rotation * source.size
+        welded, face_layers, extension, sunk_ratios, sewn = weld_outfit(garments, source)
+        copy = in_order(welded, face_layers, sewn, source)
+        points = points + extension(copy.vertices - welded.vertices) @ source.standard.rotation * source.size
 
         def layer_of(k: int, copy: WorkingCopy) -> Layer:
             outfit_index = copy.index[vertex_starts[k] :]
@@ -95,7 +97,20 @@ def prepare(
             copy = replace(copy, vertices=source.standard(points)[copy.originals])
             layers = tuple(_with_gaps_of(layer_of(k, copy), original) for k, original in enumerate(layers))
     seconds = time.perf_counter() - started
-    return PreparedGarment(names, source, points, vertex_starts, face_starts, copy, face_layers, layers, seconds, slide)
+    return PreparedGarment(
+        names=names,
+        source=source,
+        points=points,
+        vertex_starts=vertex_starts,
+        face_starts=face_starts,
+        copy=copy,
+        face_layers=face_layers,
+        extension=extension,
+        sunk_ratios=sunk_ratios,
+        layers=layers,
+        seconds=seconds,
+        slide=slide,
+    )
 
 
 def _length_slide(copy: WorkingCopy, layers: Sequence[Layer], lengths: Sequence[float], source: Body) -> Slide:

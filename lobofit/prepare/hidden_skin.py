@@ -16,11 +16,13 @@ from lobofit.backend.arrays import Array, norm
 from lobofit.collision.surface import Surface
 from lobofit.constants.body import HiddenSkin
 from lobofit.mesh import topology
+from lobofit.mesh.repair import working_copy
 from lobofit.model.avatar import Skeleton
 from lobofit.model.garment import Garment
 from lobofit.model.roles import ARMS, LEGS, LOWER_LIMBS, SPINE
 from lobofit.model.space import frame
 from lobofit.prepare.body import Body
+from lobofit.prepare.sunk import find_sunk
 from lobofit.rig.names import unsided
 
 
@@ -57,9 +59,10 @@ def with_hidden_skin(source: Body, garments: Sequence[Garment]) -> Body:
     """A body with a capsule on each bone that lacks skin under these garments. If none does, `source` itself."""
     if not is_open(source):
         return source
-    cloth = Surface(
-        *topology.concatenate_meshes((source.standard(garment.vertices), garment.faces) for garment in garments)
-    )
+    copies = [working_copy(source.standard(garment.vertices), garment.faces) for garment in garments]
+    # A lid is nearer to a bone than the skin is, though none is missing.
+    unsunk = [(copy.vertices, copy.faces[~find_sunk(copy.vertices, copy.faces, source)]) for copy in copies]
+    cloth = Surface(*topology.concatenate_meshes(unsunk))
     scans = [_scan(name, head, tail, cloth, source.solid.shells) for name, head, tail in _axes(source.skeleton)]
     hollow = [scan for scan in scans if scan.lacks_skin]
     if not hollow:

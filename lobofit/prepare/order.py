@@ -11,7 +11,6 @@ from scipy.spatial import cKDTree
 from lobofit.backend.arrays import Array, dot, norm, unit
 from lobofit.collision.exact import crossings
 from lobofit.collision.surface import Surface
-from lobofit.constants.garment import Sewing
 from lobofit.constants.tailoring import LayerOrder
 from lobofit.mesh import topology
 from lobofit.mesh.repair import WorkingCopy
@@ -22,34 +21,16 @@ _OUTWARDS = 1
 _INWARDS = -1
 
 
-def in_order(copy: WorkingCopy, face_layers: Array, count: int, source: Body) -> tuple[WorkingCopy, list[bool]]:
-    """The outfit with its `count` layers in order, and whether each is sewn to those under it.
+def in_order(copy: WorkingCopy, face_layers: Array, sewn: list[bool], source: Body) -> WorkingCopy:
+    """The outfit with its layers in order. One that is `sewn` to those under it stays as it was made.
 
-    A sewn layer stays as it was made. `face_layers` is (F,), each face's layer, with zero the innermost.
+    `face_layers` is (F,), each face's layer, with zero the innermost.
     """
     vertices = copy.vertices
-    sewn = [False]
-    for layer in range(1, count):
-        inner = copy.faces[face_layers < layer]
-        outer = copy.faces[face_layers == layer]
-        sewn.append(not (len(inner) and len(outer)) or _are_sewn(vertices, inner, outer))
-        if not sewn[-1]:
-            vertices = _lifted(vertices, inner, outer, source)
-    return replace(copy, vertices=vertices), sewn
-
-
-def _are_sewn(vertices: Array, inner: Array, outer: Array) -> bool:
-    """Whether two sets of faces share vertices, or a boundary loop of one runs along the other."""
-    for faces, other in [(inner, outer), (outer, inner)]:
-        edges = topology.boundary_edges(topology.sides(faces))
-        boundary = np.unique(edges)
-        loops = topology.components(edges, len(vertices))
-        touching = Surface(vertices, other).nearest(vertices[boundary]).distances < Sewing.STITCH_GAP
-        for loop in np.flatnonzero(np.bincount(loops[boundary], touching - LayerOrder.SEAM_FRACTION) > 0):
-            # Two hems that only lie on the same skin weave through each other, and a seam does not.
-            if not len(crossings(vertices, faces[(loops[faces] == loop).any(1)], vertices, other)):
-                return True
-    return len(np.intersect1d(inner, outer)) >= LayerOrder.SHARED_VERTICES
+    for layer in range(1, len(sewn)):
+        if not sewn[layer]:
+            vertices = _lifted(vertices, copy.faces[face_layers < layer], copy.faces[face_layers == layer], source)
+    return replace(copy, vertices=vertices)
 
 
 def _lifted(vertices: Array, inner: Array, outer: Array, source: Body) -> Array:

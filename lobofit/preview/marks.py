@@ -27,6 +27,7 @@ KINDS = {  # from the most severe to the least. All but the first are keyed by t
     "swallowed": Kind("covers a hand or foot", (255, 100, 0)),
     "standoff": Kind("stands off the skin", (255, 0, 215)),
     "seam_gap": Kind("open seam", (0, 235, 245)),
+    "slip": Kind("slid out of place", (255, 235, 0)),
     "stretch": Kind("most stretched", (160, 245, 0)),
     "squash": Kind("most squashed", (35, 35, 35)),
 }

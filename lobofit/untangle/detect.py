@@ -6,7 +6,7 @@ from typing import NamedTuple, TypeVar
 import torch
 from torch import Tensor
 
-from lobofit.backend.tensors import at, rows_of, scatter_mask
+from lobofit.backend.tensors import rows_of, scatter_mask
 from lobofit.batch.bodies import BodyBatch
 from lobofit.batch.cloth_on_body import ClothOnBody
 from lobofit.batch.layer import DeviceLayer
@@ -20,11 +20,13 @@ RowList = TypeVar("RowList", Pairs, Contacts)
 
 class Tangles(NamedTuple):
     with_body: Pairs
-    with_cloth: Pairs
+    with_cloth: Pairs  # all but those of faces that cross on the source
     vertices: Tensor  # (B, V) true for the layer's vertices that are in either, or inside the body
+    faults: Tensor  # (B, V) the same, less those where one of the source's own crossings has only slid
 
     def of_rows(self, mask: Tensor) -> "Tangles":
-        return Tangles(of_rows(self.with_body, mask), of_rows(self.with_cloth, mask), self.vertices[mask])
+        pairs = of_rows(self.with_body, mask), of_rows(self.with_cloth, mask)
+        return Tangles(*pairs, self.vertices[mask], self.faults[mask])
 
 
 def of_rows(entries: RowList, mask: Tensor) -> RowList:
@@ -38,6 +40,7 @@ class LayerStack:
     """A layer and the finished ones under it, as one mesh of S vertices. The layer's V vertices and faces are first."""
 
     source: ClothOnBody
+    index: int
     layer: DeviceLayer
     settings: FastSettings
     faces: Tensor  # (F, 3)
@@ -54,6 +57,7 @@ class LayerStack:
         vertex_ids, faces = layer.with_inner_layers
         return cls(
             source=problem.source,
+            index=problem.index,
             layer=layer,
             settings=problem.settings,
             faces=faces,
@@ -95,32 +99,40 @@ class LayerStack:
         searched = near[:, self.faces].any(2)
         searched[:, len(self.layer.fine.faces) :] = False
         tree = FaceTree(x, self.faces, searched)
-        with_cloth = self._new(tree.self_crossings())
-        vertices = self.corners_of(with_cloth, near.shape)
-        if not self.settings.separation:
-            return Tangles(Pairs(*(values[:0] for values in with_cloth)), with_cloth, vertices[:, :size])
-        with_body = tree.body_crossings(self.bodies)
-        vertices |= scatter_mask(near.shape, with_body.rows, self.faces[with_body.first])
-        unsure = moved if outside is None else moved & ~outside
-        buried = self.bodies.nearest(x[:, :size], unsure).signed_distances < 0
-        return Tangles(with_body, with_cloth, vertices[:, :size] | buried)
+        own = self.source.own_crossings
+        with_cloth = new = tree.self_crossings()
+        if len(with_cloth.rows) and len(own.pairs.rows):
+            with_cloth = with_cloth.where(~own.same_faces(self._in_outfit(with_cloth)))
+            new = with_cloth.where(~own.same_place(self._in_outfit(with_cloth)))
+        with_body = Pairs(*(values[:0] for values in with_cloth))
+        in_body = torch.zeros_like(moved)
+        if self.settings.separation:
+            with_body = tree.body_crossings(self.bodies)
+            unsure = moved if outside is None else moved & ~outside
+            in_body = self.bodies.nearest(x[:, :size], unsure).signed_distances < 0
+            in_body |= scatter_mask(near.shape, with_body.rows, self.faces[with_body.first])[:, :size]
+        vertices, faults = (in_body | self.corners_of(pairs, near.shape)[:, :size] for pairs in (with_cloth, new))
+        return Tangles(with_body, with_cloth, vertices, faults)
 
     def corners_of(self, pairs: Pairs, shape: tuple[int, ...]) -> Tensor:
         """A mask of the vertices of some pairs of the stack's faces."""
         return scatter_mask(shape, pairs.rows, self.faces[pairs.faces].flatten(1))
 
-    def _new(self, pairs: Pairs) -> Pairs:
-        """Without the pairs whose faces both cross something in the source."""
-        if not len(pairs.rows):
-            return pairs
-        count = len(self.faces)
-        inherited = self.source.crossings.where(self.source.crossings.second < count)
-        excused = scatter_mask((len(self.source.positions), count), inherited.rows, inherited.faces)
-        excused = excused.roll(len(self.layer.fine.faces) - count, 1)  # the outfit has this layer's faces last
-        return pairs.where(~at(excused, self.rows[pairs.rows], pairs.faces).all(1))
+    def crosses_more_than_source(self, x: Tensor) -> Tensor:
+        """(B,) true where more of the layer's faces cross cloth at (B, S, 3) positions than do on the source."""
+        own = self.source.own_crossings
+        pairs = FaceTree(x, self.faces).self_crossings()
+        crossed = own.crossed_faces(self._in_outfit(pairs)._replace(rows=pairs.rows), len(x), self.index)
+        inherited = own.crossed_faces(own.pairs, len(own.positions), self.index)
+        return crossed.sum(1) > rows_of(inherited.sum(1), self.rows)
+
+    def _in_outfit(self, pairs: Pairs) -> Pairs:
+        """With the problem's rows, and the outfit's faces, among which this layer's come after the inner ones."""
+        faces = ((pairs.faces - len(self.layer.fine.faces)) % len(self.faces)).sort(1).values
+        return Pairs(self.rows[pairs.rows], *faces.unbind(1))
 
 
 def tangled_vertices(problem: Problem, x: Tensor) -> Tensor:
-    """(B, V) true where the layer at (B, V, 3) positions is tangled."""
+    """(B, V) true where the layer at (B, V, 3) positions has a fault."""
     stack = LayerStack.of(problem)
-    return stack.find(stack.stacked(x), torch.ones_like(x[..., 0], dtype=torch.bool)).vertices
+    return stack.find(stack.stacked(x), torch.ones_like(x[..., 0], dtype=torch.bool)).faults

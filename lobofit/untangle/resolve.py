@@ -25,7 +25,7 @@ class Snapshot(NamedTuple):
 
     rows: list[int]
     x: Tensor  # (len(rows), V, 3)
-    tangled: Tensor  # (len(rows), V)
+    tangled: Tensor  # (len(rows), V) how badly
 
 
 class _State(NamedTuple):
@@ -73,9 +73,9 @@ def untangle(
     history: list[Snapshot] = []
     stitched = len(problem.layer.host.stitches) > 0  # stitches undo part of each round
     for number in range(rounds + 1):
-        history.append(Snapshot(rows.tolist(), state.x[:, :size], state.tangles.vertices))
+        history.append(Snapshot(rows.tolist(), state.x[:, :size], _severity(state.tangles)))
         result[state.stack.rows] = history[-1].x
-        count = to_host(state.tangles.vertices.sum(1))
+        count = _tangle_counts(state)
         counts[number, rows] = count
         stalled = number - counts[: number + 1, rows].argmin(0)
         patience = np.where((count < Untangle.FEW) | stitched, Untangle.PATIENCE_FOR_FEW, Untangle.PATIENCE)
@@ -90,6 +90,20 @@ def untangle(
         radius = Untangle.RADIUS * min(1 + Untangle.RADIUS_GROWTH * number, Untangle.MAX_RADIUS)
         state = _round(state, radius, stalled[active])
     return result, counts.min(0) > 0
+
+
+def _tangle_counts(state: _State) -> Array:
+    """(B,) tangled vertices. Crossings that have only slid count for none, once they are no more than the source's."""
+    tangles = state.tangles
+    counts, faults = to_host(torch.stack([tangles.vertices.sum(1), tangles.faults.sum(1)]))
+    only_slid = (counts > 0) & (faults == 0)
+    if only_slid.any():
+        only_slid &= ~to_host(state.stack.crosses_more_than_source(state.x))
+    return np.where(only_slid, 0, counts)
+
+
+def _severity(tangles: Tangles) -> Tensor:
+    return torch.where(tangles.faults, Untangle.FAULT_WEIGHT, tangles.vertices.long())
 
 
 def _round(state: _State, radius: float, stalled: Array) -> _State:
@@ -177,7 +191,7 @@ def best_by_region(history: list[Snapshot], row: int, graph: Sparse) -> Tensor:
     tangled = torch.stack([past.tangled[past.rows.index(row)] for past in history])
     moved = (states != states[0]).any(2).any(0)
     regions = graph.components(graph.dilate(moved[None]))[0]
-    counts = torch.zeros_like(tangled, dtype=torch.int64).index_add_(1, regions, tangled.long())
+    counts = torch.zeros_like(tangled).index_add_(1, regions, tangled)
     penalties = states.new_tensor([Untangle.LATE_PENALTY**number for number in range(len(states))])
     best = (counts * penalties[:, None]).argmin(0)
     return states[best[regions], torch.arange(len(regions), device=regions.device)]

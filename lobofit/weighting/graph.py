@@ -78,4 +78,4 @@ class CoarseGraph:
             for _ in range(WeightGraph.UPSAMPLING_PASSES):
                 fine += smooth((targets - fine[proxy.samples])[proxy.clusters])
             upsampled[np.ix_(layer.vertex_ids, joints)] = limit_influences(fine.clip(0))
-        return np.split(upsampled[outfit.copy.index], outfit.vertex_starts[1:-1])
+        return np.split(limit_influences(outfit.extension(upsampled)), outfit.vertex_starts[1:-1])

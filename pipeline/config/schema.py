@@ -65,6 +65,7 @@ class Altered(Reading):
     length: float | None = None  # a factor on how far sleeves and hems reach
     rigid: list[str] | None = field(default=None, metadata={"or_file": "rigid_file"})  # names of parts
     rigid_file: str | None = path()
+    sewn: bool | None = None  # whether it is stitched to the layers under it; null: as it looks
 
 
 @dataclass(frozen=True)
@@ -116,7 +117,7 @@ class PoseConfig(Credited):
 class Limits:
     """Past one of these a row is rejected. Null sets none."""
 
-    self_intersection_ratio: NonNegativeFloat | None = 0.0  # or the source's own, if that is more
+    self_intersection_ratio: NonNegativeFloat | None = 0.0  # of those that are not the source's own
     penetration_ratio: NonNegativeFloat | None = 0.0
     crossing_ratio: NonNegativeFloat | None = 0.0
     wrinkle_error: NonNegativeFloat | None = None
@@ -126,6 +127,7 @@ class Limits:
     standoff: NonNegativeFloat | None = 0.05
     swallowed: NonNegativeFloat | None = 0.4
     seam_gap: NonNegativeFloat | None = 0.015
+    slip: NonNegativeFloat | None = 0.05
     cloth_speed: NonNegativeFloat | None = 0.25
     stretch: NonNegativeFloat | None = 1.4
     squash: NonNegativeFloat | None = 0.5  # the least that it may be

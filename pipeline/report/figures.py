@@ -16,6 +16,8 @@ class Figure(NamedTuple):
 _KNOWN = {
     "self_intersection_ratio": Figure("crossing cloth", "%", 100, "of triangles, with this layer or one under it"),
     "source_self_intersection_ratio": Figure("crossing cloth on the source", "%", 100, "of triangles"),
+    "new_intersection_ratio": Figure("new crossings", "%", 100, "of triangles, where the source has none"),
+    "sunk_ratio": Figure("sunk", "%", 100, "of triangles, which pass through the body by design"),
     "penetration_ratio": Figure("inside the body", "%", 100, "of vertices"),
     "crossing_ratio": Figure("crossing the body", "%", 100, "of triangles"),
     "wrinkle_error": Figure("wrinkle error", "°", 1, "mean change of the angles between faces"),
@@ -29,6 +31,7 @@ _KNOWN = {
     "standoff": Figure("standoff", " mm", 1000, "further from the skin than on the source"),
     "swallowed": Figure("swallowed", "%", 100, "more of the hands or feet covered"),
     "seam_gap": Figure("seam gap", " mm", 1000, "the widest opening of a seam"),
+    "slip": Figure("slip", " mm", 1000, "of the waistband or shoulders, from their place on the skin"),
     "cloth_speed": Figure("cloth speed", " m/s", 1, "when the drape was stopped"),
     "pose_depth": Figure("pose depth", " mm", 1000, "of the body through itself"),
     "runtime_s": Figure("runtime", " s", 1, "a row's share of its batch"),

@@ -28,7 +28,7 @@ def badness(rows: Columns) -> pd.Series:
         values = rows[name]
         limit = LIMITS[name]
         if name == "self_intersection_ratio":
-            values = values - rows["source_self_intersection_ratio"].fillna(0)
+            values = rows["new_intersection_ratio"].fillna(values - rows["source_self_intersection_ratio"].fillna(0))
         elif name == "stretch":
             values = values - 1
         values = values.clip(lower=0)

@@ -31,7 +31,7 @@ from pipeline.where import Where
 _HELD = {REJECTED: 1000, FAILED: 500, ACCEPTED: 1000}  # rows, beside those that show the grids' cells
 _PICTURED = {REJECTED: 200, ACCEPTED: 100}
 _MOST_PLAYED, _MOST_REASONS, _BINS = 24, 20, 24
-_FIGURES = (*METRICS, "squash", "cloth_speed", "runtime_s")
+_FIGURES = (*METRICS, "new_intersection_ratio", "sunk_ratio", "squash", "cloth_speed", "runtime_s")
 _RANKED = (*KEY, "status", "reason", "review", *_FIGURES, "source_self_intersection_ratio", "source_flicker")
 _PICTURES = ("preview", "source_preview", "sequence_preview")
 _SHOWN = (

@@ -12,9 +12,11 @@ if TYPE_CHECKING:
 
 
 _IN_WORDS = {
+    "new_intersection_ratio": "the cloth crosses cloth where its source does not",
     "standoff": "the cloth stands off from the skin",
     "swallowed": "the cloth covers the hands or feet",
     "seam_gap": "a seam has opened",
+    "slip": "the garment has slid out of place",
     "cloth_speed": "the cloth had not come to rest",
     "pose_depth": "the body passes through itself",
 }
@@ -41,10 +43,14 @@ def reasons(figures: Mapping[str, Any], limits: Limits) -> dict[str, str]:
     for name in (*METRICS, "cloth_speed", "squash", *["pose_depth"] * limits.reject_flagged_poses):
         if (value := figures.get(name)) is None or (limit := getattr(limits, name, None)) is None:
             continue
-        if name == "self_intersection_ratio":
+        figure = name
+        if name == "self_intersection_ratio" and figures.get("new_intersection_ratio") is not None:
+            figure = "new_intersection_ratio"
+            value = figures[figure]
+        elif name == "self_intersection_ratio":  # a row of an earlier release has no record of the places
             limit = max(limit, figures.get("source_self_intersection_ratio") or 0)
         side, within = ("under", value >= limit) if name == "squash" else ("over", value <= limit)
         if not within:
-            words = f": {_IN_WORDS[name]}" if name in _IN_WORDS else ""
-            found[name] = f"{name} is {value:.3g}, {side} the limit of {limit:.3g}{words}"
+            words = f": {_IN_WORDS[figure]}" if figure in _IN_WORDS else ""
+            found[name] = f"{figure} is {value:.3g}, {side} the limit of {limit:.3g}{words}"
     return found
