@@ -14,11 +14,12 @@ import numpy as np
 
 from lobofit.backend.arrays import Array, norm
 from lobofit.io.avatars import load_avatar
+from lobofit.io.garments import load_garment
 from lobofit.io.gltf import write_glb
 from lobofit.io.results import save_garment
 from lobofit.model.scene import Mesh
 from lobofit.prepare.garment import PreparedGarment
-from lobofit.samples.accessories import glove, top_hat, with_fingers
+from lobofit.samples.accessories import glove, top_hat, with_fingers, with_lid, with_pocket
 from lobofit.samples.assets import write_assets
 from pipeline.config.load import load_config
 from pipeline.planning.plan import Plan
@@ -39,6 +40,7 @@ CASES: dict[str, tuple[dict[str, Any], dict[str, Any]]] = {  # the garment's ent
     "layers": (_OUTFIT, {}),
     "ease, length and rigid parts": (_SKIRT | {"ease": 0.01, "length": 0.8, "rigid": "band.txt"}, {}),
     "hat": (_SKIRT | {"mesh": "hat.obj"}, {}),
+    "lid and pocket": (_SKIRT | {"mesh": "closed.obj"}, {"poses": {"walk": _WALK}}),
     "glove": ({"mesh": "glove.obj", "source": "hand.glb"}, {"avatars": {"hand": "hand.glb", "spread": "spread.glb"}}),
     "pose": (_SKIRT, {"poses": {"walk": _WALK | {"drape": False}}}),
     "drape": (_OUTFIT, {"poses": {"walk": _WALK}}),
@@ -94,6 +96,8 @@ def write_cases(folder: Path) -> dict[str, Callable[[], Case]]:
     write_assets(folder, coarseness=2.4)
     model = load_avatar(folder / "model.glb")
     save_garment(folder / "hat.obj", hat := top_hat(model), hat.vertices, model)
+    closed = with_lid(with_pocket(load_garment(folder / "skirt.obj", model)))
+    save_garment(folder / "closed.obj", closed, closed.vertices, model)
     hands = {"hand": with_fingers(model, 0.12, 0.07), "spread": with_fingers(model, 0.3, 0.09)}
     for name, (avatar, _, _) in hands.items():
         mesh = Mesh.of(avatar.vertices, avatar.faces)

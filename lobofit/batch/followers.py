@@ -14,7 +14,7 @@ from lobofit.prepare.garment import PreparedGarment
 class Followers:
     """A follower at x₀ goes to H[x] + H[F] (x₀ - H[x₀]).
 
-    H is the harmonic extension of the solved vertices, and F their deformation gradient. So a flat lid stays flat
+    H is the harmonic extension of the solved vertices, and F their deformation gradient, weighted by area. So a flat lid stays flat
     across its rim, and a domed one keeps its dome as the rim turns.
     """
 
@@ -27,7 +27,6 @@ class Followers:
 
     def __call__(self, x: Tensor, rest: Tensor, followers_at_rest: Tensor) -> Tensor:
         """(B, K, 3) from the solved (B, W, 3) positions, and their and the followers' (B or 1, ...) rest positions."""
-        gradients = mean_gradients(*self._one_rings.deformation(rest, x))
-        packed = torch.cat([gradients, x[:, :, None], rest.expand_as(x)[:, :, None]], 2)
-        extended = self._solve(self._coupling @ packed)
-        return extended[:, :, 3] + apply(extended[:, :, :3], followers_at_rest - extended[:, :, 4])
+        values = *self._one_rings.deformation(rest, x), x, rest.expand_as(x)
+        sums, areas, moved, unmoved = (self._solve(self._coupling @ value) for value in values)
+        return moved + apply(mean_gradients(sums, areas), followers_at_rest - unmoved)

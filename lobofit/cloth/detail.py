@@ -25,7 +25,7 @@ def restore_detail(problem: Problem, coarse: Tensor, smooth: bool = False) -> tu
     start, gradients = layer.prolong(level.positions, coarse)
     start = start + layer.embedding @ (coarse - start[:, layer.samples])  # prolongation rounds off sharp folds
     edges = edge_shapes(level.positions, layer.tensor(layer.host.fine.sheet.edges[None]))
-    fixed_costs = [springs(start, anchor * level.mesh.areas), strain(edges, Detail.STRAIN)]
+    fixed_costs = [springs(start, anchor * level.mesh.areas), strain(edges, Detail.STRAIN, Detail.STRAIN_LIMITS)]
 
     def costs(x: Tensor) -> list[Cost]:
         return [*shape_costs(level, x, gradients, settings), *fixed_costs]

@@ -26,7 +26,7 @@ class Step:
     HINGE_RELAXATION = tuned(0.5, "1", "Share of a full projection for one hinge, since a dozen act on each vertex")
     PIN_STIFFNESS = tuned(1.8e5, "1/s²", "A soft pin's stiffness for each unit of mass")
     MAX_PIN_GAIN = tuned(0.5, "1", "Largest share of its error that a soft pin removes in a substep")
-    PIN_YIELD = tuned(0.004, "m", "Error past which a soft pin pulls no harder, so that a thigh can push it aside")
+    PIN_YIELD = tuned(0.012, "m", "Error past which a soft pin pulls no harder, so that a thigh can push it aside")
 
 
 class Contact:
@@ -75,6 +75,7 @@ class Detail:
 
     ANCHOR = tuned(4e6, "1/m⁴", "Spring to the prolonged coarse cloth, firm enough to keep its new folds")
     STRAIN = tuned(2e4, "1/m²", "Weight of the edges' strain: posed cloth keeps its lengths before its angles")
+    STRAIN_LIMITS = tuned((0.75, 1.08), "rest lengths", "Range within which an edge's strain is free")
     BENDING = tuned(0.4, "1", "Weight of bending")
     SHEAR = tuned(100.0, "1/m²", "Weight of shear")
     UNFOLD_ANCHOR = tuned(1e4, "1/m⁴", "The spring where the new folds are smoothed out round a tangle")

@@ -9,8 +9,6 @@ class Energy:
     MAX_PER_ELEMENT = tuned(1e7, "energy", "Most that one element adds, so that the fixed-point sum cannot overflow")
     THIN_WING = tuned(0.1, "1", "Height over edge length of a hinge's wing, below which the hinge's weight fades")
     SLIVER_COTANGENT = tuned(100.0, "1", "Size of a corner's cotangent from which a triangle has no shape to keep")
-    MIN_STRETCH = tuned(0.75, "1", "Length over rest length, below which strain limiting acts on an edge")
-    MAX_STRETCH = tuned(1.08, "1", "Length over rest length, above which strain limiting acts on an edge")
 
 
 class Lbfgs:

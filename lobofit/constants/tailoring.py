@@ -21,7 +21,9 @@ class LayerOrder:
 
     SEAM_FRACTION = tuned(0.3, "1", "Fraction of a boundary loop within stitching distance that makes it a seam")
     SHARED_VERTICES = tuned(5, "vertices", "Fewest that two layers have in common if they are sewn")
-    SEAM_CROSSING = tuned(0.1, "1", "Fraction of those vertices in faces that cross, from which they are no seam")
+    SEAM_CROSSING = tuned(
+        0.5, "1", "Faces that cross between two layers, for each stitch, from which they are not sewn"
+    )
     APART = tuned(100.0, "m", "Shift that keeps two layers from being welded: more than any garment's size")
     MAX_DEPTH = tuned(0.08, "m", "Deepest that a layer is lifted from under another")
     CLEARANCE = tuned(0.004, "m", "Gap between the layers afterwards")

@@ -48,6 +48,8 @@ class PatchSolve:
     LAPLACIAN = tuned(0.5, "1", "Weight of the Laplacian")
     SHEAR = tuned(60.0, "1/m²", "Weight of shear")
     TIES = tuned(3e8, "1/m⁴", "Weight of the ties. Looser ones would let a seam open.")
+    STRAIN = tuned(6e4, "1/m²", "Weight of the edges' strain from the rest fit, after a drape")
+    STRAIN_LIMITS = tuned((0.58, 1.3), "rest lengths", "Range within which that strain is free")
     FLATTEN_ANCHOR = tuned(0.1, "1", "Weight with which a pocket stays in place while it is smoothed flat")
     FLATTEN_SEAMS = tuned(30, "1", "Stiffness of a seam meanwhile, over an edge's")
     TOLERANCE = tuned(1e-4, "1", "Relative residual of the linear solves")

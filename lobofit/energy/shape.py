@@ -229,24 +229,27 @@ def _least_squares(
 
 
 def edge_shapes(rest: Tensor, edges: Tensor) -> Shapes:
-    """The rest state of (1, E, 2) edges: the length in metres, and its square as the weight."""
-    lengths = norm(rest[:, edges[0, :, 0]] - rest[:, edges[0, :, 1]])
+    """The rest state of (B or 1, E, 2) edges: the length in metres, and its square as the weight."""
+    start, end = take(rest, edges.expand(len(rest), -1, -1)).unbind(2)
+    lengths = norm(start - end)
     return Shapes(edges, lengths, lengths**2)
 
 
-def strain(edges: Shapes, weight: float) -> Cost:
-    """Soft strain limiting: w (s - clamp(s, MIN_STRETCH, MAX_STRETCH))², for an edge's stretch s = l / l₀."""
-    return edges.cost(_strain, weight)
+def strain(edges: Shapes, weight: float, limits: tuple[float, float]) -> Cost:
+    """Soft strain limiting: w (s - clamp(s, *limits))², for an edge's stretch s = l / l₀."""
+    return edges.cost(_strain, weight, *limits)
 
 
 @kernel
-def _strain(x: Vectors, sums: Sums, edges: wp.array2d[wp.vec2i], rest: Reals, weights: Reals, scale: real) -> None:
+def _strain(
+    x: Vectors, sums: Sums, edges: wp.array2d[wp.vec2i], rest: Reals, weights: Reals, scale: real, low: real, high: real
+) -> None:
     row, k = wp.tid()
     edge = edges[row, k]
     weight = scale * weights[row, k]
     span = x[row, edge[0]] - x[row, edge[1]]
     stretch = wp.length(span) / (rest[row, k] + TINY)
-    excess = stretch - wp.clamp(stretch, real(Energy.MIN_STRETCH), real(Energy.MAX_STRETCH))
+    excess = stretch - wp.clamp(stretch, low, high)
     if excess != ZERO and weight != ZERO:
         gradient = wp.normalize(span) * (TWO * weight * excess / rest[row, k])
         add(sums, row, edge[0], gradient, weight * excess * excess)

@@ -11,11 +11,13 @@ from lobofit.collision.surface import Hits, Surface
 from lobofit.constants.body import BodyParts
 from lobofit.constants.garment import OnSkin
 from lobofit.constants.tailoring import ClothWeights
+from lobofit.mesh.extension import Extension
 from lobofit.mesh.repair import working_copy
 from lobofit.mesh.sheet import Sheet
 from lobofit.model.roles import ARMS
 from lobofit.model.space import along_segments
 from lobofit.prepare.body import Body
+from lobofit.prepare.sunk import find_sunk
 from lobofit.prepare.ties import tied
 from lobofit.rig.bones import ARM_PARTS
 
@@ -75,9 +77,13 @@ def cloth_weights(vertices: Array, faces: Array, body: Body) -> Array:
     """(V, J) skin weights for cloth on a body: the nearest skin's where it is tight, and smoother as it hangs freer.
 
     Solves (CM + r²L) w = CM w₀ for the nearest skin's weights w₀, with a confidence C that falls with distance. The
-    nearest skin alone would give the two halves of a skirt to the two legs, and tear it between them.
+    nearest skin alone would give the two halves of a skirt to the two legs, and tear it between them. A lid
+    takes its rim's weights.
     """
-    welded = working_copy(body.standard(vertices), faces)
+    points = body.standard(vertices)
+    welded = working_copy(points, faces)
+    if (sunk := find_sunk(welded.vertices, welded.faces, body)).any():
+        welded = working_copy(points, faces[welded.face_origins[~sunk]])
     sheet = tied(Sheet.of(welded.vertices, welded.faces))[0]
     skin = body.solid.skin
     match = skin_correspondence(
@@ -98,4 +104,4 @@ def cloth_weights(vertices: Array, faces: Array, body: Body) -> Array:
     inpaint = sheet.diffusion(ClothWeights.SMOOTHING_RADIUS, confidence)
     weights = np.zeros((len(sheet), nearest_weights.shape[1]))
     weights[:, joints] = inpaint(nearest_weights.tocsr()[:, joints].toarray()).clip(0)
-    return (weights / weights.sum(1, keepdims=True))[welded.index]
+    return Extension.of(welded, points, faces)(weights / weights.sum(1, keepdims=True))

@@ -61,20 +61,19 @@ def weld_outfit(garments: Sequence[Garment], source: Body) -> WeldedOutfit:
 
 
 def _are_sewn(vertices: Array, inner: Array, outer: Array) -> bool:
-    """Whether two sets of faces meet vertex to vertex along a border, or share vertices, without crossing there.
+    """Whether two sets of faces meet vertex to vertex along a border, or share vertices, and hardly cross.
 
     A hem that merely lies on another garment meets it anywhere in its faces, and mostly weaves through it.
     """
-    both = np.vstack([inner, outer])
-    pairs = self_crossings(vertices, both)
-    crossing = np.unique(both[pairs[(pairs[:, 0] < len(inner)) & (pairs[:, 1] >= len(inner))]])
-    shared = np.intersect1d(inner, outer)
-    seams = [shared] if len(shared) >= LayerOrder.SHARED_VERTICES else []
+    pairs = self_crossings(vertices, np.vstack([inner, outer]))
+    crossing = np.unique(pairs[(pairs[:, 0] < len(inner)) & (pairs[:, 1] >= len(inner)), 1])
+    shared = len(np.intersect1d(inner, outer))
+    stitches = shared if shared >= LayerOrder.SHARED_VERTICES else 0
     for faces, other in [(inner, outer), (outer, inner)]:
         edges = topology.boundary_edges(topology.sides(faces))
         border = np.unique(edges)
         loops = topology.components(edges, len(vertices))[border]
         stitched = cKDTree(vertices[np.unique(other)]).query(vertices[border])[0] < Sewing.STITCH_GAP
-        sewn_loops = np.flatnonzero(np.bincount(loops, stitched - LayerOrder.SEAM_FRACTION) > 0)
-        seams += [border[stitched & (loops == loop)] for loop in sewn_loops]
-    return any(np.isin(seam, crossing).mean() < LayerOrder.SEAM_CROSSING for seam in seams)
+        is_seam = np.bincount(loops, stitched - LayerOrder.SEAM_FRACTION) > 0
+        stitches = max(stitches, (stitched & is_seam[loops]).sum())
+    return bool(len(crossing) < LayerOrder.SEAM_CROSSING * stitches)

@@ -1,12 +1,14 @@
-"""A hat, and a hand with fingers and its glove, for the sample bodies."""
+"""A hat, a skirt as a game would have it, and a hand with fingers and its glove, for the sample bodies."""
 
 from typing import NamedTuple
 
 import numpy as np
 
 from lobofit.backend.arrays import Array, unit
+from lobofit.constants.mesh import Repair
 from lobofit.io.avatars import make_avatar
 from lobofit.mesh import topology
+from lobofit.mesh.repair import weld
 from lobofit.model.avatar import Avatar
 from lobofit.model.garment import Garment
 from lobofit.model.roles import ROLES
@@ -25,6 +27,26 @@ def top_hat(avatar: Avatar) -> Garment:
     crown = round_cone(top - [0, 0.09, -0.004], top + np.array([0, 0.04, 0.004]), (0.084, 0.084), 1.12)
     vertices, quads = quad_mesh(crown, top - 0.2, top + 0.2, 0.018, lambda points: points[:, 1] - top[1] + 0.06)
     return Garment(vertices, Mesh.of(vertices, quads).faces)
+
+
+def with_lid(skirt: Garment, dome: float = 0.02) -> Garment:
+    """A skirt whose waist is closed by a fan of faces, through the body. Its last vertex is the fan's raised centre."""
+    welded = weld(skirt.vertices, Repair.WELD_DISTANCE)[skirt.faces]
+    border = topology.boundary_edges(topology.sides(welded))
+    waist = border[skirt.vertices[border[:, 0], 1] > skirt.vertices[:, 1].mean()]
+    centre = skirt.vertices[waist[:, 0]].mean(0) + np.array([0, dome, 0])
+    fan = np.column_stack([waist[:, ::-1], np.full(len(waist), len(skirt.vertices))])
+    return Garment(np.vstack([skirt.vertices, centre]), np.vstack([skirt.faces, fan]))
+
+
+def with_pocket(skirt: Garment) -> Garment:
+    """A skirt with a copy of a patch of its front, tilted so that the patch's lower edge is sunk through the cloth."""
+    x, y, z = skirt.vertices.T
+    height = y.max() - 0.25
+    patch = (np.abs(x) < 0.07) & (np.abs(y - height) < 0.06) & (z > 0)
+    used, faces = topology.submesh(skirt.faces[patch[skirt.faces].all(1)])
+    pocket = skirt.vertices[used] + np.outer(y[used] - height + 0.021, [0, 0, 0.12])
+    return Garment(np.vstack([skirt.vertices, pocket]), np.vstack([skirt.faces, faces + len(skirt.vertices)]))
 
 
 def forearm(avatar: Avatar) -> tuple[Array, Array]:

@@ -14,7 +14,7 @@ from lobofit.constants.numerics import Preconditioning
 from lobofit.constants.untangle import PatchSolve
 from lobofit.energy.contact import Contacts, Planes, crossing_penalty, separation, springs
 from lobofit.energy.objective import objective
-from lobofit.energy.shape import bending, curvature, least_squares, shear
+from lobofit.energy.shape import bending, curvature, edge_shapes, least_squares, shear, strain
 from lobofit.mesh.sparse import Sparse
 from lobofit.optim.lbfgs import History, minimise
 from lobofit.optim.linear import Solve, per_row_solve
@@ -65,10 +65,11 @@ class Neighbourhood:
         x = self.x - solve(self.mesh.conductance @ self.x)
         return replace(self, x=x, free=self.free & ~pockets.any(1, keepdim=True))
 
-    def solve(self, stacked: Tensor, contacts: list[Contacts]) -> Tensor:
+    def solve(self, stacked: Tensor, contacts: list[Contacts], keep_lengths: bool) -> Tensor:
         """(B, P, 3) positions that satisfy contacts on the (B, S, 3) stack.
 
-        The patch's rest shape is its present one, so nothing moves that the contacts do not move.
+        The patch's rest shape is its present one, so nothing moves that the contacts do not move. With
+        `keep_lengths`, its edges also stay near their lengths in the stack's rest state.
         """
         mesh = self.mesh
         x = self.x
@@ -96,6 +97,11 @@ class Neighbourhood:
             separation(skin_planes),
             *map(crossing_penalty, contacts),
         ]
+        if keep_lengths:
+            faces = mesh.one_rings.faces
+            sides = torch.stack([faces, faces.roll(1, 2)], 3).flatten(1, 2)
+            edges = edge_shapes(take(self.stack.rest, self.patch.vertices), sides)
+            costs.append(strain(edges, PatchSolve.STRAIN, PatchSolve.STRAIN_LIMITS))
         history = History(self._preconditioner(settings.ties, anchors, skin_planes, contacts), x)
         return minimise(objective(costs, x), history, x, settings.untangle_steps, Coarse.MAX_STEP)
 

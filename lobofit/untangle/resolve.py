@@ -126,7 +126,8 @@ def _round(state: _State, radius: float, stalled: Array) -> _State:
         neighbourhood = neighbourhood.flattened(layer.graph.within_distance(pockets & flatten[:, None], radius / 2))
         contacts = [[some.where(~flatten[some.rows]) for some in past] for past in contacts]
 
-    solved = neighbourhood.solve(state.x, concatenate_contacts([some for past in contacts for some in past]))
+    in_force = concatenate_contacts([some for past in contacts for some in past])
+    solved = neighbourhood.solve(state.x, in_force, keep_lengths=state.fold_reference is not None)
     solved = neighbourhood.patch.scatter(x, solved)
     sewn = project_stitches(layer, solved, stack.outfit)
     stacked = stack.stacked(sewn)

@@ -18,7 +18,7 @@ from lobofit import (
     simulate,
 )
 from lobofit.samples import accessories
-from lobofit.samples.accessories import top_hat, with_fingers
+from lobofit.samples.accessories import top_hat, with_fingers, with_lid, with_pocket
 from lobofit.samples.bodies import Build, body
 from tests.support import command, frill, vertices_of, write_config
 
@@ -74,6 +74,10 @@ def hat(s):
     return refit(top_hat(s.model), s.model, body(Build(head=1.6), 0.03), settings=CPU).vertices
 
 
+def closed(s):
+    return refit(with_lid(with_pocket(s.skirt)), s.model, s.round, settings=CPU).vertices
+
+
 def glove(s):
     hand = with_fingers(s.model, 0.12, 0.07)
     return refit(accessories.glove(hand), hand.avatar, with_fingers(s.model, 0.35, 0.095).avatar, settings=CPU).vertices
@@ -121,5 +125,5 @@ def skinned(s):
     return weights @ s.model.skeleton.joints
 
 
-FITS = [rest, layers, stitched, altered, posed, paper, hat, glove, cycle, warm_started, cached_frames]
+FITS = [rest, layers, stitched, altered, posed, paper, hat, closed, glove, cycle, warm_started, cached_frames]
 DRAPES = [draped, draped_layers, simulated, skinned]

@@ -35,7 +35,9 @@ def every_cost(seed, device=CPU):
     costs = {
         "bending": shape.bending(hinges, WEIGHT),
         "unsigned_bending": shape.unsigned_bending(hinges, WEIGHT),
-        "strain": shape.strain(shape.edge_shapes(rest * to_device([0.5, 2, 1], device), mesh.hinges[..., :2]), WEIGHT),
+        "strain": shape.strain(
+            shape.edge_shapes(rest * to_device([0.5, 2, 1], device), mesh.hinges[..., :2]), WEIGHT, (0.75, 1.08)
+        ),
         "shear": shape.shear(triangles, WEIGHT),
         "curvature": shape.curvature(border, WEIGHT),
         "detail": shape.least_squares(mesh.laplacian, mesh.laplacian @ rest, planes.weights),
