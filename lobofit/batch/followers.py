@@ -14,8 +14,8 @@ from lobofit.prepare.garment import PreparedGarment
 class Followers:
     """A follower at x₀ goes to H[x] + H[F] (x₀ - H[x₀]).
 
-    H is the harmonic extension of the solved vertices, and F their deformation gradient, weighted by area. So a flat lid stays flat
-    across its rim, and a domed one keeps its dome as the rim turns.
+    H is the harmonic extension of the solved vertices, and F their deformation gradient, weighted by area.
+    So a flat lid stays flat across its rim, and a domed one keeps its dome as the rim turns.
     """
 
     def __init__(self, garment: PreparedGarment, device: torch.device) -> None:
