@@ -4,7 +4,7 @@ Each function works on a batch: one garment on B bodies, as tensors on one devic
 
     at rest      evaluate(fit(source, targets))
     posed        evaluate(fit(source, posed, start=rest_fit.warm_start), rest_fit)
-    draped       evaluate(drape(rest_fit, posed, paths), rest_fit)
+    draped       evaluate(wrinkle(drape(rest_fit, posed, paths), rest_fit), rest_fit)
     simulated    evaluate(frame, rest_fit) for each frame of simulate(rest_fit, frames, dt)
     cached       evaluate(fit(source.in_frames(frames), posed, start=warm_start(source, first_frame)))
 
@@ -34,7 +34,8 @@ from lobofit.cloth.detail import blend_near, restore_detail
 from lobofit.cloth.scene import ClothScene
 from lobofit.cloth.sequence import SequenceSimulator
 from lobofit.cloth.settle import settle
-from lobofit.constants.cloth import Step
+from lobofit.cloth.wrinkles import CarriedWrinkles, buckle
+from lobofit.constants.cloth import Step, Wrinkles
 from lobofit.constants.fit import Coarse
 from lobofit.fit.coarse import solve_coarse
 from lobofit.fit.fine import solve_fine
@@ -116,14 +117,48 @@ def drape(rest_fit: Fit, posed: TargetBatch, paths: Sequence[Path]) -> Fit:
     return best
 
 
+def wrinkle(draped: Fit, rest_fit: Fit) -> Fit:
+    """Let each layer whose mesh is fine enough buckle where the drape has compressed it.
+
+    Wrinkles that cannot be untangled are smoothed out. If a row that was clean is still not, it stays as it was.
+    """
+    garment = draped.source.garment
+    if not any(garment.can_wrinkle):
+        return draped
+
+    def solve(problem: Problem) -> LayerFit:
+        priors = priors_for(problem)
+        smooth = draped.positions[:, problem.layer.vertex_ids]
+        if not garment.can_wrinkle[problem.index]:
+            return _untangled(problem, priors, smooth, None, smooth)
+        buckled = project(priors, buckle(problem, smooth, draped.positions, Wrinkles.FROM_SMOOTH), Stage.FINE)
+        sharp = _untangled(problem, priors, buckled, None, smooth)
+        if sharp.tangled is None:
+            return sharp
+        smoothed = blend_near(problem, sharp.positions, smooth, sharp.tangled)
+        return sharp.or_less_tangled(_untangled(problem, priors, smoothed, None, smooth))
+
+    wrinkled = replace(_in_pose(solve, rest_fit, draped.targets), speeds=draped.speeds)
+    better = is_clean(wrinkled) | (wrinkled.finite & ~is_clean(draped))
+    return draped.improved_by(wrinkled, list(range(len(better))), better)
+
+
 def simulate(
-    rest_fit: Fit, frames: Iterable[Sequence[Target]], dt: float, wanted: Callable[[int], bool] = lambda number: True
+    rest_fit: Fit,
+    frames: Iterable[Sequence[Target]],
+    dt: float,
+    wanted: Callable[[int], bool] = lambda number: True,
+    wrinkles: bool = False,
 ) -> Iterator[Fit]:
     """Carry the cloth through frames that are `dt` seconds apart, from a drape on the first. There are no retries.
 
-    Every frame moves the coarse cloth. Only those whose number is `wanted` are given their detail and yielded.
+    Only the frames whose number is `wanted` are yielded. The others move just the coarse cloth, unless it has
+    `wrinkles`: each frame's start from the last one's, so that they form and relax without shimmer.
     """
+    wrinkles = wrinkles and any(rest_fit.source.garment.can_wrinkle)
+    carried = CarriedWrinkles(rest_fit.as_source)
     simulator = None
+    result = rest_fit
     started = time.perf_counter()
     for number, targets in enumerate(frames):
         bodies = [target.body for target in targets]
@@ -131,10 +166,20 @@ def simulate(
             simulator = SequenceSimulator(rest_fit.as_source, bodies, dt, rest_fit.settings.spacing)
         else:
             simulator.advance(bodies)
+        if not (wrinkles or wanted(number)):
+            continue
+        posed = TargetBatch.of(targets, rest_fit.source.device)
+        coarse = simulator.positions()
+        if not wrinkles:
+            result = _detail_and_untangle(rest_fit, posed, coarse)
+        else:
+            smooth, start = carried.advance(_by_layer(rest_fit, coarse), result.positions)
+            if number == 0:
+                result = wrinkle(_detail_and_untangle(rest_fit, posed, coarse), rest_fit)
+            else:
+                result = _wrinkled_frame(rest_fit, posed, coarse, smooth, start)
         if wanted(number):
-            posed = TargetBatch.of(targets, rest_fit.source.device)
-            overhead = time.perf_counter() - started
-            yield _detail_and_untangle(rest_fit, posed, simulator.positions()).with_overhead(overhead)
+            yield result.with_overhead(time.perf_counter() - started - result.seconds.sum())
             started = time.perf_counter()
 
 
@@ -176,25 +221,45 @@ def _drape_once(rest_fit: Fit, posed: TargetBatch, paths: Sequence[Path], smooth
 
 
 def _detail_and_untangle(rest_fit: Fit, posed: TargetBatch, coarse: Tensor, smooth_tangles: bool = False) -> Fit:
-    """Restore the rest fit's detail on all layers' (B, C, 3) simulated coarse vertices, and untangle it.
+    """Restore the rest fit's detail on all layers' (B, C, 3) simulated coarse vertices, and untangle it."""
+    by_layer = _by_layer(rest_fit, coarse)
+    return _in_pose(lambda problem: _detailed(problem, by_layer[problem.index], smooth_tangles), rest_fit, posed)
 
-    With `smooth_tangles` it also tries smoothing the new folds out round whatever stays tangled.
-    """
-    by_layer = coarse.split([len(rest.layer.samples) for rest in rest_fit.source.layers], 1)
+
+def _detailed(problem: Problem, coarse: Tensor, smooth_tangles: bool = False) -> LayerFit:
+    """For one layer. With `smooth_tangles` it also tries smoothing the new folds out round whatever stays tangled."""
+    priors = priors_for(problem)
+    interpolated = problem.layer.embedding @ coarse
+    fine, known_distances = restore_detail(problem, coarse)
+    fine = project(priors, fine, Stage.FINE)
+    sharp = _untangled(problem, priors, fine, known_distances, interpolated)
+    if not smooth_tangles or sharp.tangled is None:
+        return sharp
+    smooth = project(priors, restore_detail(problem, coarse, smooth=True)[0], Stage.FINE)
+    smoothed = blend_near(problem, fine, smooth, sharp.tangled)
+    return sharp.or_less_tangled(_untangled(problem, priors, smoothed, None, interpolated))
+
+
+def _wrinkled_frame(rest_fit: Fit, posed: TargetBatch, coarse: Tensor, smooth: list[Tensor], start: Tensor) -> Fit:
+    """Buckle each layer near its `smooth` positions, from the (B, W, 3) outfit with the last frame's wrinkles."""
 
     def solve(problem: Problem) -> LayerFit:
+        if not problem.source.garment.can_wrinkle[problem.index]:
+            return _detailed(problem, _by_layer(rest_fit, coarse)[problem.index])
         priors = priors_for(problem)
-        simulated = by_layer[problem.index]
-        interpolated = problem.layer.embedding @ simulated
-        fine, known_distances = restore_detail(problem, simulated)
-        fine = project(priors, fine, Stage.FINE)
-        sharp = _untangled(problem, priors, fine, known_distances, interpolated)
-        if not smooth_tangles or sharp.tangled is None:
-            return sharp
-        smooth = project(priors, restore_detail(problem, simulated, smooth=True)[0], Stage.FINE)
-        smoothed = blend_near(problem, fine, smooth, sharp.tangled)
-        return sharp.or_less_tangled(_untangled(problem, priors, smoothed, None, interpolated))
+        buckled = buckle(problem, smooth[problem.index], start, Wrinkles.FROM_LAST_FRAME)
+        carried = start[:, problem.layer.vertex_ids]
+        return _untangled(problem, priors, project(priors, buckled, Stage.FINE), None, carried)
 
+    return _in_pose(solve, rest_fit, posed)
+
+
+def _by_layer(rest_fit: Fit, coarse: Tensor) -> Sequence[Tensor]:
+    return coarse.split([len(rest.layer.samples) for rest in rest_fit.source.layers], 1)
+
+
+def _in_pose(solve: Callable[[Problem], LayerFit], rest_fit: Fit, posed: TargetBatch) -> Fit:
+    """Solve each layer with the rest fit as its rest state."""
     no_ease = torch.zeros_like(posed.bodies.sizes)  # the rest fit has it already
     return replace(solve_layers(solve, rest_fit.as_source, posed, rest_fit.settings, no_ease), source=rest_fit.source)
 

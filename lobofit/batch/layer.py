@@ -108,6 +108,13 @@ class DeviceLayer:
         return Sparse.of(sheet.distances + ties, self.device)
 
     @cached_property
+    def slots(self) -> Tensor:
+        """(W,) each of the outfit's vertices among this layer's, or -1."""
+        slots = np.full(self._outfit_size, -1)
+        slots[self.host.vertex_ids] = np.arange(len(self.host.vertex_ids))
+        return self.tensor(slots)
+
+    @cached_property
     def inner_fans(self) -> VertexFaces:
         """The inner layers' faces, over the outfit's vertices."""
         return one_rings_of(self.host.inner_faces, self._outfit_size, self.device)

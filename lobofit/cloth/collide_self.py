@@ -30,8 +30,17 @@ class SelfContacts(NamedTuple):
         return cls(x.new_full(shape, -1, dtype=torch.int32), normals, barycentrics, x.new_zeros(shape))
 
 
+class Reach(NamedTuple):
+    """Metres within which sheets are looked for, and that they keep apart; or a share of their rest distance."""
+
+    search: float = Contact.RANGE
+    thickness: float = Contact.SELF_THICKNESS
+    rest_share: float = Contact.SELF_REST_SHARE
+
+
 class SelfCollider:
-    def __init__(self, one_rings: VertexFaces, rest: Tensor, start: Tensor) -> None:
+    def __init__(self, one_rings: VertexFaces, rest: Tensor, start: Tensor, reach: Reach | None = None) -> None:
+        self._reach = reach or Reach()
         self._one_rings = one_rings
         self._rest = rest
         self._faces = one_rings.faces[0]
@@ -45,7 +54,7 @@ class SelfCollider:
         if self._tree:
             self._tree.refit(x.flatten(0, 1))
             mesh = x, self._one_rings.normals(x), self._rest, self._faces
-            launch(_find_contacts, x.shape[:2], active, self._tree.id, *mesh, *contacts)
+            launch(_find_contacts, x.shape[:2], active, self._tree.id, *mesh, *self._reach, *contacts)
         return contacts
 
 
@@ -86,6 +95,9 @@ def _find_contacts(
     vertex_normals: Vectors,
     rest: Vectors,
     faces: wp.array[wp.vec3i],
+    search: real,
+    thickness: real,
+    rest_share: real,
     hits: wp.array3d[int],
     normals: wp.array3d[vec3],
     barycentrics: wp.array3d[vec3],
@@ -96,9 +108,8 @@ def _find_contacts(
     point = x[row, i]
     if not active[row] or not wp.isfinite(point):
         return
-    thickness = real(Contact.SELF_THICKNESS)
-    nearest = wp.vec2d(real(Contact.RANGE))
-    reach = wp.vec3(float(real(Contact.RANGE)))
+    nearest = wp.vec2d(search)
+    reach = wp.vec3(float(search))
     leaf = wp.int32(0)
     query = wp.bvh_query_aabb(tree, wp.vec3(point) - reach, wp.vec3(point) + reach, wp.bvh_get_group_root(tree, row))
     while wp.bvh_query_next(query, leaf):
@@ -121,7 +132,7 @@ def _find_contacts(
             hits[row, i, side] = f
             normals[row, i, side] = normal
             barycentrics[row, i, side] = weights
-            wanted = wp.min(thickness, real(Contact.SELF_REST_SHARE) * wp.length(_offset(rest, row, i, face, weights)))
+            wanted = wp.min(thickness, rest_share * wp.length(_offset(rest, row, i, face, weights)))
             distances[row, i, side] = wp.min(wanted, distance + real(Contact.SELF_RECOVERY))
 
 

@@ -2,6 +2,7 @@
 
 from torch import Tensor
 
+from lobofit.batch.cloth_on_body import RestLayer
 from lobofit.batch.problem import Problem, stage_weights
 from lobofit.batch.skin import DistanceCache
 from lobofit.constants.cloth import Detail
@@ -10,6 +11,13 @@ from lobofit.energy.objective import Cost
 from lobofit.energy.shape import edge_shapes, strain
 from lobofit.fit.costs import shape_costs
 from lobofit.fit.fine import relax
+
+
+def prolonged(rest: RestLayer, coarse: Tensor) -> tuple[Tensor, Tensor]:
+    """(B, V, 3) fine positions through the (B, C, 3) draped ones, and their (B, V, 3, 3) deformation gradients."""
+    layer = rest.layer
+    x, gradients = layer.prolong(rest.fine.positions, coarse)
+    return x + layer.embedding @ (coarse - x[:, layer.samples]), gradients  # blending rounds off sharp folds
 
 
 def restore_detail(problem: Problem, coarse: Tensor, smooth: bool = False) -> tuple[Tensor, DistanceCache]:
@@ -22,8 +30,7 @@ def restore_detail(problem: Problem, coarse: Tensor, smooth: bool = False) -> tu
     settings = stage_weights(problem.settings, bending=Detail.BENDING, shear=Detail.SHEAR)
     anchor = Detail.UNFOLD_ANCHOR if smooth else Detail.ANCHOR
     rounds = settings.fine_rounds * (Detail.UNFOLD_ROUNDS if smooth else 1)
-    start, gradients = layer.prolong(level.positions, coarse)
-    start = start + layer.embedding @ (coarse - start[:, layer.samples])  # prolongation rounds off sharp folds
+    start, gradients = prolonged(problem.rest, coarse)
     edges = edge_shapes(level.positions, layer.tensor(layer.host.fine.sheet.edges[None]))
     fixed_costs = [springs(start, anchor * level.mesh.areas), strain(edges, Detail.STRAIN, Detail.STRAIN_LIMITS)]
 

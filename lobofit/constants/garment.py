@@ -51,7 +51,7 @@ class Operators:
     FACELESS_WEIGHT = tuned(1e-4, "1", "Weight of such a vertex's own, empty, deformation gradient")
     AREA_GROWTH = tuned((0.1, 10), "1", "Range to which a vertex's change of area is clamped, against slivers")
     DIFFUSION_TOLERANCE = tuned(1e-8, "1", "Relative residual of a row's own diffusion solve")
-    CACHED_PRECONDITIONERS = derived(10, "1", "Three for each way of the cycle, two for a drape, two for patches")
+    CACHED_PRECONDITIONERS = derived(11, "1", "Three for each way of the cycle, three for a drape, two for patches")
 
 
 class Parts:

@@ -16,6 +16,7 @@ from lobofit.model.fabric import Fabric
 from lobofit.model.garment import Garment, alteration_faults
 from lobofit.model.scene import Mesh
 from lobofit.prepare.body import Body
+from lobofit.prepare.buckling import Elasticity, elasticities, is_fine_enough
 from lobofit.prepare.cloth_model import ClothModel, outfit_model
 from lobofit.prepare.hidden_skin import with_hidden_skin
 from lobofit.prepare.layer import Layer, LayerOptions, prepare_layer
@@ -45,6 +46,15 @@ class PreparedGarment:
     @cached_property
     def cloth_model(self) -> ClothModel:
         return outfit_model(self.layers, len(self.copy.vertices))
+
+    @cached_property
+    def elasticities(self) -> list[Elasticity]:
+        return elasticities(self.layers)
+
+    @cached_property
+    def can_wrinkle(self) -> list[bool]:
+        """Whether each layer has cloth whose mesh is fine enough."""
+        return list(map(is_fine_enough, self.layers))
 
     def with_length(self, points: Array, source: Body) -> Array:
         """A cached frame's (N, 3) points on its source, altered to the layers' `length`."""

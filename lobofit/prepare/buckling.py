@@ -1,0 +1,52 @@
+"""Which layers can wrinkle on their own meshes, and the springs that hold each while it does."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from lobofit.backend.arrays import Array, norm
+from lobofit.constants.cloth import Wrinkles
+from lobofit.mesh.topology import face_areas
+from lobofit.prepare.layer import Layer
+from lobofit.prepare.pins import find_pins
+
+
+class Elasticity(NamedTuple):
+    """In N/m, on a body of human size."""
+
+    modulus: float  # of the membrane
+    anchors: Array  # (V,) each vertex's spring to the smooth cloth
+    ties: Array  # (T,) each tie's
+
+
+def edge_length(layer: Layer) -> float | None:
+    """The mean length of the edges of its cloth, weighted by area, in standard metres. None if it is all stiff."""
+    sheet = layer.fine.sheet
+    faces = sheet.faces[~layer.pieces.stiff[layer.proxy.clusters][sheet.faces].any(1)]
+    if not len(faces):
+        return None
+    lengths = norm(sheet.vertices[faces] - sheet.vertices[np.roll(faces, 1, 1)]).mean(1)
+    return float(np.average(lengths, weights=face_areas(sheet.vertices, faces)))
+
+
+def is_fine_enough(layer: Layer) -> bool:
+    length = edge_length(layer)
+    return length is not None and length <= Wrinkles.MAX_EDGE
+
+
+def elasticities(layers: Sequence[Layer]) -> list[Elasticity]:
+    """Each layer's. Stiff pieces, rigid parts, the user's pins and the seams between layers stay where they are."""
+    stitched = [np.concatenate([layer.vertex_ids[layer.stitches[:, 0]], layer.stitches[:, 1]]) for layer in layers]
+    shared = [np.intersect1d(layer.vertex_ids, layer.inner_faces) for layer in layers]
+    on_seams = np.concatenate(stitched + shared)
+    found = []
+    for layer in layers:
+        pins = find_pins(layer)
+        clusters = layer.proxy.clusters
+        fixed = pins.fixed[clusters] | layer.named_rigid | np.isin(layer.vertex_ids, on_seams)
+        anchors = np.select([fixed, pins.held[clusters]], [Wrinkles.FIXED_ANCHOR, Wrinkles.PIN_ANCHOR], Wrinkles.ANCHOR)
+        modulus = min(layer.fabric.stretch, Wrinkles.MAX_MODULUS)
+        ties = modulus * np.where(layer.fine.between_borders, Wrinkles.SEAMS, Wrinkles.TIES)
+        found.append(Elasticity(modulus, anchors * layer.fine.sheet.areas, ties))
+    return found
