@@ -1,6 +1,6 @@
 """Reading a body: its rig, its limbs and hands, the skin that it lacks, and the skin that cloth hides."""
 
-from lobofit.constants import derived, tuned
+from lobofit.constants import derived, measured, tuned
 
 
 class BodyParts:
@@ -15,14 +15,44 @@ class Recognition:
 
     LIMB_JOINTS = derived(3, "joints", "Fewest in a limb: hip, knee and ankle, or shoulder, elbow and wrist")
     LIMB_SYMMETRY = tuned(0.85, "1", "Ratio of two chains' lengths above which they are a pair of limbs")
+    LIMB_SHARE = tuned(0.2, "1", "Length of a pair of chains over the rig's longest, below which they are no limbs")
+    LIMB_RATIO = tuned(1.45, "1", "Length of a limb's longer bone over its shorter, above which twist joints may hide")
+    LEAD_IN = tuned({"Arm": 1.0, "UpLeg": 0.6}, "upper bones", "Longest chain before a shoulder or a hip")
+    TWIST_JOINTS = measured(4, "joints", "Most that divide one of a limb's bones")
+    ON_BONE = tuned(0.03, "bones", "Distance from a bone within which a joint lies on it, as a twist joint does")
+    MIDLINE = tuned(0.03, "trunks", "Sideways step from a joint of the neck beyond which its child is the face's")
+    STUMP_RATIO = tuned(1.3, "1", "Length of a foot over its width, up to which it points no way")
+    FOOT_DIRECTIONS = tuned(12, "1", "Level directions in which a foot's width is measured")
     FACING_EVIDENCE = tuned(0.08, "shins", "Least forward reach of the foot and knees that tells which way it faces")
     FOOT_HEIGHT = tuned(0.1, "shins", "Height above the ankle below which a point is part of the foot")
     MIRRORED_COSINE = tuned(-0.5, "1", "Cosine between the rig's forward axis and `facing` below which it is mirrored")
     COINCIDENT = tuned(1e-3, "trunks", "Distance within which two joints are in the same place")
     HIPS_REACH = tuned(0.6, "trunks", "Furthest from the crotch that a joint named as the hips is believed")
+    WAIST = tuned(0.15, "thighs", "Distance from the crotch beyond which a pelvis's own joint is at the waist")
+    HIPS_HEIGHT = tuned(0.25, "1", "Fraction of the way from the crotch to such a joint at which the hips are")
     SPINE_GAP = tuned(0.03, "trunks", "Least distance along the trunk from a spine joint to its neighbours")
     LEVEL_COSINE = tuned(0.65, "1", "Cosine between the trunk and a leg below which the trunk is horizontal")
     FORELEG_REACH = tuned(0.7, "legs", "Reach of an arm towards the ground above which it is a foreleg")
+
+
+class Skull:
+    """Finding the mesh that is a body's head."""
+
+    HEIGHTS = tuned((0.14, 0.18, 0.22), "m", "Above the neck's joint, at one of which a point is inside the head")
+    SAME_JOINT = tuned(0.005, "m", "Distance within which a second skeleton's joint is a copy of the body's")
+
+
+class Hair:
+    """Finding what hangs from the head. Heights are from the neck's joint."""
+
+    HEAD_JOINT = tuned(0.08, "m", "Height of the head's joint for a rig that has none, and the least that is believed")
+    LOWEST_CUT = tuned(-0.06, "m", "Height of the lowest level at which the mesh is cut")
+    CUTS = tuned(4, "levels", "At which the mesh is cut, from the head's joint down")
+    COLLAR = tuned(0.04, "m", "Height below which a piece behind the neck is in a collar's way")
+    JAW = tuned(-0.1, "m", "Height below which anything else is too long for a chin or the back of a skull")
+    MAX_ON_LIMBS = tuned(0.15, "1", "Share of a piece's area on the limbs above which it is the body, or a hooded coat")
+    OPENING = tuned(0.35, "rad", "Least angle about the neck that a piece leaves open, unless it is the neck")
+    EDGE_SAMPLES = tuned(12, "points", "On each edge, for measuring that angle")
 
 
 class BoneFrames:
@@ -126,3 +156,23 @@ class Coverage:
     MAX_DIVISIONS = tuned(32, "1", "Most parts that an edge is divided into for those points")
     RAY_OFFSET = tuned(1e-4, "m", "Distance from its own face at which a ray starts")
     RAYS = tuned(96, "rays", "Cast from each point")
+
+
+class SmplMotion:
+    """Telling how an archive gives SMPL's rotations, and which way is up."""
+
+    TOLERANCE = tuned(0.02, "1", "Greatest error in a quaternion's length, or in an entry of a matrix's MMᵀ = I")
+    SCALAR_MARGIN = tuned(0.2, "1", "Least lead of a quaternion's scalar part over its other end, in mean magnitude")
+    UPRIGHT_COSINE = tuned(0.7, "1", "Mean cosine between the spine and Y above which the body stands along Y")
+    LYING_HEIGHTS = tuned((0.02, 0.7), "m", "Range along Z that the pelvis of a body on the floor or a bed stays in")
+
+
+class Plausibility:
+    """What a rig must exceed for `check` to warn of it. The figures leave room for cartoons and animals on two legs."""
+
+    OUTSIDE = tuned(0.08, "m", "Distance of a joint outside the skin")
+    LIMB_LENGTHS = tuned((0.3, 3.5), "trunks", "Least and greatest length of an arm or a leg")
+    BONE_RATIO = tuned(2.8, "1", "Length of a limb's longer bone over its shorter")
+    SIDE_RATIO = tuned(1.35, "1", "Length of a bone over that of its like on the other side")
+    MIN_SKIN = tuned(0.001, "1", "Share of the skin's area below which a limb's bone moves none")
+    SKIN_OFFSET = tuned(0.3, "m", "Distance from a limb's bone to the centre of the skin that it moves")

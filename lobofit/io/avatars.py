@@ -9,9 +9,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import sparse
 
+from lobofit.backend.arrays import Array
 from lobofit.constants.loading import BodyAxes
 from lobofit.errors import InputError, reading
 from lobofit.io.axes import axis, place_rig
+from lobofit.io.heads import separate_head
 from lobofit.io.joints import find_rig_files, read_joints, read_weights
 from lobofit.io.scenes import mesh_of, read_scene, select_polygons
 from lobofit.io.standing import standing_rest
@@ -20,6 +22,7 @@ from lobofit.model.avatar import Avatar, Skeleton, parents_first
 from lobofit.model.motion import Motion
 from lobofit.model.scene import Mesh, Scene
 from lobofit.model.space import affine, along_segments
+from lobofit.rig.hair import without_hair
 from lobofit.rig.recognise import recognise
 from lobofit.rig.skinning import heat_weights
 
@@ -56,12 +59,21 @@ def load_avatar(
         is_prop = np.zeros(len(mesh.sizes), bool)
         if scene.props is not None:
             is_prop[mesh.fans[1]] = scene.props[mesh.faces[:, 0]]
-        polygons = (~is_prop | select_polygons(mesh, include, "include")) & ~select_polygons(mesh, exclude, "exclude")
+        included = select_polygons(mesh, include, "include")
+        allowed = ~select_polygons(mesh, exclude, "exclude")
+
+        def assembled(polygons: Array, skin: sparse.csr_array | None) -> Avatar:
+            part, file_indices = mesh.only(polygons)
+            body = replace(scene, mesh=part.checked(), weights=None if skin is None else skin[file_indices])
+            return _assemble(body, str(path), bones, units, up, facing)
+
+        polygons = (~is_prop | included) & allowed
+        avatar = assembled(polygons, scene.weights)
+        if head := separate_head(scene, is_prop, avatar):
+            avatar = assembled(polygons := polygons | (head.polygons & allowed), head.weights)
         left_out = [name for name, members in mesh.groups.items() if not polygons[members].any()]
-        mesh, file_indices = mesh.only(polygons)
-        skin = None if scene.weights is None else scene.weights[file_indices]
-        avatar = _assemble(replace(scene, mesh=mesh.checked(), weights=skin), str(path), bones, units, up, facing)
-        return replace(avatar, notes=(f"left out: {', '.join(left_out)} (see `include`)",) if left_out else ())
+        avatar = replace(avatar, notes=(f"left out: {', '.join(left_out)} (see `include`)",) if left_out else ())
+        return without_hair(avatar, np.isin(mesh.only(polygons)[1], mesh.corners[included.repeat(mesh.sizes)]))
 
 
 def make_avatar(
@@ -85,7 +97,7 @@ def make_avatar(
             raise
         except (TypeError, ValueError, OverflowError) as error:
             raise InputError(f"an argument is not an array of numbers of the right shape ({error}).") from error
-        return _assemble(Scene(mesh.checked(), skeleton, skin, metres=1.0, up="y"), name, bones)
+        return without_hair(_assemble(Scene(mesh.checked(), skeleton, skin, metres=1.0, up="y"), name, bones))
 
 
 def _assemble(
@@ -155,6 +167,9 @@ def load_motion(
             if not fps:
                 raise InputError("it does not say how many frames it has a second. Set `fps`.")
             keys = keys.played_at(fps)
+        notes = scene.notes if scene.mesh is None else ()
+        if scene.up == "-y" and not up:
+            notes += ("its body stands along -y, as in a camera's axes, so that is taken as up (see `up`)",)
         facing = None
         if scene.weights is None or scene.props is None:
             rest, up, facing = standing_rest(scene.skeleton, keys, partial(recognise, bones=bones), up)
@@ -162,4 +177,4 @@ def load_motion(
             moves_skin = scene.weights[~scene.props | scene.props.all()].sum(0) > 0
             rest = recognise(scene.skeleton, moves_skin, None, bones)
         from_file = place_rig(rest, scene.metres, scene.up, units, up, facing).inverse()
-        return Motion(rest.moved(from_file), keys, from_file, fps or keys.fps)
+        return Motion(rest.moved(from_file), keys, from_file, fps or keys.fps, notes)

@@ -9,6 +9,7 @@ from scipy import sparse
 from lobofit.backend.arrays import Array
 from lobofit.model.avatar import Skeleton
 from lobofit.model.scene import Mesh, Scene, merge
+from lobofit.rig.recognise import limbs_moved
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,8 +47,9 @@ def morph(count: int, moved: Array, offsets: Array) -> sparse.csr_array:
 
 
 def _on_main_rig(skeleton: Skeleton, parts: Sequence[Part]) -> Array:
-    """A mask of the parts that are skinned to the main rig: the one with the most joints, and then vertices.
+    """A mask of the parts that are skinned to the main rig: the one that moves the most limbs.
 
+    Of equals, it is the one with the most joints, and then vertices.
     Two skins belong to one rig if the common ancestor of one's joints lies under the other's.
     A rig is identified by the path from the root to the highest of those ancestors.
     """
@@ -58,12 +60,14 @@ def _on_main_rig(skeleton: Skeleton, parts: Sequence[Part]) -> Array:
         for skin, path in paths.items()
     }
 
-    def size(rig: tuple[int, ...]) -> tuple[int, int]:
+    def size(rig: tuple[int, ...]) -> tuple[int, int, int]:
         members = [part for part in parts if rigs.get(part.joints.tobytes()) == rig]
         joints = np.unique(np.concatenate([part.joints for part in members]))
-        return len(joints), sum(len(part.mesh.vertices) for part in members)
+        skinned = np.any([part.weights.sum(0) > 0 for part in members], axis=0)
+        return limbs_moved(skeleton, skinned), len(joints), sum(len(part.mesh.vertices) for part in members)
 
-    main = max(dict.fromkeys(rigs.values()), key=size, default=())
+    distinct = list(dict.fromkeys(rigs.values())) or [()]
+    main = max(distinct, key=size) if len(distinct) > 1 else distinct[0]
     return np.array([rigs.get(part.joints.tobytes()) == main for part in parts])
 
 

@@ -8,8 +8,9 @@ import numpy as np
 from scipy import sparse
 
 from lobofit.backend.arrays import Array, norm
+from lobofit.constants.body import Recognition
 from lobofit.errors import InputError
-from lobofit.model.roles import CHAINS, HUMAN_TRUNK, ROLES
+from lobofit.model.roles import ARMS, CHAINS, HUMAN_TRUNK, LEGS, ROLES, SPINE
 from lobofit.model.space import Placement, affine, along_segments, frame
 
 
@@ -29,8 +30,17 @@ class Skeleton:
         return self.transforms[:, :3, 3]
 
     def at(self, role: str) -> Array:
-        """(3,) world position of the joint that has this role."""
-        return self.joints[self.roles[role]]
+        """(3,) world position of the joint that has this role.
+
+        MikuMikuDance's body forks at the waist, into the spine and a pelvis that hangs from there. The hips are then
+        lower than their joint, where other rigs have them.
+        """
+        joint = self.joints[self.roles[role]]
+        if role != "Hips" or "Neck" not in self.roles or self.roles[role] in self.lineage(self.roles["Neck"]):
+            return joint
+        crotch = (self.at("LeftUpLeg") + self.at("RightUpLeg")) / 2
+        is_at_waist = norm(joint - crotch) > Recognition.WAIST * norm(self.at("LeftLeg") - self.at("LeftUpLeg"))
+        return crotch + Recognition.HIPS_HEIGHT * (joint - crotch) if is_at_waist else joint
 
     def lineage(self, joint: int) -> list[int]:
         """The joint and its ancestors, ending with the root."""
@@ -60,7 +70,7 @@ class Skeleton:
     def owners(self) -> Array:
         """(J,) index in ROLES of the body part that each joint moves with.
 
-        A joint without a role, such as a finger or a twist bone, takes that of its nearest ancestor that has one.
+        A joint without a role, such as a finger, takes that of its nearest ancestor that has one, or is a twist bone.
         If there is none, it takes the role at the head of the nearest bone.
         """
         role_of = {joint: ROLES.index(role) for role, joint in self.roles.items()}
@@ -69,11 +79,45 @@ class Skeleton:
         head_positions = np.array([self.at(role) for role in heads])
         tail_positions = np.array([self.at(role) for role in tails])
         _, distances = along_segments(self.joints, head_positions, tail_positions)
+        role_of |= self._limb_copies()
         owners = []
         for joint, nearest_bone in enumerate(distances.argmin(1)):
             inherited = (role_of[ancestor] for ancestor in self.lineage(joint) if ancestor in role_of)
             owners.append(next(inherited, ROLES.index(heads[nearest_bone])))
         return np.array(owners)
+
+    def _limb_copies(self) -> dict[int, int]:
+        """The index in ROLES of each joint that doubles a limb's bone from a side chain, whatever its parent.
+
+        Such a joint lies along one of a limb's bones. Or it lies on one of the limb's joints, and has a child along
+        that bone, a parent that is a copy, or a twist bone's name. 3ds Max and MikuMikuDance put the skin on these.
+        """
+        in_chains = {ancestor for joint in self.roles.values() for ancestor in self.lineage(joint)}
+        role_of = {joint: role for role, joint in self.roles.items()}
+        copies: dict[int, int] = {}
+        for limb in (*ARMS, *LEGS):
+            roles = [role for role in limb if role in self.roles and not role.endswith("Shoulder")]
+            if len(roles) < Recognition.LIMB_JOINTS:
+                continue
+            points = np.array([self.at(role) for role in roles])
+            tolerances = Recognition.ON_BONE * norm(np.diff(points, axis=0))
+            on_bone = along_segments(self.joints, points[:-1], points[1:])[1] < tolerances
+            on_joint = norm(self.joints[:, None] - points) < tolerances[0]
+            for joint in sorted(set(np.flatnonzero(on_bone.any(1)).tolist()) - in_chains, key=self._depth):
+                inherited = next((role_of[above] for above in self.lineage(joint) if above in role_of), "Hips")
+                if inherited not in ("Hips", *SPINE, *limb):
+                    continue
+                if not on_joint[joint].any():
+                    copies[joint] = ROLES.index(roles[on_bone[joint].argmax()])
+                    continue
+                place = int(on_joint[joint].argmax())
+                leads_on = (on_bone[:, place : place + 1].any(1) & ~on_joint[:, place])[self.parents == joint].any()
+                if leads_on or self.parents[joint] in copies or "twist" in self.names[joint].lower():
+                    copies[joint] = ROLES.index(roles[place])
+        return copies
+
+    def _depth(self, joint: int) -> int:
+        return len(self.lineage(joint))
 
 
 @dataclass(frozen=True, eq=False)

@@ -71,6 +71,7 @@ class Motion:
     clip: Clip
     from_file: Placement  # from the clip's units and axes to metres with Y up
     fps: float
+    notes: tuple[str, ...] = ()  # messages for the user about how it was read
 
     def __len__(self) -> int:
         return self.clip.frames(self.fps)

@@ -54,6 +54,8 @@ class Body:
             return self.rest._skin_weights
         matrix = self.avatar.weights
         roles = self.avatar.skeleton.owners()
+        if "Head" not in self.avatar.skeleton.roles:  # one joint serves the neck and the head, and hats need the head
+            roles[roles == ROLES.index("Neck")] = ROLES.index("Head")
         return _weights_by_role(matrix.data, matrix.indices, matrix.indptr, roles, self.avatar.faces)
 
     @property

@@ -13,9 +13,9 @@ from lobofit.backend.arrays import Array, dot, norm, unit
 from lobofit.constants.body import Recognition
 from lobofit.errors import InputError
 from lobofit.model.avatar import Skeleton
-from lobofit.model.roles import CHAINS, REQUIRED, ROLES, SIDES, SPINE
+from lobofit.model.roles import CHAINS, LOWER_LIMBS, REQUIRED, ROLES, SIDES, SPINE
 from lobofit.rig.names import by_name, opposite
-from lobofit.rig.shape import by_shape, chain_length, is_mirrored, longest_chains
+from lobofit.rig.shape import by_shape, chain_length, is_mirrored, limb_pairs, longest_chains
 
 _REQUIRED_LIMBS = tuple(role for role in REQUIRED if role.startswith(SIDES))
 _ADVICE = "Name it under `bones`, or run `lobofit check` on the file to see the mapping."
@@ -53,6 +53,14 @@ def recognise(
     if not any(role.startswith(SIDES) for role in user_roles) and is_mirrored(recognised, vertices, facing):
         return replace(skeleton, roles={role: roles[opposite(role)] for role in ROLES if opposite(role) in roles})
     return recognised
+
+
+def limbs_moved(skeleton: Skeleton, skinned: Array) -> int:
+    """How many of a biped's four limbs the (J,) `skinned` joints move, by their names or else by their shape."""
+    roles = by_name(skeleton, skinned) | dict(skeleton.roles)
+    moving = {ancestor for joint in np.flatnonzero(skinned) for ancestor in skeleton.lineage(int(joint))}
+    named = [roles[limb[0]] in moving for limb in LOWER_LIMBS if limb[0] in roles]
+    return sum(named) or 2 * min(len(limb_pairs(skeleton, skinned)), 2)
 
 
 def _overridden(roles: Mapping[str, int], overrides: Mapping[str, int]) -> dict[str, int]:
@@ -94,8 +102,8 @@ def _with_trunk(skeleton: Skeleton, roles: dict[str, int], skinned: Array) -> di
     right_arm = skeleton.lineage(roles["RightArm"])
     chest = next((joint for joint in left_arm if joint in right_arm), None)
     if "Neck" not in roles and chest is not None:
-        neck = _neck_chain(skeleton, skinned, chest, left_arm + right_arm, up)
-        if neck:
+        neck = _neck_chain(skeleton, skinned, roles, chest, up)
+        if neck:  # a head that sits on the chest takes the neck's role
             roles = _overridden(roles, {"Neck": int(neck[0])})
             if "Head" not in roles and len(neck) > 1:
                 roles["Head"] = neck[min(2, len(neck) - 1)]
@@ -114,24 +122,42 @@ def _with_trunk(skeleton: Skeleton, roles: dict[str, int], skinned: Array) -> di
         roles["Hips"] = min(below_neck, key=lambda joint: (distances[joint], not skinned[joint]))
     if "Hips" not in roles:
         return roles
-    return roles | _spine_roles(skeleton, roles["Hips"], roles["Neck"])
+    return roles | _spine_roles(replace(skeleton, roles=roles))
 
 
-def _neck_chain(skeleton: Skeleton, skinned: Array, chest: int, arm_joints: list[int], up: Array) -> list[int]:
-    """The longest chain of joints that leaves the chest upwards and is not an arm. Empty if there is none."""
+def _neck_chain(skeleton: Skeleton, skinned: Array, roles: dict[str, int], chest: int, up: Array) -> list[int]:
+    """The joints from the chest to the head, without the face's. Empty if there are none.
+
+    If no name gives the head, they are the longest chain that leaves the chest upwards and is not an arm. It ends
+    before it leaves the body's midline, or at a joint with children on both sides of that, such as eyes or ears.
+    """
+    arm_joints = skeleton.lineage(roles["LeftArm"]) + skeleton.lineage(roles["RightArm"])
+    from_head = skeleton.lineage(roles["Head"]) if "Head" in roles else []
+    if chest in from_head[1:]:
+        return from_head[: from_head.index(chest)][::-1]
+    joints = skeleton.joints
     longest = longest_chains(skeleton, skinned)
     chains = [longest[j] or [int(j)] for j in np.flatnonzero(skeleton.parents == chest) if j not in arm_joints]
-    rising = [chain for chain in chains if dot(skeleton.joints[chain[-1]] - skeleton.joints[chest], up) > 0]
-    return max(rising, key=lambda chain: chain_length(skeleton, [chest, *chain]), default=[])
+    rising = [chain for chain in chains if dot(joints[chain[-1]] - joints[chest], up) > 0]
+    neck = max(rising, key=lambda chain: chain_length(skeleton, [chest, *chain]), default=[])
+    leftward = unit(joints[roles["LeftArm"]] - joints[roles["RightArm"]])
+    for count, joint in enumerate(neck, 1):
+        offsets = (joints - joints[joint]) @ leftward
+        sides = np.sign(offsets) * (np.abs(offsets) > Recognition.MIDLINE * norm(up))
+        if {-1, 1} <= set(sides[skeleton.parents == joint]) or sides[neck[count : count + 1]].any():
+            return neck[:count]
+    return neck
 
 
-def _spine_roles(skeleton: Skeleton, hips: int, neck: int) -> dict[str, int]:
+def _spine_roles(skeleton: Skeleton) -> dict[str, int]:
     """Up to three distinct joints between the hips and the neck: of more, the first, the middle and the last."""
-    trunk = skeleton.joints[neck] - skeleton.joints[hips]
+    hips = skeleton.roles["Hips"]
+    neck = skeleton.roles["Neck"]
+    trunk = skeleton.at("Neck") - skeleton.at("Hips")
     spine = []
     lowest = Recognition.SPINE_GAP
     for joint in skeleton.lineage(neck)[:0:-1]:
-        fraction = dot(skeleton.joints[joint] - skeleton.joints[hips], trunk) / max(dot(trunk, trunk), 1e-30)
+        fraction = dot(skeleton.joints[joint] - skeleton.at("Hips"), trunk) / max(dot(trunk, trunk), 1e-30)
         if joint not in skeleton.lineage(hips) and lowest < fraction < 1 - Recognition.SPINE_GAP:
             spine.append(joint)
             lowest = fraction + Recognition.SPINE_GAP
