@@ -1,6 +1,7 @@
-"""NumPy archives: plain meshes, SMPL and SMPL-X bodies, and AMASS motion. Nothing is ever unpickled."""
+"""NumPy archives: plain meshes, SMPL and SMPL-X bodies, and their motion. Nothing is ever unpickled."""
 
 import io
+import re
 import zipfile
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
@@ -15,10 +16,12 @@ from scipy import sparse
 from scipy.spatial.transform import Rotation
 
 from lobofit.backend.arrays import Array
+from lobofit.constants.body import SmplMotion
 from lobofit.errors import InputError
 from lobofit.io.files import check_file
 from lobofit.io.looks import one_uv_set
 from lobofit.io.output import Files, Output
+from lobofit.io.rotations import joint_rotations
 from lobofit.model.avatar import Skeleton, to_world
 from lobofit.model.limits import within_limit
 from lobofit.model.motion import baked
@@ -53,6 +56,15 @@ _BODY = {
 }
 _ENCRYPTED = 1  # a ZIP member's flag
 _RATE_KEYS = ("mocap_framerate", "mocap_frame_rate", "frame_rate", "framerate", "fps")
+_POSE_KEYS = ("poses", "pose", "smpl_poses", "fullpose", "full_pose")  # all joints' rotations, or else these two:
+_ROOT_KEYS = ("root_orient", "global_orient")
+_BODY_KEYS = ("pose_body", "body_pose")
+_TRAVEL_KEYS = ("trans", "transl", "translation")
+# Arrays that hold nothing of the body's motion, or repeat it: shape, hands, face, soft tissue and markers.
+_UNUSED_PATTERN = re.compile(
+    "betas|gender|model|hand|jaw|eye|expression|dmpls|marker|latent|label|mocap_time|_orient|_body"
+)
+_PITCHES = {"y": 0, "z": 90, "-y": 180}  # degrees about X that stand the model along each up axis
 _MIN_FPS = 1e-3
 _MAX_FPS = 1e6
 _POINT_KEYS = ("vertices", "positions", "points", "joints")
@@ -110,11 +122,11 @@ class Archive:
 def read_npz(path: Path, betas: Sequence[float] = ()) -> Scene:
     """A body model, a motion or a plain mesh, as its keys tell."""
     archive = Archive(path)
-    kind = archive.first("v_template", "poses", "pose_body", "vertices")
+    kind = archive.first("v_template", *_POSE_KEYS, *_BODY_KEYS, "vertices")
     if kind == "v_template":
         return _smpl(archive, betas)
     if kind != "vertices":
-        return _amass(archive)
+        return _smpl_motion(archive)
     mesh = _mesh(archive, "vertices", "faces")
     uvs = archive.read("uvs").astype(float) if "uvs" in archive.keys else np.zeros(0)
     colours = archive.read("colours").astype(float) if "colours" in archive.keys else np.zeros(0)
@@ -153,16 +165,22 @@ def _smpl(archive: Archive, betas: Sequence[float]) -> Scene:
     return Scene(mesh, skeleton, weights, metres=1.0, up="y")
 
 
-def _amass(archive: Archive) -> Scene:
-    """A motion given as axis-angle rotations of SMPL's joints and a root translation, on a generic skeleton."""
-    keys = ["poses"] if "poses" in archive.keys else ["root_orient", "pose_body"]
-    within_limit(archive.header(keys[0])[0][0], "frames")
-    width = 3 * len(_BODY)
-    poses = np.hstack([values.reshape(len(values), -1) for values in map(archive.read, keys)])[:, :width]
-    translations = archive.read("trans") if "trans" in archive.keys else np.zeros((len(poses), 3))
-    has_shape = poses.shape[1] == width and translations.shape == (len(poses), 3)
-    if not has_shape or not np.isfinite([*poses.T, *translations.T]).all():
-        raise InputError("its poses and travel are not those of an AMASS motion. Check the file.")
+def _smpl_motion(archive: Archive) -> Scene:
+    """A motion given as rotations of SMPL's joints and a root translation, on a generic skeleton."""
+    whole = [key for key in _POSE_KEYS if key in archive.keys][:1]
+    keys = whole or [archive.first(*_ROOT_KEYS), archive.first(*_BODY_KEYS)]
+    frames = (*archive.header(keys[0])[0], 0)[0]
+    within_limit(frames, "frames")
+    rotations, notes = joint_rotations({key: archive.read(key) for key in keys}, len(_BODY))
+    travel = [key for key in _TRAVEL_KEYS if key in archive.keys][:1]
+    translations = archive.read(travel[0]).astype(float) if travel else np.zeros((frames, 3))
+    if translations.shape not in [(frames, 3), (frames, 1, 3)] or not np.isfinite(translations).all():
+        raise InputError(f"{travel[0]} has the shape {translations.shape}, and travel is ({frames}, 3) finite numbers.")
+    translations = translations.reshape(frames, 3)
+    known = (*keys, *travel, *_RATE_KEYS)
+    if unread := [key for key in archive.keys if key not in known and not _UNUSED_PATTERN.search(key)]:
+        advice = "" if travel else f". It stays in place, since travel is named {' or '.join(_TRAVEL_KEYS)}"
+        notes.append(f"arrays that are not read: {', '.join(unread)}{advice}")
     fps = _rate(archive)
     table = np.array(list(_BODY.values()))
     parents = table[:, 0].astype(int)
@@ -170,14 +188,26 @@ def _amass(archive: Archive) -> Scene:
     offsets = joints - joints[parents.clip(0)]
 
     def world_transforms(frame: int) -> Array:
-        local = affine(Rotation.from_rotvec(poses[frame].reshape(-1, 3)).as_matrix(), offsets)
+        local = affine(Rotation.from_rotvec(rotations[frame]).as_matrix(), offsets)
         local[0, :3, 3] = translations[frame]
         return to_world(local, parents)
 
-    # The model stands along Y, and the root's rotation stands it up in a world with Z up.
-    z_up = Rotation.from_euler("x", 90, degrees=True).as_matrix()
-    rest = Skeleton(tuple(_BODY), parents, affine(z_up, joints @ z_up.T))
-    return Scene(skeleton=rest, clips={"motion": lambda: baked(len(poses), fps, world_transforms)}, metres=1.0, up="z")
+    # The model stands along Y, and the root's rotation stands it up in its world.
+    up = _up_axis(Rotation.from_rotvec(rotations[:, 0]).apply([0, 1, 0]), translations)
+    upright = Rotation.from_euler("x", _PITCHES[up], degrees=True).as_matrix()
+    rest = Skeleton(tuple(_BODY), parents, affine(upright, joints @ upright.T))
+    clips = {"motion": lambda: baked(frames, fps, world_transforms)}
+    return Scene(skeleton=rest, clips=clips, metres=1.0, up=up, notes=tuple(notes))
+
+
+def _up_axis(spines: Array, translations: Array) -> str:
+    """Z, as in AMASS, unless the (T, 3) directions of the spine keep to Y and the body does not lie on Z's floor."""
+    along_y = spines[:, 1].mean()
+    low, high = SmplMotion.LYING_HEIGHTS
+    lies_on_floor = ((low < translations[:, 2]) & (translations[:, 2] < high)).all()
+    if abs(along_y) < SmplMotion.UPRIGHT_COSINE or lies_on_floor:
+        return "z"
+    return "y" if along_y > 0 else "-y"
 
 
 def _rate(archive: Archive) -> float | None:

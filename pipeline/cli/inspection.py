@@ -21,6 +21,7 @@ from lobofit.model.motion import Motion
 from lobofit.model.scene import Mesh, Scene
 from lobofit.model.settings import Settings
 from lobofit.prepare.body import Body
+from lobofit.prepare.doubts import motion_doubts, rig_doubts
 from lobofit.prepare.garment import prepare
 from lobofit.preview.pictures import CLOTH, MARK, Shape, draw, dressed
 from lobofit.rig.bones import shared_bones
@@ -38,6 +39,7 @@ def avatar(body: Avatar, path: Path | None = None) -> Findings:
         describe(body.placement),
         *body.notes,
         *(f"{role:<14}{rig.names[joint]}" for role, joint in rig.roles.items()),
+        *(f"warning: {doubt}" for doubt in rig_doubts(body)),
     ]
     if path:
         scene = read_scene(path, allow_outside=True)
@@ -72,7 +74,8 @@ def motion_file(path: Path) -> Findings:
 
 def motion(clip: Motion) -> Findings:
     roles = ", ".join(f"{role}={clip.rest.names[joint]}" for role, joint in clip.rest.roles.items())
-    return [f"motion of {len(clip):,} frames at {clip.fps:g} a second", describe(clip.from_file.inverse()), roles], None
+    lines = [f"motion of {len(clip):,} frames at {clip.fps:g} a second", describe(clip.from_file.inverse()), roles]
+    return [*lines, *(f"warning: {note}" for note in (*clip.notes, *motion_doubts(clip)))], None
 
 
 def cache(path: Path) -> Findings:
