@@ -58,6 +58,8 @@ def main(arguments: Namespace) -> int:
         raise InputError("--hide-covered needs --dressed FILE.")
     use_threads(arguments.threads or min(cores(), 4))
     source, target = map(read_avatar, rigs)
+    for name, note in dict.fromkeys((body.name, note) for body in (source, target) for note in body.notes):
+        print(f"warning: {name}: {note}", file=sys.stderr)
     garments = [read_garment(path, source, given.garment) for path in paths]
     for garment_read in garments:
         for note in garment_read.notes:

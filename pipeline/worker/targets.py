@@ -150,7 +150,11 @@ def _pose(triple: Triple, job: Job, to_solve: bool) -> Staged:
     )
     pose = pose_at(animation, triple.frame)
     to_write = Staged(
-        Target.of(source, pose.body, job.cycle), pose_depth=pose.depth, pose_change=pose.change, fps=motion.fps
+        Target.of(source, pose.body, job.cycle),
+        pose_depth=pose.depth,
+        pose_change=pose.change,
+        fps=motion.fps,
+        note="; ".join(motion.notes) or None,
     )
     if not to_solve:
         return to_write
