@@ -2,7 +2,6 @@
 
 from typing import NamedTuple
 
-import igl
 import numpy as np
 from scipy import sparse
 
@@ -11,6 +10,7 @@ from lobofit.constants.body import Skull
 from lobofit.io.scenes import mesh_of
 from lobofit.model.avatar import Avatar, Skeleton
 from lobofit.model.scene import Scene
+from lobofit.rig.hair import encloses_skull
 
 
 class Head(NamedTuple):
@@ -29,19 +29,13 @@ def separate_head(scene: Scene, is_prop: Array, body: Avatar) -> Head | None:
     to_standard = body.skeleton.standard()
     vertices = to_standard(body.placement.inverse()(mesh.vertices))
     skeleton = body.skeleton.moved(to_standard)
-    top = skeleton.at("Head" if "Head" in skeleton.roles else "Neck")
-    probes = np.array([[top[0], skeleton.at("Neck")[1] + height, top[2]] for height in Skull.HEIGHTS])
-
-    def encloses_skull(faces: Array) -> bool:
-        return bool(len(faces) and np.abs(igl.winding_number(vertices, faces, probes)).max() > 0.5)
-
     polygon_of = mesh.fans[1]
-    if encloses_skull(mesh.faces[~is_prop[polygon_of]]):
+    if encloses_skull(vertices, mesh.faces[~is_prop[polygon_of]], skeleton):
         return None
     polygons = np.zeros(len(is_prop), bool)
     for members in mesh.groups.values():
         faces = mesh.faces[np.isin(polygon_of, members)]
-        if is_prop[members].all() and encloses_skull(faces) and vertices[faces, 1].min() > 0:
+        if is_prop[members].all() and encloses_skull(vertices, faces, skeleton) and vertices[faces, 1].min() > 0:
             polygons[members] = True
     if not polygons.any():
         return None
@@ -55,7 +49,7 @@ def _body_joints(skeleton: Skeleton) -> Array:
     """(J,) the body's joint that stands in for each: the one that it or an ancestor coincides with, or the head's."""
     own = np.array(list(skeleton.roles.values()))
     distances = norm(skeleton.joints[:, None] - skeleton.joints[own])
-    twins = {j: own[distances[j].argmin()] for j in np.flatnonzero(distances.min(1) < Skull.SAME_JOINT)}
+    twins = {int(j): own[distances[j].argmin()] for j in np.flatnonzero(distances.min(1) < Skull.SAME_JOINT)}
     head = skeleton.roles.get("Head", skeleton.roles["Neck"])
     lineages = map(skeleton.lineage, range(len(distances)))
     return np.array([next((twins[joint] for joint in lineage if joint in twins), head) for lineage in lineages])

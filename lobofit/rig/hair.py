@@ -7,13 +7,17 @@ few heights below it. Hair is a piece under a cut that hangs from the head, and 
 from collections.abc import Iterator
 from dataclasses import replace
 
+import igl
 import numpy as np
 
 from lobofit.backend.arrays import Array
-from lobofit.constants.body import BodyParts, Hair
+from lobofit.constants.body import BodyParts, Hair, Skull
 from lobofit.mesh import topology
-from lobofit.model.avatar import Avatar
-from lobofit.model.roles import ARMS, LEGS, ROLES
+from lobofit.model.avatar import Avatar, Skeleton
+from lobofit.model.roles import ARMS, LEGS, ROLES, SPINE
+from lobofit.model.space import Placement
+
+_HEAD = ("Head", "HeadTop")
 
 
 def without_hair(avatar: Avatar, kept: Array | None = None) -> Avatar:
@@ -54,8 +58,28 @@ def hanging_hair(avatar: Avatar) -> Array:
                 continue
             # What is short may be a chin, or the back of a large skull. Those join the rest under the highest cut.
             is_clear = bottom < Hair.JAW or (cut == top and corners[:, 2].mean() < 0)
-            hair[members] |= is_clear and not _surrounds(vertices[faces[members]] - axis, cut - axis[1])
+            if is_clear and _surrounds(vertices[faces[members]] - axis, cut - axis[1]):
+                is_clear = bottom < Hair.JAW and _is_mane(avatar, faces[members], to_standard)
+            hair[members] |= is_clear
     return hair
+
+
+def _is_mane(avatar: Avatar, piece: Array, to_standard: Placement) -> bool:
+    """Whether (N, 3) faces that go all round the neck move with the head, on a body whose trunk has its own head."""
+    weights = avatar.role_weights()
+    if weights[piece][..., np.isin(ROLES, _HEAD)].sum(2).mean() <= BodyParts.MAJORITY:
+        return False
+    shells = topology.shells(avatar.faces, len(weights))
+    on_chest = topology.vertex_areas(avatar.vertices, avatar.faces) * (weights @ np.isin(ROLES, SPINE))
+    trunk = avatar.faces[shells[avatar.faces[:, 0]] == np.bincount(shells, on_chest).argmax()]
+    return encloses_skull(to_standard(avatar.vertices), trunk, avatar.skeleton.moved(to_standard))
+
+
+def encloses_skull(vertices: Array, faces: Array, skeleton: Skeleton) -> bool:
+    """Whether a mesh, which may be open, winds round the middle of a skeleton's head. Both are in standard space."""
+    x, _, z = skeleton.at("Head" if "Head" in skeleton.roles else "Neck")
+    probes = np.array([[x, skeleton.at("Neck")[1] + height, z] for height in Skull.HEIGHTS])
+    return bool(len(faces) and np.abs(igl.winding_number(vertices, faces, probes)).max() > 0.5)
 
 
 def _cuts(avatar: Avatar, heights: Array, levels: Array) -> Iterator[tuple[float, Array, Array]]:
@@ -64,8 +88,8 @@ def _cuts(avatar: Avatar, heights: Array, levels: Array) -> Iterator[tuple[float
     A piece hangs if the vertices that it joins above the cut move with the head. One that joins none goes by its own.
     """
     owners = np.array(ROLES)[avatar.skeleton.owners()]
-    on_neck = avatar.weights @ np.isin(owners, ["Neck", "Head", "HeadTop"])
-    on_head = avatar.weights @ np.isin(owners, ["Head", "HeadTop"]) if "Head" in owners else on_neck
+    on_neck = avatar.weights @ np.isin(owners, ["Neck", *_HEAD])
+    on_head = avatar.weights @ np.isin(owners, _HEAD) if "Head" in owners else on_neck
     on_limbs = avatar.weights @ np.isin(owners, [role for limb in (*ARMS, *LEGS) for role in limb[-4:]])
     areas = topology.vertex_areas(avatar.vertices, avatar.faces)
     edges = avatar.faces[:, [0, 1, 1, 2, 2, 0]].reshape(-1, 2)

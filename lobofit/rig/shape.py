@@ -157,7 +157,7 @@ def _forward_evidence(skeleton: Skeleton, legs: list[Limb], vertices: Array | No
     toe = dot(skeleton.joints[legs[0].get("Toe", legs[0]["Foot"])] - ankles[0], forward)
     disagrees = toe * np.sign(reach) < -Recognition.FACING_EVIDENCE / 2 * shin
     bend = dot(knees - (hips + ankles) / 2, forward).sum()
-    return (toe if disagrees or _is_round(own_foot, up, forward) else reach) / shin, bend / shin
+    return float((toe if disagrees or _is_round(own_foot, up, forward) else reach) / shin), float(bend / shin)
 
 
 def _is_round(points: Array, up: Array, forward: Array) -> bool:

@@ -186,6 +186,17 @@ def test_hair_that_is_one_surface_with_the_scalp_is_left_out(model):
     assert Body(avatar).solid.shells.nearest(Body(avatar).standard(vertices[-12:])).distances.min() > 0.008
 
 
+def test_a_mane_all_round_the_neck_is_left_out(model):
+    rig = Rig(model)
+    x, y, _ = model.vertices.T
+    mane = offset_surface(model, (y > rig.at["Neck"][1] - 0.2) & (np.abs(x) < 0.12), 0.02)
+    rig.attach(mane.vertices, mane.faces, "Head")
+    avatar = rig.avatar()
+    remaining = avatar.faces[avatar.faces.min(1) >= len(model.vertices)]
+    assert len(avatar.faces) - len(remaining) == len(model.faces)
+    assert avatar.vertices[remaining, 1].min() > rig.at["Head"][1]
+
+
 def test_what_does_not_hang_from_the_head_stays(model):
     rig = Rig(model)
     rig.attach(*hair(model, 0.4, 0.03, 0.02), "Spine2")  # a shield on the back
