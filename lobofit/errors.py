@@ -3,7 +3,7 @@
 import struct
 import zipfile
 import zlib
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 
@@ -34,6 +34,11 @@ class InputError(ValueError):
 
 class StoppedError(RuntimeError):
     """The run cannot usefully go on. What it has finished is kept."""
+
+
+def listed(names: Sequence[str], most: int = 6) -> str:
+    """Names for a message. Those after the first `most` are only counted."""
+    return ", ".join(names[:most]) + (f" and {len(names) - most:,} more" if len(names) > most else "")
 
 
 @contextmanager

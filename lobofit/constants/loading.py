@@ -50,6 +50,13 @@ class Misplacement:
     MIN_SHIFT = tuned(0.02, "m", "Shift below which the garment is in its place")
     LOOSE_SHIFT = tuned(0.06, "m", "Shift below which loose cloth stays, though it would score better nearer the skin")
     IMPROVEMENT = tuned(2, "1", "Factor by which a shift must raise the score, or cut the penetration, to count")
+    SETTLED_SCORE = tuned(0.15, "1", "Score above which cloth round the body stays, unless a MIN_SHIFT improves it")
+    CLEAR_SHARE = tuned(0.01, "1", "Share of the cloth inside the body below which it is clear of it")
+    ROUND_SHARE = tuned(0.5, "1", "Share of the cloth with more cloth across the nearest bone, if it is worn round it")
+    CLOSED_SHARE = tuned(0.95, "1", "Share of the rays from its middle that hit a solid thing, such as a rucksack")
+    PRESSED_SHARE = tuned(0.3, "1", "Greatest share of a solid thing that is inside the body that carries it")
+    LID_COSINE = tuned(0.8, "1", "Least cosine between a lid's normal and its bone or the trunk")
+    LID_ALIGNMENT = tuned(0.1, "1", "Greatest cos⁴ of the angle between a lid's normal and the nearest skin's")
 
 
 class Registration:
@@ -86,10 +93,32 @@ class EmbeddedAvatar:
     SPAN = tuned(0.9, "1", "Share of the body's extent that a copy spans along every axis")
     PROBES = tuned(4000, "1", "Vertices sampled to classify the shells")
     ON_SKIN = tuned(3e-4, "m", "Distance within which a vertex is on the skin")
+    BURIED = tuned(0.005, "m", "Depth within which a shell under the skin is skin-tight cloth, and not teeth")
     MAJORITY = tuned(0.8, "1", "Share of a shell's vertices that decides whether it is on or under the skin")
+    HELD_SHARE = tuned(0.99, "1", "Share of the source's vertices that a file has if it holds the source")
+
+
+class CarriedSkin:
+    """Recognising the parts of a garment's file that are bare skin. Their names must say so too."""
+
+    SAMPLES = tuned(200, "1", "Triangles sampled from each part")
+    EXACT_SHARE = tuned(0.75, "1", "Share of a part's vertices that are on the skin if it is a copy of it")
+    NEAR = tuned(0.02, "m", "Greatest median distance from the source of a part that is plainly named as skin")
+
+
+class WornGarment:
+    """Recognising a garment in the mesh of its own source. A shell is a connected component."""
+
+    SAME_POINT = tuned(1e-4, "m", "Distance within which two vertices are copies: the rounding of four decimals")
+    COPIED_SHARE = tuned(0.9, "1", "Share of a shell's area that the garment has too, if the shell is the garment's")
+    OUTER_SHARE = tuned(0.5, "1", "Share of a shell's area with another shell beneath it, if it is worn and not skin")
+    OVERLAP_SHARE = tuned(0.02, "1", "Share of a worn shell's area over the garment at which it comes off too")
+    MIN_GAP = tuned(5e-4, "m", "Least distance to a surface that is beneath another")
 
 
 class GarmentFile:
-    """Warnings about a garment's file."""
+    """Messages about a garment's file."""
 
+    LISTED_PARTS = tuned(40, "1", "Most names of parts in an error")
+    SAME_JOINT = tuned(0.002, "m", "Distance within which a garment's joint is one of its source's, by another name")
     UNUSED_VERTICES = tuned(0.05, "1", "Share of an OBJ's vertices in no face above which it may be cut off")

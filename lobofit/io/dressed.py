@@ -9,15 +9,18 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
+from scipy.spatial import cKDTree
 
-from lobofit.backend.arrays import Array
+from lobofit.backend.arrays import Array, apply
 from lobofit.collision.surface import Surface
-from lobofit.errors import InputError, parsing, reading
+from lobofit.errors import InputError, listed, parsing, reading
 from lobofit.io.files import file_mode, write_atomically
 from lobofit.io.formats import format_of
 from lobofit.io.gltf import dress
 from lobofit.io.gltf.builder import ARRAY_BUFFER, Builder
 from lobofit.io.gltf.document import Document
+from lobofit.io.gltf.drivers import drive_with_body
+from lobofit.io.gltf.morphs import morphed_scene
 from lobofit.io.gltf.nodes import read_skeleton
 from lobofit.io.gltf.read import read_parts
 from lobofit.io.gltf.write import (
@@ -30,14 +33,15 @@ from lobofit.io.gltf.write import (
     four_influences,
 )
 from lobofit.io.results import LossWarning, checked_vertices, lost_in, protect, skin_weights
-from lobofit.io.rigs import with_parts
 from lobofit.io.scenes import mesh_of, read_scene
 from lobofit.model.avatar import Avatar, Skeleton
 from lobofit.model.garment import Garment
 from lobofit.model.motion import Motion
 from lobofit.model.roles import ROLES
-from lobofit.model.scene import Mesh, Scene, merge
+from lobofit.model.scene import Mesh, Morphs, Scene, mapped_morphs, merge
+from lobofit.prepare.body import body_of
 from lobofit.prepare.coverage import covered
+from lobofit.prepare.morphs import carried_morphs, following_morphs
 from lobofit.rig.posing import skin
 
 _ANY_GLB = "dressed.glb"  # for `lost_in`, which takes the format from a file name
@@ -55,6 +59,8 @@ class _Layer(NamedTuple):
     name: str
     mesh: Mesh  # in metres, with Y up
     weights: Array  # (V, J) skin weights for the target's joints
+    morphs: Morphs  # in metres, with Y up
+    followed: tuple[str, ...] = ()  # the names of those that follow the body's
 
 
 def dressed_suffix(target: str | Path) -> str:
@@ -115,7 +121,8 @@ def encode_dressed(
     for k, (garment, points) in enumerate(zip(garments, vertices, strict=True)):
         mesh = replace(garment.mesh.checked(), vertices=points)
         layer_weights = skin_weights(garment, points, target, None if weights is None else weights[k])
-        layers.append(_Layer(Path(garment.name).stem, mesh, layer_weights))
+        morphs = carried_morphs(garment, points, body_of(target))
+        layers.append(_Layer(Path(garment.name).stem, mesh, layer_weights, morphs))
     losses = [note for garment in garments if (note := lost_in(_ANY_GLB, garment))]
     path = Path(target.name)
     from_file = S_ISREG(file_mode(target.name))
@@ -139,12 +146,19 @@ def _extend_gltf(
     fitted_pose = target.skeleton.moved(target.placement).transforms
     with parsing(target.name):  # copying reads parts of the file that loading the avatar did not
         parts = list(read_parts(document, skeleton))
+        scene = morphed_scene(document, skeleton, parts)
         glb = dress.copy_document(document)
+    scene = _to_metres(scene, target)
+    layers, notes = _following_body(scene, layers, target)
+    document.notes += notes
+    with parsing(target.name):
         for layer in layers:
             mesh = replace(layer.mesh, vertices=target.placement(layer.mesh.vertices))
-            dress.add_garment(glb, document, layer.name, mesh, layer.weights, fitted_pose)
+            morphs = mapped_morphs(layer.morphs, target.placement.matrix())
+            node = dress.add_garment(glb, document, layer.name, mesh, layer.weights, fitted_pose, morphs)
+            if layer.followed:
+                drive_with_body(glb, document, node, layer.followed)
     if hide_covered:
-        scene = _to_metres(with_parts(Scene(skeleton=skeleton), [part for _, part in parts]), target)
         dress.remove_faces(glb, document, parts, _hidden_faces(scene, layers, target))
     return glb.finish()
 
@@ -157,6 +171,10 @@ def _convert_to_glb(scene: Scene, layers: list[_Layer], target: Avatar, hide_cov
     assert skeleton and scene.weights is not None
     if loss := lost_in(_ANY_GLB, Garment(mesh.vertices, mesh.faces, scene=Scene(mesh))):
         notes.append(loss)
+    if scene.morphs and scene.clips:
+        notes.append("its clips keep only the joints' motion: any animation of its morph targets is left out")
+    layers, renamings = _following_body(scene, layers, target)
+    notes += renamings
     glb = Builder()
     joints = range(len(skeleton.names))
     body_skin = add_skin(glb, joints, add_skeleton(glb, skeleton))
@@ -177,7 +195,7 @@ def _convert_to_glb(scene: Scene, layers: list[_Layer], target: Avatar, hide_cov
     same_pose = np.allclose(skeleton.transforms, target.skeleton.transforms)
     cloth_skin = body_skin if same_pose else add_skin(glb, joints, target.skeleton.transforms)
     for layer in layers:
-        add_mesh(glb, layer.name, layer.mesh, cloth_skin, four_influences(layer.weights))
+        add_mesh(glb, layer.name, layer.mesh, cloth_skin, four_influences(layer.weights), layer.morphs)
     for name, read_clip in scene.clips.items():
         clip = read_clip()
         motion = Motion(skeleton, clip, target.placement.inverse(), clip.fps)
@@ -196,6 +214,9 @@ def _body_scene(scene: Scene, target: Avatar) -> tuple[Scene, list[str]]:
     same_rig = scene.skeleton and scene.skeleton.names == target.skeleton.names
     if scene.mesh and same_rig and scene.weights is not None and not format_of(target.name).read_shaped:
         return _to_metres(scene, target), notes
+    for kind, names in {"morph targets": scene.morphs, "clips": scene.clips}.items():
+        if names:
+            notes.append(f"its {kind} are left out ({listed(list(names))}), since it has another rig than its file's")
     mesh = scene.mesh
     if mesh:
         mesh, _ = mesh.only(np.ones(len(mesh.sizes), bool))  # drops the vertices that no polygon uses
@@ -224,6 +245,39 @@ def _to_metres(scene: Scene, target: Avatar) -> Scene:
     )
 
 
+def _to_fitted_pose(scene: Scene, target: Avatar) -> Array:
+    """(J, 4, 4) skinning matrices from the pose of the target's file to the pose that the cloth was fitted in."""
+    assert scene.skeleton
+    return target.skeleton.transforms @ np.linalg.pinv(scene.skeleton.transforms)
+
+
+def _following_body(scene: Scene, layers: list[_Layer], target: Avatar) -> tuple[list[_Layer], list[str]]:
+    """The layers with morph targets that follow those of `scene`, the target's file in metres; and any notes."""
+    if not scene.morphs:
+        return layers, []
+    assert scene.weights is not None
+    moves = _to_fitted_pose(scene, target)
+    # The target may be only some of its file's parts.
+    file_ids = cKDTree(skin(mesh_of(scene).vertices, scene.weights, moves)).query(target.vertices)[1]
+    linear = (scene.weights[file_ids] @ moves[:, :3, :3].reshape(-1, 9)).reshape(-1, 3, 3)
+    offsets = {name: sparse.csr_array(apply(linear, rows[file_ids].toarray())) for name, rows in scene.morphs.items()}
+    cloth = [(layer.mesh.vertices, layer.mesh.faces) for layer in layers]
+    following = following_morphs(cloth, body_of(target), offsets, scene.morph_weights)
+    morphed = []
+    notes = []
+    for layer, followed in zip(layers, following, strict=True):
+        morphs = dict(followed)
+        for name, morph in layer.morphs.items():
+            own_name = name
+            while own_name in morphs:
+                own_name += ".own"
+            if own_name != name:
+                notes.append(f"{layer.name}'s morph target {name} follows the body's, and its own is now {own_name}")
+            morphs[own_name] = morph
+        morphed.append(layer._replace(morphs=morphs, followed=tuple(followed)))
+    return morphed, notes
+
+
 def _opaque_faces(mesh: Mesh) -> Array:
     """(F,) true for the triangles whose material and vertex colours are both opaque."""
     opaque = np.array([material.opaque for material in mesh.materials] or [True])[mesh.slots[mesh.fans[1]]]
@@ -241,8 +295,7 @@ def _hidden_faces(scene: Scene, layers: list[_Layer], target: Avatar) -> Array:
     if not occluding_faces.size or not is_body.any():
         return hidden
     to_standard = target.skeleton.standard()
-    skinning_matrices = target.skeleton.transforms @ np.linalg.pinv(scene.skeleton.transforms)
-    posed = to_standard(skin(mesh.vertices, scene.weights, skinning_matrices))
+    posed = to_standard(skin(mesh.vertices, scene.weights, _to_fitted_pose(scene, target)))
     is_head = scene.weights @ np.isin(target.skeleton.owners(), _HEAD_ROLES) > 0.5
     occluder = Surface(to_standard(cloth.vertices), occluding_faces)
     hidden[is_body] = covered(posed, mesh.faces[is_body], is_head, occluder, _opaque_faces(mesh)[is_body])

@@ -7,6 +7,7 @@ from pathlib import Path, PurePath
 from typing import Any
 
 from lobofit.io import bvh, fbx, gltf, mtl, npz, obj, pc2, ply, surfaces
+from lobofit.io.gltf.morphs import add_morphs
 from lobofit.io.output import Animation, Files, Output
 from lobofit.model.limits import within_limit
 from lobofit.model.scene import Frames, Scene
@@ -21,11 +22,12 @@ class Format:
     suffixes: tuple[str, ...]
     read: Callable[[Path, bool], Scene] | None = None
     read_shaped: Callable[[Path, Sequence[float]], Scene] | None = None  # reads a body model with its betas
+    add_morphs: Callable[[Scene, Path, bool], Scene] | None = None  # reads morph targets, where `read` does not
     read_frames: Callable[[Path, bool, int], Frames] | None = None  # the int is a vertex count, to pick a mesh
     references: Callable[[bytes], Iterable[str]] | None = None  # the files that it names, as spelled there
     write: Callable[[Output], Files] | None = None
     write_animation: Callable[[str, Animation, Placement], Files] | None = None
-    holds: tuple[str, ...] = ()  # prefixes of the `looks.features` that it can write
+    holds: tuple[str, ...] = ()  # prefixes of the `looks.features` that it can write, and "morph targets"
     metric: bool = False  # its specification fixes metres with Y up
     streamed: bool = False  # read a part at a time, so it may be of any size
     bare: bool = False  # it can hold a body with no skeleton, for a joints file to rig
@@ -75,10 +77,11 @@ FORMATS = (
         "glTF",
         (".gltf", ".glb", ".vrm"),
         gltf.read_gltf,
+        add_morphs=add_morphs,
         references=gltf.references,
         write=gltf.encode,
         write_animation=gltf.encode_animation,
-        holds=(*_BASIC_FEATURES, *_SAMPLING_FEATURES, *_GLTF_FEATURES),
+        holds=(*_BASIC_FEATURES, *_SAMPLING_FEATURES, *_GLTF_FEATURES, "morph targets"),
         metric=True,
     ),
     Format("FBX", (".fbx",), fbx.read_fbx, references=fbx.references),

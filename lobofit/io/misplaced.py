@@ -4,16 +4,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lobofit.backend.arrays import Array, dot, norm
-from lobofit.constants.loading import Registration
+from lobofit.backend.arrays import Array, dot, norm, unit
+from lobofit.collision.surface import Surface
+from lobofit.constants.loading import Misplacement, Registration
 from lobofit.mesh.topology import face_normals
 from lobofit.prepare.body import Body
+from lobofit.prepare.nearest_bones import nearest_on_bones
 
 
 class ScoredShift(NamedTuple):
     shift: Array  # (3,)
     score: float  # about the share of the cloth that lies along the skin, less a penalty for penetration
-    penetration: float  # the share of the cloth that is inside the body
+    penetration: float  # the share of the cloth that is inside the body, other than lids
 
 
 def score_shift(triangles: Array, body: Body, shift: Array) -> ScoredShift:
@@ -23,7 +25,7 @@ def score_shift(triangles: Array, body: Body, shift: Array) -> ScoredShift:
     """
     distances, normals = skin_distances(triangles.mean(1) + shift, body)
     closeness = np.exp(-np.abs(distances - Registration.GAP) / Registration.FALLOFF)
-    penetration = float((distances < -Registration.DEPTH).mean())
+    penetration = float(sunk(triangles + shift, distances < -Registration.DEPTH, normals, body).mean())
     score = float((alignment(triangles, normals) * closeness).mean()) - Registration.PENETRATION_PENALTY * penetration
     return ScoredShift(shift, score, penetration)
 
@@ -83,10 +85,40 @@ def _icp(points: Array, body: Body, shifts: Array) -> Array:
     return shifts
 
 
+def sunk(triangles: Array, inside: Array, skin_normals: Array, body: Body) -> Array:
+    """The (N,) mask `inside`, less the lids among (N, 3, 3) triangles, which pass through the body by design.
+
+    A lid closes a waist, neck or cuff. So it is square to the nearest skin, and to its bone or the trunk.
+    """
+    normals = _normals(triangles[inside])
+    bone_axes = nearest_on_bones(triangles[inside].mean(1), body.skeleton)[1]
+    is_across = np.maximum(np.abs(dot(normals, bone_axes)), np.abs(normals[:, 1])) > Misplacement.LID_COSINE
+    is_sunk = inside.copy()
+    is_sunk[inside] = ~is_across | (dot(normals, skin_normals[inside]) ** 4 > Misplacement.LID_ALIGNMENT)
+    return is_sunk
+
+
+def goes_round(points: Array, cloth: Surface, body: Body, shift: Array) -> bool:
+    """Whether the shifted cloth is worn round the body: most of its (N, 3) points face more of it across a bone."""
+    origins = nearest_on_bones(points + shift, body.skeleton)[0] - shift
+    return bool((cloth.cast(origins, unit(origins - points)).faces >= 0).mean() > Misplacement.ROUND_SHARE)
+
+
+def is_solid(points: Array, cloth: Surface) -> bool:
+    """Whether the surface encloses the middle of its (N, 3) points, as a bag does and a skirt does not."""
+    lattice = np.mgrid[-2.5:3, -2.5:3, -2.5:3].reshape(3, -1).T
+    origins = np.broadcast_to(np.median(points, 0), lattice.shape)
+    return bool((cloth.cast(origins, unit(lattice)).faces >= 0).mean() > Misplacement.CLOSED_SHARE)
+
+
+def _normals(triangles: Array) -> Array:
+    corners = triangles.reshape(-1, 3)
+    return face_normals(corners, np.arange(len(corners)).reshape(-1, 3))
+
+
 def alignment(triangles: Array, normals: Array) -> Array:
     """(N,) cos⁴ of the angle between each of (N, 3, 3) triangles' normals and (N, 3) unit normals."""
-    corners = triangles.reshape(-1, 3)
-    return dot(normals, face_normals(corners, np.arange(len(corners)).reshape(-1, 3))) ** 4
+    return dot(normals, _normals(triangles)) ** 4
 
 
 def skin_distances(points: Array, body: Body) -> tuple[Array, Array]:

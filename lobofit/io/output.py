@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from lobofit.backend.arrays import Array
 from lobofit.model.avatar import Avatar, Skeleton
 from lobofit.model.garment import Garment
-from lobofit.model.scene import Mesh, Scene
+from lobofit.model.scene import Mesh, Morphs, Scene
 from lobofit.model.space import Placement
 
 Files = dict[str, bytes]  # contents by file name: any material and texture files, and then the file that was asked for
@@ -23,6 +23,7 @@ class Output:
     origin: Scene  # the garment's file as it was read
     skeleton: Skeleton  # the target's
     weights: Callable[[], Array]  # computes the (V, J) skin weights, so that only formats with skins pay for them
+    morphs: Callable[[], Morphs] = dict  # computes the morph targets, likewise
 
 
 @dataclass(frozen=True, eq=False)

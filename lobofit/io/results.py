@@ -8,17 +8,18 @@ from pathlib import Path
 import numpy as np
 
 from lobofit.backend.arrays import Array
-from lobofit.errors import InputError, reading
+from lobofit.errors import InputError, listed, reading
 from lobofit.io.files import write_atomically
 from lobofit.io.formats import format_of
 from lobofit.io.looks import features
 from lobofit.io.output import Animation, Files, Output
 from lobofit.model.avatar import Avatar
 from lobofit.model.garment import Garment
-from lobofit.model.scene import Scene
+from lobofit.model.scene import Scene, mapped_morphs
 from lobofit.model.settings import RESULT_FORMATS
 from lobofit.model.space import Placement
 from lobofit.prepare.body import body_of
+from lobofit.prepare.morphs import carried_morphs
 from lobofit.prepare.weights import cloth_weights
 
 
@@ -80,11 +81,14 @@ def skin_weights(garment: Garment, vertices: Array, target: Avatar, given: Array
 
 
 def lost_in(name: str | Path, garment: Garment) -> str | None:
-    """A note that lists the garment's appearance features that the format of `name` lacks. None if it lacks none."""
+    """A note that lists what the garment's file has, and a result in the format of `name` lacks. None if nothing."""
     file_format = format_of(name)
-    if file_format.name == "OBJ" and garment.scene and (garment.scene.text or garment.scene.companions):
+    scene = garment.scene or Scene()
+    if file_format.name == "OBJ" and (scene.text or scene.companions):
         return None  # an OBJ's material library is copied as it is
-    lost = [feature for feature in features(garment.mesh) if not feature.startswith(file_format.holds)]
+    rigging = {"morph targets": scene.morphs, "its own bones": scene.own_joints, "animations": scene.clips}
+    named = [f"{kind} ({listed(list(names))})" for kind, names in rigging.items() if names]
+    lost = [feature for feature in (*features(garment.mesh), *named) if not feature.startswith(file_format.holds)]
     return f"left out of the {file_format.name} result: {', '.join(lost)}" if lost else None
 
 
@@ -102,6 +106,7 @@ def encode(name: str, garment: Garment, vertices: Array, target: Avatar, weights
         origin=garment.scene or Scene(),
         skeleton=target.skeleton.moved(space),
         weights=lambda: skin_weights(garment, vertices, target, weights),
+        morphs=lambda: mapped_morphs(carried_morphs(garment, vertices, body_of(target)), space.matrix()),
     )
     return write(output)
 

@@ -6,16 +6,27 @@ from typing import NamedTuple
 import numpy as np
 
 from lobofit.backend.arrays import Array, dot, norm
+from lobofit.collision.surface import Surface
 from lobofit.constants.loading import EmbeddedAvatar, GarmentAxes, Misplacement
 from lobofit.errors import InputError
 from lobofit.io.axes import AXES, UNITS, axes_rotation, axis, describe, metres_in
-from lobofit.io.misplaced import alignment, find_shift, score_shift, skin_distances
+from lobofit.io.misplaced import (
+    ScoredShift,
+    alignment,
+    find_shift,
+    goes_round,
+    is_solid,
+    score_shift,
+    skin_distances,
+    sunk,
+)
 from lobofit.mesh import topology
 from lobofit.mesh.repair import weld
 from lobofit.model.scene import Mesh
 from lobofit.model.space import Placement
 from lobofit.prepare.body import Body
 from lobofit.prepare.hidden_skin import is_open
+from lobofit.prepare.undress import coincident
 
 
 class _Verdict(NamedTuple):
@@ -29,14 +40,17 @@ def find_placement(
     """The similarity from the source's space to the garment's file. The (P,) mask `polygons` selects the garment.
 
     The first of these that applies is taken:
-    1. The likeliest units and axes, if the garment clearly fits in them.
+    1. The likeliest units and axes, if the file then holds the source or the garment clearly fits.
     2. Those that align a copy of the avatar in the file with the source.
     3. The likeliest with a translation, if the garment is out of place and no other units or axes fit better.
     4. The units and axes that score best.
     """
     candidates = _candidates(body.avatar.placement, units, up, facing)
     default = candidates[0]
-    samples = _sample_triangles(mesh.only(polygons)[0].checked())
+    garment = mesh.only(polygons)[0].checked()
+    samples = _sample_triangles(garment)
+    if holds_source(body.standard(default.inverse()(mesh.vertices)), body):
+        return default
     verdict = _judge(samples, default, body)
     triangles = body.standard(default.inverse()(samples))
     fits_well = verdict.fault is None and verdict.score > GarmentAxes.GOOD_SCORE
@@ -54,7 +68,7 @@ def find_placement(
             ranking.append((score, index))
     ranking.sort(reverse=True)
     best_score, best = ranking[0] if ranking else (0, 0)
-    if best == 0 and (translated := _translated(triangles, body, default, fits=bool(ranking))):
+    if best == 0 and (translated := _translated(triangles, garment, body, default, fits=bool(ranking))):
         return translated
     if not ranking:
         hint = (
@@ -72,33 +86,78 @@ def find_placement(
     return candidates[best]
 
 
-def _translated(triangles: Array, body: Body, to_file: Placement, fits: bool) -> Placement | None:
-    """`to_file` with the shift that puts a misplaced garment back, or None if it should not be moved.
+def holds_source(points: Array, body: Body) -> bool:
+    """Whether a file's (V, 3) vertices, in standard space, include the source's."""
+    probes = body.solid.vertices[:: len(body.solid.vertices) // GarmentAxes.SAMPLES + 1]
+    return bool(coincident(probes, points).mean() > EmbeddedAvatar.HELD_SHARE)
 
-    `triangles` is (N, 3, 3) in standard space, and `fits` says whether they pass `_judge` where they are.
-    A garment that is sunk into the body, and has no unambiguous place on it, is refused.
+
+def _translated(triangles: Array, mesh: Mesh, body: Body, to_file: Placement, fits: bool) -> Placement | None:
+    """`to_file` with the shift that puts a garment in its place, which may be none. None if nothing says where that is.
+
+    `triangles` is (N, 3, 3) samples of `mesh` in standard space, and `fits` says whether they pass `_judge` there.
+    A garment that is plainly out of place, and has no unambiguous place on the body, is refused.
     """
-    if is_open(body) and fits:  # with no skin under the garment, nothing says where it belongs
-        return None
     largest = Misplacement.MAX_EXTENT * _extent(body.solid.vertices)
     if not GarmentAxes.MIN_EXTENT < _extent(triangles.reshape(-1, 3)) < largest:
         return None
+    cloth = Surface(body.standard(to_file.inverse()(mesh.vertices)), mesh.faces)
+    points = triangles.mean(1)
     current = score_shift(triangles, body, np.zeros(3))
+    is_round = goes_round(points, cloth, body, current.shift)
+    # On a hollow body there may be no skin under the garment, to say where it belongs.
+    if fits and is_round and (is_open(body) or _is_settled(triangles, body, current)):
+        return to_file
     best, is_unambiguous = find_shift(triangles, body)
     distance = norm(best.shift)
     is_sunk = current.penetration > Misplacement.CLIPPING_SHARE
     is_better_elsewhere = distance > Misplacement.LOOSE_SHIFT and best.score > Misplacement.IMPROVEMENT * current.score
-    if (fits and not is_sunk and not is_better_elsewhere) or distance < Misplacement.MIN_SHIFT:
+    is_worn_elsewhere = is_better_elsewhere and goes_round(points, cloth, body, best.shift)
+    moved = replace(to_file, shift=to_file(-body.size * best.shift @ body.standard.rotation))
+    if not is_round and is_solid(points, cloth) and _is_touching(points, body, current):
+        # It is carried, as a rucksack is: little of it lies along the skin, and it may be pressed into the body.
+        if not is_worn_elsewhere or best.score < Misplacement.SETTLED_SCORE:
+            return to_file
+    elif fits and is_open(body) and not is_worn_elsewhere:
+        return to_file
+    if is_unambiguous and distance >= Misplacement.MIN_SHIFT and (not fits or is_sunk or is_better_elsewhere):
+        return moved
+    if not fits or distance < Misplacement.MIN_SHIFT:
         return None
-    if is_unambiguous:
-        shift = body.size * best.shift @ body.standard.rotation
-        return replace(to_file, shift=to_file(-shift))
-    if fits and is_sunk and best.penetration < current.penetration / Misplacement.IMPROVEMENT:
-        raise InputError(
-            f"it is not in its place on {body.avatar.name}: {current.penetration:.0%} of it is inside the body, and no "
-            "one other place plainly fits it. Move it onto the avatar that it was made for, and save it again."
-        )
-    return None
+    clips_less = best.penetration < current.penetration / Misplacement.IMPROVEMENT
+    if clips_less and (is_sunk or (is_worn_elsewhere and current.penetration > Misplacement.CLEAR_SHARE)):
+        fault = f"{current.penetration:.0%} of it is inside the body"
+    elif not is_round and (is_worn_elsewhere or _goes_round_centred(triangles, cloth, body)):
+        fault = "it lies beside the body and not round it"
+    else:
+        return None
+    raise InputError(
+        f"it is not in its place on {body.avatar.name}: {fault}, and no one other place plainly fits it. "
+        "Move it onto the avatar that it was made for, and save it again."
+    )
+
+
+def _is_settled(triangles: Array, body: Body, current: ScoredShift) -> bool:
+    """Whether the cloth lies along the skin, and no short shift along an axis improves on that."""
+    shifts = Misplacement.MIN_SHIFT * np.vstack([np.eye(3), -np.eye(3)])
+    return current.score > Misplacement.SETTLED_SCORE and all(
+        score_shift(triangles, body, shift).score < current.score for shift in shifts
+    )
+
+
+def _is_touching(points: Array, body: Body, current: ScoredShift) -> bool:
+    nearest_gap = np.quantile(skin_distances(points, body)[0], GarmentAxes.NEAREST_SHARE)
+    return bool(nearest_gap < GarmentAxes.NEAREST_GAP) and current.penetration < Misplacement.PRESSED_SHARE
+
+
+def _goes_round_centred(triangles: Array, cloth: Surface, body: Body) -> bool:
+    """Whether the cloth would go round the body, and clear of it, if it were centred on the trunk at its own height.
+
+    A wide hoop does, though it scores best when it leans on the body from outside.
+    """
+    shift = -(cloth.vertices.min(0) + cloth.vertices.max(0)) / 2 * [1, 0, 1]
+    is_clear = score_shift(triangles, body, shift).penetration < Misplacement.CLEAR_SHARE
+    return is_clear and goes_round(triangles.mean(1), cloth, body, shift)
 
 
 def _candidates(source: Placement, units: str | float | None, up: str | None, facing: str | None) -> list[Placement]:
@@ -145,7 +204,7 @@ def _judge(triangles: Array, to_file: Placement, body: Body) -> _Verdict:
     median = np.median(distances)
     if np.quantile(distances, GarmentAxes.NEAREST_SHARE) > GarmentAxes.NEAREST_GAP or median > GarmentAxes.MEDIAN_GAP:
         return _Verdict(0, f"it is far from it, {median * size:.3g} m on average")
-    deep_share = (distances < -GarmentAxes.DEEP).mean()
+    deep_share = sunk(corners.reshape(-1, 3, 3), distances < -GarmentAxes.DEEP, normals, body).mean()
     if deep_share > GarmentAxes.MAX_DEEP_SHARE:
         return _Verdict(0, f"{deep_share:.0%} of it is deep inside it")
     closeness = np.exp(-np.abs(distances) / GarmentAxes.FALLOFF)
@@ -159,7 +218,7 @@ def _extent(points: Array) -> float:
     return np.ptp(points, axis=0).max()
 
 
-def _shells(vertices: Array, faces: Array) -> tuple[Array, Array]:
+def welded_shells(vertices: Array, faces: Array) -> tuple[Array, Array]:
     """The (F, 3) faces with coincident vertices welded, and the (V,) connected component of each vertex."""
     welded = weld(vertices, EmbeddedAvatar.WELD * _extent(vertices))
     return welded[faces], np.unique(topology.shells(welded[faces], len(vertices))[welded], return_inverse=True)[1]
@@ -167,14 +226,14 @@ def _shells(vertices: Array, faces: Array) -> tuple[Array, Array]:
 
 def _largest_shell(vertices: Array, faces: Array) -> Array:
     """The welded faces of the connected component with the greatest area."""
-    welded_faces, shells = _shells(vertices, faces)
+    welded_faces, shells = welded_shells(vertices, faces)
     face_shells = shells[faces[:, 0]]
     return welded_faces[face_shells == np.bincount(face_shells, topology.face_areas(vertices, faces)).argmax()]
 
 
 def find_embedded_body(mesh: Mesh) -> Array | None:
     """The (N, 3) vertices of a shell that may be an avatar exported with the garment: large, closed and not thin."""
-    welded_faces, shells = _shells(mesh.vertices, mesh.faces)
+    welded_faces, shells = welded_shells(mesh.vertices, mesh.faces)
     face_shells = shells[welded_faces[:, 0]]
     areas = np.bincount(face_shells, topology.face_areas(mesh.vertices, welded_faces))
     if len(areas) < 2:
@@ -205,26 +264,3 @@ def _align_with_source(points: Array, body: Body, candidates: list[Placement]) -
             if np.median(np.abs(body.solid.signed_distances(probes)[0])) < EmbeddedAvatar.MEDIAN_DISTANCE:
                 return shifted
     return None
-
-
-def avatar_polygons(mesh: Mesh, body: Body, to_file: Placement) -> Array:
-    """A (P,) mask of the shells that are a copy of the source: those on its skin or, like teeth, under it."""
-    points = body.standard(to_file.inverse()(mesh.vertices))
-    is_avatar = np.zeros(len(mesh.sizes), bool)
-    least_span = EmbeddedAvatar.SPAN * np.ptp(body.solid.vertices, axis=0)
-    if (np.ptp(points, axis=0) < least_span).any():
-        return is_avatar
-    shells = _shells(points, mesh.faces)[1]
-    one_per_shell = np.unique(shells, return_index=True)[1]
-    probes = np.union1d(one_per_shell, np.arange(0, len(points), len(points) // EmbeddedAvatar.PROBES + 1))
-    distances = body.solid.signed_distances(points[probes])[0]
-
-    def shells_mostly(holds: Array) -> Array:
-        return np.bincount(shells[probes], holds) / np.bincount(shells[probes]) > EmbeddedAvatar.MAJORITY
-
-    on_skin = shells_mostly(np.abs(distances) < EmbeddedAvatar.ON_SKIN)
-    on_or_under_skin = shells_mostly(distances < EmbeddedAvatar.ON_SKIN)
-    # A skin-tight suit lies on the skin too, but does not reach from the soles to the top of the head.
-    if on_skin.any() and (np.ptp(points[on_skin[shells]], axis=0) > least_span).all():
-        is_avatar[mesh.fans[1]] = on_or_under_skin[shells[mesh.faces[:, 0]]]
-    return is_avatar

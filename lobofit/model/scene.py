@@ -3,6 +3,7 @@
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -227,7 +228,41 @@ class Scene:
     text: bytes | None = None  # an OBJ file's original lines
     companions: Mapping[str, bytes] = field(default_factory=dict)  # files to copy with an OBJ: textures, then the MTL
     notes: tuple[str, ...] = ()  # messages for the user about how it was read
-    morphs: Mapping[str, sparse.csr_array] = field(default_factory=dict)  # (V, 3) blend shape offsets, from FBX or USD
+    morphs: Mapping[str, sparse.csr_array] = field(default_factory=dict)  # (V, 3) offsets of each morph target
+    morph_weights: Mapping[str, float] = field(default_factory=dict)  # their defaults, which `mesh` includes; else 0
+    # For a garment whose file holds its whole source: (V,) true for the vertices that no other part of the file has.
+    picked: Array | None = None
+    own_joints: tuple[str, ...] = ()  # for a garment: the joints that move it, and that its source's body lacks
+
+    def only(self, polygons: Array) -> tuple["Scene", Array]:
+        """The polygons of a (P,) mask, with the morph targets that move them; and their vertices' indices."""
+        assert self.mesh
+        mesh, ids = self.mesh.only(polygons)
+        morphs = {name: offsets[ids] for name, offsets in self.morphs.items()}
+        scene = replace(
+            self,
+            mesh=mesh,
+            text=None,
+            weights=None if self.weights is None else self.weights[ids],
+            props=None if self.props is None else self.props[ids],
+            morphs={name: offsets for name, offsets in morphs.items() if offsets.count_nonzero()},
+        )
+        return scene, ids
+
+
+class Morph(NamedTuple):
+    """A morph target of a mesh that is to be written."""
+
+    offsets: Array  # (V, 3)
+    weight: float = 0.0  # its default. The mesh's vertices include `weight` times the offsets.
+
+
+Morphs = Mapping[str, Morph]
+
+
+def mapped_morphs(morphs: Morphs, matrix: Array) -> Morphs:
+    """The morph targets of a mesh after a (4, 4) affine transform of it."""
+    return {name: morph._replace(offsets=morph.offsets @ matrix[:3, :3].T) for name, morph in morphs.items()}
 
 
 @dataclass(frozen=True)

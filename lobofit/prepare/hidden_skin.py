@@ -21,6 +21,7 @@ from lobofit.model.garment import Garment
 from lobofit.model.roles import ARMS, LEGS, LOWER_LIMBS, SPINE
 from lobofit.model.space import frame
 from lobofit.prepare.body import Body
+from lobofit.prepare.undress import undressed
 from lobofit.rig.names import unsided
 
 
@@ -54,7 +55,11 @@ def is_open(body: Body) -> bool:
 
 
 def with_hidden_skin(source: Body, garments: Sequence[Garment]) -> Body:
-    """A body with a capsule on each bone that lacks skin under these garments. If none does, `source` itself."""
+    """A body with a capsule on each bone that lacks skin under these garments. If none does, `source` itself.
+
+    If the source's own mesh includes the garments, they are first taken off it.
+    """
+    source = undressed(source, garments)
     if not is_open(source):
         return source
     cloth = Surface(

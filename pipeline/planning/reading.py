@@ -11,15 +11,15 @@ from lobofit.errors import InputError, reading
 from lobofit.io.alterations import alter
 from lobofit.io.avatars import load_avatar, load_motion
 from lobofit.io.caches import read_frames
-from lobofit.io.garments import load_garment, place_garment
+from lobofit.io.garments import load_garment, place_garment, read_garment_scene
 from lobofit.io.indices import resolve_pins
-from lobofit.io.scenes import mesh_of, read_scene
+from lobofit.io.scenes import mesh_of
 from lobofit.model.avatar import Avatar
 from lobofit.model.garment import Garment
 from lobofit.model.motion import Motion
 from lobofit.model.scene import Frames, Scene
 from lobofit.prepare.body import Body, body_of
-from lobofit.prepare.hidden_skin import is_open, with_hidden_skin
+from lobofit.prepare.hidden_skin import with_hidden_skin
 from lobofit.prepare.sequence import AnimatedSource, CachedSequence, check_length, motion_from_joints
 from lobofit.prepare.timing import resample_caches
 from pipeline.config.checks import frame_range
@@ -85,8 +85,8 @@ def avatar(given: Input[AvatarConfig]) -> Body:
 
 @remembered(4)
 def source(given: Input[GarmentConfig]) -> Body:
-    """A garment's avatar. Reading a body for a still garment needs no more than this, unless it may be hollow."""
-    return loaded_outfit(given).source if given.entry.moving or is_open(_source(given)) else _source(given)
+    """A garment's avatar. It depends on the garment, which it may be wearing, or be hollow under."""
+    return loaded_outfit(given).source
 
 
 @remembered(4)
@@ -178,7 +178,7 @@ def _timed(entry: GarmentConfig, source: Body) -> tuple[list[Scene | None], Anim
 
 def _cached_layer(layer: LayerConfig) -> tuple[Scene, Frames]:
     with reading(str(layer.mesh)):
-        mesh = mesh_of(scene := read_scene(Path(str(layer.mesh)), layer.allow_outside))
+        mesh = mesh_of(scene := read_garment_scene(str(layer.mesh), layer.allow_outside))
     return scene, read_frames(Path(str(layer.cache)), len(mesh.vertices), layer.allow_outside)
 
 

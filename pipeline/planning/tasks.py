@@ -14,7 +14,7 @@ from pipeline.planning.inputs import Input
 from pipeline.planning.modes import Mode
 
 STORAGE = "storage"  # how the reason of a row that could not be read or written begins
-WRITER_VERSION = 1  # raise it whenever a solve would be written to other files, so that runs write their rows again
+WRITER_VERSION = 2  # raise it whenever a solve would be written to other files, so that runs write their rows again
 _PER_FOLDER = 500
 Garment = Input[GarmentConfig]
 

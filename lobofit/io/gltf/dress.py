@@ -11,7 +11,7 @@ from lobofit.io.gltf.document import DRACO, FLOAT, MESHOPT, TRIANGLES, UNSIGNED_
 from lobofit.io.gltf.read import NodePrimitive, skinning_matrices
 from lobofit.io.gltf.write import add_mesh, add_skin, four_influences
 from lobofit.io.rigs import Part
-from lobofit.model.scene import Mesh
+from lobofit.model.scene import Mesh, Morphs, mapped_morphs
 
 _BIND_POSE_TOLERANCE = 1e-4  # relative to the largest entry of the skinning matrices
 _VRM0_MATERIAL_TABLES = ("floatProperties", "vectorProperties", "textureProperties", "keywordMap", "tagMap")
@@ -41,8 +41,10 @@ def copy_document(document: Document) -> Builder:
     return glb
 
 
-def add_garment(glb: Builder, document: Document, name: str, mesh: Mesh, weights: Array, world: Array) -> None:
-    """Add a mesh to the copy of `document`, skinned to the document's N nodes by (V, N) `weights`.
+def add_garment(
+    glb: Builder, document: Document, name: str, mesh: Mesh, weights: Array, world: Array, morphs: Morphs
+) -> int:
+    """Add a mesh to the copy of `document`, skinned to the document's N nodes by (V, N) `weights`. Returns its node.
 
     `world` holds the nodes' (N, 4, 4) world transforms in the pose that the mesh was fitted in. Game engines make one
     rig of each skin, so an existing skin is shared if it has all the joints needed and was bound in that same pose.
@@ -56,12 +58,15 @@ def add_garment(glb: Builder, document: Document, name: str, mesh: Mesh, weights
         in_bind_pose = np.abs(matrices - matrices[0]).max() < _BIND_POSE_TOLERANCE * np.abs(matrices).max()
         if in_bind_pose and np.linalg.det(matrices[0]) > 0:
             bind_mesh = mesh.placed(np.linalg.inv(matrices[:1]))
-            add_mesh(glb, name, bind_mesh, index, four_influences(weights[:, skin["joints"]]))
+            bind_morphs = mapped_morphs(morphs, np.linalg.inv(matrices[0]))
+            node, _ = add_mesh(glb, name, bind_mesh, index, four_influences(weights[:, skin["joints"]]), bind_morphs)
             break
     else:
         joints = candidates[0][1]["joints"] if candidates else used_joints.tolist()
-        add_mesh(glb, name, mesh, add_skin(glb, joints, world[joints]), four_influences(weights[:, joints]))
+        own_skin = add_skin(glb, joints, world[joints])
+        node, _ = add_mesh(glb, name, mesh, own_skin, four_influences(weights[:, joints]), morphs)
     _extend_vrm0_materials(glb)
+    return node
 
 
 def _extend_vrm0_materials(glb: Builder) -> None:

@@ -18,7 +18,7 @@ from lobofit.mesh.repair import weld
 from lobofit.mesh.topology import vertex_normals
 from lobofit.model.avatar import Skeleton, to_world
 from lobofit.model.material import WHITE, Material
-from lobofit.model.scene import Mesh
+from lobofit.model.scene import Mesh, Morphs
 from lobofit.model.space import Placement, affine, nearest_rotation
 
 Clips = Mapping[str, tuple[float, Array]]  # by name: the frame rate, and (T, J, 4, 4) world transforms
@@ -40,10 +40,14 @@ class _MorphedLayer(NamedTuple):
 
 def encode(output: Output) -> Files:
     """A GLB of one garment, skinned to the target's skeleton."""
-    return {output.name: write_glb(output.mesh, output.skeleton, output.weights(), output.title)}
+    return {
+        output.name: write_glb(output.mesh, output.skeleton, output.weights(), output.title, morphs=output.morphs())
+    }
 
 
-def write_glb(mesh: Mesh, skeleton: Skeleton, weights: Array, name: str, clips: Clips | None = None) -> bytes:
+def write_glb(
+    mesh: Mesh, skeleton: Skeleton, weights: Array, name: str, clips: Clips | None = None, morphs: Morphs | None = None
+) -> bytes:
     """A GLB of one mesh, skinned by (V, J) weights. Only joints with a weight or a role, and their ancestors, go in."""
     needed = [*np.flatnonzero(weights.any(0)), *skeleton.roles.values()]
     joints = sorted({ancestor for joint in needed for ancestor in skeleton.lineage(int(joint))})
@@ -51,7 +55,7 @@ def write_glb(mesh: Mesh, skeleton: Skeleton, weights: Array, name: str, clips: 
     pruned = Skeleton(tuple(skeleton.names[joint] for joint in joints), parents, skeleton.transforms[joints])
     glb = Builder()
     skin = add_skin(glb, range(len(joints)), add_skeleton(glb, pruned))
-    add_mesh(glb, name, mesh, skin, four_influences(weights[:, joints]))
+    add_mesh(glb, name, mesh, skin, four_influences(weights[:, joints]), morphs)
     for clip_name, (fps, frames) in (clips or {}).items():
         add_clip(glb, clip_name, np.arange(len(frames)) / fps, frames[:, joints], parents)
     return glb.finish()
@@ -87,7 +91,7 @@ def encode_animation(name: str, animation: Animation, space: Placement) -> Files
         time_accessor = clip["samplers"][0]["input"]
         for layer in layers:
             add_morphs(glb, layer.node, dict(zip(target_names, layer.targets, strict=True)))
-            _add_channel(clip, layer.node, "weights", time_accessor, _add_one_hot_weights(glb, len(layer.targets)))
+            add_channel(clip, layer.node, "weights", time_accessor, _add_one_hot_weights(glb, len(layer.targets)))
     return {name: glb.finish()}
 
 
@@ -186,12 +190,20 @@ def add_skin(glb: Builder, joints: Sequence[int], bind_pose: Array) -> int:
 
 
 def add_mesh(
-    glb: Builder, name: str, mesh: Mesh, skin: int | None = None, influences: Influences | None = None
+    glb: Builder,
+    name: str,
+    mesh: Mesh,
+    skin: int | None = None,
+    influences: Influences | None = None,
+    morphs: Morphs | None = None,
 ) -> tuple[int, Array]:
     """Add a mesh to the scene, with one primitive for each material that it uses.
 
     Returns the index of its node, and the index in `mesh` of each glTF vertex, since UV seams duplicate vertices.
     """
+    morphs = morphs or {}
+    if any(morph.weight for morph in morphs.values()):  # a player adds the default weights' offsets again
+        mesh = replace(mesh, vertices=mesh.vertices - sum(morph.weight * morph.offsets for morph in morphs.values()))
     vertex_ids, uv_sets, corners = _split_at_seams(mesh)
     per_vertex = _positions_and_normals(mesh)
     if mesh.colours is not None:
@@ -223,6 +235,14 @@ def add_mesh(
         node["skin"] = skin
     node_index = glb.add("nodes", node)
     glb.json["scenes"][glb.json["scene"]].setdefault("nodes", []).append(node_index)
+    if morphs:
+        targets = {}
+        for morph_name, morph in morphs.items():
+            normals = _positions_and_normals(replace(mesh, vertices=mesh.vertices + morph.offsets))["NORMAL"]
+            offsets = {"POSITION": morph.offsets, "NORMAL": normals - per_vertex["NORMAL"]}
+            targets[morph_name] = _add_attributes(glb, offsets, vertex_ids)
+        add_morphs(glb, node_index, targets)
+        glb.json["meshes"][-1]["weights"] = [morph.weight for morph in morphs.values()]
     return node_index, vertex_ids
 
 
@@ -270,7 +290,7 @@ def add_clip(glb: Builder, name: str, times: Array, frames: Array, parents: Arra
         if not np.allclose(scales[:, joint], glb.json["nodes"][joint]["scale"], rtol=_CONSTANT_SCALE_TOLERANCE):
             keys["scale"] = scales[:, joint]
         for path, values in keys.items():
-            _add_channel(clip, joint, path, time_accessor, glb.add_accessor(values))
+            add_channel(clip, joint, path, time_accessor, glb.add_accessor(values))
     glb.add("animations", clip)
     return clip
 
@@ -284,6 +304,6 @@ def _continuous_quaternions(rotations: Array) -> Array:
     return keys * np.cumprod([1, *np.where(dot(keys[1:], keys[:-1]) < 0, -1, 1)])[:, None]
 
 
-def _add_channel(clip: Json, node: int, path: str, time_accessor: int, key_accessor: int) -> None:
+def add_channel(clip: Json, node: int, path: str, time_accessor: int, key_accessor: int) -> None:
     clip["channels"].append({"sampler": len(clip["samplers"]), "target": {"node": node, "path": path}})
     clip["samplers"].append({"input": time_accessor, "output": key_accessor})
