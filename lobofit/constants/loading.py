@@ -55,6 +55,7 @@ class Misplacement:
     ROUND_SHARE = tuned(0.5, "1", "Share of the cloth with more cloth across the nearest bone, if it is worn round it")
     CLOSED_SHARE = tuned(0.95, "1", "Share of the rays from its middle that hit a solid thing, such as a rucksack")
     PRESSED_SHARE = tuned(0.3, "1", "Greatest share of a solid thing that is inside the body that carries it")
+    TRUNK_REACH = tuned(0.1, "m", "Greatest change of height, or distance from the midline, of a solid that is worn")
     LID_COSINE = tuned(0.8, "1", "Least cosine between a lid's normal and its bone or the trunk")
     LID_ALIGNMENT = tuned(0.1, "1", "Greatest cos⁴ of the angle between a lid's normal and the nearest skin's")
 

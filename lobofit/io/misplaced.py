@@ -55,6 +55,13 @@ def find_shift(triangles: Array, body: Body) -> tuple[ScoredShift, bool]:
                 shifted = fewer
     rivals = [other.score for other in optima if norm(other.shift - best.shift) > 2 * Registration.SAME_SHIFT]
     is_unique = best.score > Registration.UNIQUE_RATIO * max(max(rivals, default=0), Registration.MIN_SCORE)
+    # Loose cloth scores better nearer the skin than where it was made, so a fair fit at its own height is a rival.
+    if is_unique and shifted[1] and norm(axes[::2] @ best.shift) > Misplacement.LOOSE_SHIFT:
+        level = _compass_search(triangles, body, axes[::2] @ best.shift @ axes[::2], axes[::2])
+        is_rival = (
+            level.penetration < Registration.MAX_PENETRATION and Misplacement.IMPROVEMENT * level.score > best.score
+        )
+        is_unique = not is_rival
     return best, best.penetration < Registration.MAX_PENETRATION and is_unique
 
 

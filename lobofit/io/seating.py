@@ -105,8 +105,11 @@ def _translated(triangles: Array, mesh: Mesh, body: Body, to_file: Placement, fi
     points = triangles.mean(1)
     current = score_shift(triangles, body, np.zeros(3))
     is_round = goes_round(points, cloth, body, current.shift)
+    gaps = skin_distances(points, body)[0]
     # On a hollow body there may be no skin under the garment, to say where it belongs.
-    if fits and is_round and (is_open(body) or _is_settled(triangles, body, current)):
+    if fits and is_open(body) and (is_round or np.median(np.abs(gaps)) < GarmentAxes.FALLOFF):
+        return to_file
+    if fits and is_round and _is_settled(triangles, body, current):
         return to_file
     best, is_unambiguous = find_shift(triangles, body)
     distance = norm(best.shift)
@@ -114,9 +117,12 @@ def _translated(triangles: Array, mesh: Mesh, body: Body, to_file: Placement, fi
     is_better_elsewhere = distance > Misplacement.LOOSE_SHIFT and best.score > Misplacement.IMPROVEMENT * current.score
     is_worn_elsewhere = is_better_elsewhere and goes_round(points, cloth, body, best.shift)
     moved = replace(to_file, shift=to_file(-body.size * best.shift @ body.standard.rotation))
-    if not is_round and is_solid(points, cloth) and _is_touching(points, body, current):
-        # It is carried, as a rucksack is: little of it lies along the skin, and it may be pressed into the body.
-        if not is_worn_elsewhere or best.score < Misplacement.SETTLED_SCORE:
+    is_touching = np.quantile(gaps, GarmentAxes.NEAREST_SHARE) < GarmentAxes.NEAREST_GAP
+    if not is_round and is_touching and current.penetration < Misplacement.PRESSED_SHARE and is_solid(points, cloth):
+        # It is carried, as a rucksack is, though it might fit round a head or a limb. A skirt with lids is solid too,
+        # but fits round the trunk at about its own height.
+        off_trunk = max(abs(np.median(points[:, 0]) + best.shift[0]), abs(best.shift[1]))
+        if not is_worn_elsewhere or off_trunk > Misplacement.TRUNK_REACH:
             return to_file
     elif fits and is_open(body) and not is_worn_elsewhere:
         return to_file
@@ -143,11 +149,6 @@ def _is_settled(triangles: Array, body: Body, current: ScoredShift) -> bool:
     return current.score > Misplacement.SETTLED_SCORE and all(
         score_shift(triangles, body, shift).score < current.score for shift in shifts
     )
-
-
-def _is_touching(points: Array, body: Body, current: ScoredShift) -> bool:
-    nearest_gap = np.quantile(skin_distances(points, body)[0], GarmentAxes.NEAREST_SHARE)
-    return bool(nearest_gap < GarmentAxes.NEAREST_GAP) and current.penetration < Misplacement.PRESSED_SHARE
 
 
 def _goes_round_centred(triangles: Array, cloth: Surface, body: Body) -> bool:
