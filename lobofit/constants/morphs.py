@@ -10,6 +10,8 @@ class ClothMorphs:
     SMOOTHING_RADIUS = tuned(0.008, "m", "Radius for smoothing the skin's offsets on tight cloth")
     TIGHT = tuned(0.012, "m", "Gap beyond which that radius grows in proportion to the gap")
     FRAME_RADIUS = tuned(0.04, "m", "Radius over which the refit's local rotation and scale are averaged")
+    SEAM_STIFFNESS = tuned(100, "1", "Weight of a tie across a seam in the smoothing, where an edge has about 1")
+    LONG_EDGE = tuned(0.012, "m", "Length above which an edge or face is kept clear at its middle too")
     CLEARANCE = tuned(0.003, "m", "Gap to the skin that morphed cloth keeps, if it had as much before")
     TOLERANCE = tuned(5e-4, "m", "Shortfall from that gap that is left")
     PUSH_RADIUS = tuned(0.02, "m", "Radius over which a push out of the skin spreads along the cloth")

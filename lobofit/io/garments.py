@@ -73,8 +73,12 @@ def place_garment(
         if is_avatar.any():
             if (is_avatar == polygons).all():
                 raise InputError(_only_the_avatar(file_mesh, source))
-            notes.append(f"it holds the avatar as well: {is_avatar.sum():,} faces are left out (see `include`)")
             polygons &= ~is_avatar
+            rest = [group for group, members in file_mesh.groups.items() if polygons[members].any()]
+            leaving = f", which leaves {listed(rest)}" if rest else ""
+            notes.append(
+                f"it holds the avatar as well: {is_avatar.sum():,} faces are left out{leaving} (see `include`)"
+            )
         elif to_file.shift.any() and not has_source:
             notes.append(f"it was saved {norm(to_file.shift) / to_file.scale:.2f} m from its place, and is put back")
         if not include:

@@ -8,11 +8,12 @@ from scipy import sparse
 
 from lobofit.backend.arrays import Array, apply, norm
 from lobofit.collision.solid import Solid
-from lobofit.constants.garment import OnSkin
+from lobofit.constants.garment import OnSkin, Sewing
 from lobofit.constants.morphs import ClothMorphs
 from lobofit.mesh import topology
+from lobofit.mesh.factor import Factor
 from lobofit.mesh.repair import working_copy
-from lobofit.mesh.sheet import Sheet
+from lobofit.mesh.sheet import Diffusion, Sheet
 from lobofit.model.garment import Garment
 from lobofit.model.scene import Morph, Morphs
 from lobofit.model.space import nearest_rotation
@@ -27,14 +28,24 @@ class _ClothOnSkin:
     def __init__(self, vertices: Array, faces: Array, body: Body) -> None:
         self.body = body
         self.welded = working_copy(body.standard(vertices), faces)
-        self.sheet = tied(Sheet.of(self.welded.vertices, self.welded.faces))[0]
+        self.sheet, ties = tied(Sheet.of(self.welded.vertices, self.welded.faces))
+        seams = ties.where(norm(ties.offsets(self.sheet.vertices)) < Sewing.SEAM_GAP).matrix(len(self.sheet))
+        self._seam_stiffness = ClothMorphs.SEAM_STIFFNESS * seams.T @ seams
         self.to_standard = body.standard.matrix()[:3, :3]
+
+    def diffusion(self, radius: float, trust: Array) -> Diffusion:
+        """`Sheet.diffusion`, which also moves the two sides of an unsewn seam or a thin wall as one."""
+        matrix = self.sheet.screened(radius, trust) + radius**2 * self._seam_stiffness
+        return Diffusion(self.sheet.areas * trust, Factor(matrix))
 
     @cached_property
     def _probes(self) -> sparse.csr_array:
-        """(K, N) gives the vertices, the edges' midpoints and the centroids: skin can come through large faces."""
+        """(K, N) gives the vertices, and the middles of the edges and faces that skin could come through."""
         count = len(self.sheet)
-        groups = (np.arange(count)[:, None], self.sheet.edges, self.sheet.faces)
+        groups = [np.arange(count)[:, None]]
+        for corners in (self.sheet.edges, self.sheet.faces):
+            lengths = norm(self.sheet.vertices[corners] - self.sheet.vertices[np.roll(corners, 1, 1)])
+            groups.append(corners[lengths.max(1) > ClothMorphs.LONG_EDGE])
         shares = [np.full(group.shape, 1 / group.shape[1]) for group in groups]
         return sparse.vstack(list(map(topology.interpolation_matrix, groups, shares, [count] * 3))).tocsr()
 
@@ -46,9 +57,11 @@ class _ClothOnSkin:
 
     def cleared(self, offsets: Array, solid: Solid, movable: Array) -> Array:
         """The offsets, changed smoothly at the (N,) `movable` vertices so that the cloth stays out of `solid`."""
-        active = np.flatnonzero(self._probes @ movable.astype(float))
-        probes = self._probes[active]
+        # Upper bounds on how far each probe is short of its gap. One grows by no more than its probe moves.
+        bounds = np.where(self._probes @ movable.astype(float) > 0, np.inf, -np.inf)
         for _ in range(ClothMorphs.PUSH_ROUNDS):
+            active = np.flatnonzero(bounds > ClothMorphs.TOLERANCE)
+            probes = self._probes[active]
             distances, directions, _ = solid.signed_distances(probes @ (self.sheet.vertices + offsets))
             depths = self._gaps[active] - distances
             sunk = depths > ClothMorphs.TOLERANCE
@@ -57,8 +70,11 @@ class _ClothOnSkin:
             shares = probes[sunk].T
             totals = shares.sum(1)
             pushes = shares @ (depths[sunk, None] * directions[sunk]) / np.where(totals > 0, totals, 1)[:, None]
-            spread = self.sheet.diffusion(ClothMorphs.PUSH_RADIUS, np.where(totals > 0, ClothMorphs.PUSH_WEIGHT, 1))
-            offsets = offsets + movable[:, None] * spread(pushes)
+            spread = self.diffusion(ClothMorphs.PUSH_RADIUS, np.where(totals > 0, ClothMorphs.PUSH_WEIGHT, 1))
+            step = movable[:, None] * spread(pushes)
+            offsets = offsets + step
+            bounds[active] = depths
+            bounds += norm(self._probes @ step)
         return offsets
 
     def in_world(self, offsets: Array) -> Array:
@@ -131,7 +147,7 @@ def following_morphs(
         sheet, body, solid.signed_distances(sheet.vertices), sheet.diffusion(OnSkin.WIDE_RADIUS)
     )
     confidence = match.trust / (1 + (match.signed_distances / ClothMorphs.TIGHT) ** 2)
-    smooth = sheet.diffusion(ClothMorphs.SMOOTHING_RADIUS, confidence)
+    smooth = cloth.diffusion(ClothMorphs.SMOOTHING_RADIUS, confidence)
     starts = np.cumsum([len(vertices) for vertices, _ in layers])[:-1]
     for name, body_offsets in offsets.items():
         skin_offsets = body_offsets.toarray() @ cloth.to_standard.T
