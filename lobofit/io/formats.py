@@ -22,8 +22,8 @@ class Format:
     suffixes: tuple[str, ...]
     read: Callable[[Path, bool], Scene] | None = None
     read_shaped: Callable[[Path, Sequence[float]], Scene] | None = None  # reads a body model with its betas
-    add_morphs: Callable[[Scene, Path, bool], Scene] | None = None  # reads morph targets, where `read` does not
     read_frames: Callable[[Path, bool, int], Frames] | None = None  # the int is a vertex count, to pick a mesh
+    add_morphs: Callable[[Scene, Path, bool], Scene] | None = None  # reads morph targets, where `read` does not
     references: Callable[[bytes], Iterable[str]] | None = None  # the files that it names, as spelled there
     write: Callable[[Output], Files] | None = None
     write_animation: Callable[[str, Animation, Placement], Files] | None = None

@@ -129,10 +129,11 @@ def loaded(folder, model, vertices, faces):
     return load_garment(folder / "thing.obj", model)
 
 
-@pytest.mark.parametrize(("radius", "behind"), [(0.24, 0.36), (0.45, 0.5)])
-def test_a_wide_skirt_behind_its_body_is_never_left_there(model, tmp_path, radius, behind):
-    vertices, faces = tube(1, 0.6, 1.0, 8, 32)
-    vertices[:, ::2] *= np.interp(vertices[:, 1:2], [0.6, 1.0], [radius, 0.2])
+@pytest.mark.parametrize(("flare", "behind"), [(0.3, 0.36), (2, 0.5)])
+def test_a_wide_skirt_behind_its_body_is_never_left_there(model, skirt, tmp_path, flare, behind):
+    drop = skirt.vertices[:, 1].max() - skirt.vertices[:, 1:2]
+    vertices = skirt.vertices * (1 + (0.2 + flare * drop) * [1, 0, 1])
+    faces = skirt.faces
     assert loaded(tmp_path, model, vertices, faces).vertices == pytest.approx(vertices, abs=1e-5)
     with pytest.raises(InputError, match=r"thing\.obj: it is not in its place .* beside the body"):
         loaded(tmp_path, model, vertices - [0, 0, behind], faces)
