@@ -99,7 +99,7 @@ def carried_morphs(garment: Garment, vertices: Array, body: Body) -> Morphs:
         # These are per given vertex and not per welded one, since a morph may open a seam.
         offsets = apply(similarities, file_offsets.toarray())
         weight = garment.scene.morph_weights.get(name, 0.0)
-        moves = offsets.any(1)
+        moves = norm(offsets) > 0
         welded_offsets = offsets[originals]
         moved = (cloth.sheet.vertices + welded_offsets)[moves[originals]]
         depths = -body.solid.signed_distances(moved)[0] if len(moved) else np.zeros(0)

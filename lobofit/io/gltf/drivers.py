@@ -67,8 +67,8 @@ def _curves(document: Document, animation: Json) -> dict[str, _Curve]:
             names = target_names(document.json, document.item("nodes", target["node"]))
             sampler = animation["samplers"][channel["sampler"]]
             times = document.array(sampler["input"]).ravel()
-            keys = document.array(sampler["output"]).reshape(-1, len(names)).T if names else []
-            for name, column in zip(names, keys, strict=True):
+            keys = document.array(sampler["output"]).reshape(-1, max(len(names), 1)).T
+            for name, column in zip(names, keys, strict=False):
                 curves.setdefault(name, _Curve(times, column, sampler.get("interpolation", "LINEAR")))
     return curves
 

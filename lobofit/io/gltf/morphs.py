@@ -46,7 +46,9 @@ def target_names(document: Json, node: Json) -> list[str]:
     mesh = document["meshes"][node["mesh"]]
     # Exporters list the names on the mesh or, in VRM 0, on its primitives.
     extras = (owner.get("extras") for owner in (mesh, *mesh["primitives"]))
-    given = next((entry["targetNames"] for entry in extras if isinstance(entry, dict) and "targetNames" in entry), [])
+    given: list[str] = next(
+        (entry["targetNames"] for entry in extras if isinstance(entry, dict) and "targetNames" in entry), []
+    )
     names: dict[str, None] = {}
     for index in range(_target_count(mesh)):
         name = str(given[index]) if index < len(given) else f"{mesh.get('name', node['mesh'])}.{index}"

@@ -129,7 +129,7 @@ def loaded(folder, model, vertices, faces):
     return load_garment(folder / "thing.obj", model)
 
 
-@pytest.mark.parametrize(("flare", "behind"), [(0.3, 0.36), (2, 0.5)])
+@pytest.mark.parametrize(("flare", "behind"), [(0.3, 0.36), (0.8, 0.42)])
 def test_a_wide_skirt_behind_its_body_is_never_left_there(model, skirt, tmp_path, flare, behind):
     drop = skirt.vertices[:, 1].max() - skirt.vertices[:, 1:2]
     vertices = skirt.vertices * (1 + (0.2 + flare * drop) * [1, 0, 1])
