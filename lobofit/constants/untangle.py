@@ -19,6 +19,7 @@ class Untangle:
     SEARCH_PERIOD = tuned(6, "rounds", "That period")
     MAX_MARGIN = tuned(5, "thicknesses", "Largest margin off the body, which grows by one for each round stalled")
     LATE_PENALTY = tuned(1.08, "1", "Factor on a region's tangles for each round, in choosing its best round")
+    FAULT_WEIGHT = tuned(20, "1", "Weight there of a new tangle, over one of the source's own crossings that has slid")
     POCKET_DISTANCE = tuned(0.015, "m", "Rest distance of two crossing faces beyond which they are no seam or lining")
     FOLD_DISTANCE = tuned(0.03, "m", "Rest distance beyond which only a drape can have brought them together")
 
@@ -47,6 +48,8 @@ class PatchSolve:
     LAPLACIAN = tuned(0.5, "1", "Weight of the Laplacian")
     SHEAR = tuned(60.0, "1/m²", "Weight of shear")
     TIES = tuned(3e8, "1/m⁴", "Weight of the ties. Looser ones would let a seam open.")
+    STRAIN = tuned(6e4, "1/m²", "Weight of the edges' strain from the rest fit, after a drape")
+    STRAIN_LIMITS = tuned((0.58, 1.3), "rest lengths", "Range within which that strain is free")
     FLATTEN_ANCHOR = tuned(0.1, "1", "Weight with which a pocket stays in place while it is smoothed flat")
     FLATTEN_SEAMS = tuned(30, "1", "Stiffness of a seam meanwhile, over an edge's")
     TOLERANCE = tuned(1e-4, "1", "Relative residual of the linear solves")
