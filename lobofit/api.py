@@ -144,7 +144,9 @@ def drape_layers(
     posed_targets = TargetBatch.of([Target.of(cloth.garment.source, body, cycle)], cloth.device)
     rest_fit = _fit(cloth, [target], settings)
     draped = method.drape(rest_fit, posed_targets, [path_into(body)]).with_overhead(rest_fit.seconds.sum())
-    return _raising(method.evaluate(draped, rest_fit, cycle)[0])
+    if settings.wrinkles:
+        draped = method.wrinkle(draped, rest_fit)
+    return _raising(method.evaluate(draped, rest_fit, cycle, settings.wrinkles)[0])
 
 
 def simulate(
@@ -190,8 +192,8 @@ def simulate_layers(
         rest_fit = _fit(cloth, [target], settings)
         overhead = rest_fit.seconds.sum()
         frames = ([Target.of(cloth.garment.source, posed_body(posed, target))] for posed in poses)
-        for frame in method.simulate(rest_fit, frames, 1 / fps):
-            yield _raising(method.evaluate(frame.with_overhead(overhead), rest_fit)[0])
+        for frame in method.simulate(rest_fit, frames, 1 / fps, wrinkles=settings.wrinkles):
+            yield _raising(method.evaluate(frame.with_overhead(overhead), rest_fit, wrinkles=settings.wrinkles)[0])
             overhead = 0.0
 
     return results()

@@ -46,6 +46,7 @@ from lobofit.metrics.measure import measure_layer
 from lobofit.model.result import Outcome
 from lobofit.model.settings import Settings
 from lobofit.paper import solver as paper
+from lobofit.prepare.buckling import coarseness_notes
 from lobofit.prepare.path import Path
 from lobofit.prepare.target import Target
 from lobofit.priors import priors_for
@@ -58,7 +59,7 @@ def fit(source: ClothOnBody, targets: TargetBatch, settings: Settings, start: Wa
 
     Whether cloth passes through itself in a crease is partly chance. So without a warm `start`, a row that stays
     tangled is solved again with other contact stiffnesses, and the least tangled attempt stands. Priors may give way
-    in those attempts: a hat shrinks.
+    in those attempts.
     """
     first = solve_layers(_layer_solver(settings, start), source, targets, settings)
 
@@ -197,11 +198,15 @@ def cycle_error(result: Fit) -> Tensor:
     return torch.stack([row_means(layer) for layer in distances], 1)
 
 
-def evaluate(result: Fit, rest_fit: Fit | None = None, cycle: bool = False) -> list[Outcome]:
-    """Each row's layers with their metrics, on the host; or an error for a row that diverged."""
+def evaluate(result: Fit, rest_fit: Fit | None = None, cycle: bool = False, wrinkles: bool = False) -> list[Outcome]:
+    """Each row's layers with their metrics, on the host; or an error for a row that diverged.
+
+    If `wrinkles` were asked for, a layer that is too coarse for them gets a note.
+    """
     garment = result.source.garment
     cycle_errors = cycle_error(result) if cycle else None
-    layers = [measure_layer(result, index, rest_fit, cycle_errors) for index in range(len(garment.layers))]
+    notes = [coarseness_notes(layer) if wrinkles else () for layer in garment.layers]
+    layers = [measure_layer(result, index, rest_fit, cycle_errors, own) for index, own in enumerate(notes)]
     diverged = f"{', '.join(garment.names)}: the solver diverged. Check its weights."
     finite = to_host(all_finite(result.vertices))
     return [list(row) if ok else FloatingPointError(diverged) for ok, *row in zip(finite, *layers, strict=True)]

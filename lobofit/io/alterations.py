@@ -14,15 +14,24 @@ class Alterations(TypedDict, total=False):
     rigid: Pins
 
 
-def alter(garment: Garment, *, ease: float | None = None, length: float | None = None, rigid: Pins = None) -> Garment:
+def alter(
+    garment: Garment,
+    *,
+    ease: float | None = None,
+    length: float | None = None,
+    rigid: Pins = None,
+    sewn: bool | None = None,
+) -> Garment:
     """A copy of the garment with the given controls set.
 
     `ease` is extra gap to the skin in metres, and `length` a factor on how far sleeves and hems reach.
-    `rigid` is names of parts, a file of vertex indices, or indices.
+    `rigid` is names of parts, a file of vertex indices, or indices. `sewn` says whether it is stitched to the
+    layers under it.
     """
     ease = garment.ease if ease is None else ease
     length = garment.length if length is None else length
     if faults := list(alteration_faults(ease, length)):
         raise InputError("; ".join(faults), named=True)
     rigid_vertices = garment.rigid if rigid is None else resolve_pins(rigid, garment, "rigid")
-    return replace(garment, ease=float(ease), length=float(length), rigid=rigid_vertices)
+    sewn = garment.sewn if sewn is None else sewn
+    return replace(garment, ease=float(ease), length=float(length), rigid=rigid_vertices, sewn=sewn)

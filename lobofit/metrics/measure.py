@@ -19,7 +19,9 @@ from lobofit.metrics.wear import standoff, swallowed
 from lobofit.model.result import Metrics, Result
 
 
-def measure_layer(fit: Fit, index: int, rest_fit: Fit | None, cycle_errors: Tensor | None) -> list[Result]:
+def measure_layer(
+    fit: Fit, index: int, rest_fit: Fit | None, cycle_errors: Tensor | None, notes: tuple[str, ...]
+) -> list[Result]:
     """Each row's result. A pose's `standoff` and `swallowed` are its rest fit's, since loose cloth swings in a pose."""
     garment = fit.source.garment
     crossed = intersections(fit, index)
@@ -60,6 +62,7 @@ def measure_layer(fit: Fit, index: int, rest_fit: Fit | None, cycle_errors: Tens
             batch_size=len(fit.targets),
             faults={name: rows[row] for name, rows in faults.items()},
             rest_vertices=None if rest_vertices is None else rest_vertices[row].copy(),
+            notes=notes,
         )
         results.append(result)
     return results

@@ -56,6 +56,7 @@ class Result:
     error: str | None = None  # from `refit_many`: why this target failed. The metrics are then NaN.
     faults: Mapping[str, Array] = field(default_factory=dict)  # indices of the worst vertices, for some metrics
     rest_vertices: Array | None = None  # (V, 3) for a posed result: the fit to the same avatar in its rest pose
+    notes: tuple[str, ...] = ()  # messages for the user about how it was solved
 
 
 Outcome = list[Result] | Exception  # a row's result for each layer, or the exception that ended it

@@ -12,7 +12,7 @@ from typing import Any
 
 from lobofit.constants import published, tuned
 
-SOLVER_VERSION = 7  # raise it whenever the same input and settings would give another result
+SOLVER_VERSION = 8  # raise it whenever the same input and settings would give another result
 SOLVERS = ("fast", "paper")
 FIT_REGIONS = ("waist", "upper-trunk", "upper-trunk+waist", "all", "none")
 FIT_EXCEPT = "except:"  # before a file that lists the vertices outside the region
@@ -99,6 +99,7 @@ class Settings:
     spacing: float = tuned(0.018, "m", "Distance between the coarse mesh's vertices, in both solvers and in draping")
     fast: FastSettings = field(default_factory=FastSettings)
     paper: PaperSettings = field(default_factory=PaperSettings)
+    wrinkles: bool = field(default=True, kw_only=True)  # whether draped cloth buckles, where its mesh is fine enough
 
     def faults(self) -> Iterator[str]:
         """Each value that is out of range, as `key: cause`. `refit` and the config's loader refuse these."""

@@ -35,6 +35,14 @@ def is_fine_enough(layer: Layer) -> bool:
     return length is not None and length <= Wrinkles.MAX_EDGE
 
 
+def coarseness_notes(layer: Layer) -> tuple[str, ...]:
+    """What to tell a user who asked for wrinkles, if its mesh is too coarse for them."""
+    length = edge_length(layer)
+    if length is None or length <= Wrinkles.MAX_EDGE:
+        return ()
+    return (f"its edges, about {1e3 * length:.0f} mm long, are too coarse to wrinkle. Set `subdivide: 0.007`",)
+
+
 def elasticities(layers: Sequence[Layer]) -> list[Elasticity]:
     """Each layer's. Stiff pieces, rigid parts, the user's pins and the seams between layers stay where they are."""
     stitched = [np.concatenate([layer.vertex_ids[layer.stitches[:, 0]], layer.stitches[:, 1]]) for layer in layers]

@@ -139,7 +139,8 @@ def _described(row: dict[str, Any]) -> str:
     ]
     return (
         f"{row['mesh']}: {': '.join(filter(None, [row['status'], row['reason']]))}\n"
-        f"  self-intersecting {row['self_intersection_ratio']:.2%}, inside {row['penetration_ratio']:.2%}, "
+        f"  self-intersecting {row['self_intersection_ratio']:.2%} ({row['new_intersection_ratio']:.2%} new), "
+        f"inside {row['penetration_ratio']:.2%}, "
         f"crossing the body {row['crossing_ratio']:.2%}\n"
         f"  {', '.join([f'''wrinkles {row['wrinkle_error']:.2f} degrees''', *lengths])}; "
         f"fit region {row['fit']}; {row['runtime_s']:.1f} s on {row['device']}"

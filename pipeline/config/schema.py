@@ -65,7 +65,7 @@ class Altered(Reading):
     length: float | None = None  # a factor on how far sleeves and hems reach
     rigid: list[str] | None = field(default=None, metadata={"or_file": "rigid_file"})  # names of parts
     rigid_file: str | None = path()
-    sewn: bool | None = None  # whether it is stitched to the layers under it; null: as it looks
+    sewn: bool | None = field(default=None, kw_only=True)  # to the layers under it; null: as it looks
 
 
 @dataclass(frozen=True)
@@ -92,6 +92,7 @@ class GarmentConfig(Credited, LayerConfig):
     frame_offset: int | None = None  # null: as the cache's file says
     settings: Settings | None = None  # over the run's own
     overrides: dict[str, "GarmentConfig"] = field(default_factory=dict)  # by avatar; once loaded, with all its keys
+    wrinkles: bool | None = None  # null: as the run says
 
     @property
     def moving(self) -> bool:
@@ -111,6 +112,7 @@ class PoseConfig(Credited):
     clear_limbs: bool | None = None  # null: as the run says
     drape: bool | None = None
     simulate: bool = False
+    wrinkles: bool | None = None  # null: as the garment or the run says
 
 
 @dataclass(frozen=True)
@@ -127,12 +129,12 @@ class Limits:
     standoff: NonNegativeFloat | None = 0.05
     swallowed: NonNegativeFloat | None = 0.4
     seam_gap: NonNegativeFloat | None = 0.015
-    slip: NonNegativeFloat | None = 0.05
     cloth_speed: NonNegativeFloat | None = 0.25
     stretch: NonNegativeFloat | None = 1.4
     squash: NonNegativeFloat | None = 0.5  # the least that it may be
     pose_depth: NonNegativeFloat = 0.03  # past this a pose is flagged
     reject_flagged_poses: bool = False
+    slip: NonNegativeFloat | None = 0.05
 
 
 @dataclass(frozen=True)

@@ -21,8 +21,8 @@ from pipeline.planning.files import File, Hasher, stage, staged_path
 Entry = TypeVar("Entry", GarmentConfig, AvatarConfig, PoseConfig)
 # Keys that say what to do with the data, or about it, and not what the data is.
 _DRAPING = ("material", "pinned", "pinned_file")
-_TREATING = ("fit", "ease", "length", "rigid", "rigid_file")
-_NOT_DATA = ("licence", "credit", "settings", "frames", "sample", "seed", "avatars", *_TREATING, *_DRAPING)
+_TREATING = ("fit", "ease", "length", "rigid", "rigid_file", "sewn")
+_NOT_DATA = ("licence", "credit", "settings", "frames", "sample", "seed", "avatars", "wrinkles", *_TREATING, *_DRAPING)
 
 
 @dataclass(frozen=True)

@@ -74,7 +74,8 @@ def read_garment(path: str, source: Avatar, entry: Altered) -> Garment:
 
 
 def _altered(garment: Garment, entry: Altered) -> Garment:
-    return alter(garment, ease=entry.ease, length=entry.length, rigid=entry.rigid_file or entry.rigid or None)
+    rigid = entry.rigid_file or entry.rigid or None
+    return alter(garment, ease=entry.ease, length=entry.length, rigid=rigid, sewn=entry.sewn)
 
 
 @remembered(4)

@@ -89,6 +89,15 @@ class Triple:
             return self.garment.entry.clip or "cache"
         return self.pose.name if self.pose else "rest"
 
+    @property
+    def wrinkles(self) -> bool:
+        """Whether its cloth is to buckle. Its pose and its garment go before the run, and either may say no."""
+        if not (self.pose and self.mode.dynamic):
+            return False
+        entry = self.garment.entry
+        said = [choice for choice in (self.pose.entry.wrinkles, entry.wrinkles) if choice is not None]
+        return all(said) if said else not entry.settings or entry.settings.wrinkles
+
     def dressed(self, job: Job) -> bool:
         """Whether its avatar is written wearing it."""
         return job.dressed and self.mode is Mode.REST
@@ -117,7 +126,7 @@ class Triple:
         mixed = self.input_hash ^ 7 * int(self.garment.treatment, 16) ^ 9 * job.solving
         mixed ^= 15 * job.solving if self.pose and self.pose.smooth else 0
         if self.pose and self.mode.dynamic:
-            mixed ^= 11 * int(self.garment.draping, 16) ^ 13 * int(self.pose.draping, 16)
+            mixed ^= 11 * int(self.garment.draping, 16) ^ 13 * int(self.pose.draping, 16) ^ self.wrinkles
         return mixed % 2**64
 
     def write_fingerprint(self, job: Job) -> int:

@@ -1,6 +1,6 @@
 """Carrying a simulation on from one call of the solver to the next.
 
-A worker that joins later replays the coarse cloth from the first frame, so a resumed sequence has the same bytes.
+A worker that joins later replays the cloth from the first frame, so a resumed sequence has the same bytes.
 """
 
 from collections.abc import Iterator, Sequence
@@ -15,7 +15,7 @@ from pipeline.worker.targets import StagedSimulation, pose_at
 class Playback:
     """One garment's simulation of one motion, on some bodies."""
 
-    def __init__(self, rest_fit: Fit, rows: Sequence[StagedSimulation]) -> None:
+    def __init__(self, rest_fit: Fit, rows: Sequence[StagedSimulation], wrinkles: bool) -> None:
         self.rest_fit = rest_fit
         self.frames = frames = rows[0].frames
         self.frame = frames.start - 1  # the last that was asked for
@@ -24,7 +24,7 @@ class Playback:
         request = self._request
         targets = _targets(rest_fit.source.garment.source, frames, request)
         dt = frames.step / rows[0].animation.motion.fps
-        self._fits = method.simulate(rest_fit, targets, dt, wanted=lambda number: frames[number] in request)
+        self._fits = method.simulate(rest_fit, targets, dt, lambda number: frames[number] in request, wrinkles)
 
     def advance_to(self, frame: int, rows: Sequence[StagedSimulation]) -> Fit:
         """A later frame than the last, whose rows these are."""

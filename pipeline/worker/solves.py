@@ -52,7 +52,8 @@ def _unpacked(place: Place) -> tuple[Result, str]:
         field, _, key = name.partition(".")
         values[field] = values[field] | {key: array} if key else array
     machine, metrics = values.pop("machine"), Metrics(**values.pop("metrics"))
-    return Result(metrics=metrics, **values), machine
+    notes = tuple(values.pop("notes", ()))
+    return Result(metrics=metrics, notes=notes, **values), machine
 
 
 def stored_solve(triple: Triple, job: Job) -> Solved | None:

@@ -59,7 +59,7 @@ class Solver:
                 solved[k] = row.stored
             else:
                 moment = (triple.pose, triple.frame) if triple.mode is Mode.SIMULATED else None
-                groups[triple.garment, triple.mode, moment].append((k, row))
+                groups[triple.garment, triple.mode, triple.wrinkles, moment].append((k, row))
         for group in groups.values():
             outcomes = self._solve_alike(job, [(triples[k], row) for k, row in group], garments)
             solved |= {k: outcome for (k, _), outcome in zip(group, outcomes, strict=True)}
@@ -107,6 +107,8 @@ class Solver:
             case Mode.DRAPED:
                 rest_fit = rest_fits.get_or_solve(keys, rows)
                 fit = method.drape(rest_fit, self._targets(rows), [row.path for row in rows])
+                if triple.wrinkles:
+                    fit = method.wrinkle(fit, rest_fit)
             case Mode.SIMULATED:
                 rest_fit, fit = self._simulate(triple, keys, rows, rest_fits)
             case Mode.CACHED:
@@ -114,14 +116,14 @@ class Solver:
                 fit = method.fit(frames, self._targets(rows), settings, rest_fits.warm_start(keys, rows))
         fit = fit.with_overhead(time.perf_counter() - started - fit.seconds.sum() + self._preparation_seconds)
         self._preparation_seconds = 0.0
-        return method.evaluate(fit, rest_fit, job.cycle)
+        return method.evaluate(fit, rest_fit, job.cycle, triple.wrinkles)
 
     def _simulate(self, triple: Triple, keys: list[str], rows: list[Any], rest_fits: RestFits) -> tuple[Fit, Fit]:
         """The rest fit and the triple's frame. A playback is put back only if it has not failed, and has more to do."""
         name = triple.garment, triple.pose, tuple(keys)
         playback = self._playbacks.pop(name, None)
         if playback is None or playback.frame >= triple.frame:
-            playback = Playback(rest_fits.get_or_solve(keys, rows), rows)
+            playback = Playback(rest_fits.get_or_solve(keys, rows), rows, triple.wrinkles)
         fit = playback.advance_to(triple.frame, rows)
         if triple.frame < playback.frames[-1]:
             self._playbacks[name] = playback

@@ -60,7 +60,7 @@ def _write(triple: Triple, job: Job, staged: Staged, solved: Solved) -> list[Row
             outputs, picture_stem, avatar, loaded.garments, results[: layer + 1], exceeded, job.previews
         )
         row |= write_training(outputs, triple, layer, avatar, results[layer])
-        notes = [*garment.notes, *avatar.notes, staged.note, lost_in(mesh, garment)]
+        notes = [*garment.notes, *avatar.notes, staged.note, *results[layer].notes, lost_in(mesh, garment)]
         if triple.dressed(job):
             name, worn = _dressed(triple, job, loaded.garments[: layer + 1], results, weights)
             row["dressed"] = outputs.write(f"{stem}.{name}", worn.content)
