@@ -19,7 +19,7 @@ from lobofit.io.gltf import write_glb
 from lobofit.io.results import save_garment
 from lobofit.model.scene import Mesh
 from lobofit.prepare.garment import PreparedGarment
-from lobofit.samples.accessories import glove, top_hat, with_fingers, with_lid, with_pocket
+from lobofit.samples.accessories import glove, miniskirt, top_hat, with_fingers, with_lid, with_pocket
 from lobofit.samples.assets import write_assets
 from pipeline.config.load import load_config
 from pipeline.planning.plan import Plan
@@ -45,6 +45,7 @@ CASES: dict[str, tuple[dict[str, Any], dict[str, Any]]] = {  # the garment's ent
     "pose": (_SKIRT, {"poses": {"walk": _WALK | {"drape": False}}}),
     "drape": (_OUTFIT, {"poses": {"walk": _WALK}}),
     "simulation": (_SKIRT, {"poses": {"walk": _WALK | {"frames": "2:5:2", "simulate": True}}}),
+    "wrinkles": (_SKIRT | {"mesh": "fine.obj"}, {"poses": {"walk": _WALK | {"frames": "2:4", "simulate": True}}}),
     "cached frame": (_SKIRT | {"cache": "skirt_walk.pc2", "clip": "walk", "frames": "3:4"}, {"cycle": True}),
     "the paper's solver": (_SKIRT, {"solver": "paper", "paper": {"coarse_steps": 20, "fine_steps": 10}}),
 }
@@ -98,6 +99,7 @@ def write_cases(folder: Path) -> dict[str, Callable[[], Case]]:
     save_garment(folder / "hat.obj", hat := top_hat(model), hat.vertices, model)
     closed = with_lid(with_pocket(load_garment(folder / "skirt.obj", model)))
     save_garment(folder / "closed.obj", closed, closed.vertices, model)
+    save_garment(folder / "fine.obj", fine := miniskirt(length=0.12), fine.vertices, model)
     hands = {"hand": with_fingers(model, 0.12, 0.07), "spread": with_fingers(model, 0.3, 0.09)}
     for name, (avatar, _, _) in hands.items():
         mesh = Mesh.of(avatar.vertices, avatar.faces)

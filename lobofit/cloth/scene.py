@@ -58,7 +58,8 @@ class ClothScene:
         mounted = model.mounts != UNMOUNTED
         weights[:, mounted] = np.eye(len(ROLES))[model.mounts[mounted]]
         pins = to_host(self.solver.pins)
-        self._pins = SkinnedPoints.of(list(to_host(rest)[:, pins]), list(weights[:, pins]), device)
+        seats = to_host(_without_ease(rest_state, rest))
+        self._pins = SkinnedPoints.of(list(seats[:, pins]), list(weights[:, pins]), device)
 
     def advance(
         self, paths: Sequence[Path], waypoint: int, substeps: Array, drag: float, friction: Array, correctives: Array
@@ -81,6 +82,18 @@ class ClothScene:
         self_contacts = self._self_collider.collide(x, row_substeps > 0)
         self.solver.step(Control(substeps, drag, friction, floors, pin_targets), self._body_contacts, self_contacts)
         self._body_collider.move_to(skin, np.flatnonzero(waypoint <= ends))
+
+
+def _without_ease(rest_state: ClothOnBody, rest: Tensor) -> Tensor:
+    """(B, C, 3) where pins hold the cloth. `ease` lifts it off the shoulders or waist, which must still bear it."""
+    layers = rest_state.garment.layers
+    if not any(layer.ease > 0 for layer in layers):
+        return rest
+    eased = np.concatenate([(layer.ease > 0) & ~layer.pieces.stiff for layer in layers])
+    source_gaps = np.concatenate([layer.coarse.signed_distances.clip(0) for layer in layers])
+    gaps, normals, _ = rest_state.bodies.nearest(rest)
+    lifts = (gaps - to_device(source_gaps, rest.device)).clamp(min=0) * to_device(eased, rest.device)
+    return rest - lifts[..., None] * normals
 
 
 def _margins(model: ClothModel, rest: Tensor, gaps: Tensor) -> Tensor:

@@ -96,7 +96,7 @@ def _elastic_costs(problem: Problem, elasticity: Elasticity, smooth: Tensor) -> 
     gradients = layer.prolong(level.positions, smooth[:, layer.samples])[1]
     tie_offsets = apply(gradients[:, level.mesh.tie_corners[0, :, 0]], level.mesh.ties @ level.positions)
     return [
-        membrane(level.shapes.triangles, scale * elasticity.modulus),
+        membrane(level.shapes.triangles, scale * elasticity.compression, scale * elasticity.tension),
         flexure(level.shapes.hinges, scale * fabric.bending, Wrinkles.STIFFENING),
         springs(anchors, layer.tensor(scale * elasticity.anchors[None] / 2)),
         least_squares(level.mesh.ties, tie_offsets, layer.tensor(scale * elasticity.ties[None] / 2)),
@@ -134,6 +134,7 @@ def _preconditioner(problem: Problem, elasticity: Elasticity) -> Solve:
         level = layer.host.fine
         anchors = sparse.diags_array(elasticity.anchors + Wrinkles.CONTACT_SPRING * level.sheet.areas)
         ties = level.tie_matrix.T @ sparse.diags_array(elasticity.ties) @ level.tie_matrix
-        matrix = Wrinkles.ENERGY_SCALE * (elasticity.modulus * level.sheet.laplacian + anchors + ties)
+        modulus = np.sqrt(elasticity.compression * elasticity.tension)
+        matrix = Wrinkles.ENERGY_SCALE * (modulus * level.sheet.laplacian + anchors + ties)
         layer.preconditioners["wrinkles"] = shared_solve(matrix, level.sheet.vertices, layer.device)
     return layer.preconditioners["wrinkles"]

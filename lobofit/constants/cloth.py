@@ -88,7 +88,8 @@ class Wrinkles:
     """Buckling on a layer's own mesh."""
 
     MAX_EDGE = measured(0.01, "m", "Mean edge above which a mesh is left smooth. At 13 mm silk is jagged.")
-    MAX_MODULUS = tuned(100.0, "N/m", "Cap on the membrane. A woven's own would lock the mesh, like crumpled paper.")
+    MAX_COMPRESSION = tuned(100.0, "N/m", "Cap on that modulus. A woven's own locks the mesh, like crumpled paper.")
+    MAX_TENSION = tuned(300.0, "N/m", "Cap on that modulus. At 1,000 folds sharpen, and tangle more.")
     STIFFENING = tuned(2.0, "1", "Growth of a hinge's stiffness with its turn: about twice at 45 degrees")
     ANCHOR = tuned(200.0, "N/m³", "Spring to the smooth cloth, for each unit of area")
     PIN_ANCHOR = tuned(4e3, "N/m³", "The same at a waistband or shoulders")
@@ -98,12 +99,12 @@ class Wrinkles:
     THICKNESS = tuned(0.003, "m", "Gap from the skin and between sheets, or down to half that where less at rest")
     SELF_REST_SHARE = tuned(0.5, "1", "Share of two sheets' rest distance that they keep, if that is less")
     SELF_RANGE = tuned(0.007, "m", "Distance within which sheets are in contact for a round")
-    SKIN_STIFFNESS = tuned(2e5, "N/m³", "Weight of contact with the skin and the floor")
-    SELF_STIFFNESS = tuned(5.0, "N/m", "Weight of one contact between sheets")
+    SKIN_STIFFNESS = tuned(5e5, "N/m³", "Weight of contact with the skin and the floor")
+    SELF_STIFFNESS = tuned(15.0, "N/m", "Weight of one contact between sheets")
     CONTACT_SPRING = tuned(3e3, "N/m³", "Spring that stands for those contacts in the preconditioner")
     MAX_STEP = tuned(7e-4, "m", "Longest move in one step. At 2 mm folds pass through each other.")
     FROM_SMOOTH = tuned((20,) * 9, "steps", "Of each round, from smooth cloth")
-    FROM_LAST_FRAME = tuned((14, 14), "steps", "The same from the last frame's wrinkles")
+    FROM_LAST_FRAME = tuned((25, 25), "steps", "The same from the last frame's wrinkles")
     ENERGY_SCALE = derived(1e5, "1/J", "Factor on the energies, which in joules are too small for fixed-point sums")
 
 

@@ -1,12 +1,13 @@
 """Energies, optimisers, linear solvers, and the devices that they run on."""
 
-from lobofit.constants import measured, tuned
+from lobofit.constants import derived, measured, tuned
 
 
 class Energy:
     """The costs' kernels."""
 
     MAX_PER_ELEMENT = tuned(1e7, "energy", "Most that one element adds, so that the fixed-point sum cannot overflow")
+    MIN_ANISOTROPY = derived(1e-16, "1", "Least squared difference of two principal stretches, which is divided by")
     THIN_WING = tuned(0.1, "1", "Height over edge length of a hinge's wing, below which the hinge's weight fades")
     SLIVER_COTANGENT = tuned(100.0, "1", "Size of a corner's cotangent from which a triangle has no shape to keep")
 

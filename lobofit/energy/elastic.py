@@ -6,21 +6,24 @@ Positions x are (B, V, 3) in metres, and a subscript 0 marks a rest value.
 import warp as wp
 
 from lobofit.backend.kernels import ONE, TINY, TWO, ZERO, Quads, Reals, Triples, Vectors, kernel, real
+from lobofit.constants.numerics import Energy
 from lobofit.energy.objective import Cost, Sums, add
 from lobofit.energy.shape import Shapes
 from lobofit.mesh.differential import dihedral, dihedral_gradient
 
 
-def membrane(triangles: Shapes, modulus: float) -> Cost:
-    """Corotational stretching and compression, Y A₀ |F - R|² / 2, for the rotation R nearest to F.
+def membrane(triangles: Shapes, compression: float, tension: float) -> Cost:
+    """A₀ Σ Y (s - 1)² / 2 over the singular values s of F, with one modulus Y for s < 1 and another for s > 1.
 
-    With F's singular values s, that norm is |F|² - 2 (s₁ + s₂) + 2, and (s₁ + s₂)² is |F|² + 2 A / A₀.
+    With equal moduli that is the corotational Y A₀ |F - R|² / 2. It needs no SVD: (s₁ ± s₂)² = |F|² ± 2 A / A₀.
     """
-    return triangles.cost(_membrane, modulus)
+    return triangles.cost(_membrane, compression, tension)
 
 
 @kernel
-def _membrane(x: Vectors, sums: Sums, faces: Triples, rest: Vectors, areas: Reals, modulus: real) -> None:
+def _membrane(
+    x: Vectors, sums: Sums, faces: Triples, rest: Vectors, areas: Reals, compression: real, tension: real
+) -> None:
     row, k = wp.tid()
     area = areas[row, k]
     if area == ZERO:
@@ -38,12 +41,19 @@ def _membrane(x: Vectors, sums: Sums, faces: Triples, rest: Vectors, areas: Real
     c = cotangents[0] + cotangents[1]
     double_area = wp.sqrt(wp.max(uu * vv - uv * uv, TINY))
     squared_norm = (a * uu + TWO * b * uv + c * vv) / (TWO * area)
-    trace = wp.sqrt(squared_norm + double_area / area)
-    stretching = modulus * (ONE - ONE / trace) / TWO
-    inflation = modulus / (TWO * trace * double_area)
+    total = wp.sqrt(squared_norm + double_area / area)
+    difference = wp.sqrt(wp.max(squared_norm - double_area / area, real(Energy.MIN_ANISOTROPY)))
+    major = (total + difference) / TWO - ONE  # the principal strains
+    minor = (total - difference) / TWO - ONE
+    major_stress = major * wp.where(major > ZERO, tension, compression)
+    minor_stress = minor * wp.where(minor > ZERO, tension, compression)
+    mean = (major_stress + minor_stress) / total
+    deviation = (major_stress - minor_stress) / difference
+    stretching = (mean + deviation) / real(4.0)  # ∂ψ/∂|F|²
+    inflation = (deviation - mean) / (real(4.0) * double_area)  # -∂ψ/∂(det F), over 4 A
     grad_u = (stretching * a - inflation * vv) * u + (stretching * b + inflation * uv) * v
     grad_v = (stretching * b + inflation * uv) * u + (stretching * c - inflation * uu) * v
-    add(sums, row, face[0], -grad_u - grad_v, modulus * area * (squared_norm / TWO - trace + ONE))
+    add(sums, row, face[0], -grad_u - grad_v, area * (major * major_stress + minor * minor_stress) / TWO)
     add(sums, row, face[1], grad_u, ZERO)
     add(sums, row, face[2], grad_v, ZERO)
 

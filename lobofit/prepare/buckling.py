@@ -15,7 +15,8 @@ from lobofit.prepare.pins import find_pins
 class Elasticity(NamedTuple):
     """In N/m, on a body of human size."""
 
-    modulus: float  # of the membrane
+    compression: float  # the membrane's moduli
+    tension: float
     anchors: Array  # (V,) each vertex's spring to the smooth cloth
     ties: Array  # (T,) each tie's
 
@@ -54,7 +55,8 @@ def elasticities(layers: Sequence[Layer]) -> list[Elasticity]:
         clusters = layer.proxy.clusters
         fixed = pins.fixed[clusters] | layer.named_rigid | np.isin(layer.vertex_ids, on_seams)
         anchors = np.select([fixed, pins.held[clusters]], [Wrinkles.FIXED_ANCHOR, Wrinkles.PIN_ANCHOR], Wrinkles.ANCHOR)
-        modulus = min(layer.fabric.stretch, Wrinkles.MAX_MODULUS)
-        ties = modulus * np.where(layer.fine.between_borders, Wrinkles.SEAMS, Wrinkles.TIES)
-        found.append(Elasticity(modulus, anchors * layer.fine.sheet.areas, ties))
+        compression = min(layer.fabric.stretch, Wrinkles.MAX_COMPRESSION)
+        tension = min(layer.fabric.stretch, Wrinkles.MAX_TENSION)
+        ties = compression * np.where(layer.fine.between_borders, Wrinkles.SEAMS, Wrinkles.TIES)
+        found.append(Elasticity(compression, tension, anchors * layer.fine.sheet.areas, ties))
     return found

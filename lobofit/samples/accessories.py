@@ -1,4 +1,4 @@
-"""A hat, a skirt as a game would have it, and a hand with fingers and its glove, for the sample bodies."""
+"""A hat, skirts of other kinds, and a hand with fingers and its glove, for the sample bodies."""
 
 from typing import NamedTuple
 
@@ -13,6 +13,7 @@ from lobofit.model.avatar import Avatar
 from lobofit.model.garment import Garment
 from lobofit.model.roles import ROLES
 from lobofit.model.scene import Mesh
+from lobofit.samples import garments
 from lobofit.samples.fields import quad_mesh, round_cone, smooth_union
 
 
@@ -27,6 +28,14 @@ def top_hat(avatar: Avatar) -> Garment:
     crown = round_cone(top - [0, 0.09, -0.004], top + np.array([0, 0.04, 0.004]), (0.084, 0.084), 1.12)
     vertices, quads = quad_mesh(crown, top - 0.2, top + 0.2, 0.018, lambda points: points[:, 1] - top[1] + 0.06)
     return Garment(vertices, Mesh.of(vertices, quads).faces)
+
+
+def miniskirt(cell: float = 0.007, length: float = 0.22) -> Garment:
+    """The top of the sample skirt, on a mesh that is fine enough to wrinkle."""
+    whole = garments.skirt(cell)
+    heights = whole.vertices[:, 1]
+    used, faces = topology.submesh(whole.faces[(heights[whole.faces] > heights.max() - length).all(1)])
+    return Garment(whole.vertices[used], faces)
 
 
 def with_lid(skirt: Garment, dome: float = 0.02) -> Garment:

@@ -18,7 +18,7 @@ from lobofit import (
     simulate,
 )
 from lobofit.samples import accessories
-from lobofit.samples.accessories import top_hat, with_fingers, with_lid, with_pocket
+from lobofit.samples.accessories import miniskirt, top_hat, with_fingers, with_lid, with_pocket
 from lobofit.samples.bodies import Build, body
 from tests.support import command, frill, vertices_of, write_config
 
@@ -103,6 +103,11 @@ def simulated(s):
     return stacked(simulate(s.skirt, s.model, s.round, poses, s.walk.fps, settings=CPU))
 
 
+def wrinkled(s):
+    poses = [pose_in_clip(s.tall, s.walk, frame) for frame in range(2)]
+    return stacked(simulate(miniskirt(), s.model, s.tall, poses, s.walk.fps, material="denim", settings=CPU))
+
+
 def _run(s, **config):
     assert command("run", write_config(s.scratch, s.assets, previews=False, report=False, **config)) == 0
     return np.vstack(vertices_of(s.scratch / "out"))
@@ -120,10 +125,12 @@ def cached_frames(s):
 
 
 def skinned(s):
-    """Each vertex's joints, blended by its fitted weights."""
+    """The skirt in a stride, moved by its fitted weights as a game engine would move it."""
     (weights,) = fit_weights([s.skirt], [s.skirt.vertices], s.model, settings=CPU)
-    return weights @ s.model.skeleton.joints
+    moves = pose(s.model, s.walk, 2).skeleton.transforms @ np.linalg.inv(s.model.skeleton.transforms)
+    blended = np.einsum("vj,jab->vab", weights, moves)
+    return np.einsum("vab,vb->va", blended[:, :3, :3], s.skirt.vertices) + blended[:, :3, 3]
 
 
 FITS = [rest, layers, stitched, altered, posed, paper, hat, closed, glove, cycle, warm_started, cached_frames]
-DRAPES = [draped, draped_layers, simulated, skinned]
+DRAPES = [draped, draped_layers, simulated, wrinkled, skinned]

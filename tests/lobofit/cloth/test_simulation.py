@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 import trimesh
 
+from benchmarks.laboratory import MEASURED, buckled_wavelength, critical_wavelength, drape_coefficient, strip
 from lobofit.backend import devices
 from lobofit.backend.arrays import unit
 from lobofit.backend.devices import CPU
@@ -22,15 +23,6 @@ from lobofit.model.fabric import PRESETS, Fabric
 from lobofit.prepare.cloth_model import sheet_model
 
 GRAVITY = 9.81
-
-
-def strip(rows, columns, edge):
-    """Even triangles in the XY plane, in rows along X."""
-    row, column = np.mgrid[:rows, :columns]
-    points = np.column_stack([(column + row % 2 / 2).ravel(), row.ravel() * 0.75**0.5, np.zeros(row.size)]) * edge
-    a, odd = (row * columns + column)[:-1, :-1].ravel(), (row % 2)[:-1, :-1].ravel()
-    b, c, d = a + 1, a + columns, a + columns + 1
-    return points, np.vstack([np.column_stack([a, b, c + odd]), np.column_stack([b - odd, d, c])])
 
 
 def simulation(points, faces, fabric, edge, up, clamped=False, device=CPU, finer=1, start=None):
@@ -63,6 +55,17 @@ def test_a_strip_droops_by_its_bending_length(name, device):
     cloth = simulation(points, faces, fabric, edge, [0, 0, 1], points[:, 1] < 1.5 * pitch, device, finer=2)
     _, out, down = settled(cloth, 0.4, 40)[-14:].mean(0) - [0, pitch / 2, 0]
     assert np.degrees(np.arctan2(-down, out)) == pytest.approx(41.5, abs=4)
+
+
+@pytest.mark.parametrize("name", ["silk", "denim"])
+def test_a_compressed_sheet_buckles_at_the_wavelength_of_its_formula(name):
+    assert buckled_wavelength(PRESETS[name]) == pytest.approx(critical_wavelength(PRESETS[name]), rel=0.08)
+
+
+def test_cusicks_drape_coefficients_are_near_those_measured():
+    fabrics, measured = zip(*(MEASURED[name] for name in ("F2", "F6", "F9")), strict=True)
+    simulated = list(map(drape_coefficient, fabrics))
+    assert simulated == sorted(simulated) and simulated == pytest.approx(measured, abs=0.12)
 
 
 def test_a_hanging_sheet_stretches_by_its_weight(device):

@@ -6,7 +6,7 @@ from lobofit.backend.arrays import unit
 from lobofit.backend.devices import CPU
 from lobofit.backend.tensors import to_device
 from lobofit.batch.mesh import ClothMesh
-from lobofit.energy import contact, shape
+from lobofit.energy import contact, elastic, shape
 from lobofit.energy.contact import Contacts, Planes
 from lobofit.energy.objective import objective
 from lobofit.mesh.sheet import Sheet
@@ -38,6 +38,8 @@ def every_cost(seed, device=CPU):
         "strain": shape.strain(
             shape.edge_shapes(rest * to_device([0.5, 2, 1], device), mesh.hinges[..., :2]), WEIGHT, (0.75, 1.08)
         ),
+        "membrane": elastic.membrane(triangles, WEIGHT, 3 * WEIGHT),
+        "flexure": elastic.flexure(hinges, WEIGHT, 2.0),
         "shear": shape.shear(triangles, WEIGHT),
         "curvature": shape.curvature(border, WEIGHT),
         "detail": shape.least_squares(mesh.laplacian, mesh.laplacian @ rest, planes.weights),
@@ -58,6 +60,16 @@ def test_gradients_match_finite_differences(device, name, seed):
     (value, gradient), steps = evaluate(cloth), 1e-5 * torch.eye(48).to(cloth).view(48, 16, 3)
     slopes = torch.stack([evaluate(cloth + step)[0] - evaluate(cloth - step)[0] for step in steps], 1) / 2e-5
     assert (gradient.flatten(1) - slopes).abs().max() < 1e-6 * WEIGHT and (value > 0).all()
+
+
+@pytest.mark.parametrize("stretches", [(1, 1), (1.1, 1), (0.9, 1.2), (0.8, 0.8), (1.1, 1.1)])
+def test_a_membrane_has_one_modulus_in_compression_and_another_in_tension(stretches):
+    vertices, faces = grid(3)
+    triangles = shape.triangle_shapes(tensor(vertices[None]), tensor(faces[None]))
+    cloth = tensor(vertices[None] * [*stretches, 1])
+    energy, gradient = objective([elastic.membrane(triangles, 100.0, 300.0)], cloth)(cloth)
+    assert float(energy) == pytest.approx(sum((300 if s > 1 else 100) * (s - 1) ** 2 / 2 for s in stretches), abs=1e-6)
+    assert gradient[0, 4].abs().max() < 1e-4
 
 
 def test_shape_costs_ignore_size_and_only_the_signed_one_sees_a_mirror():
