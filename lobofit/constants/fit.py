@@ -10,6 +10,20 @@ class Transfer:
     ROOT_RADIUS = tuned(0.15, "m", "Gaussian radius within which cloth on the trunk follows a shoulder or hip joint")
 
 
+class Footwear:
+    """Telling shoes from socks, and measuring feet."""
+
+    SOCK_GAP = tuned(0.007, "m", "Gap to the skin within which a sock lies")
+    PROUD_SHARE = tuned(0.05, "1", "Share of the cloth on the feet that must stand further off for it to be shoes")
+    SAMPLES = tuned(1000, "points", "Sampled on a foot's skin")
+    TILT_COST = tuned(0.02, "m/rad²", "Height of a foot's centre that costs as much as its sole's tilt from the shin")
+    FORWARD_BIAS = tuned(0.02, "m", "Added forwards to a foot's heading, which a stump does not have")
+    INSTEP = tuned(0.7, "1", "Share of a foot's length, from the heel, at which its forefoot's height is taken")
+    TOES = tuned(0.85, "1", "The same past which its toes' height above the sole is taken")
+    TOE_SPRING = tuned(0.015, "m", "Height of the toes that is their own shape, and no bend")
+    MIN_SIZE = tuned(0.02, "m", "Least width, height and length that a foot is taken to have")
+
+
 class Initial:
     """Bringing the transferred cloth to the target's skin."""
 

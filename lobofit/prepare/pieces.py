@@ -6,6 +6,7 @@ import numpy as np
 
 from lobofit.backend.arrays import Array, norm
 from lobofit.constants.body import BodyParts
+from lobofit.constants.fit import Footwear
 from lobofit.constants.garment import Parts
 from lobofit.mesh import topology
 from lobofit.model.roles import LEGS, LOWER_LIMBS, ROLES
@@ -23,6 +24,8 @@ class Pieces(NamedTuple):
     labels: Array  # the piece that each vertex is in
     stiff: Array  # true for a piece on the head, feet or hands. It follows the skin, and neither drapes nor shortens.
     mounts: Array  # the role that carries the piece as one rigid body, with no gap to the skin to keep; or UNMOUNTED
+    footwear: Array  # true for a shoe or a boot. A sock, which lies close to the skin all over, is ordinary cloth.
+    shod: Array  # true for the part of footwear that is on the foot, without a boot's shaft
 
     @property
     def mounted(self) -> Array:
@@ -33,13 +36,19 @@ def find_pieces(fine: Level, samples: Array, areas: Array, weights: Array) -> Pi
     """From the coarse mesh's (C,) indices in the fine one, its (C,) areas and its (C, R) skin weights."""
     labels = _label_pieces(fine)[samples]
 
+    def share(*roles: str) -> Array:
+        return weights[:, [role.endswith(roles) for role in ROLES]].sum(1)
+
     def worn_on(*roles: str) -> Array:
-        shares = weights[:, [role.endswith(roles) for role in ROLES]].sum(1)
-        return np.bincount(labels, areas * (shares - Parts.ON_EXTREMITY))[labels] > 0
+        return np.bincount(labels, areas * (share(*roles) - Parts.ON_EXTREMITY))[labels] > 0
 
     on_head = worn_on("Head", "HeadTop")
     stiff = on_head | worn_on("Foot", "Toe") | worn_on("Hand", "Finger")
-    return Pieces(labels, stiff, np.where(on_head, ROLES.index("Head"), UNMOUNTED))
+    below_knee = worn_on("LeftLeg", "RightLeg", "Foot", "Toe")
+    on_foot = below_knee & (share("Foot", "Toe") > BodyParts.MAJORITY)
+    proud = on_foot & (fine.signed_distances[samples] > Footwear.SOCK_GAP)
+    footwear = below_knee & (areas @ proud > Footwear.PROUD_SHARE * (areas @ on_foot))
+    return Pieces(labels, stiff, np.where(on_head, ROLES.index("Head"), UNMOUNTED), footwear, footwear & on_foot)
 
 
 def find_hanging(points: Array, parts: Array, pieces: Pieces, source: Body) -> Array:

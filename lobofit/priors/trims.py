@@ -7,6 +7,7 @@ import torch
 import warp as wp
 from torch import Tensor
 
+from lobofit.backend.arrays import Array
 from lobofit.backend.kernels import ONE, TINY, ZERO, Reals, Vectors, kernel, launch, mat33, real, vec3
 from lobofit.backend.tensors import norm
 from lobofit.batch.problem import Problem
@@ -33,10 +34,17 @@ class Trims(Prior):
         return self._undented(x) if after is Stage.UNTANGLED else x
 
     @cached_property
+    def _trims(self) -> list[Array]:
+        """Each part's vertices. A shoe's heel and straps must grow with its sole, unless the user made them rigid."""
+        host = self.problem.layer.host
+        with_shoe = host.pieces.shod[host.proxy.clusters] & ~host.named_rigid
+        return [part for part in host.rigid_parts if not with_shoe[part].any()]
+
+    @cached_property
     def _parts(self) -> tuple[Tensor, Tensor, Tensor]:
         """Where each part begins in a list of all their vertices, that list, and whether each part may scale."""
         layer = self.problem.layer
-        parts = layer.host.rigid_parts
+        parts = self._trims
         starts = np.cumsum([0, *map(len, parts)])
         members = np.concatenate([np.zeros(0, int), *parts])
         scalable = np.array([radius(layer.host.fine.sheet, part) >= Parts.RIGID_RADIUS for part in parts], bool)
@@ -45,7 +53,7 @@ class Trims(Prior):
     def _matched(self, x: Tensor) -> Tensor:
         """Each part in its rest shape, as near to `x` as that can be."""
         matched = x.clone()
-        threads = len(x), len(self.problem.layer.host.rigid_parts)
+        threads = len(x), len(self._trims)
         launch(_match_shapes, threads, *self._parts, self.problem.rest.fine.positions, matched)
         return matched
 
@@ -57,7 +65,7 @@ class Trims(Prior):
         for _ in range(self.LIFTS):
             distances, normals, _ = self.problem.bodies.nearest(matched, named)
             depths = (self.problem.settings.margin / 2 - distances).clamp(min=0) * named
-            launch(_lift, (len(x), len(layer.host.rigid_parts)), *self._parts, depths, normals, matched)
+            launch(_lift, (len(x), len(self._trims)), *self._parts, depths, normals, matched)
         result = x + layer.spread_from_rigid((matched - x) * named[..., None])
         members = self._parts[1]
         result[:, members] = matched[:, members]
