@@ -11,11 +11,11 @@ from torch import Tensor
 
 from lobofit.backend.arrays import Array
 from lobofit.backend.kernels import bind, lanes
-from lobofit.backend.tensors import to_device
+from lobofit.backend.tensors import dot, to_device
 from lobofit.cloth import constraints
 from lobofit.cloth.collide_body import BodyContacts, project_body_contacts
 from lobofit.cloth.collide_self import SelfContacts, accumulate_self_contacts, apply_corrections
-from lobofit.constants.cloth import Step
+from lobofit.constants.cloth import Contact, Step
 from lobofit.energy.shape import edge_shapes, hinge_shapes
 from lobofit.mesh.colouring import by_colour
 from lobofit.prepare.cloth_model import ClothModel
@@ -44,6 +44,8 @@ class ClothSolver:
 
         pin_gains = np.maximum(model.hard_pins, min(Step.PIN_STIFFNESS * dt**2, Step.MAX_PIN_GAIN) * model.soft_pins)
         self.pins = self._tensor(np.flatnonzero(pin_gains))
+        self._hard_pins = self._tensor(np.flatnonzero(model.hard_pins[pin_gains > 0]))  # among those
+        self._up = up
         self._pin_targets = start[:, self.pins]
         self._pin_velocities = torch.zeros_like(self._pin_targets)
         self._drag, self._friction_scales, self._floors = start.new_zeros(3, rows)
@@ -84,7 +86,7 @@ class ClothSolver:
             buffer.copy_(values)
         self._drag.fill_(control.drag * self.dt)
         self._friction_scales.copy_(self._tensor(control.friction_scales))
-        self._floors.copy_(self._tensor(control.floors))
+        self._floors.copy_(self._floors_under_hard_pins(control))
         substeps = self._tensor(control.substeps.clip(1))[:, None, None]
         self._pin_velocities.copy_((control.pin_targets - self._pin_targets) / substeps)
 
@@ -100,6 +102,14 @@ class ClothSolver:
             for launch in self._passes:
                 launch()
         self._substeps_taken += control.substeps
+
+    def _floors_under_hard_pins(self, control: Control) -> Tensor:
+        """(B,) the floor is the bare body's, so it is lowered to any hard pin that is under it, as a thick sole is."""
+        floors = self._tensor(control.floors)
+        if not len(self._hard_pins):
+            return floors
+        heights = dot(control.pin_targets[:, self._hard_pins], self._up[:, None])
+        return floors.minimum(heights.amin(1) - Contact.HARD_MARGIN)
 
     def _tensor(self, values: Array) -> Tensor:
         return to_device(values, self.positions.device)

@@ -15,7 +15,9 @@ class Pins(NamedTuple):
     """(C,) masks over the coarse mesh."""
 
     held: Array  # soft pins: springs to the skinned rest position
-    fixed: Array  # hard pins: stiff pieces, and the user's own pins, which may be too few to hold as springs
+    fixed: (
+        Array  # hard pins: stiff pieces, boots' feet, and the user's own pins, which may be too few to hold as springs
+    )
 
 
 def find_pins(layer: Layer) -> Pins:
@@ -24,9 +26,10 @@ def find_pins(layer: Layer) -> Pins:
     That is its shoulders or its waistband. A piece with nothing on the trunk, like a stocking, hangs from its own top.
     """
     sheet = layer.coarse.sheet
+    stiff = layer.pieces.stiff | layer.pieces.shod
     if layer.pinned is not None:
         chosen = np.isin(np.arange(len(sheet)), layer.proxy.clusters[layer.pinned])
-        return Pins(chosen, chosen | layer.pieces.stiff)
+        return Pins(chosen, chosen | stiff)
     gaps = layer.coarse.signed_distances
     depths = -sheet.vertices[:, 1]
     trunk_weights = (layer.weights @ role_to_part())[:, TRUNK_PART]
@@ -39,4 +42,4 @@ def find_pins(layer: Layer) -> Pins:
         candidates = candidates[depths[candidates].argsort(kind="stable")]
         in_band = depths[candidates] < depths[candidates[0]] + Pinning.BAND_DEPTH
         held[candidates] = in_band | (sheet.areas[candidates].cumsum() < Pinning.MIN_AREA)
-    return Pins(held, layer.pieces.stiff)
+    return Pins(held, stiff)
