@@ -56,6 +56,13 @@ class Floor:
     TOLERANCE = derived(1e-6, "m", "Depth of a foot that is only rounding error")
 
 
+class Stance:
+    """Matching another body's feet."""
+
+    MIN_PITCH = tuned(0.12, "rad", "Difference between two soles' slopes that is put down to the feet's shapes")
+    TIP = tuned(0.05, "1", "Share of a foot's skin that is the tip of its toes")
+
+
 class ClipCorrection:
     """Pose correction that is smooth over a clip."""
 

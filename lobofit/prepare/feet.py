@@ -21,6 +21,7 @@ class Foot(NamedTuple):
     size: Array  # (3,) its width, the height of its forefoot, and its length
     ankle: Array  # (3,) the middle of the shin where it flares into the foot
     toe_lift: float  # metres by which the toes are bent up from the sole
+    skin: Array  # (N, 3) points spread evenly over it
 
 
 def measure_foot(body: Body, side: int) -> Foot | None:
@@ -51,7 +52,7 @@ def measure_foot(body: Body, side: int) -> Foot | None:
     toe_lift = max(heights[along >= Footwear.TOES * size[2]].min() - Footwear.TOE_SPRING, 0)
     ankle = placement.inverse()(joint - body.limb_ends[2 + side, 0] * shin)
     ankle[1] = max(ankle[1], Footwear.MIN_SIZE)
-    return Foot(placement, size.clip(Footwear.MIN_SIZE), ankle, toe_lift)
+    return Foot(placement, size.clip(Footwear.MIN_SIZE), ankle, toe_lift, placement.inverse()(skin))
 
 
 def _sole_normal(skin: Array, shin_frame: Array) -> Array:
