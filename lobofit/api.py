@@ -34,6 +34,7 @@ from lobofit.prepare.body import Body, body_of
 from lobofit.prepare.clip import correct_clip_frame
 from lobofit.prepare.garment import prepare
 from lobofit.prepare.path import path_into
+from lobofit.prepare.stance import match_stance
 from lobofit.prepare.target import Target
 from lobofit.rig import posing
 from lobofit.skin_weights import fit_skin_weights
@@ -225,8 +226,8 @@ def pose(avatar: Avatar, motion: Motion, frame: float) -> Avatar:
 
 
 def match_pose(avatar: Avatar, like: Avatar) -> Avatar:
-    """The avatar with its limbs pointing as another's do."""
-    return posing.match_pose(avatar, like.skeleton)
+    """The avatar with its limbs pointing as another's do, and its heels raised as far."""
+    return match_stance(avatar, like)
 
 
 def clear_limbs(posed: Avatar, rest: Avatar) -> Avatar:

@@ -14,9 +14,9 @@ from lobofit.io.files import write_atomically
 from lobofit.io.results import LossWarning, result_format, save_garment
 from lobofit.model.garment import Garment
 from lobofit.model.settings import RESULT_FORMATS
+from lobofit.prepare.stance import match_stance
 from lobofit.preview.marks import marks_of
 from lobofit.preview.pictures import dressed, png
-from lobofit.rig.posing import match_pose
 from manifests.schema import REJECTED
 from pipeline.cli.guard import check_outputs, files_read
 from pipeline.config.load import is_ifgr_scene, load_config, load_options
@@ -62,7 +62,7 @@ def main(arguments: Namespace) -> int:
     for garment_read in garments:
         for note in garment_read.notes:
             print(f"warning: {garment_read.name}: {note}", file=sys.stderr)
-    target = match_pose(target, source.skeleton) if arguments.match_pose else target
+    target = match_stance(target, source) if arguments.match_pose else target
 
     from lobofit.api import refit_layers
 
