@@ -24,6 +24,17 @@ class Footwear:
     MIN_SIZE = tuned(0.02, "m", "Least width, height and length that a foot is taken to have")
 
 
+class Hood:
+    """Telling a hood that lies on the shoulders from a hat."""
+
+    COWL_GAP = tuned(0.04, "m", "Gap to the trunk within which cloth lies on it")
+    COWL_AREA = tuned(0.004, "m²", "Area of such cloth that makes a cowl")
+    ON_SKULL = tuned(0.9, "1", "Skin weight on the head above which a hood's cloth is placed as a hat is")
+    CROWN_RADIUS = tuned(
+        0.05, "m", "Distance from the trunk's axis within which a hood, unlike a collar, has such cloth"
+    )
+
+
 class Initial:
     """Bringing the transferred cloth to the target's skin."""
 

@@ -6,14 +6,14 @@ import numpy as np
 
 from lobofit.backend.arrays import Array, norm
 from lobofit.constants.body import BodyParts
-from lobofit.constants.fit import Footwear
+from lobofit.constants.fit import Footwear, Hood
 from lobofit.constants.garment import Parts
 from lobofit.mesh import topology
 from lobofit.model.roles import LEGS, LOWER_LIMBS, ROLES
 from lobofit.model.space import along_segments
 from lobofit.prepare.body import Body
 from lobofit.prepare.level import Level
-from lobofit.rig.bones import LEG_PARTS, TRUNK_PART
+from lobofit.rig.bones import HEAD_PART, LEG_PARTS, TRUNK_PART, role_to_part
 
 UNMOUNTED = -1
 
@@ -23,7 +23,9 @@ class Pieces(NamedTuple):
 
     labels: Array  # the piece that each vertex is in
     stiff: Array  # true for a piece on the head, feet or hands. It follows the skin, and neither drapes nor shortens.
-    mounts: Array  # the role that carries the piece as one rigid body, with no gap to the skin to keep; or UNMOUNTED
+    mounts: (
+        Array  # the role that carries a hat or a hood's top as one body, with no gap to the skin to keep; or UNMOUNTED
+    )
     footwear: Array  # true for a shoe or a boot. A sock, which lies close to the skin all over, is ordinary cloth.
     shod: Array  # true for the part of footwear that is on the foot, without a boot's shaft
 
@@ -44,11 +46,21 @@ def find_pieces(fine: Level, samples: Array, areas: Array, weights: Array) -> Pi
 
     on_head = worn_on("Head", "HeadTop")
     stiff = on_head | worn_on("Foot", "Toe") | worn_on("Hand", "Finger")
+    gaps = fine.signed_distances[samples]
+    on_shoulders = ((weights @ role_to_part())[:, HEAD_PART] + share("Neck") < BodyParts.MAJORITY) & (
+        gaps < Hood.COWL_GAP
+    )
+    has_cowl = np.bincount(labels, areas * on_shoulders)[labels] > Hood.COWL_AREA
+    on_skull = share("Head", "HeadTop") > Hood.ON_SKULL
+    on_crown = on_skull & (norm(fine.sheet.vertices[samples][:, [0, 2]]) < Hood.CROWN_RADIUS)
+    hooded = has_cowl & (np.bincount(labels, on_crown)[labels] > 0)
+    mounts = np.where(np.where(hooded, on_skull, on_head), ROLES.index("Head"), UNMOUNTED)
+
     below_knee = worn_on("LeftLeg", "RightLeg", "Foot", "Toe")
     on_foot = below_knee & (share("Foot", "Toe") > BodyParts.MAJORITY)
-    proud = on_foot & (fine.signed_distances[samples] > Footwear.SOCK_GAP)
+    proud = on_foot & (gaps > Footwear.SOCK_GAP)
     footwear = below_knee & (areas @ proud > Footwear.PROUD_SHARE * (areas @ on_foot))
-    return Pieces(labels, stiff, np.where(on_head, ROLES.index("Head"), UNMOUNTED), footwear, footwear & on_foot)
+    return Pieces(labels, stiff, mounts, footwear, footwear & on_foot)
 
 
 def find_hanging(points: Array, parts: Array, pieces: Pieces, source: Body) -> Array:

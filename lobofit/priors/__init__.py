@@ -6,10 +6,12 @@ from lobofit.priors.cuffs import Cuffs
 from lobofit.priors.gloves import Gloves
 from lobofit.priors.hats import Hats
 from lobofit.priors.hems import Hems
+from lobofit.priors.hollows import Hollows
 from lobofit.priors.shoes import Shoes
+from lobofit.priors.trains import Trains
 from lobofit.priors.trims import Trims
 
-PRIORS: list[type[Prior]] = [Cuffs, Gloves, Hems, Hats, Shoes, Trims]  # in the order in which they act
+PRIORS: list[type[Prior]] = [Cuffs, Gloves, Hems, Trains, Hats, Shoes, Hollows, Trims]  # in the order in which they act
 
 
 def priors_for(problem: Problem) -> list[Prior]:

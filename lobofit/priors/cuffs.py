@@ -16,6 +16,7 @@ from lobofit.fit.coarse import barrier
 from lobofit.fit.lobomap import Binding
 from lobofit.fit.prior import Prior
 from lobofit.model.roles import LOWER_LIMBS, ROLES
+from lobofit.priors.trains import Trains
 
 
 class Cuffs(Prior):
@@ -54,8 +55,9 @@ class Cuffs(Prior):
         rest = self.problem.rest
         shape = len(self.problem.bodies), rest.coarse.positions.shape[1]
         planes = Planes(bones.source.new_zeros(*shape, 3), *bones.source.new_zeros(2, *shape))
+        to_floor = self.problem.layer.hanging & Trains.applies(self.problem)  # such a gown ends at the floor instead
         for limb, roles in self._bare_limbs.items():
-            on_limb = (total(rest.weights[..., roles]) > BodyParts.MAJORITY).expand(shape)
+            on_limb = ((total(rest.weights[..., roles]) > BodyParts.MAJORITY) & ~to_floor).expand(shape)
             source_head, source_tail = bones.source[:, roles[0], :, None].unbind(1)
             head, tail = bones.target[:, roles[0], :, None].unbind(1)
             past_tail = dot(rest.coarse.positions - source_tail, unit(source_tail - source_head))

@@ -1,4 +1,7 @@
-"""Hats keep their proportions: all the cloth on the head is placed by one near-similarity, fitted to the skull."""
+"""Hats keep their proportions: all the cloth on the head is placed by one near-similarity, fitted to the skull.
+
+So is the top of a hood. Its cowl takes less and less of that map, down to the shoulders, where it is ordinary cloth.
+"""
 
 from typing import NamedTuple
 
@@ -13,11 +16,14 @@ from lobofit.batch.bodies import BodyBatch
 from lobofit.batch.problem import Problem
 from lobofit.collision.crossings import FaceTree
 from lobofit.constants import tuned
+from lobofit.constants.fit import Hood
 from lobofit.constants.garment import OnSkin
 from lobofit.fit.lobomap import Transferred
 from lobofit.fit.prior import Prior
 from lobofit.model.roles import ROLES
 from lobofit.model.space import nearest_rotation
+from lobofit.prepare.layer import Layer
+from lobofit.rig.bones import HEAD_PART, role_to_part
 
 _HEAD = ROLES.index("Head")
 _SCALE, _OVAL, _PITCH = 3, 4, 5  # a hat's parameters after its translation: log scale, log width over depth, radians
@@ -33,6 +39,7 @@ class Hats(Prior):
     PERCH_SCALES = tuned(np.arange(0.95, 0.5, -0.05), "1", "Scales at which a retry perches it above ears or horns")
     PERCH_HEIGHT = tuned(0.92, "1", "Factor on its height then, since the top of a skull is flatter than the whole")
     LIFT = tuned(0.01, "m", "Gap that later stages can be trusted to open")
+    COWL_WEIGHT = tuned(0.1, "1", "Skin weight on the head under which a cowl follows the bones alone")
     SKULL_RAYS = tuned(16, "1", "Directions, each way, in which a skull's radius and height are measured")
     SKULL_ITERATIONS = tuned(4, "1", "Times that the rays' origin is centred again")
 
@@ -41,28 +48,33 @@ class Hats(Prior):
         return bool((problem.layer.host.pieces.mounts == _HEAD).any())
 
     def place(self, transferred: Transferred) -> Transferred:
-        """A hat that the first attempt left tangled is made smaller, until it clears the body."""
+        """A hat that the first attempt left tangled is made smaller, until it clears the body. A hood is not."""
         problem = self.problem
         layer = problem.layer
-        on_head = layer.host.pieces.mounts == _HEAD
-        mask = layer.tensor(on_head[None])
-        indices = layer.tensor(np.flatnonzero(on_head))
+        shares = _shares(layer.host)
+        mask = layer.tensor(shares[None] == 1)
+        indices = layer.tensor(np.flatnonzero(shares))
         rotations = _head_rotations(problem)
-        hats = _hats(problem, on_head, rotations)
+        hats = _hats(problem, shares, rotations)
+
+        def placed(hats: list[_Hat]) -> Tensor:
+            weights = layer.tensor(shares[shares > 0, None])
+            return (
+                weights * layer.tensor(_fitted(problem.bodies, hats)) + (1 - weights) * transferred.points[:, indices]
+            )
 
         points = transferred.points.clone()
-        points[:, indices] = layer.tensor(_fitted(problem.bodies, hats))
+        points[:, indices] = placed(hats)
         if problem.tangled is not None:
-            shrinking = (problem.tangled & mask[:, layer.clusters]).any(1)
+            shrinking = (problem.tangled & mask[:, layer.clusters]).any(1) & bool(np.isin(shares, [0, 1]).all())
             for scale in self.PERCH_SCALES:
                 if not shrinking.any():
                     break
-                perched = layer.tensor(_fitted(problem.bodies, [hat.perched(scale) for hat in hats]))
+                perched = placed([hat.perched(scale) for hat in hats])
                 points[:, indices] = torch.where(shrinking[:, None, None], perched, points[:, indices])
                 shrinking &= _pierced(problem, points, mask)
-        blended = transferred.rotations.clone()
-        blended[:, indices] = layer.tensor(rotations)[:, None]
-        return transferred.placing(mask, points)._replace(rotations=blended)
+        blended = torch.where(mask[..., None, None], layer.tensor(rotations)[:, None], transferred.rotations)
+        return transferred.placing(mask, points)._replace(points=points, rotations=blended)
 
 
 class _Hat(NamedTuple):
@@ -103,7 +115,17 @@ class _Hat(NamedTuple):
         return parameters
 
 
-def _hats(problem: Problem, on_head: Array, rotations: Array) -> list[_Hat]:
+def _shares(layer: Layer) -> Array:
+    """(C,) of the hat's map in each vertex's place: 1 on the skull, and in a hood's cowl by its weight on the head."""
+    mounted = layer.pieces.mounts == _HEAD
+    in_piece = np.isin(layer.pieces.labels, layer.pieces.labels[mounted])
+    head_weights = (layer.weights @ role_to_part())[:, HEAD_PART]
+    return np.where(mounted, 1, in_piece * np.interp(head_weights, [Hats.COWL_WEIGHT, Hood.ON_SKULL], [0, 1]))
+
+
+def _hats(problem: Problem, shares: Array, rotations: Array) -> list[_Hat]:
+    """Of the vertices that have a share. Only those on the skull count in the fit."""
+    on_head = shares > 0
     level = problem.rest.coarse
     rows = len(rotations)
     points = to_host(level.positions.expand(rows, -1, -1))[:, on_head]
@@ -111,7 +133,7 @@ def _hats(problem: Problem, on_head: Array, rotations: Array) -> list[_Hat]:
     source_tops, source_radii = _skulls(problem.source_bodies, np.broadcast_to(np.eye(3), rotations.shape))
     tops, radii = _skulls(problem.bodies, rotations)
     offsets = (points - source_tops[:, None]) @ rotations.mT
-    areas = problem.layer.host.coarse.sheet.areas[on_head]
+    areas = problem.layer.host.coarse.sheet.areas[on_head] * (shares[on_head] == 1)
     return [_Hat(offsets[k], gaps[k], areas / areas.sum(), tops[k], radii[k] / source_radii[k]) for k in range(rows)]
 
 
