@@ -103,6 +103,11 @@ class Solid:
         """The surface of all faces, buried or not."""
         return Surface(self.vertices, self.faces)
 
+    @cached_property
+    def shell_labels(self) -> Array:
+        """(F,) the connected component that each face is in."""
+        return topology.shells(self.faces, len(self.vertices))[self.faces[:, 0]]
+
     def signed_distances(self, points: Array) -> tuple[Array, Array, Hits]:
         """For (N, 3) points: (N,) metres to the skin, negative inside; (N, 3) unit directions out; the closest points.
 

@@ -2,6 +2,7 @@
 
 from lobofit.batch.problem import Problem
 from lobofit.fit.prior import Prior
+from lobofit.priors.armour import Armour
 from lobofit.priors.cuffs import Cuffs
 from lobofit.priors.gloves import Gloves
 from lobofit.priors.hats import Hats
@@ -11,7 +12,17 @@ from lobofit.priors.shoes import Shoes
 from lobofit.priors.trains import Trains
 from lobofit.priors.trims import Trims
 
-PRIORS: list[type[Prior]] = [Cuffs, Gloves, Hems, Trains, Hats, Shoes, Hollows, Trims]  # in the order in which they act
+PRIORS: list[type[Prior]] = [
+    Cuffs,
+    Gloves,
+    Hems,
+    Trains,
+    Armour,
+    Hats,
+    Shoes,
+    Hollows,
+    Trims,
+]  # in the order in which they act
 
 
 def priors_for(problem: Problem) -> list[Prior]:
