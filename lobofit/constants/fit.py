@@ -15,6 +15,8 @@ class Footwear:
 
     SOCK_GAP = tuned(0.007, "m", "Gap to the skin within which a sock lies")
     PROUD_SHARE = tuned(0.05, "1", "Share of the cloth on the feet that must stand further off for it to be shoes")
+    SHOE_GAP = tuned(0.035, "m", "Gap to the skin within which a shoe's upper lies")
+    CLOSE_SHARE = tuned(0.3, "1", "Share of the cloth on the feet that must be so close")
     SAMPLES = tuned(1000, "points", "Sampled on a foot's skin")
     TILT_COST = tuned(0.02, "m/rad²", "Height of a foot's centre that costs as much as its sole's tilt from the shin")
     FORWARD_BIAS = tuned(0.02, "m", "Added forwards to a foot's heading, which a stump does not have")
@@ -30,9 +32,7 @@ class Hood:
     COWL_GAP = tuned(0.04, "m", "Gap to the trunk within which cloth lies on it")
     COWL_AREA = tuned(0.004, "m²", "Area of such cloth that makes a cowl")
     ON_SKULL = tuned(0.9, "1", "Skin weight on the head above which a hood's cloth is placed as a hat is")
-    CROWN_RADIUS = tuned(
-        0.05, "m", "Distance from the trunk's axis within which a hood, unlike a collar, has such cloth"
-    )
+    CROWN_RADIUS = tuned(0.05, "m", "Distance from the trunk's axis within which a collar has no such cloth")
 
 
 class Initial:

@@ -15,7 +15,7 @@ from lobofit.prepare.body import Body
 
 
 class Foot(NamedTuple):
-    """In the foot's own space the origin is the middle of the sole, Y is normal to the sole and Z points to the toes."""
+    """The foot's own space has its origin in the middle of the sole, Y normal to the sole and Z towards the toes."""
 
     placement: Placement  # from that space to the body's standard space
     size: Array  # (3,) its width, the height of its forefoot, and its length

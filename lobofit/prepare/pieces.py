@@ -13,7 +13,7 @@ from lobofit.model.roles import LEGS, LOWER_LIMBS, ROLES
 from lobofit.model.space import along_segments
 from lobofit.prepare.body import Body
 from lobofit.prepare.level import Level
-from lobofit.rig.bones import HEAD_PART, LEG_PARTS, TRUNK_PART, role_to_part
+from lobofit.rig.bones import LEG_PARTS, TRUNK_PART, role_to_part
 
 UNMOUNTED = -1
 
@@ -23,9 +23,7 @@ class Pieces(NamedTuple):
 
     labels: Array  # the piece that each vertex is in
     stiff: Array  # true for a piece on the head, feet or hands. It follows the skin, and neither drapes nor shortens.
-    mounts: (
-        Array  # the role that carries a hat or a hood's top as one body, with no gap to the skin to keep; or UNMOUNTED
-    )
+    mounts: Array  # the role that carries a hat or a hood's top as one body, with no gap to keep; or UNMOUNTED
     footwear: Array  # true for a shoe or a boot. A sock, which lies close to the skin all over, is ordinary cloth.
     shod: Array  # true for the part of footwear that is on the foot, without a boot's shaft
 
@@ -37,30 +35,39 @@ class Pieces(NamedTuple):
 def find_pieces(fine: Level, samples: Array, areas: Array, weights: Array) -> Pieces:
     """From the coarse mesh's (C,) indices in the fine one, its (C,) areas and its (C, R) skin weights."""
     labels = _label_pieces(fine)[samples]
+    gaps = fine.signed_distances[samples]
 
     def share(*roles: str) -> Array:
         return weights[:, [role.endswith(roles) for role in ROLES]].sum(1)
 
+    def area_of(values: Array) -> Array:
+        """(C,) the integral over each vertex's piece."""
+        return np.bincount(labels, areas * values)[labels]
+
     def worn_on(*roles: str) -> Array:
-        return np.bincount(labels, areas * (share(*roles) - Parts.ON_EXTREMITY))[labels] > 0
+        return area_of(share(*roles) - Parts.ON_EXTREMITY) > 0
 
     on_head = worn_on("Head", "HeadTop")
-    stiff = on_head | worn_on("Foot", "Toe") | worn_on("Hand", "Finger")
-    gaps = fine.signed_distances[samples]
-    on_shoulders = ((weights @ role_to_part())[:, HEAD_PART] + share("Neck") < BodyParts.MAJORITY) & (
-        gaps < Hood.COWL_GAP
-    )
-    has_cowl = np.bincount(labels, areas * on_shoulders)[labels] > Hood.COWL_AREA
+    on_shoulders = (share("Neck", "Head", "HeadTop") < BodyParts.MAJORITY) & (gaps < Hood.COWL_GAP)
     on_skull = share("Head", "HeadTop") > Hood.ON_SKULL
     on_crown = on_skull & (norm(fine.sheet.vertices[samples][:, [0, 2]]) < Hood.CROWN_RADIUS)
-    hooded = has_cowl & (np.bincount(labels, on_crown)[labels] > 0)
+    hooded = (area_of(on_shoulders) > Hood.COWL_AREA) & (area_of(on_crown) > 0)
     mounts = np.where(np.where(hooded, on_skull, on_head), ROLES.index("Head"), UNMOUNTED)
 
-    below_knee = worn_on("LeftLeg", "RightLeg", "Foot", "Toe")
+    # Most of a gown with a train is nearest to the feet too.
+    off_trunk = area_of((weights @ role_to_part())[:, TRUNK_PART] > BodyParts.MAJORITY) == 0
+    below_knee = worn_on("LeftLeg", "RightLeg", "Foot", "Toe") & off_trunk
     on_foot = below_knee & (share("Foot", "Toe") > BodyParts.MAJORITY)
-    proud = on_foot & (gaps > Footwear.SOCK_GAP)
-    footwear = below_knee & (areas @ proud > Footwear.PROUD_SHARE * (areas @ on_foot))
+    footwear = below_knee & _are_shoes(gaps[on_foot], areas[on_foot])
+    stiff = on_head | (worn_on("Foot", "Toe") & off_trunk) | worn_on("Hand", "Finger")
     return Pieces(labels, stiff, mounts, footwear, footwear & on_foot)
+
+
+def _are_shoes(gaps: Array, areas: Array) -> bool:
+    """Whether the cloth on the feet, with these (N,) gaps to the skin, is looser than socks and closer than a frill."""
+    proud = areas @ (gaps > Footwear.SOCK_GAP) > Footwear.PROUD_SHARE * areas.sum()
+    close = areas @ (gaps < Footwear.SHOE_GAP) > Footwear.CLOSE_SHARE * areas.sum()
+    return bool(proud and close)
 
 
 def find_hanging(points: Array, parts: Array, pieces: Pieces, source: Body) -> Array:

@@ -15,9 +15,7 @@ class Pins(NamedTuple):
     """(C,) masks over the coarse mesh."""
 
     held: Array  # soft pins: springs to the skinned rest position
-    fixed: (
-        Array  # hard pins: stiff pieces, boots' feet, and the user's own pins, which may be too few to hold as springs
-    )
+    fixed: Array  # hard pins: stiff pieces, boots' feet, and the user's own pins, which may be too few to be springs
 
 
 def find_pins(layer: Layer) -> Pins:

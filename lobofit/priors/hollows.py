@@ -37,9 +37,7 @@ class Hollows(Prior):
     SPAN = tuned(12, "sectors", "Furthest that a chord reaches to each side")
     ITERATIONS = tuned(3, "1", "Lifts, each of which is smoothed and so falls short")
     SLACK = tuned(0.002, "m", "Depth behind a chord that is left alone")
-    FOLLOWED = tuned(
-        (0.005, 0.01), "m", "Depths on the source between which cloth comes to count as following a hollow"
-    )
+    FOLLOWED = tuned((0.005, 0.01), "m", "Depths on the source between which cloth starts to follow a hollow")
     CLINGING = tuned((0.008, 0.016), "m", "Gaps to the source's skin between which it stops counting so")
     REACH = tuned(0.04, "m", "Distance outside the sampled sheet within which others, such as pockets, go with it")
 

@@ -27,8 +27,8 @@ from lobofit.mesh.topology import sample_surface
 from lobofit.prepare.feet import Foot, measure_foot
 from lobofit.rig.bones import LEG_PARTS, role_to_part
 
-# The displacement's terms: the axis that each moves along, and its powers of a point's place across, above and along the
-# foot. Along Y, all but the first have a power of the height, which is 0 in the sole.
+# The displacement's terms: the axis that each moves along, and its powers of a point's place across, above and along
+# the foot. Along Y, all but the first have a power of the height, which is 0 in the sole.
 _AXES, *_POWERS = np.array(
     [(0, across, 0, along) for across in (0, 1) for along in (0, 1, 2)]
     + [(0, across, 1, along) for across in (0, 1) for along in (0, 1)]

@@ -87,7 +87,7 @@ class Trains(Prior):
 
     @cached_property
     def _holds(self) -> Tensor:
-        """(B, C) from 0 to 1, how firmly the floor holds the cloth. It lets go of a high hem, and in a jump or a squat."""
+        """(B, C) from 0 to 1, how firmly the floor holds the cloth: not a high hem, nor in a jump or a squat."""
         problem = self.problem
         hanging = problem.layer.hanging
         hems = self._source_heights.where(hanging, self.REACH).amin(1, keepdim=True)
