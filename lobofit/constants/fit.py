@@ -29,8 +29,8 @@ class Footwear:
 class Hood:
     """Telling a hood that lies on the shoulders from a hat."""
 
-    COWL_GAP = tuned(0.04, "m", "Gap to the trunk within which cloth lies on it")
-    COWL_AREA = tuned(0.004, "m²", "Area of such cloth that makes a cowl")
+    COWL_GAP = tuned(0.06, "m", "Gap to the neck or trunk within which cloth lies on it")
+    COWL_AREA = tuned(0.001, "m²", "Area of such cloth that makes a cowl")
     ON_SKULL = tuned(0.9, "1", "Skin weight on the head above which a hood's cloth is placed as a hat is")
     CROWN_RADIUS = tuned(0.05, "m", "Distance from the trunk's axis within which a collar has no such cloth")
 

@@ -48,7 +48,7 @@ def find_pieces(fine: Level, samples: Array, areas: Array, weights: Array) -> Pi
         return area_of(share(*roles) - Parts.ON_EXTREMITY) > 0
 
     on_head = worn_on("Head", "HeadTop")
-    on_shoulders = (share("Neck", "Head", "HeadTop") < BodyParts.MAJORITY) & (gaps < Hood.COWL_GAP)
+    on_shoulders = (share("Head", "HeadTop") < BodyParts.MAJORITY) & (gaps < Hood.COWL_GAP)
     on_skull = share("Head", "HeadTop") > Hood.ON_SKULL
     on_crown = on_skull & (norm(fine.sheet.vertices[samples][:, [0, 2]]) < Hood.CROWN_RADIUS)
     hooded = (area_of(on_shoulders) > Hood.COWL_AREA) & (area_of(on_crown) > 0)

@@ -23,6 +23,7 @@ class Trains(Prior):
     LYING = tuned(0.02, "m", "Height up to which cloth lies on the floor")
     REACH = tuned(0.08, "m", "Height of a hem from which it follows the legs alone")
     SCALES = tuned((0.3, 2), "1", "Range of a hem's scale")
+    FAR = tuned(0.35, "m", "Distance from the skin at which a hem no longer follows the legs")
     MARGIN = tuned(0.003, "m", "Least height of the cloth, or its source's if less")
     UPRIGHT = tuned(0.85, "1", "Cosine of a rest pose's lean past which its floor is square to its trunk")
     STANDING = tuned((0.05, 0.15), "m", "Changes of the hips' height between which a pose stops holding the train down")
@@ -36,18 +37,22 @@ class Trains(Prior):
         return bool((host.coarse.sheet.vertices[host.hanging] @ floor[:3]).min() - floor[3] < Trains.REACH)
 
     def place(self, transferred: Transferred) -> Transferred:
-        """Towards its hem, a gown is scaled as the hips' height is. The shins would tilt a train by their own slant."""
+        """Towards its hem, a gown is scaled as the hips' height is.
+
+        Far from the legs it keeps its own plan, since the shins' slant would tilt a train and fold its halves together.
+        """
+        rest = self.problem.rest.coarse
         up, level = self._floors
-        source_level = self._floors_of(self.problem.source_bodies)[1].clamp(max=-self.REACH)
+        source_up, source_level = self._floors_of(self.problem.source_bodies)
+        source_level = source_level.clamp(max=-self.REACH)
         scale = (level / source_level).clamp(*self.SCALES)
-        heights = dot(transferred.points, up)
-        level_offsets = transferred.points - heights[..., None] * up
-        scaled = scale[..., None] * level_offsets + (level + scale * self._source_heights)[..., None] * up
+        far = (rest.signed_distances / self.FAR).clamp(0, 1)[..., None]
+        plan = _flattened(far * _flattened(rest.positions, source_up) + (1 - far) * transferred.points, up)
+        scaled = scale[..., None] * plan + (level + scale * self._source_heights)[..., None] * up
         shares = self._holds * (1 + self._source_heights / source_level).clamp(0, 1)
         points = transferred.points + shares[..., None] * (scaled - transferred.points)
-        return transferred._replace(points=points).placing(
-            (self._holds == 1) & (self._source_heights < self.LYING), points
-        )
+        lying = (self._holds == 1) & (self._source_heights < self.LYING)
+        return transferred._replace(points=points).placing(lying, points)
 
     def costs(self, x: Tensor, skin: Skin, stiffness: float) -> list[Cost]:
         """Planes under all hanging cloth, and over the cloth that lies on the floor."""
@@ -95,6 +100,10 @@ class Trains(Prior):
         pairs = zip(problem.source_bodies.hosts, problem.bodies.hosts, strict=True)
         changes = [[abs(_rise(target) - _rise(source))] for source, target in pairs]
         return hanging * reaching * problem.layer.tensor(np.interp(changes, self.STANDING, [1, 0]))
+
+
+def _flattened(points: Tensor, up: Tensor) -> Tensor:
+    return points - dot(points, up)[..., None] * up
 
 
 def _floor(body: Body) -> Array:
