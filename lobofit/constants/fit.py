@@ -10,6 +10,31 @@ class Transfer:
     ROOT_RADIUS = tuned(0.15, "m", "Gaussian radius within which cloth on the trunk follows a shoulder or hip joint")
 
 
+class Footwear:
+    """Telling shoes from socks, and measuring feet."""
+
+    SOCK_GAP = tuned(0.007, "m", "Gap to the skin within which a sock lies")
+    PROUD_SHARE = tuned(0.05, "1", "Share of the cloth on the feet that must stand further off for it to be shoes")
+    SHOE_GAP = tuned(0.035, "m", "Gap to the skin within which a shoe's upper lies")
+    CLOSE_SHARE = tuned(0.3, "1", "Share of the cloth on the feet that must be so close")
+    SAMPLES = tuned(1000, "points", "Sampled on a foot's skin")
+    TILT_COST = tuned(0.02, "m/rad²", "Height of a foot's centre that costs as much as its sole's tilt from the shin")
+    FORWARD_BIAS = tuned(0.02, "m", "Added forwards to a foot's heading, which a stump does not have")
+    INSTEP = tuned(0.7, "1", "Share of a foot's length, from the heel, at which its forefoot's height is taken")
+    TOES = tuned(0.85, "1", "The same past which its toes' height above the sole is taken")
+    TOE_SPRING = tuned(0.015, "m", "Height of the toes that is their own shape, and no bend")
+    MIN_SIZE = tuned(0.02, "m", "Least width, height and length that a foot is taken to have")
+
+
+class Hood:
+    """Telling a hood that lies on the shoulders from a hat."""
+
+    COWL_GAP = tuned(0.06, "m", "Gap to the neck or trunk within which cloth lies on it")
+    COWL_AREA = tuned(0.001, "m²", "Area of such cloth that makes a cowl")
+    ON_SKULL = tuned(0.9, "1", "Skin weight on the head above which a hood's cloth is placed as a hat is")
+    CROWN_RADIUS = tuned(0.05, "m", "Distance from the trunk's axis within which a collar has no such cloth")
+
+
 class Initial:
     """Bringing the transferred cloth to the target's skin."""
 
