@@ -23,7 +23,7 @@ class Sunk:
     PROBE = tuned(0.015, "m", "Distance to each side of a sample at which there must be body")
     CORE = tuned(0.7, "1", "Share of the way from a bone to the skin within which that body is a limb's core")
     FLAT_COSINE = tuned(0.85, "1", "Least cosine between the normals of neighbouring faces of one lid")
-    ALONG_COSINE = tuned(0.7, "1", "Cosine between a face's normal and the skin's above which it runs along the skin")
+    ALONG_COSINE = tuned(0.7, "1", "Cosine above which a face's normal is along a bone, or along the skin's normal")
 
 
 class Sewing:

@@ -13,7 +13,7 @@ from lobofit.backend.arrays import Array, dot, norm, unit
 from lobofit.collision.exact import crossings
 from lobofit.collision.solid import Solid
 from lobofit.constants.garment import Sunk
-from lobofit.mesh.topology import components, face_normals
+from lobofit.mesh.topology import boundary_edges, components, face_normals, sides
 from lobofit.model.roles import CHAINS
 from lobofit.model.space import along_segments
 from lobofit.prepare.body import Body
@@ -41,7 +41,13 @@ def find_sunk(vertices: Array, faces: Array, body: Body) -> Array:
     pairs = np.column_stack([np.nonzero(neighbours >= 0)[0], neighbours[neighbours >= 0]])
     pairs = pairs[in_lid[pairs].all(1) & (dot(*normals[pairs.T]) > Sunk.FLAT_COSINE)]
     patches = components(pairs, len(faces))
-    sunk = np.isin(patches, patches[seeds])
+
+    # A flange whose free edge is in the core has a hole there, which can be widened to let the limb through.
+    bordering, side = np.nonzero((neighbours < 0) & np.isin(patches, patches[seeds])[:, None])
+    midpoints = (vertices[faces[bordering, side]] + vertices[faces[bordering, (side + 1) % 3]]) / 2
+    free = np.isin(faces[bordering, side], boundary_edges(sides(faces))) & body.solid.contains(midpoints)
+    holed = bordering[free & _in_core(midpoints, normals[bordering], body)]
+    sunk = np.isin(patches, np.setdiff1d(patches[seeds], patches[holed]))
     return sunk & ~sunk.all()  # with no rim, there would be nothing to follow
 
 
@@ -49,8 +55,8 @@ def _samples(triangles: Array) -> tuple[Array, Array]:
     """Each sample's face, and its (N, 3) point: the centroids of the n² parts into which a triangle is cut."""
     longest = norm(triangles - np.roll(triangles, 1, 1)).max(1)
     cuts = np.ceil(longest / Sunk.SAMPLE_SPACING).clip(1, Sunk.MAX_CUTS).astype(int)
-    owners = []
-    points = []
+    owners: list[Array] = []
+    points: list[Array] = []
     for n in np.unique(cuts):
         upright = [(a + 1 / 3, b + 1 / 3) for a in range(n) for b in range(n - a)]
         inverted = [(a + 2 / 3, b + 2 / 3) for a in range(n) for b in range(n - a - 1)]
@@ -61,16 +67,20 @@ def _samples(triangles: Array) -> tuple[Array, Array]:
 
 
 def _in_core(points: Array, normals: Array, body: Body) -> Array:
-    """(N,) true where a point's probes are both well short of the skin, along rays from the nearest bone."""
+    """(N,) true where a point's probes are both well short of the skin, along rays from the nearest bone.
+
+    Its face must also be across that bone, as a lid is, or in a foot, as an insole is.
+    """
     skeleton = body.skeleton
-    chains = [[skeleton.at(role) for role in chain if role in skeleton.roles] for chain in CHAINS]
-    heads, tails = np.array([bone for chain in chains for bone in pairwise(chain)]).swapaxes(0, 1)
+    bones = [bone for chain in CHAINS for bone in pairwise(role for role in chain if role in skeleton.roles)]
+    heads, tails = np.array([[skeleton.at(role) for role in bone] for bone in bones]).swapaxes(0, 1)
     fractions, distances = along_segments(points, heads, tails)
     nearest = distances.argmin(1)
     along = fractions[np.arange(len(points)), nearest].clip(0, 1)
     origins = heads[nearest] + along[:, None] * (tails - heads)[nearest]
     directions = unit(points - origins)
-    in_core = np.ones(len(points), bool)
+    in_foot = np.array([head.endswith("Foot") for head, _ in bones])[nearest]
+    in_core = in_foot | (np.abs(dot(normals, unit(tails - heads)[nearest])) > Sunk.ALONG_COSINE)
     for side in (Sunk.PROBE, -Sunk.PROBE):
         exits = body.solid.shells.cast(origins + side * normals, directions)
         in_core &= norm(points - origins) < Sunk.CORE * exits.distances

@@ -80,6 +80,16 @@ def test_cloth_that_the_body_only_pokes_through_is_not_sunk(skirt, model):
     assert not sunk_in(under_the_skin, model).any()
 
 
+def test_a_flange_with_a_hole_for_the_body_is_not_sunk(skirt, model):
+    flat = with_lid(skirt, 0)
+    rim = flat.faces[len(skirt.faces) :, :2]
+    inner = len(skirt.vertices) + rim
+    vertices = np.vstack([skirt.vertices, 0.4 * skirt.vertices + 0.6 * flat.vertices[-1]])
+    ring = np.vstack([np.column_stack([rim, inner[:, 1]]), np.column_stack([rim[:, 0], inner[:, ::-1]])])
+    assert sunk_in(flat, model).sum() == len(rim)
+    assert not sunk_in(Garment(vertices, np.vstack([skirt.faces, ring])), model).any()
+
+
 def test_a_lid_is_not_taken_for_missing_skin(skirt, model):
     handless = replace(
         model, faces=model.faces[share(model, "Hand", "Finger", "Toe", "Head")[model.faces].max(1) < 0.5]
