@@ -11,7 +11,7 @@ BIN := $(VENV)/bin
 # The kernels compile once, and are cached.
 WARM := $(BIN)/python -c "import lobofit.preview, pipeline.worker.solving as s; s.on_cpu()"
 
-.PHONY: demo test gpu-check repin fuzz lint bench bench-scaling bench-pipeline bench-poses bench-throughput bench-drape bench-rest bench-skinning bench-scheduling ablations nightly assets
+.PHONY: demo test gpu-check repin fuzz lint bench bench-scaling bench-pipeline bench-poses bench-throughput bench-drape bench-rest bench-skinning bench-scheduling bench-wardrobe bench-wrinkles ablations nightly assets
 
 demo: $(VENV)/.base
 	$(BIN)/lobofit demo runs/demo
@@ -46,8 +46,12 @@ bench-rest: $(VENV)/.base
 	$(BIN)/python -m benchmarks.rest "$(SHARED)"
 
 # RELEASE names a checkout of another version, to run beside this one.
-bench-throughput bench-drape: bench-%: $(VENV)/.base
+bench-throughput bench-drape bench-wardrobe: bench-%: $(VENV)/.base
 	$(BIN)/python -m benchmarks.$* "$(SHARED)" $(if $(RELEASE),--release "$(RELEASE)")
+
+bench-wrinkles: $(VENV)/.base
+	$(BIN)/python -m benchmarks.laboratory
+	$(BIN)/python -m benchmarks.wrinkles "$(SHARED)"
 
 bench-skinning: $(VENV)/.base
 	$(BIN)/python -m benchmarks.skinning "$(SHARED)"

@@ -69,7 +69,7 @@ def test_a_coarse_mesh_is_left_smooth_with_a_note(skirt, model):
 
 
 def test_layers_wrinkle_without_crossing_and_a_rigid_part_keeps_its_shape(model):
-    inner = miniskirt(length=0.16)
+    inner = miniskirt(0.0064, 0.14)
     patch = np.flatnonzero(
         np.linalg.norm(inner.vertices - inner.vertices[inner.vertices[:, 2].argmin()], axis=1) < 0.03
     )
