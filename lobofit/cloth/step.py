@@ -42,7 +42,8 @@ class ClothSolver:
         previous = start.clone()
         self._substeps_taken = np.zeros(rows, int)
 
-        pin_gains = np.maximum(model.hard_pins, min(Step.PIN_STIFFNESS * dt**2, Step.MAX_PIN_GAIN) * model.soft_pins)
+        soft_gains = np.minimum(Step.PIN_STIFFNESS * dt**2 * model.soft_pins, Step.MAX_PIN_GAIN)
+        pin_gains = np.maximum(model.hard_pins, soft_gains)
         self.pins = self._tensor(np.flatnonzero(pin_gains))
         self._hard_pins = self._tensor(np.flatnonzero(model.hard_pins[pin_gains > 0]))  # among those
         self._up = up

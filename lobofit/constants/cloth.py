@@ -8,6 +8,7 @@ class Model:
 
     MIN_AREA = tuned(0.6, "median areas", "Least area for a vertex's mass. A lighter vertex could not be held stiffly.")
     MAX_STIFFNESS = tuned(3, "moduli", "Cap on the spring of a sliver's short edge")
+    PIN_LENGTH = tuned(0.45, "spacings", "Root of a vertex's area from which its pin is stiffer in proportion")
     BUCKLING = tuned(22, "1", "A coarse edge of length l resists compression with this times B / l²")
 
 

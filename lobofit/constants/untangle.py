@@ -20,6 +20,7 @@ class Untangle:
     MAX_MARGIN = tuned(5, "thicknesses", "Largest margin off the body, which grows by one for each round stalled")
     LATE_PENALTY = tuned(1.08, "1", "Factor on a region's tangles for each round, in choosing its best round")
     FAULT_WEIGHT = tuned(20, "1", "Weight there of a new tangle, over one of the source's own crossings that has slid")
+    STRAIN_FADE = tuned(0.3, "1", "Factor on a drape's cost of strain for each round stalled: being clean comes first")
     POCKET_DISTANCE = tuned(0.015, "m", "Rest distance of two crossing faces beyond which they are no seam or lining")
     FOLD_DISTANCE = tuned(0.03, "m", "Rest distance beyond which only a drape can have brought them together")
 

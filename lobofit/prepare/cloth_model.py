@@ -20,8 +20,8 @@ class ClothModel(NamedTuple):
 
     masses: Array  # (C,) kg
     friction: Array  # (C,) against the skin and the floor
-    soft_pins: Array  # (C,) masks, as in `Pins`
-    hard_pins: Array
+    soft_pins: Array  # (C,) factors on their stiffness, or 0 for no pin
+    hard_pins: Array  # (C,) a mask, as in `Pins`
     mounts: Array  # (C,) as in `Pieces`
     faces: Array  # (F, 3)
     edges: Array  # (E, 2)
@@ -41,7 +41,7 @@ def sheet_model(sheet: Sheet, fabric: Fabric, spacing: float) -> ClothModel:
     return ClothModel(
         masses=fabric.density * np.maximum(sheet.areas, Model.MIN_AREA * np.median(sheet.areas)),
         friction=np.full(len(sheet), fabric.friction),
-        soft_pins=np.zeros(len(sheet), bool),
+        soft_pins=np.zeros(len(sheet)),
         hard_pins=np.zeros(len(sheet), bool),
         mounts=np.full(len(sheet), UNMOUNTED),
         faces=sheet.faces,
@@ -74,7 +74,9 @@ def _layer_model(layer: Layer) -> ClothModel:
     coarse = layer.coarse
     pins = find_pins(layer)
     model = sheet_model(coarse.sheet, layer.fabric, layer.proxy.spacing)
-    model = model._replace(soft_pins=pins.held, hard_pins=pins.fixed, mounts=layer.pieces.mounts)
+    # At a given strain a longer edge moves its vertex further in a substep, so on a coarser mesh a pin must too.
+    coarseness = (np.sqrt(coarse.sheet.areas) / (Model.PIN_LENGTH * layer.proxy.spacing)).clip(1)
+    model = model._replace(soft_pins=pins.held * coarseness, hard_pins=pins.fixed, mounts=layer.pieces.mounts)
     return _with_springs(model, np.vstack([coarse.sheet.links, coarse.ties.pairs()]), layer)
 
 

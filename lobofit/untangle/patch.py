@@ -65,11 +65,11 @@ class Neighbourhood:
         x = self.x - solve(self.mesh.conductance @ self.x)
         return replace(self, x=x, free=self.free & ~pockets.any(1, keepdim=True))
 
-    def solve(self, stacked: Tensor, contacts: list[Contacts], keep_lengths: bool) -> Tensor:
+    def solve(self, stacked: Tensor, contacts: list[Contacts], strain_scales: Tensor | None) -> Tensor:
         """(B, P, 3) positions that satisfy contacts on the (B, S, 3) stack.
 
         The patch's rest shape is its present one, so nothing moves that the contacts do not move. With
-        `keep_lengths`, its edges also stay near their lengths in the stack's rest state.
+        (B,) `strain_scales`, its edges also stay near their lengths in the stack's rest state.
         """
         mesh = self.mesh
         x = self.x
@@ -97,10 +97,11 @@ class Neighbourhood:
             separation(skin_planes),
             *map(crossing_penalty, contacts),
         ]
-        if keep_lengths:
+        if strain_scales is not None:
             faces = mesh.one_rings.faces
             sides = torch.stack([faces, faces.roll(1, 2)], 3).flatten(1, 2)
             edges = edge_shapes(take(self.stack.rest, self.patch.vertices), sides)
+            edges = edges._replace(weights=edges.weights * strain_scales[:, None])
             costs.append(strain(edges, PatchSolve.STRAIN, PatchSolve.STRAIN_LIMITS))
         history = History(self._preconditioner(settings.ties, anchors, skin_planes, contacts), x)
         return minimise(objective(costs, x), history, x, settings.untangle_steps, Coarse.MAX_STEP)

@@ -127,7 +127,8 @@ def _round(state: _State, radius: float, stalled: Array) -> _State:
         contacts = [[some.where(~flatten[some.rows]) for some in past] for past in contacts]
 
     in_force = concatenate_contacts([some for past in contacts for some in past])
-    solved = neighbourhood.solve(state.x, in_force, keep_lengths=state.fold_reference is not None)
+    strain_scales = None if state.fold_reference is None else layer.tensor(Untangle.STRAIN_FADE**stalled)
+    solved = neighbourhood.solve(state.x, in_force, strain_scales)
     solved = neighbourhood.patch.scatter(x, solved)
     sewn = project_stitches(layer, solved, stack.outfit)
     stacked = stack.stacked(sewn)

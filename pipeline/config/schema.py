@@ -134,7 +134,7 @@ class Limits:
     squash: NonNegativeFloat | None = 0.5  # the least that it may be
     pose_depth: NonNegativeFloat = 0.03  # past this a pose is flagged
     reject_flagged_poses: bool = False
-    slip: NonNegativeFloat | None = 0.05
+    slip: NonNegativeFloat | None = 0.06
 
 
 @dataclass(frozen=True)
