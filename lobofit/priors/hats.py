@@ -39,7 +39,7 @@ class Hats(Prior):
     PERCH_SCALES = tuned(np.arange(0.95, 0.5, -0.05), "1", "Scales at which a retry perches it above ears or horns")
     PERCH_HEIGHT = tuned(0.92, "1", "Factor on its height then, since the top of a skull is flatter than the whole")
     LIFT = tuned(0.01, "m", "Gap that later stages can be trusted to open")
-    COWL_WEIGHT = tuned(0.1, "1", "Skin weight on the head under which a cowl follows the bones alone")
+    COWL_WEIGHT = tuned(0.35, "1", "Skin weight on the head under which a cowl follows the bones alone")
     SKULL_RAYS = tuned(16, "1", "Directions, each way, in which a skull's radius and height are measured")
     SKULL_ITERATIONS = tuned(4, "1", "Times that the rays' origin is centred again")
 

@@ -104,7 +104,7 @@ def test_a_hood_grows_with_the_head_and_its_cowl_stays_on_the_shoulders(model):
     rim, top = hood.vertices[:, 1] < neck, hood.vertices[:, 1] > neck + 0.17
     growth = np.ptp(result.vertices[top], axis=0) / np.ptp(hood.vertices[top], axis=0)
     assert result.metrics.clean and growth == pytest.approx(1.7, rel=0.15)
-    assert np.linalg.norm(result.vertices[rim] - hood.vertices[rim], axis=1).mean() < 0.025
+    assert gaps(result.vertices[rim], target).mean() - gaps(hood.vertices[rim], model).mean() < 0.02
 
 
 def test_a_train_lies_on_the_floor_at_rest_and_in_a_drape(model):
