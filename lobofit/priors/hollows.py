@@ -2,7 +2,7 @@
 
 The cloth round the trunk is sampled on a cylindrical grid, whose rings are level on the source. A ring under tension is
 convex. So where the fit has left one further behind a chord than it was on the source, it is lifted to that chord.
-Vertices that the user listed as the fit region keep their gap instead.
+No chord spans vertices that the user listed as the fit region, since those are to keep their gap.
 """
 
 from typing import NamedTuple
@@ -68,6 +68,9 @@ class Hollows(Prior):
 
         followed = gaps.new_zeros(gaps.shape)
         launch(_followed, followed.shape, covered, source, gaps, followed)
+        if layer.host.region == "indices":
+            listed = grid.sampling @ (layer.host.proxy.restriction @ layer.host.fit.astype(float)) > 0
+            followed = followed.maximum(layer.tensor(listed[None].astype(float)))
         for _ in range(self.ITERATIONS):
             points = sampling @ x[:, layer.samples]
             lifts = torch.zeros_like(points)
@@ -110,8 +113,7 @@ def _grid(layer: Layer, source: Body) -> _Grid | None:
     shares = np.column_stack([(1 - up) * (1 - along), (1 - up) * along, up * (1 - along), up * along]) + 1e-9
     shares *= (hits.faces[corners] >= 0) & (corner_rings >= 0) & (corner_rings < Hollows.RINGS)
     shares *= np.hypot(x, z)[:, None] < hits.distances[corners] + Hollows.REACH
-    movable = on_trunk[layer.proxy.clusters] & ~(layer.fit & (layer.region == "indices"))
-    shares *= movable[:, None] / shares.sum(1, keepdims=True).clip(1e-9)
+    shares *= on_trunk[layer.proxy.clusters, None] / shares.sum(1, keepdims=True).clip(1e-9)
     return _Grid(sampling, interpolation_matrix(corners, shares, len(origins)), hits.faces >= 0)
 
 
