@@ -35,7 +35,7 @@ def match_stance(avatar: Avatar, model: Avatar) -> Avatar:
         moves[[ROLES.index(ankle), ROLES.index(toe)]] = _turn(skeleton.at(ankle), pitch * axis)
         if toe in skeleton.roles:
             bend = _toe_bend(foot, model_foot, foot.placement.inverse()(body.skeleton.at(toe)))
-            moves[ROLES.index(toe)] @= _turn(skeleton.at(toe), -np.clip(bend, *sorted([0, pitch])) * axis)
+            moves[ROLES.index(toe)] @= _turn(skeleton.at(toe), -np.clip(bend, min(pitch, 0), max(pitch, 0)) * axis)
     return matched if (moves == np.eye(4)).all() else posed(avatar, with_role_moves(skeleton, moves))
 
 
