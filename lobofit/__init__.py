@@ -29,6 +29,7 @@ if TYPE_CHECKING:
     from lobofit.io.dressed import save_dressed
     from lobofit.io.garments import load_garment
     from lobofit.io.results import LossWarning, save_garment
+    from lobofit.io.subdivision import subdivide_layers
     from lobofit.model.avatar import Avatar
     from lobofit.model.fabric import Fabric
     from lobofit.model.garment import Garment
@@ -66,6 +67,7 @@ __all__ = [
     "save_garment",
     "simulate",
     "simulate_layers",
+    "subdivide_layers",
 ]
 _HOMES = (
     "errors",
@@ -74,6 +76,7 @@ _HOMES = (
     "model.garment",
     "model.result",
     "io.alterations",
+    "io.subdivision",
     "io.avatars",
     "io.garments",
     "io.results",

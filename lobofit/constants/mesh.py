@@ -31,6 +31,28 @@ class Coarsening:
     MIN_FACE_AREA = tuned(0.04, "1", "Area over longest edge squared, up to which a coarse face is dropped as a sliver")
 
 
+class Subdividing:
+    """Refining a garment to an edge length. A "spacing" is that length."""
+
+    MIN_LENGTH = tuned(5e-4, "m", "Shortest edge that may be asked for: five times the welding distance")
+    MIN_HEIGHT = tuned(0.2, "spacings", "Least height and base of the triangle for which a pattern is made")
+    HEIGHT_STEP = tuned(0.5, "spacings", "Range of heights of the faces that share a pattern")
+    SIDE_CLEARANCE = tuned(0.5, "spacings", "Least distance from a point inside a face to its sides")
+    RELAXATIONS = tuned(2, "rounds", "Of Laplacian smoothing, of the points inside a face")
+    CREASE_ANGLE = tuned(0.96, "rad", "Turn across an edge, or along a border, from which it stays sharp: 55 degrees")
+    FLAT_SHADED = tuned(0.75, "1", "Share of polygons with one normal each, above which normals mark no crease")
+    MIN_SPREAD = tuned(1e-9, "1", "Ratio of the moments of a vertex's edges, below which they lie in a line")
+    MAX_DEFLECTION = tuned(0.7, "1", "Tangent less chord, over the chord, from which an edge's end stays straight")
+    MIN_EDGE = tuned(0.6, "spacings", "Length under which an edge is collapsed, if that removes a new inner vertex")
+    COLLAPSE_ROUNDS = tuned(12, "rounds", "Most rounds of independent collapses")
+    COLLAPSE_COSINE = tuned(0.7, "1", "Least cosine between a face's normals before and after a collapse")
+    REMESH_ATTEMPTS = tuned(8, "rounds", "Most tries at remeshing without a new crossing")
+    KEPT_GAP = tuned(0.5, "1", "Least share of its distance to the skin that curving leaves to a point")
+    GAP_TOLERANCE = tuned(1e-5, "m", "Move towards the skin that is too small to count")
+    SEAM_NEIGHBOURS = tuned(16, "faces", "Searched round a point of a border, for cloth that it meets")
+    SEAM_SLACK = tuned(3e-4, "m", "Most that curving may part a border from cloth that it meets")
+
+
 class Repair:
     """Welding and orienting meshes."""
 

@@ -34,9 +34,8 @@ def load_garment(
     allow_outside: bool = False,
 ) -> Garment:
     """Read a garment that was made for `source`. Units and axes that are not given are those in which it fits there."""
-    return place_garment(
-        read_garment_scene(path, allow_outside), str(path), source, units, up, facing, include, exclude
-    )
+    scene = read_garment_scene(path, allow_outside)
+    return replace(place_garment(scene, str(path), source, units, up, facing, include, exclude), source=source)
 
 
 def read_garment_scene(path: str | Path, allow_outside: bool) -> Scene:

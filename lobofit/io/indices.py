@@ -27,7 +27,7 @@ def read_indices(fit: str, garment: Garment) -> Array:
     The file counts from 0 over the garment's whole file, including any parts that were left out.
     """
     path = Path(fit.removeprefix(FIT_EXCEPT))
-    count = garment.file_vertices or len(garment.vertices)
+    count = garment.file_vertices or garment.coarse_count
     with parsing(path):
         if not path.is_file():
             raise InputError(f"`fit` is neither a file nor one of {', '.join(FIT_REGIONS)}.")
@@ -38,7 +38,14 @@ def read_indices(fit: str, garment: Garment) -> Array:
                 raise InputError(f"{word} is not one of {garment.name}'s {count:,} vertices, which count from 0.")
             mask[int(float(word))] = True
     mask ^= fit.startswith(FIT_EXCEPT)
-    return np.flatnonzero(mask if garment.kept is None else mask[garment.kept])
+    return _with_new_vertices(np.flatnonzero(mask if garment.kept is None else mask[garment.kept]), garment)
+
+
+def _with_new_vertices(indices: Array, garment: Garment) -> Array:
+    """Some of a garment's own vertices, and those that subdivision has put between them."""
+    for refinement in garment.refinements:
+        indices = refinement.selection(indices)
+    return indices
 
 
 def resolve_fit(fit: Fit, garment: Garment) -> str | Array | None:
@@ -69,11 +76,12 @@ def resolve_pins(pins: Pins, garment: Garment, key: str = "pinned") -> Array | N
 def _checked_indices(selection: Sequence[int] | Array, garment: Garment, key: str) -> Array:
     is_mask = np.asarray(selection).dtype == bool
     count = len(garment.vertices)
-    if is_mask and len(selection) != count:
+    if is_mask and len(selection) not in (count, garment.coarse_count):
         raise InputError(
             f"{garment.name}: `{key}` is a mask of {len(selection):,}, for {count:,} vertices.", named=True
         )
     indices = np.flatnonzero(selection) if is_mask else np.asarray(selection, int)
     if ((indices < 0) | (indices >= count)).any():
         raise InputError(f"{garment.name}: `{key}` has indices outside its {count:,} vertices.", named=True)
-    return indices
+    is_coarse = len(selection) == garment.coarse_count if is_mask else (indices < garment.coarse_count).all()
+    return _with_new_vertices(indices, garment) if is_coarse else indices

@@ -8,6 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from lobofit.backend.arrays import Array, unit
+from lobofit.constants.mesh import Subdividing
 from lobofit.errors import InputError
 from lobofit.io import mtl
 from lobofit.io.files import check_lines, decode, read_bytes, without_bom
@@ -24,6 +25,7 @@ _NORMAL = re.compile(rb"(?<![^\r\n])[ \t]*vn[ \t]+[^\s#]+[ \t]+[^\s#]+[ \t]+[^\s
 _CONTINUED = re.compile(rb"(?m)^[ \t]*(?:v[tn]?|f|l)[ \t](?:.*\\\r?\n)+")
 _LIBRARY = re.compile(rb"(?<![^\r\n])[ \t]*mtllib[ \t]+[^\r\n]*")
 _INDEX_DIGITS = 18  # the most that always fit an int64
+_NORMAL_DIGITS = 3  # decimals to which two normals agree if they are the same
 
 
 class Statements:
@@ -38,7 +40,7 @@ class Statements:
             if key in self.rows:
                 self.rows[key].append(words)
                 self.line_numbers[key].append(number)
-            elif key in (b"o", b"g", b"usemtl", b"mtllib"):
+            elif key in (b"o", b"g", b"s", b"usemtl", b"mtllib"):
                 self.names.append((key, line.strip()[len(key) :].strip(), len(self.rows[b"f"])))
 
     def numbers(self, key: bytes, start: int, stop: int, padding: int = 0) -> Array:
@@ -67,7 +69,7 @@ class Statements:
         return np.where(values < 0, values + np.repeat(defined, [len(row) for row in rows]), values - 1)
 
     def spans(self, key: bytes) -> Iterator[tuple[str, Array]]:
-        """The name in each `o`, `g` or `usemtl` statement, and the polygons up to the next of its kind, if any."""
+        """The name in each `o`, `g`, `s` or `usemtl` statement, and the polygons up to the next of its kind, if any."""
         marks = [(name, start) for keyword, name, start in self.names if keyword == key]
         for (name, start), (_, stop) in zip(marks, [*marks[1:], (b"", len(self.rows[b"f"]))], strict=False):
             if stop > start:
@@ -155,20 +157,53 @@ def _substitute(pattern: re.Pattern[bytes], text: bytes, lines: bytes) -> bytes:
     return pattern.sub(lambda _: next(pending), text)
 
 
+def _normal_sums(mesh: Mesh, normal_ids: Array, count: int) -> Array:
+    """(count, 3) the sum of the area vectors of the faces at the corners with each of the (C,) ids."""
+    weighted = face_normals(mesh.vertices, mesh.faces) * face_areas(mesh.vertices, mesh.faces)[:, None]
+    sums = np.zeros((count + 1, 3))  # the last row collects corners with no normal
+    np.add.at(sums, normal_ids[mesh.fans[0]].clip(-1, count), weighted[:, None])
+    return sums[:-1]
+
+
 def rewrite_obj(text: bytes, mesh: Mesh, library: str | None) -> bytes:
     """An OBJ's original lines, with the mesh's positions, area-weighted normals, and the library's new name."""
     if _NORMAL.search(text):
         statements = Statements(text)
         old_normals = statements.numbers(b"vn", 0, 3)
-        corner_normals = statements.indices(b"f", 2)[mesh.fans[0]]
-        weighted = face_normals(mesh.vertices, mesh.faces) * face_areas(mesh.vertices, mesh.faces)[:, None]
-        sums = np.zeros((len(old_normals) + 1, 3))  # the last row collects corners with no normal
-        np.add.at(sums, corner_normals.clip(-1, len(old_normals)), weighted[:, None])
-        normals = np.where(sums[:-1].any(1, keepdims=True), unit(sums[:-1]), old_normals)
+        sums = _normal_sums(mesh, statements.indices(b"f", 2), len(old_normals))
+        normals = np.where(sums.any(1, keepdims=True), unit(sums), old_normals)
         text = _substitute(_NORMAL, text, _format_vectors("vn", normals))
     if library:
         text = _LIBRARY.sub(lambda _: b"mtllib " + library.encode(), text)
     return _substitute(_VERTEX, text, _format_vectors("v", mesh.vertices))
+
+
+def corner_normals(text: bytes, mesh: Mesh) -> Array | None:
+    """(C, K) values that differ between two corners of a vertex if the OBJ shades an edge there as hard.
+
+    They are its normals, or else its smoothing groups. None if it has neither. A file that is shaded flat all over
+    marks no edge, and gives zeros.
+    """
+    statements = Statements(text)
+    if statements.rows[b"vn"]:
+        table = np.vstack([statements.numbers(b"vn", 0, 3), [0, 0, 0]])
+        normals = table[statements.indices(b"f", 2).clip(-1, len(table) - 1)].round(_NORMAL_DIGITS)
+        is_flat = (np.ptp(normals[mesh.fans[0]], axis=1) == 0).all(1)
+        return normals * (is_flat.mean() <= Subdividing.FLAT_SHADED)
+    groups = np.zeros(len(mesh.sizes))
+    for name, polygons in statements.spans(b"s"):
+        groups[polygons] = int(name[:_INDEX_DIGITS]) if name.isdecimal() else 0
+    return groups.repeat(mesh.sizes)[:, None] if groups.any() else None
+
+
+def with_mesh(text: bytes, mesh: Mesh, normal_ids: Array | None) -> bytes:
+    """An OBJ's material libraries and loose lines, with another mesh whose first vertices are the OBJ's own."""
+    statements = Statements(text)
+    lengths = [len(words) for words in statements.rows[b"l"]]
+    polylines = np.split(statements.indices(b"l", 0) + 1, np.cumsum(lengths))[:-1]
+    lines = [_format_rows("l" + " %d" * len(ids) + "\n", ids[None]) for ids in polylines]
+    libraries = [line + b"\n" for line in _LIBRARY.findall(text)]
+    return b"".join([*libraries, write_obj(mesh, normal_ids=normal_ids), *lines])
 
 
 def _group_lines(mesh: Mesh) -> tuple[list[str], Array]:
@@ -182,8 +217,8 @@ def _group_lines(mesh: Mesh) -> tuple[list[str], Array]:
     return [mtl.one_line(line) for line in lines], combinations
 
 
-def write_obj(mesh: Mesh, library: str | None = None) -> bytes:
-    """A new OBJ, with the polygons in their order."""
+def write_obj(mesh: Mesh, library: str | None = None, normal_ids: Array | None = None) -> bytes:
+    """A new OBJ, with the polygons in their order. It has normals if (C,) `normal_ids` say which corners share one."""
     chunks = [f"mtllib {library}\n".encode()] if library else []
     if mesh.colours is None:
         chunks.append(_format_vectors("v", mesh.vertices))
@@ -197,6 +232,10 @@ def write_obj(mesh: Mesh, library: str | None = None) -> bytes:
         chunks.append(_format_rows("vt %.7g %.7g\n", uvs))
         corner_format = " %d/%d"
         indices = np.column_stack([indices, uv_indices + 1])
+    if normal_ids is not None:
+        chunks.append(_format_vectors("vn", unit(_normal_sums(mesh, normal_ids, normal_ids.max() + 1))))
+        corner_format += "//%d" if mesh.uvs is None else "/%d"
+        indices = np.column_stack([indices, normal_ids + 1])
     # Each run of polygons with the same groups, material and size is formatted at once.
     group_lines, groups = _group_lines(mesh)
     keys = np.column_stack([groups, mesh.slots, mesh.sizes])

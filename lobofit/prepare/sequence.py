@@ -94,7 +94,10 @@ class CachedSequence:
             moves = skeleton.transforms @ np.linalg.pinv(self.performance.rest.avatar.skeleton.transforms)
             return skin(garment.vertices, self._skin_weights[layer], moves)
         points = garment.placement.inverse()(cache.read(frame))
-        return points if garment.kept is None else points[garment.kept]
+        points = points if garment.kept is None else points[garment.kept]
+        for refinement in garment.refinements:
+            points = refinement.curved(points)
+        return points
 
     @cached_property
     def _skin_weights(self) -> dict[int, Array]:

@@ -84,7 +84,7 @@ def main(arguments: Namespace) -> int:
         if source:
             avatar = cached.read_avatar(replace(source_keys, mesh=source))
             lines, picture = inspection.garments(
-                [cached.read_garment(path, avatar, given.garment)], body_of(avatar), [None]
+                cached.read_garments([path], avatar, given.garment), body_of(avatar), [None]
             )
         else:
             lines, picture = inspection.lone_garment(Path(path))

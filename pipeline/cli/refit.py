@@ -22,7 +22,7 @@ from pipeline.cli.guard import check_outputs, files_read
 from pipeline.config.load import is_ifgr_scene, load_config, load_options
 from pipeline.config.schema import AvatarConfig, Limits
 from pipeline.machine import cores, use_threads
-from pipeline.planning.reading import read_avatar, read_garment
+from pipeline.planning.reading import read_avatar, read_garments
 from pipeline.worker.verdict import judged, reasons
 
 if TYPE_CHECKING:
@@ -60,7 +60,7 @@ def main(arguments: Namespace) -> int:
     source, target = map(read_avatar, rigs)
     for name, note in dict.fromkeys((body.name, note) for body in (source, target) for note in body.notes):
         print(f"warning: {name}: {note}", file=sys.stderr)
-    garments = [read_garment(path, source, given.garment) for path in paths]
+    garments = read_garments(paths, source, given.garment)
     for garment_read in garments:
         for note in garment_read.notes:
             print(f"warning: {garment_read.name}: {note}", file=sys.stderr)

@@ -7,7 +7,7 @@ from typing import Any
 
 from lobofit.errors import InputError
 from lobofit.io.axes import axis, metres_in
-from lobofit.model.garment import alteration_faults
+from lobofit.model.garment import alteration_faults, subdivision_faults
 from lobofit.model.settings import FIT_EXCEPT, FIT_REGIONS
 from manifests.storage import Place
 from pipeline.config.schema import IN_PROCESS, PART_KEYS, Altered, AvatarConfig, Config, GarmentConfig
@@ -147,6 +147,7 @@ def _garment(key: str, garment: GarmentConfig) -> Iterator[str]:
 def alterations(key: str, entry: Altered, solver: str | None) -> Iterator[str]:
     length = 1.0 if entry.length is None else entry.length
     yield from (key + fault for fault in alteration_faults(entry.ease or 0.0, length))
+    yield from (key + fault for fault in subdivision_faults(entry.subdivide))
     for name in PART_KEYS:
         if getattr(entry, name, None) is not None and getattr(entry, f"{name}_file"):
             yield f"{key}{name}: it cannot be combined with {name}_file"

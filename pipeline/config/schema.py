@@ -66,6 +66,7 @@ class Altered(Reading):
     rigid: list[str] | None = field(default=None, metadata={"or_file": "rigid_file"})  # names of parts
     rigid_file: str | None = path()
     sewn: bool | None = field(default=None, kw_only=True)  # to the layers under it; null: as it looks
+    subdivide: float | None = field(default=None, kw_only=True)  # metres: the length to refine its edges to
 
 
 @dataclass(frozen=True)

@@ -1,6 +1,6 @@
 """From config entries to loaded avatars, garments and motion. Each process keeps the last few. No torch here."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import lru_cache, wraps
 from pathlib import Path
@@ -14,6 +14,7 @@ from lobofit.io.caches import read_frames
 from lobofit.io.garments import load_garment, place_garment, read_garment_scene
 from lobofit.io.indices import resolve_pins
 from lobofit.io.scenes import mesh_of
+from lobofit.io.subdivision import subdivide_layers
 from lobofit.model.avatar import Avatar
 from lobofit.model.garment import Garment
 from lobofit.model.motion import Motion
@@ -69,7 +70,12 @@ def read_avatar(entry: AvatarConfig) -> Avatar:
     return load_avatar(entry.mesh, **options(entry, Reading), **rigging)
 
 
-def read_garment(path: str, source: Avatar, entry: Altered) -> Garment:
+def read_garments(paths: Sequence[str], source: Avatar, entry: Altered) -> list[Garment]:
+    """The layers of one outfit, all read and altered alike."""
+    return subdivide_layers([_coarse_layer(path, source, entry) for path in paths], entry.subdivide)
+
+
+def _coarse_layer(path: str, source: Avatar, entry: Altered) -> Garment:
     return _altered(load_garment(path, source, **options(entry, Reading)), entry)
 
 
@@ -123,19 +129,29 @@ def loaded_outfit(given: Input[GarmentConfig]) -> LoadedOutfit:
     entry, staged = local(given)
     rest = _source(given)
     if not entry.moving:
-        garments = [read_garment(str(layer.mesh), rest.avatar, layer) for layer in entry.layers]
+        garments = _subdivided([_coarse_layer(str(layer.mesh), rest.avatar, layer) for layer in entry.layers], entry)
         return LoadedOutfit(entry, with_hidden_skin(rest, garments), garments, None, staged)
     scenes, performance, caches = _timed(entry, rest)
     worn = body_of(performance.avatar(first := max(0, -performance.offset)))
     layers = [
         _worn_layer(layer, scene, cache.read(first), worn.avatar)
         if scene and cache
-        else read_garment(str(layer.mesh), rest.avatar, layer)
+        else _coarse_layer(str(layer.mesh), rest.avatar, layer)
         for layer, scene, cache in zip(entry.layers, scenes, caches, strict=True)
     ]
-    cached = CachedSequence(performance, layers, caches)
+    cached = CachedSequence(performance, _subdivided(layers, entry), caches)
     garments = [replace(g, vertices=v) for g, v in zip(cached.garments, cached.vertices(first), strict=True)]
     return LoadedOutfit(entry, worn, garments, cached, staged)
+
+
+def _subdivided(garments: list[Garment], entry: GarmentConfig) -> list[Garment]:
+    """Layers with a cache are in another pose than those without, so each kind is refined apart."""
+    refined = {}
+    for is_cached in (False, True):
+        chosen = [k for k, layer in enumerate(entry.layers) if bool(layer.cache) == is_cached]
+        layers = subdivide_layers([garments[k] for k in chosen], [entry.layers[k].subdivide for k in chosen])
+        refined.update(zip(chosen, layers, strict=True))
+    return [refined[k] for k in range(len(garments))]
 
 
 def _performance(entry: GarmentConfig, source: Body) -> AnimatedSource:
@@ -187,7 +203,7 @@ def _worn_layer(layer: LayerConfig, scene: Scene, vertices: Array, worn: Avatar)
     """With a cache, the mesh gives only faces and materials: it may have been saved in any pose."""
     scene = replace(scene, mesh=replace(mesh_of(scene), vertices=vertices))
     garment = place_garment(scene, str(layer.cache), worn, **options(layer, Reading, leave=("allow_outside",)))
-    return _altered(replace(garment, name=str(layer.mesh)), layer)
+    return _altered(replace(garment, name=str(layer.mesh), source=worn), layer)
 
 
 def _chosen(entry: GarmentConfig, count: int, offset: int) -> range | None:

@@ -7,7 +7,7 @@ import pytest
 from manifests.storage import Place
 from pipeline.config.load import load_config
 from pipeline.planning.listed import records
-from pipeline.planning.reading import read_garment
+from pipeline.planning.reading import read_garments
 
 ENCODINGS = ["latin-1", "cp1252", "utf-8", "utf-8-sig", "utf-16"]
 
@@ -24,7 +24,7 @@ def test_a_part_matches_the_configs_name(assets, model, skirt, tmp_path, mesh_en
     )
     (tmp_path / "c.yaml").write_bytes(config.encode(config_encoding))
     (layer,) = load_config(tmp_path / "c.yaml").garments["skirt"].layers
-    garment = read_garment(layer.mesh, model, layer)
+    (garment,) = read_garments([layer.mesh], model, layer)
     assert list(garment.mesh.groups) == list(layer.rigid) == ["Gürtel"]
     assert garment.rigid.tolist() == sorted(skirt.mesh.corners[-skirt.mesh.sizes[-1] :])
 
