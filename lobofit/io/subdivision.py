@@ -41,7 +41,7 @@ def _coarse_layer(garment: Garment, length: float | None) -> CoarseLayer:
     if length and garment.refinements and garment.refinements[-1].length <= length:
         length = None
     mesh = garment.mesh
-    corners, polygons = mesh.fans
+    corners = mesh.fans[0]
     parts = mesh.slots
     for members in mesh.groups.values():
         parts = parts.copy()

@@ -44,10 +44,10 @@ class CurvedMesh:
 
     @cached_property
     def _smooth_sides(self) -> Array:
-        """(S, 2) the two sides on each edge across which the surface is smooth."""
-        edge_of = self.edge_of.ravel()
-        order = edge_of.argsort(kind="stable")
-        pairs = order[np.bincount(edge_of)[edge_of[order]] == 2].reshape(-1, 2)
+        """(S, 2) the two sides on each edge across which the surface is smooth. Two-sided cloth counts once."""
+        distinct = distinct_rows(np.column_stack([np.sort(self.faces), self.layers]))[0]
+        distinct = distinct[np.diff(np.sort(self.faces[distinct])).all(1)]
+        pairs = _pairs((3 * distinct[:, None] + np.arange(3)).ravel(), self.edge_of.ravel())
         start, end = self.vertices[self.faces.ravel()[self._ends[pairs[:, 0]]].T]
         wings = unit(cross(end - start, self.vertices[self.faces.ravel()[pairs.T]] - start))
         is_smooth = -dot(*wings) > np.cos(Subdividing.CREASE_ANGLE)
@@ -95,7 +95,7 @@ class CurvedMesh:
     def _surface_controls(self, chords: sparse.csr_array) -> sparse.csr_array:
         """For smooth edges, t = Σ w e (uᵀ M⁺ u') over the sector's edges e, with M = Σ w u uᵀ.
 
-        u is an edge projected on to the tangent plane, u' the edge in question, and w a corner's angle over |e|.
+        u is an edge projected on to the tangent plane, u' the edge in question, and w a corner's angle over |e|².
         """
         sectors = self.sectors.ravel()
         count = sectors.max() + 1
@@ -106,7 +106,7 @@ class CurvedMesh:
         normals = topology.face_normals(self.vertices, self.faces).repeat(3, 0)
         planes = np.linalg.eigh(_moments(normals, angles, sectors))[1][..., :2]
         sectors = np.tile(sectors, 2)
-        weights = np.tile(angles, 2) / norm(vectors).clip(1e-30)
+        weights = np.tile(angles, 2) / dot(vectors, vectors).clip(1e-30)
         flat = apply(planes[sectors].mT, vectors)
         inverses = np.linalg.pinv(_moments(flat, weights, sectors), Subdividing.MIN_SPREAD, hermitian=True)
         shares = weights[:, None] * apply(inverses[sectors], flat)
@@ -124,10 +124,7 @@ class CurvedMesh:
 
         So it depends on that curve alone. At a corner, a junction or an end, it is along the edge itself.
         """
-        rows = np.flatnonzero(~self.is_smooth.repeat(2))
-        rows = rows[self.edges.ravel()[rows].argsort(kind="stable")]
-        starts = self.edges.ravel()[rows]
-        pairs = rows[np.bincount(starts)[starts] == 2].reshape(-1, 2)
+        pairs = _pairs(np.flatnonzero(~self.is_smooth.repeat(2)), self.edges.ravel())
         vectors = chords @ self.vertices
         in_layer = np.zeros((len(self.edges), self.layers.max() + 1), bool)
         in_layer[self.edge_of, self.layers[:, None]] = True
@@ -138,6 +135,12 @@ class CurvedMesh:
         share = lengths[:, :1] / lengths.sum(1, keepdims=True)
         controls = topology.interpolation_matrix(pairs, np.hstack([share - 1, -share]), self.edges.size) @ chords
         return topology.interpolation_matrix(pairs[:, :1], 1 / 3, self.edges.size).T @ controls
+
+
+def _pairs(items: Array, labels: Array) -> Array:
+    """(K, 2) those of the items, which index `labels`, that share their label with exactly one other."""
+    items = items[labels[items].argsort(kind="stable")]
+    return items[np.bincount(labels[items])[labels[items]] == 2].reshape(-1, 2)
 
 
 def _moments(vectors: Array, weights: Array, labels: Array) -> Array:

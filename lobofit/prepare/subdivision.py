@@ -9,13 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
-from scipy.spatial import cKDTree
 
 from lobofit.backend.arrays import Array, blend, norm
-from lobofit.collision.exact import crossings, self_crossings
-from lobofit.collision.solid import Solid
-from lobofit.collision.surface import barycentric
-from lobofit.constants.garment import Sewing
 from lobofit.constants.mesh import Repair, Subdividing
 from lobofit.errors import InputError, reading
 from lobofit.mesh import topology
@@ -26,6 +21,7 @@ from lobofit.mesh.tessellation import ROW_HEIGHT, distinct_rows, segment_counts,
 from lobofit.model.garment import Garment, Refinement
 from lobofit.model.limits import LIMITS
 from lobofit.prepare.body import Body
+from lobofit.prepare.clearances import Clearances, near_triangles
 
 
 class CoarseLayer(NamedTuple):
@@ -64,8 +60,8 @@ def refine(layers: Sequence[CoarseLayer], source: Body | None) -> list[FineLayer
     parents = cut.owners[cut.triangles[:, 0]]
     flat = blend(points, mesh.faces[cut.owners[node_points]], cut.barycentrics[node_points])
     offsets = mesh.offsets(cut.owners[node_points], cut.barycentrics[node_points])
-    checks = _Checks(mesh, flat, nodes[cut.triangles], parents, source.solid if source else None)
-    bulge, is_crossed = _safe_bulge(mesh, offsets, checks, ~is_cut[face_layers])
+    clearances = Clearances(mesh, flat, nodes[cut.triangles], parents, source.solid if source else None)
+    bulge, is_crossed = _safe_bulge(mesh, offsets, clearances, ~is_cut[face_layers])
     positions = flat + bulge @ points
 
     # On a mesh of wedges, seams and creases are borders, which remeshing keeps.
@@ -77,7 +73,7 @@ def refine(layers: Sequence[CoarseLayer], source: Body | None) -> list[FineLayer
     is_new = cut.barycentrics[wedge_points].max(1) < 1
     min_lengths = np.where(is_new, Subdividing.MIN_EDGE * spacings[cut.owners[wedge_points]], 0)
     is_kept = is_kept[parents] | is_crossed
-    triangles = _safe_remesh(positions, nodes[wedge_points], wedge_of[cut.triangles], is_kept, min_lengths, checks)
+    triangles = _safe_remesh(positions, nodes[wedge_points], wedge_of[cut.triangles], is_kept, min_lengths, clearances)
     triangles = wedge_points[triangles]
     triangles = triangles[cut.owners[triangles].max(1).argsort(kind="stable")]
 
@@ -135,73 +131,8 @@ def _has_unmarked_crease(mesh: CurvedMesh, corner_ids: Array) -> Array:
     return ((np.bincount(edge_of.ravel())[edge_of] > 1) & ~mesh.is_smooth[mesh.edge_of]).any(1)
 
 
-class _Checks:
-    """What the flat tessellation, of (N, 3) nodes and (T, 3) triangles in their (T,) parents, is compared with."""
-
-    def __init__(self, mesh: CurvedMesh, flat: Array, triangles: Array, parents: Array, body: Solid | None) -> None:
-        self.flat = flat
-        self.triangles = triangles
-        self.parents = parents
-        self.body = body
-        self.twins = distinct_rows(np.sort(mesh.faces))[1]
-        pairs, self.cut_by_body = self.crossed(mesh.vertices, mesh.faces)
-        self.old_pairs = self._pair_keys(pairs)
-        gaps = body.signed_distances(flat)[0] if body else np.zeros(len(flat))
-        self.min_gaps = np.minimum(gaps, Subdividing.KEPT_GAP * gaps) - Subdividing.GAP_TOLERANCE
-
-        # Each node of a border, with the points of the cloth that it meets.
-        border = np.unique(topology.boundary_edges(topology.sides(triangles)))
-        count = min(Subdividing.SEAM_NEIGHBOURS, len(triangles))
-        near = cKDTree(flat[triangles].mean(1)).query(flat[border], count)[1].ravel()
-        border = border.repeat(count)
-        shares = barycentric(flat[border], flat[triangles[near]])
-        widths = norm(flat[border] - blend(flat, triangles[near], shares))
-        self.seams = [values[widths < Sewing.SEAM_GAP] for values in (border, near, shares, widths)]
-
-    def _pair_keys(self, face_pairs: Array) -> Array:
-        return np.sort(self.twins[face_pairs]) @ [len(self.twins), 1]
-
-    def crossed(self, positions: Array, triangles: Array) -> tuple[Array, Array]:
-        """The (K, 2) pairs of triangles that cross, and a (T,) mask of those that cross the body."""
-        firsts, copy_of = distinct_rows(np.sort(triangles))
-        sound = firsts[topology.face_areas(positions, triangles[firsts]) > Repair.DEGENERATE_AREA]
-        on_body = np.zeros(len(firsts), bool)
-        if self.body and len(sound):
-            on_body[
-                copy_of[sound[crossings(positions, triangles[sound], self.body.vertices, self.body.faces)[:, 0]]]
-            ] = 1
-        return sound[self_crossings(positions, triangles[sound])], on_body[copy_of]
-
-    def near(self, positions: Array, triangles: Array, nodes: Array) -> Array:
-        """Indices of the triangles that may touch one which has any of these nodes."""
-        is_changed = np.isin(triangles, nodes).any(1)
-        corners = positions[triangles]
-        centres = corners.mean(1)
-        radii = norm(corners - centres[:, None]).max(1)
-        reaches = radii + radii[is_changed].max(initial=0)
-        distances = cKDTree(centres[is_changed]).query(centres, distance_upper_bound=reaches.max())[0]
-        return np.flatnonzero(distances <= reaches)
-
-    def faults(self, positions: Array, moved: Array) -> tuple[Array, Array]:
-        """The triangles that are worse for the move of some nodes, and those near the nodes that cross anything."""
-        near = self.near(positions, self.triangles, moved)
-        pairs, on_body = self.crossed(positions, self.triangles[near])
-        pairs = near[pairs]
-        on_body = near[on_body]
-        faults = [pairs[~np.isin(self._pair_keys(self.parents[pairs]), self.old_pairs)].ravel()]
-        faults.append(on_body[~self.cut_by_body[self.parents[on_body]]])
-        bad_nodes = np.zeros(len(positions), bool)
-        if self.body:
-            bad_nodes[moved] = self.body.signed_distances(positions[moved])[0] < self.min_gaps[moved]
-        border, others, shares, widths = self.seams
-        opened = norm(positions[border] - blend(positions, self.triangles[others], shares)) - widths
-        bad_nodes[border[opened > Subdividing.SEAM_SLACK]] = True
-        faults += [others[opened > Subdividing.SEAM_SLACK], np.flatnonzero(bad_nodes[self.triangles].any(1))]
-        return np.concatenate(faults), np.union1d(pairs, on_body)
-
-
 def _safe_bulge(
-    mesh: CurvedMesh, offsets: sparse.csr_array, checks: _Checks, is_flat: Array
+    mesh: CurvedMesh, offsets: sparse.csr_array, clearances: Clearances, is_flat: Array
 ) -> tuple[sparse.csr_array, Array]:
     """(N, V) from positions to the nodes' offsets, and (T,) the triangles that were seen to cross anything.
 
@@ -210,13 +141,13 @@ def _safe_bulge(
     controls = mesh.controls @ mesh.vertices
     scales = np.ones(len(mesh.edges))
     scales[mesh.edge_of[is_flat]] = 0
-    is_crossed = np.zeros(len(checks.triangles), bool)
-    moved = np.arange(len(checks.flat))
+    is_crossed = np.zeros(len(clearances.triangles), bool)
+    moved = np.arange(len(clearances.flat))
     while len(moved):
-        faults, crossed = checks.faults(checks.flat + offsets @ (scales.repeat(2)[:, None] * controls), moved)
+        faults, crossed = clearances.faults(clearances.flat + offsets @ (scales.repeat(2)[:, None] * controls), moved)
         is_crossed[crossed] = True
         drops = np.zeros_like(scales)
-        drops[mesh.edge_of[checks.parents[faults]]] = 0.5
+        drops[mesh.edge_of[clearances.parents[faults]]] = 0.5
         drops = np.minimum(drops, scales)
         scales -= drops
         moved = np.flatnonzero(offsets @ drops.repeat(2))
@@ -224,7 +155,7 @@ def _safe_bulge(
 
 
 def _safe_remesh(
-    positions: Array, nodes: Array, triangles: Array, is_kept: Array, min_lengths: Array, checks: _Checks
+    positions: Array, nodes: Array, triangles: Array, is_kept: Array, min_lengths: Array, clearances: Clearances
 ) -> Array:
     """Remesh (T, 3) triangles of wedges, whose `nodes` index `positions`, except where that makes a crossing."""
     is_held = np.zeros(len(positions), bool)
@@ -234,10 +165,9 @@ def _safe_remesh(
         if not is_free.any():
             break
         result = np.vstack([triangles[~is_free], remesh(positions[nodes], triangles[is_free], min_lengths)])
-        rows = distinct_rows(np.sort(np.vstack([triangles, checked, result])))[0] - len(triangles) - len(checked)
         is_changed = ~np.isin(_keys(result), _keys(triangles))
-        near = checks.near(positions, nodes[result], nodes[result[rows[rows >= 0]]])
-        pairs, on_body = checks.crossed(positions, nodes[result[near]])
+        near = near_triangles(positions, nodes[result], is_changed & ~np.isin(_keys(result), _keys(checked)))
+        pairs, on_body = clearances.crossed(positions, nodes[result[near]])
         faults = np.union1d(near[pairs], near[on_body])
         faults = faults[is_changed[faults]]
         if not len(faults):
