@@ -1,9 +1,9 @@
-"""Whether moving the nodes of a tessellated outfit crosses its cloth, sinks it, closes a lining or opens a seam."""
+"""Whether moving the nodes of a tessellated outfit crosses, sinks or ridges it, closes a lining or opens a seam."""
 
 import numpy as np
 from scipy.spatial import cKDTree
 
-from lobofit.backend.arrays import Array, blend, norm
+from lobofit.backend.arrays import Array, blend, cross, dot, norm, unit
 from lobofit.collision.exact import crossings, self_crossings
 from lobofit.collision.solid import Solid
 from lobofit.collision.surface import Hits, Surface, barycentric
@@ -28,6 +28,8 @@ class Clearances:
         self._old_pairs = self._pair_keys(pairs)
         self._seams = _seams(flat, triangles)
         self._linings = _linings(flat, triangles)
+        self._hinges = topology.hinges(topology.sides(triangles))
+        self._max_turns = _turns(flat, self._hinges) + Subdividing.MAX_RIDGE
 
         # A node may take a share of its face's least gap to the skin. One that is sunk may be as deep as that face.
         gaps = body.signed_distances(flat)[0] if body else np.zeros(len(flat))
@@ -67,6 +69,7 @@ class Clearances:
         if self._body:
             is_faulty[moved] = self._body.signed_distances(positions[moved])[0] < self._min_gaps[moved]
         is_faulty[join([opened, closed]).pairs()] = True
+        is_faulty[self._hinges[_turns(positions, self._hinges) > self._max_turns, :2]] = True
         faults = [new_pairs.ravel(), new_on_body, np.flatnonzero(is_faulty[self.triangles].any(1))]
         return np.concatenate(faults), np.union1d(pairs, on_body)
 
@@ -79,6 +82,13 @@ def near_triangles(positions: Array, triangles: Array, chosen: Array) -> Array:
     reaches = radii + radii[chosen].max(initial=0)
     distances = cKDTree(centres[chosen]).query(centres, distance_upper_bound=reaches.max())[0]
     return np.flatnonzero(distances <= reaches)
+
+
+def _turns(vertices: Array, hinges: Array) -> Array:
+    """(H,) the unsigned angle between the two faces of each hinge, in radians. It is 0 if they are flat."""
+    start, end, *tips = vertices[hinges.T]
+    wings = unit(cross(end - start, tips - start))
+    return np.arccos(-dot(*wings).clip(-1, 1))
 
 
 def _seams(vertices: Array, faces: Array) -> Ties:

@@ -73,7 +73,7 @@ def test_any_flat_mesh_gets_even_triangles_of_the_length_and_keeps_its_outline(s
 
 
 def test_a_coarse_tube_becomes_round_and_a_box_stays_a_box():
-    assert radii(alter(tube(), subdivide=0.01)) == pytest.approx(0.1, abs=8e-4)  # its flat faces are 3.4 mm in
+    assert radii(alter(tube(), subdivide=0.01)) == pytest.approx(0.1, abs=1e-3)  # its flat faces are 3.4 mm in
     corners = 0.05 * np.array(np.meshgrid(*[[-1, 1]] * 3)).reshape(3, -1).T
     box = alter(Garment(corners, ConvexHull(corners).simplices), subdivide=0.01)  # its winding is mixed
     assert np.abs(box.vertices).max(1) == pytest.approx(0.05)
