@@ -205,7 +205,7 @@ def evaluate(result: Fit, rest_fit: Fit | None = None, cycle: bool = False, wrin
     """
     garment = result.source.garment
     cycle_errors = cycle_error(result) if cycle else None
-    notes = [coarseness_notes(layer) if wrinkles else () for layer in garment.layers]
+    notes = [coarseness_notes(layer, garment.source.size) if wrinkles else () for layer in garment.layers]
     layers = [measure_layer(result, index, rest_fit, cycle_errors, own) for index, own in enumerate(notes)]
     diverged = f"{', '.join(garment.names)}: the solver diverged. Check its weights."
     finite = to_host(all_finite(result.vertices))

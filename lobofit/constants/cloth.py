@@ -87,6 +87,7 @@ class Detail:
 class Wrinkles:
     """Buckling on a layer's own mesh."""
 
+    GOOD_EDGE = tuned(0.007, "m", "Length of edges that a mesh which is too coarse is advised to have")
     MAX_EDGE = measured(0.01, "m", "Mean edge above which a mesh is left smooth. At 13 mm silk is jagged.")
     MAX_COMPRESSION = tuned(100.0, "N/m", "Cap on that modulus. A woven's own locks the mesh, like crumpled paper.")
     MAX_TENSION = tuned(300.0, "N/m", "Cap on that modulus. At 1,000 folds sharpen, and tangle more.")

@@ -36,12 +36,13 @@ def is_fine_enough(layer: Layer) -> bool:
     return length is not None and length <= Wrinkles.MAX_EDGE
 
 
-def coarseness_notes(layer: Layer) -> tuple[str, ...]:
-    """What to tell a user who asked for wrinkles, if its mesh is too coarse for them."""
+def coarseness_notes(layer: Layer, size: float) -> tuple[str, ...]:
+    """What to tell a user who asked for wrinkles, if its mesh is too coarse for them. `size` is the source's."""
     length = edge_length(layer)
     if length is None or length <= Wrinkles.MAX_EDGE:
         return ()
-    return (f"its edges, about {1e3 * length:.0f} mm long, are too coarse to wrinkle. Set `subdivide: 0.007`",)
+    advice = f"Set `subdivide: {Wrinkles.GOOD_EDGE * size:.2g}`"
+    return (f"its edges, about {1e3 * length * size:.0f} mm long, are too coarse to wrinkle. {advice}",)
 
 
 def elasticities(layers: Sequence[Layer]) -> list[Elasticity]:
