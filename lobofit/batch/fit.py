@@ -89,7 +89,7 @@ class Fit:
         if source.followers:
             at_rest = source.bodies.to_standard(source.points[:, source.followers.vertices])
             x = torch.cat([x, source.followers(x, source.positions, at_rest)], 1)
-        return self.targets.bodies.to_world(x[:, to_device(source.garment.extension.index, source.device)])
+        return self.targets.bodies.to_world(x[:, to_device(source.garment.extension.slots, source.device)])
 
     @cached_property
     def as_source(self) -> ClothOnBody:

@@ -25,7 +25,7 @@ def score_shift(triangles: Array, body: Body, shift: Array) -> ScoredShift:
     """
     distances, normals = skin_distances(triangles.mean(1) + shift, body)
     closeness = np.exp(-np.abs(distances - Registration.GAP) / Registration.FALLOFF)
-    penetration = float(sunk(triangles + shift, distances < -Registration.DEPTH, normals, body).mean())
+    penetration = float(buried(triangles + shift, distances < -Registration.DEPTH, normals, body).mean())
     score = float((alignment(triangles, normals) * closeness).mean()) - Registration.PENETRATION_PENALTY * penetration
     return ScoredShift(shift, score, penetration)
 
@@ -92,7 +92,7 @@ def _icp(points: Array, body: Body, shifts: Array) -> Array:
     return shifts
 
 
-def sunk(triangles: Array, inside: Array, skin_normals: Array, body: Body) -> Array:
+def buried(triangles: Array, inside: Array, skin_normals: Array, body: Body) -> Array:
     """The (N,) mask `inside`, less the lids among (N, 3, 3) triangles, which pass through the body by design.
 
     A lid closes a waist, neck or cuff. So it is square to the nearest skin, and to its bone or the trunk.
@@ -100,9 +100,9 @@ def sunk(triangles: Array, inside: Array, skin_normals: Array, body: Body) -> Ar
     normals = _normals(triangles[inside])
     bone_axes = nearest_on_bones(triangles[inside].mean(1), body.skeleton)[1]
     is_across = np.maximum(np.abs(dot(normals, bone_axes)), np.abs(normals[:, 1])) > Misplacement.LID_COSINE
-    is_sunk = inside.copy()
-    is_sunk[inside] = ~is_across | (dot(normals, skin_normals[inside]) ** 4 > Misplacement.LID_ALIGNMENT)
-    return is_sunk
+    is_buried = inside.copy()
+    is_buried[inside] = ~is_across | (dot(normals, skin_normals[inside]) ** 4 > Misplacement.LID_ALIGNMENT)
+    return is_buried
 
 
 def goes_round(points: Array, cloth: Surface, body: Body, shift: Array) -> bool:

@@ -13,12 +13,12 @@ from lobofit.io.axes import AXES, UNITS, axes_rotation, axis, describe, metres_i
 from lobofit.io.misplaced import (
     ScoredShift,
     alignment,
+    buried,
     find_shift,
     goes_round,
     is_solid,
     score_shift,
     skin_distances,
-    sunk,
 )
 from lobofit.mesh import topology
 from lobofit.mesh.repair import weld
@@ -113,7 +113,7 @@ def _translated(triangles: Array, mesh: Mesh, body: Body, to_file: Placement, fi
         return to_file
     best, is_unambiguous = find_shift(triangles, body)
     distance = norm(best.shift)
-    is_sunk = current.penetration > Misplacement.CLIPPING_SHARE
+    is_buried = current.penetration > Misplacement.CLIPPING_SHARE
     is_better_elsewhere = distance > Misplacement.LOOSE_SHIFT and best.score > Misplacement.IMPROVEMENT * current.score
     is_worn_elsewhere = is_better_elsewhere and goes_round(points, cloth, body, best.shift)
     moved = replace(to_file, shift=to_file(-body.size * best.shift @ body.standard.rotation))
@@ -126,12 +126,12 @@ def _translated(triangles: Array, mesh: Mesh, body: Body, to_file: Placement, fi
             return to_file
     elif fits and is_open(body) and not is_worn_elsewhere:
         return to_file
-    if is_unambiguous and distance >= Misplacement.MIN_SHIFT and (not fits or is_sunk or is_better_elsewhere):
+    if is_unambiguous and distance >= Misplacement.MIN_SHIFT and (not fits or is_buried or is_better_elsewhere):
         return moved
     if not fits or distance < Misplacement.MIN_SHIFT:
         return None
     clips_less = best.penetration < current.penetration / Misplacement.IMPROVEMENT
-    if clips_less and (is_sunk or (is_worn_elsewhere and current.penetration > Misplacement.CLEAR_SHARE)):
+    if clips_less and (is_buried or (is_worn_elsewhere and current.penetration > Misplacement.CLEAR_SHARE)):
         fault = f"{current.penetration:.0%} of it is inside the body"
     elif not is_round and (is_worn_elsewhere or _goes_round_centred(triangles, cloth, body)):
         fault = "it lies beside the body and not round it"
@@ -205,7 +205,7 @@ def _judge(triangles: Array, to_file: Placement, body: Body) -> _Verdict:
     median = np.median(distances)
     if np.quantile(distances, GarmentAxes.NEAREST_SHARE) > GarmentAxes.NEAREST_GAP or median > GarmentAxes.MEDIAN_GAP:
         return _Verdict(0, f"it is far from it, {median * size:.3g} m on average")
-    deep_share = sunk(corners.reshape(-1, 3, 3), distances < -GarmentAxes.DEEP, normals, body).mean()
+    deep_share = buried(corners.reshape(-1, 3, 3), distances < -GarmentAxes.DEEP, normals, body).mean()
     if deep_share > GarmentAxes.MAX_DEEP_SHARE:
         return _Verdict(0, f"{deep_share:.0%} of it is deep inside it")
     closeness = np.exp(-np.abs(distances) / GarmentAxes.FALLOFF)
