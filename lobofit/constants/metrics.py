@@ -10,6 +10,7 @@ class Measure:
     LENGTH_EPSILON = derived(1e-12, "m", "Added to edge lengths before their ratio is taken")
     CROSSING_SLIDE = tuned(0.01, "m", "Distance from a source's own crossing within which a result's is the same one")
     SLIPPED_SHARE = tuned(0.2, "1", "Share of a waistband that must have slid as far as `slip`: the back of it will do")
+    CURVATURE_RADIUS = tuned(0.003, "m", "Over which `wrinkling` smooths curvature, so that single facets count little")
     MARKED_SEAM = tuned(0.5, "1", "Share of the widest opening from which a stitch is marked in a picture")
 
 

@@ -22,7 +22,11 @@ from lobofit.model.result import Metrics, Result
 def measure_layer(
     fit: Fit, index: int, rest_fit: Fit | None, cycle_errors: Tensor | None, notes: tuple[str, ...]
 ) -> list[Result]:
-    """Each row's result. A pose's `standoff` and `swallowed` are its rest fit's, since loose cloth swings in a pose."""
+    """Each row's result.
+
+    A pose's `standoff` and `swallowed` are its rest fit's, since loose cloth swings in a pose. So are a drape's errors
+    of shape, which would count every new fold.
+    """
     garment = fit.source.garment
     crossed = intersections(fit, index)
     located = {
@@ -33,7 +37,8 @@ def measure_layer(
     }
     if rest_fit:
         located["slip"] = slip(fit, index, rest_fit)
-    columns = crossed.ratios | shape_errors(fit, index) | {name: metric.values for name, metric in located.items()}
+    errors = shape_errors(rest_fit if rest_fit and fit.draped else fit, index)
+    columns = crossed.ratios | errors | {name: metric.values for name, metric in located.items()}
     if rest_fit:
         columns |= strains(fit, index, rest_fit)
     if cycle_errors is not None:

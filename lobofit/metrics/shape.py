@@ -1,11 +1,12 @@
-"""How far a layer's angles, lengths and gaps to the skin have changed."""
+"""How far a layer's angles, lengths, area and gaps to the skin have changed."""
 
 from math import pi
 
 from torch import Tensor
 
-from lobofit.backend.tensors import norm, quantile, row_means, row_sums
+from lobofit.backend.tensors import cross, norm, quantile, row_means, row_sums
 from lobofit.batch.fit import Fit
+from lobofit.batch.layer import DeviceLayer
 from lobofit.constants.garment import OnSkin
 from lobofit.constants.metrics import Measure
 from lobofit.mesh.differential import corner_angles, dihedral_angles
@@ -39,6 +40,27 @@ def edge_ratios(fit: Fit, index: int, reference: Tensor) -> Tensor:
 
 
 def strains(fit: Fit, index: int, rest_fit: Fit) -> dict[str, Tensor]:
-    """(B,) the 99th and 1st percentiles of a pose's edge lengths over its rest fit's."""
+    """(B,) a pose against its rest fit: the extremes of its edges' lengths, its area, and its wrinkling in 1/m."""
+    layer = fit.source.layers[index].layer
+    x, rest = (state.positions[:, layer.vertex_ids] for state in (fit, rest_fit))
     ratios = edge_ratios(fit, index, rest_fit.positions)
-    return {"stretch": quantile(ratios, 1 - Measure.OUTLIERS), "squash": quantile(ratios, Measure.OUTLIERS)}
+    rest_area = _area(rest, layer.fine.faces)
+    return {
+        "stretch": quantile(ratios, 1 - Measure.OUTLIERS),
+        "squash": quantile(ratios, Measure.OUTLIERS),
+        "area_ratio": _area(x, layer.fine.faces) / rest_area,
+        "wrinkling": _curvature_change(layer, x, rest) / rest_area / fit.targets.bodies.sizes,
+    }
+
+
+def _area(x: Tensor, faces: Tensor) -> Tensor:
+    a, b, c = (x[:, corner] for corner in faces.T)
+    return row_sums(norm(cross(b - a, c - a))) / 2
+
+
+def _curvature_change(layer: DeviceLayer, x: Tensor, rest: Tensor) -> Tensor:
+    """(B,) the integral of |Δ(κ₁ + κ₂)| over the cloth. A hinge's share of κ₁ + κ₂ is its angle times its length."""
+    hinges = layer.fine.hinges
+    turns = (dihedral_angles(x, hinges) - dihedral_angles(rest, hinges) + pi) % (2 * pi) - pi
+    lengths = norm(rest[:, hinges[0, :, 0]] - rest[:, hinges[0, :, 1]])
+    return row_sums(layer.spread_from_hinges(turns * lengths).abs())

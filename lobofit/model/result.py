@@ -10,7 +10,8 @@ from lobofit.backend.arrays import Array
 class Metrics:
     """The quality of one refitted layer, measured with its seams welded.
 
-    Ratios are fractions from 0 to 1. Lengths are in metres, and angles in degrees.
+    Ratios are fractions from 0 to 1. Lengths are in metres, and angles in degrees. Draped cloth is meant to change its
+    shape, so it has its rest fit's wrinkle, shear, fit and cycle errors.
     """
 
     self_intersection_ratio: float  # triangles that intersect this layer or a layer under it
@@ -33,6 +34,8 @@ class Metrics:
     new_intersection_ratio: float | None = None  # triangles that intersect cloth where the source's do not
     sunk_ratio: float | None = None  # triangles that pass through the body by design. No other metric counts them.
     slip: float | None = None  # in a pose: how far what holds it up has left its place on the skin
+    area_ratio: float | None = None  # in a pose: area over area in the rest fit
+    wrinkling: float | None = None  # in a pose, in 1/m: mean change from the rest fit of the principal curvatures' sum
 
     @property
     def clean(self) -> bool:
