@@ -204,7 +204,7 @@ def evaluate(result: Fit, rest_fit: Fit | None = None, cycle: bool = False, wrin
     If `wrinkles` were asked for, a layer that is too coarse for them gets a note.
     """
     garment = result.source.garment
-    cycle_errors = cycle_error(result) if cycle else None
+    cycle_errors = cycle_error(rest_fit if rest_fit and result.draped else result) if cycle else None
     notes = [coarseness_notes(layer) if wrinkles else () for layer in garment.layers]
     layers = [measure_layer(result, index, rest_fit, cycle_errors, own) for index, own in enumerate(notes)]
     diverged = f"{', '.join(garment.names)}: the solver diverged. Check its weights."
@@ -266,7 +266,8 @@ def _by_layer(rest_fit: Fit, coarse: Tensor) -> Sequence[Tensor]:
 def _in_pose(solve: Callable[[Problem], LayerFit], rest_fit: Fit, posed: TargetBatch) -> Fit:
     """Solve each layer with the rest fit as its rest state."""
     no_ease = torch.zeros_like(posed.bodies.sizes)  # the rest fit has it already
-    return replace(solve_layers(solve, rest_fit.as_source, posed, rest_fit.settings, no_ease), source=rest_fit.source)
+    solved = solve_layers(solve, rest_fit.as_source, posed, rest_fit.settings, no_ease)
+    return replace(solved, source=rest_fit.source, draped=True)
 
 
 def _untangled(

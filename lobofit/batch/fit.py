@@ -70,6 +70,7 @@ class Fit:
     tangled: Tensor | None = None  # (B, W) as in `LayerFit`
     speeds: Array | None = None  # (B,) of draped cloth when it was stopped, in standard metres a second
     warm_start: WarmStart | None = None  # for other poses of these targets
+    draped: bool = False  # whether physics shaped it, so that it is not meant to keep its source's shape
 
     @property
     def tangles(self) -> Array:

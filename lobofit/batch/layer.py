@@ -16,6 +16,7 @@ from lobofit.collision.surface import Surface
 from lobofit.constants.cloth import Detail
 from lobofit.constants.fit import Shear
 from lobofit.constants.garment import OnSkin, Operators, Parts, Sewing
+from lobofit.constants.metrics import Measure
 from lobofit.mesh import topology
 from lobofit.mesh.differential import VertexFaces
 from lobofit.mesh.sheet import Sheet
@@ -67,6 +68,14 @@ class DeviceLayer:
     def feather(self) -> Solve:
         """Softens the edge of a mask on the fine mesh."""
         return self._diffusion(self.host.fine.sheet, Detail.UNFOLD_FEATHER)
+
+    @cached_property
+    def spread_from_hinges(self) -> Solve:
+        """Shares (B, H) amounts between each hinge's two ends, and diffuses those (B, V). Their sum is kept."""
+        sheet = self.host.fine.sheet
+        halves = Sparse.of(topology.incidence(sheet.hinges[:, :2], len(sheet)) / 2, self.device)
+        smooth = self._diffusion(sheet, Measure.CURVATURE_RADIUS)
+        return lambda amounts: smooth(halves @ amounts / self.fine.areas) * self.fine.areas
 
     @cached_property
     def spread_from_rigid(self) -> Solve:
