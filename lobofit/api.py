@@ -141,8 +141,8 @@ def drape_layers(
     body = posed_body(posed, target)
     settings = settings or Settings()
     cloth = prepare_source(garments, source, settings, fits, materials, pins)
-    posed_targets = TargetBatch.of([Target.of(cloth.garment.source, body, cycle)], cloth.device)
-    rest_fit = _fit(cloth, [target], settings)
+    posed_targets = TargetBatch.of([Target.of(cloth.garment.source, body)], cloth.device)
+    rest_fit = _fit(cloth, [target], settings, cycle)
     draped = method.drape(rest_fit, posed_targets, [path_into(body)]).with_overhead(rest_fit.seconds.sum())
     if settings.wrinkles:
         draped = method.wrinkle(draped, rest_fit)
