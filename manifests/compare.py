@@ -12,16 +12,19 @@ import numpy as np
 import pyarrow as pa
 from scipy.special import stdtrit
 
-from manifests.schema import ACCEPTED, FAILED, KEY, METRICS, REJECTED, SCHEMA, Row, label, numbers
+from manifests.schema import ACCEPTED, FAILED, KEY, MEASURES, REJECTED, SCHEMA, SHAPE_ERRORS, Row, label, numbers
 from manifests.snapshot import Snapshot
 from manifests.storage import naming
 
 REGRESSED, NOT_COMPARABLE, NEW, SAME = KINDS = "regressed", "not comparable", "new", "no worse"
 _VERDICT, _GEOMETRY = ("status", "reason", "judged", "review", "past_limits"), ("solve", "mesh_hash")
-COLUMNS = ("id", *KEY, *_VERDICT, "preview", *METRICS, "runtime_s", "fit", "machine", "input_hash", *_GEOMETRY)
+_FIGURES = (*MEASURES, "source_self_intersection_ratio", "runtime_s")
+COLUMNS = ("id", *KEY, *_VERDICT, "preview", *_FIGURES, "fit", "cloth", "machine", "input_hash", *_GEOMETRY)
 MOST_KEPT = 10_000  # verdicts of each kind, in a comparison of runs
 _PARTITIONS = 64  # by id. One of each manifest is in memory at a time.
 _FEWEST_TIMED = 3
+_MORE_WRINKLING, _LESS_SQUASHED = 1.1, 1.02  # factors on `wrinkling` and `squash` that show new folds
+_ROOM_FOR_FOLDS = 3  # on the limit of displacement. Wrinkles moved a silk skirt by 5 to 8 mm on average.
 
 # The mean distance between two rows' vertices, in metres; None if either has no geometry.
 Displacement = Callable[[Row, Row], float | None]
@@ -45,10 +48,13 @@ LIMITS = {
     "cycle_error": Limit(0.2, 1e-3),
     "flicker": Limit(0.2, 2e-4),
     "stretch": Limit(0.05, 0.05),
+    "squash": Limit(0.05, 0.05),
+    "area_ratio": Limit(0.2, 0.02),
     "standoff": Limit(0.2, 5e-3),
     "swallowed": Limit(0.2, 0.05),
     "seam_gap": Limit(0.2, 2e-3),
     "slip": Limit(0.2, 5e-3),
+    "sunk_ratio": Limit(0.2, 0.01),
     "displacement": Limit(0, 5e-3),
     "runtime_s": Limit(0.5, 0.05),
 }
@@ -140,7 +146,7 @@ def _compare(
 def _judge(before: Row | None, after: Row | None, limits: Mapping[str, Limit], displacement: Displacement) -> Verdict:
     if after is None:
         return Verdict(REGRESSED, before, None, ("the row is missing",), 1e9)
-    broken = [(1e8, f"{name} is {after[name]}") for name in METRICS if not math.isfinite(after[name] or 0)]
+    broken = [(1e8, f"{name} is {after[name]}") for name in MEASURES if not math.isfinite(after.get(name) or 0)]
     if before and (before["status"], after["status"]) == (ACCEPTED, REJECTED) and not _forgiven(before, after):
         broken.append((1.0, f"it was accepted, and is now rejected: {after['reason']}"))
     if before is None and after["status"] == FAILED:
@@ -150,7 +156,7 @@ def _judge(before: Row | None, after: Row | None, limits: Mapping[str, Limit], d
     elif before and after["status"] == FAILED:
         return Verdict(NOT_COMPARABLE, before, after, (f"it failed in the baseline too: {after['reason']}",))
     elif before and before["input_hash"] == after["input_hash"]:
-        broken += _worsened(before, after, limits) + _moved(displacement(before, after), limits)
+        broken += _worsened(before, after, limits) + _moved(before, after, displacement(before, after), limits)
     elif not broken:
         kind, cause = (NOT_COMPARABLE, "its inputs changed") if before else (NEW, "it is not in the baseline")
         return Verdict(kind, before, after, (cause,))
@@ -168,21 +174,61 @@ def _forgiven(before: Row, after: Row) -> bool:
 
 def _worsened(before: Row, after: Row, limits: Mapping[str, Limit]) -> list[tuple[float, str]]:
     found = []
-    for name in METRICS:
-        old, new, limit = before[name], after[name], limits[name]
+    for name, old, new, limit in _comparable(before, after, limits):
         if old is None or not math.isfinite(old):
             continue
         if new is None:
             turned_off = name == "cycle_error" or (name == "fit_error" and before.get("fit") != after.get("fit"))
             found += [] if turned_off else [(1e8, f"{name} is no longer measured")]
-        elif new - old > (allowed := max(limit.relative * old, limit.absolute)):
-            found.append(((new - old) / max(allowed, 1e-12), f"{name} rose from {old:.4g} to {new:.4g}"))
+            continue
+        old_error, new_error = (_error(name, value) for value in (old, new))
+        if (rise := new_error - old_error) > (allowed := max(limit.relative * old_error, limit.absolute)):
+            change = "rose" if new > old else "fell"
+            found.append((rise / max(allowed, 1e-12), f"{name} {change} from {old:.4g} to {new:.4g}"))
     return found
 
 
-def _moved(distance: float | None, limits: Mapping[str, Limit]) -> list[tuple[float, str]]:
+def _comparable(
+    before: Row, after: Row, limits: Mapping[str, Limit]
+) -> Iterator[tuple[str, float | None, float | None, Limit]]:
+    """Each figure that has a limit and means the same in both rows, with its two values."""
+    counts_folds = any(row.get("cloth") and row.get("area_ratio") is None for row in (before, after))
+    for name in MEASURES:
+        if name == "self_intersection_ratio" and after.get("new_intersection_ratio") is not None:
+            yield "new_intersection_ratio", _new_crossings(before, after), after["new_intersection_ratio"], limits[name]
+        elif name in limits and not (counts_folds and name in SHAPE_ERRORS):
+            yield name, before.get(name), after.get(name), limits[name]
+
+
+def _new_crossings(before: Row, after: Row) -> float | None:
+    """The baseline's. One that has no record of their places had at least as many as its source lacked."""
+    if before.get("new_intersection_ratio") is not None or before["self_intersection_ratio"] is None:
+        return before.get("new_intersection_ratio")
+    if before.get("mesh_hash") and before["mesh_hash"] == after.get("mesh_hash"):
+        return after["new_intersection_ratio"]
+    return max(before["self_intersection_ratio"] - (before.get("source_self_intersection_ratio") or 0), 0)
+
+
+def _error(name: str, value: float) -> float:
+    """A figure as one in which lower is better. Cloth should keep its area, and its shortest edges their length."""
+    if name == "area_ratio":
+        return abs(value - 1)
+    return max(1 - value, 0) if name == "squash" else value
+
+
+def _gained_folds(before: Row, after: Row) -> bool:
+    """Whether draped cloth has more wrinkles, or has given its shortest edges back their length."""
+
+    def rose(name: str, factor: float) -> bool:
+        return bool(before.get(name) and after.get(name) and after[name] > factor * before[name])
+
+    return bool(after.get("cloth")) and (rose("wrinkling", _MORE_WRINKLING) or rose("squash", _LESS_SQUASHED))
+
+
+def _moved(before: Row, after: Row, distance: float | None, limits: Mapping[str, Limit]) -> list[tuple[float, str]]:
     """The baseline's own displacement is nothing, so only the absolute limit counts."""
-    if distance is None or distance <= (allowed := limits["displacement"].absolute):
+    allowed = limits["displacement"].absolute * (_ROOM_FOR_FOLDS if _gained_folds(before, after) else 1)
+    if distance is None or distance <= allowed:
         return []
     if not math.isfinite(distance):
         return [(1e8, "its vertices are not those of the baseline")]

@@ -6,11 +6,11 @@ from typing import Any
 
 import pandas as pd
 
-from manifests.schema import METRICS, STATUSES
+from manifests.schema import MEASURES, STATUSES
 from manifests.snapshot import Snapshot
 from manifests.storage import Place
 
-FIGURES = (*METRICS, "runtime_s")
+FIGURES = (*MEASURES, "runtime_s")
 
 
 def summarise(run: Snapshot) -> dict[str, Any]:

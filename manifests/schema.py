@@ -28,6 +28,10 @@ METRICS = (
     "seam_gap",
     "slip",
 )
+# With the figures that describe a result, or are not better for being lower.
+MEASURES = (*METRICS, "new_intersection_ratio", "sunk_ratio", "squash", "area_ratio", "wrinkling")
+# A draped or simulated row has its rest fit's. One with no `area_ratio` is older, and counts its folds in them.
+SHAPE_ERRORS = ("wrinkle_error", "shear_error", "fit_error", "cycle_error")
 FILES = ("mesh", "body", "preview", "source_preview")
 FINGERPRINTS = ("solve_fingerprint", "judge_fingerprint", "write_fingerprint")
 _VERSION_KEY = b"lobofit.manifest_version"
@@ -54,8 +58,7 @@ SCHEMA = pa.schema(
             (name, pa.float64())
             for name in (*METRICS, "squash", "cloth_speed", "source_self_intersection_ratio", "source_flicker")
         ),
-        ("new_intersection_ratio", pa.float64()),
-        ("sunk_ratio", pa.float64()),
+        *((name, pa.float64()) for name in ("new_intersection_ratio", "sunk_ratio", "area_ratio", "wrinkling")),
         ("runtime_s", pa.float64()),
         ("batch_size", pa.int32()),
         ("pose_flagged", pa.bool_()),

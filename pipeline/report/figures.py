@@ -28,6 +28,8 @@ _KNOWN = {
     "source_flicker": Figure("flicker on the source", " mm/frame²", 1000),
     "stretch": Figure("stretch", "×", 1, "of edges' lengths at rest, 99th percentile"),
     "squash": Figure("squash", "×", 1, "of edges' lengths at rest, 1st percentile"),
+    "area_ratio": Figure("area", "×", 1, "of the area at rest"),
+    "wrinkling": Figure("wrinkling", " /m", 1, "mean change of curvature from rest, which is no fault"),
     "standoff": Figure("standoff", " mm", 1000, "further from the skin than on the source"),
     "swallowed": Figure("swallowed", "%", 100, "more of the hands or feet covered"),
     "seam_gap": Figure("seam gap", " mm", 1000, "the widest opening of a seam"),
@@ -38,7 +40,9 @@ _KNOWN = {
 }
 FIGURES = {name: Figure(name) for name in METRICS} | _KNOWN
 _NUMBER = r"-?\d+(?:\.\d+)?(?:e[-+]\d+)?"
-_PAIR = re.compile(rf"\b({'|'.join(FIGURES)})( is | rose from )({_NUMBER})(, \w+ the limit of | to )({_NUMBER})")
+_PAIR = re.compile(
+    rf"\b({'|'.join(FIGURES)})( is | rose from | fell from )({_NUMBER})(, \w+ the limit of | to )({_NUMBER})"
+)
 
 
 def shown(name: str, value: float) -> str:

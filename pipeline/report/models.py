@@ -89,7 +89,8 @@ def _view(run: Place, row: Row, shapes: Sequence[Shape]) -> dict[str, Any]:
 
 def _crossings(row: Row, body: Shape, layers: Sequence[Shape]) -> Marks:
     """Those of the last of `layers`, found again for a run that did not store its marks."""
-    if not (row["self_intersection_ratio"] or row["crossing_ratio"]):
+    tangled_anew = row["self_intersection_ratio" if row["new_intersection_ratio"] is None else "new_intersection_ratio"]
+    if not (tangled_anew or row["crossing_ratio"]):
         return {}
     vertices, faces = concatenate_meshes((layer.vertices, layer.faces) for layer in layers)
     faces = weld(vertices, Repair.WELD_DISTANCE * np.ptp(body.vertices, axis=0).max() / _HUMAN_HEIGHT)[faces]

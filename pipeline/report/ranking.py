@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from manifests.compare import LIMITS
-from manifests.schema import ACCEPTED, FAILED, KEY, METRICS, REJECTED
+from manifests.schema import ACCEPTED, FAILED, KEY, METRICS, REJECTED, SHAPE_ERRORS
 
 ORDER = (REJECTED, FAILED, ACCEPTED)  # a rejected row can be looked at, and one bad file fails thousands
 _TAKE = ["garment", "layer", "avatar", "pose"]  # the same for all frames of a sequence
@@ -22,15 +22,21 @@ def badness(rows: Columns) -> pd.Series:
     """The sum of the metrics, each against its run's median, less what the source had already.
 
     Flicker counts by how far it is over the source's, so that a quick motion is no worse than a slow one.
+    Area counts by how far it is from the rest fit's. Folds never count.
     """
     total: Any = 0.0
-    for name in METRICS:
+    counts_folds = rows["cloth"].notna() & rows["area_ratio"].isna()
+    for name in (*METRICS, "area_ratio"):
         values = rows[name]
         limit = LIMITS[name]
         if name == "self_intersection_ratio":
             values = rows["new_intersection_ratio"].fillna(values - rows["source_self_intersection_ratio"].fillna(0))
         elif name == "stretch":
             values = values - 1
+        elif name == "area_ratio":
+            values = (values - 1).abs()
+        elif name in SHAPE_ERRORS:
+            values = values.mask(counts_folds)
         values = values.clip(lower=0)
         if name == "flicker":
             source = rows["source_flicker"]

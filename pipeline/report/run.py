@@ -16,7 +16,7 @@ import pyarrow.compute as pc
 from lobofit.errors import InputError
 from lobofit.preview.marks import KINDS
 from lobofit.preview.pictures import CLOTH, SKIN
-from manifests.schema import ACCEPTED, FAILED, KEY, METRICS, REJECTED, SCHEMA, STATUSES, Row
+from manifests.schema import ACCEPTED, FAILED, KEY, MEASURES, REJECTED, SCHEMA, STATUSES, Row
 from manifests.snapshot import Snapshot
 from manifests.storage import Place
 from manifests.transfers import concurrently
@@ -31,7 +31,8 @@ from pipeline.where import Where
 _HELD = {REJECTED: 1000, FAILED: 500, ACCEPTED: 1000}  # rows, beside those that show the grids' cells
 _PICTURED = {REJECTED: 200, ACCEPTED: 100}
 _MOST_PLAYED, _MOST_REASONS, _BINS = 24, 20, 24
-_FIGURES = (*METRICS, "new_intersection_ratio", "sunk_ratio", "squash", "cloth_speed", "runtime_s")
+_MOST_PLAYED_BYTES = 20_000_000
+_FIGURES = (*MEASURES, "cloth_speed", "runtime_s")
 _RANKED = (*KEY, "status", "reason", "review", *_FIGURES, "source_self_intersection_ratio", "source_flicker")
 _PICTURES = ("preview", "source_preview", "sequence_preview")
 _SHOWN = (
@@ -184,9 +185,14 @@ def _listed(row: Row) -> list[Any]:
 
 def _pictures(run: Place, rows: Sequence[Row]) -> dict[str, str | None]:
     paths = [row[name] for row in rows for name in ("preview", "source_preview")]
-    paths += [*dict.fromkeys(filter(None, (row["sequence_preview"] for row in rows)))][:_MOST_PLAYED]
     paths = [*dict.fromkeys(filter(None, paths))]
-    return dict(zip(paths, concurrently(partial(embedded, run), paths), strict=True))
+    found = dict(zip(paths, concurrently(partial(embedded, run), paths), strict=True))
+    room = _MOST_PLAYED_BYTES
+    for path in [*dict.fromkeys(filter(None, (row["sequence_preview"] for row in rows)))][:_MOST_PLAYED]:
+        if room > 0:
+            found[path] = embedded(run, path)
+            room -= len(found[path] or "")
+    return found
 
 
 def _outfits(manifest: Snapshot, rows: Sequence[Row]) -> dict[str, list[Row]]:

@@ -24,7 +24,7 @@ function card(row) {
     row[SOURCES[name]] > 0 && ` (source ${formatted(name, row[SOURCES[name]])})`);
   const notes = [row.pose_flagged && "The posed body passes through itself.", row.notes].filter(Boolean);
   const result = ["result", row.cloth, row.layer > 0 && "over the layers under it"].filter(Boolean).join(", ");
-  const pictures = el("div", { class: "pictures" }, picture(row, row.source_preview, "source"), picture(row, row.preview, result));
+  const pictures = el("div", { class: row.cloth ? "pictures draped" : "pictures" }, picture(row, row.source_preview, "source"), picture(row, row.preview, result));
   const play = event => { pictures.append(picture(row, row.sequence_preview, "sequence")); event.target.remove(); };
   return el("article", { class: row.status }, el("h3", {}, label(row), " ", el("code", { title: "The id, for lobofit review" }, row.id)), verdict(row),
     notes.map(note => el("p", {}, `Note: ${note}`)),
@@ -39,9 +39,10 @@ function matches(row, { text, reason, review, ...names }) {
     && (!text || [label(row), row.reason, row.review_reason, row.notes, row.id].join(" ").toLowerCase().includes(text.trim().toLowerCase()));
 }
 
-// Rows that lack the figure go last. A lower squash is worse.
+// Rows that lack the figure go last. A lower squash is worse, and so is an area further from 1.
 function ordered(found, name) {
-  const key = row => row[name] === null ? -Infinity : name === "squash" ? -row[name] : row[name];
+  const badness = { squash: value => -value, area_ratio: value => Math.abs(value - 1) }[name] || (value => value);
+  const key = row => row[name] === null ? -Infinity : badness(row[name]);
   if (name === "name") return found.toSorted((a, b) => label(a).localeCompare(label(b), "en", { numeric: true }));
   return name ? found.toSorted((a, b) => key(b) - key(a) || 0) : found;
 }

@@ -10,6 +10,7 @@ const cross = (a, b) => [a[1] * b[2] - a[2] * b[1], a[2] * b[0] - a[0] * b[2], a
 const minus = (a, b) => [a[0] - b[0], a[1] - b[1], a[2] - b[2]];
 const unit = a => a.map(value => value / (Math.hypot(...a) || 1));
 const pointOf = (points, k) => points.subarray(3 * k, 3 * k + 3);
+const middleOf = (points, low) => low.map((least, axis) => (least + points.reduce((most, value, k) => k % 3 === axis ? Math.max(most, value) : most, least)) / 2);
 
 function inflate(text) {
   const bytes = Uint8Array.from(atob(text), character => character.charCodeAt(0));
@@ -74,8 +75,11 @@ async function view(title, { meshes: paths, own, marks: packed, spot, front }) {
     position: centre.map((value, k) => value + 4 * span * from[k]), focalPoint: centre, centerOfRotation: [...centre],
     viewUp: unit(cross(from, cross([0, 1, 0], from))), parallelProjection: true, parallelScale,
   });
-  const middle = [0, 1, 2].map(axis => (low[axis] + meshes[0].points.reduce((most, value, k) => k % 3 === axis ? Math.max(most, value) : most, -Infinity)) / 2);
-  const whole = () => look(middle, front, 0.58 * span);
+  const whole = () => look(middleOf(meshes[0].points, low), front, 0.58 * span);
+  const garment = () => {
+    const { low, span } = data.meshes[paths[own]];
+    look(middleOf(cloth, low), front, 0.58 * span);
+  };
   const worst = () => look(spot.centre, spot.from, AROUND * spot.radius);
   // The library frames the scene by itself, twice, as it opens.
   let framings = 2;
@@ -101,7 +105,7 @@ async function view(title, { meshes: paths, own, marks: packed, spot, front }) {
     for (let k = 0; k < 2; k++) target.dispatchEvent(new PointerEvent("pointermove", { clientX, clientY, pointerType: "mouse", bubbles: true }));
   }, { capture: true, passive: true });
   dialog(title, stage, [
-    spot && el("button", { click: worst }, "Worst place"), el("button", { click: whole }, "Whole figure"),
+    spot && el("button", { click: worst }, "Worst place"), el("button", { click: whole }, "Whole figure"), el("button", { click: garment }, "Cloth"),
     meshes.map((_, k) => toggle(k, swatch(hues[k]), k === 0 ? "body" : meshes.length === 2 ? "garment" : `layer ${k - 1}`)), toggle("edges", "edges"),
     marks.map(({ legend, colour, faces }) => el("span", { class: "legend" }, swatch(colour), `${legend}: ${counted(faces.length, "triangle")}`)),
     el("small", { class: "line" }, "Drag to turn. Right-drag, Shift-drag or two fingers to pan. Scroll or pinch to zoom."),

@@ -1,3 +1,5 @@
+import base64
+import zlib
 from dataclasses import replace
 
 import numpy as np
@@ -19,6 +21,11 @@ def pixels_of(picture, kind):
     """Shading changes a colour's brightness, but not its hue."""
     colours, mark = np.array(picture, float).reshape(-1, 3), np.array(KINDS[kind].colour)
     return int((colours @ mark > 0.998 * np.linalg.norm(colours, axis=1) * np.linalg.norm(mark)).sum())
+
+
+def crossing_faces(view):
+    steps = zlib.decompress(base64.b64decode(dict(view["marks"])["crossing"]))
+    return set(np.frombuffer(steps, "<i4").cumsum())
 
 
 def test_the_worst_place_is_the_densest_cluster_of_the_gravest_kind():
@@ -47,19 +54,23 @@ def test_a_row_its_picture_and_its_3d_view_agree_about_crossings(runs):
         solved = manifest(out).query("status != 'failed'")
         assert len(solved)
         for row in solved.itertuples():
-            crosses = row.self_intersection_ratio + row.crossing_ratio > 0
+            crosses = row.new_intersection_ratio + row.crossing_ratio > 0
             assert (pixels_of(Image.open(out / row.preview), "crossing") > 0) == crosses
     rows = [row for row in store.read(Place(str(out))).sort_by("layer").to_pylist() if row["status"] == "rejected"]
     inner, outer = rows
     assert outer["self_intersection_ratio"] > 2 * outer["source_self_intersection_ratio"]
     faces, crossed = np.load(out / outer["source"])["faces"], np.load(out / outer["marks"])["crossing"]
-    shares = outer["self_intersection_ratio"], outer["crossing_ratio"]
+    shares = outer["new_intersection_ratio"], outer["crossing_ratio"]
     assert max(shares) < len(crossed) / len(faces) < sum(shares) + 1e-9
-    # An earlier version's run has no marks, so they are found from its meshes.
-    old = [row | dict.fromkeys(["marks", "rig", "skeleton", "source"]) for row in rows]
+    # An earlier version's run has no marks, so they are found from its meshes, with the source's own among them.
+    old = [row | dict.fromkeys(["marks", "rig", "skeleton", "source", "new_intersection_ratio"]) for row in rows]
     (stored, _), (found, _) = (views(Place(str(out)), k, {row["id"]: k for row in k}) for k in (rows, old))
     for row in (inner, outer):
-        assert dict(found[row["id"]]["marks"])["crossing"] == dict(stored[row["id"]]["marks"])["crossing"]
+        every, new = (crossing_faces(view[row["id"]]) for view in (found, stored))
+        own = (row["self_intersection_ratio"] - row["new_intersection_ratio"]) * len(faces)
+        assert new and new <= every and len(every - new) <= round(own)
+    only_own = outer | {"marks": None, "new_intersection_ratio": 0.0, "crossing_ratio": 0.0}
+    assert not views(Place(str(out)), [only_own], {outer["id"]: rows})[0][outer["id"]]["marks"]
 
 
 def test_the_viewers_licences_go_with_it():
