@@ -114,7 +114,13 @@ hardest poses and bodies, so a garment or pose with a low yield is biased toward
 ## Each sample
 
 - {positions}: x, y and z of each vertex, in the units and axes of the run's meshes.
-- `garment`, `layer`, `avatar`, `pose`, `frame`, `status`, and the run's metrics.
+- `garment`, `layer`, `avatar`, `pose`, `frame`, `status`, and the run's metrics. Ratios are shares of the triangles or
+  vertices, lengths are metres and angles are degrees.
+  - `new_intersection_ratio`: cloth that crosses cloth where its source does not. `self_intersection_ratio` counts all.
+  - `sunk_ratio`: triangles that pass through the body by design. No other metric counts them.
+  - In a pose, against the rest fit: `area_ratio`, `stretch` and `squash`; `wrinkling`, in 1/m; and `slip`.
+  - A draped or simulated row has its rest fit's `wrinkle_error`, `shear_error`, `fit_error` and `cycle_error`, unless
+    it has no `area_ratio`.
 - The paths of NPZ files that samples share. The last four are null where the run did not record them.
   - `topology`: the garment's `faces` (F, 3) and, if it has any, `uvs` (F, 3, 2).
   - `body`: the posed body's `vertices` (W, 3) and `faces`.

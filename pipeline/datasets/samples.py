@@ -10,7 +10,7 @@ import numpy as np
 from lobofit.backend.arrays import Array
 from lobofit.model.fabric import Fabric
 from lobofit.model.scene import Mesh
-from manifests.schema import KEY, METRICS, SCHEMA, Row
+from manifests.schema import KEY, MEASURES, SCHEMA, Row
 from manifests.storage import Place
 from pipeline.datasets import training
 from pipeline.datasets.training import Arrays
@@ -18,7 +18,7 @@ from pipeline.rigs import sparse_matrix, stored_rig
 from pipeline.stored import stored_mesh
 
 Readers = dict[str, Callable[[], Arrays]]
-FIELDS = ("id", *KEY, *METRICS, "runtime_s", "pose_flagged", "fps", "cloth", "avatar_parameters", "status")
+FIELDS = ("id", *KEY, *MEASURES, "runtime_s", "pose_flagged", "fps", "cloth", "avatar_parameters", "status")
 COLUMNS = (*FIELDS, "mesh", "mesh_bytes", "vertices", "body", "rig", "skeleton", "source", "rest_mesh")
 # The shared parts of a sample, each with its folder in an export. An earlier version's rows have only the first two.
 PARTS = {
