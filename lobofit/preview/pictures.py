@@ -23,9 +23,15 @@ _BACKGROUND: Colour = (250, 249, 246)
 _INK: Colour = (36, 33, 28)  # of text and outlines
 
 # The key, fill and rim lights, in camera space. Each is its direction times its intensity.
-_LIGHTS = unit(np.array([[-0.55, 0.55, 0.65], [0.7, 0.1, 0.6], [0.3, 0.6, -0.6]])) * [[0.68], [0.22], [0.25]]
+# The key is 55° off the line of sight, so that the two sides of a shallow fold differ.
+_LIGHTS = unit(np.array([[-0.64, 0.5, 0.56], [0.7, 0.1, 0.6], [0.3, 0.6, -0.6]])) * [[0.76], [0.24], [0.25]]
 _AMBIENT = 0.3
 _SUPERSAMPLING = 2  # samples along each side of a pixel, for antialiasing
+
+_LEAST_CLOSE_HEIGHT = 0.8  # of a close frame, over the cloth's greatest extent, so that no picture is very wide
+_LEAST_CLOSE_SHARE = 0.4  # and over the body's, so that a small garment is seen in its place
+_DRAPE_YAWS, _DRAPE_PITCH = (40, 180, 290), 20  # degrees. From there a seated figure's lap shows.
+_GIF_COLOURS = 64
 
 _CLOSE_UP_EXTENT = 2.0  # half the close-up's height, in radii of its spot
 _HIDDEN_MARK_OPACITY = 0.4  # in the close-up
@@ -110,9 +116,9 @@ class _Camera:
     height: int
 
     @classmethod
-    def framing(cls, points: Array, yaw: float, height: int) -> "_Camera":
-        """A level camera that shows all (N, 3) points with a margin. The aspect ratio is at most about 3:1."""
-        rotation = _view_rotation(yaw)
+    def framing(cls, points: Array, yaw: float, height: int, pitch: float = 0) -> "_Camera":
+        """A camera that shows all (N, 3) points with a margin. The aspect ratio is at most about 3:1."""
+        rotation = _view_rotation(yaw, pitch)
         rotated = points @ rotation
         low = rotated.min(0)
         high = rotated.max(0)
@@ -170,6 +176,15 @@ def draw(
     return sheet([[_Camera.framing(frame, yaw, height).picture(shapes) for yaw in turns]])
 
 
+def around(cloth: Array, body: Array) -> Array:
+    """Points that frame (N, 3) cloth closely: its own, and a little of the (W, 3) body's height above and below it."""
+    low, high = cloth.min(0), cloth.max(0)
+    reach = max(
+        (high - low)[1], _LEAST_CLOSE_HEIGHT * (high - low).max(), _LEAST_CLOSE_SHARE * np.ptp(body, axis=0).max()
+    )
+    return np.vstack([cloth, (low + high) / 2 + np.outer([-0.5, 0.5], [0, reach, 0])])
+
+
 def front_of(skeleton: Skeleton) -> float:
     """The yaw, in degrees, from which a body is seen from its front."""
     left = skeleton.standard().rotation[0]
@@ -177,23 +192,28 @@ def front_of(skeleton: Skeleton) -> float:
 
 
 def dressed(
-    avatar: Avatar, layers: Sequence[tuple[Array, Array, Marks | Array | None]], height: int = 320
+    avatar: Avatar,
+    layers: Sequence[tuple[Array, Array, Marks | Array | None]],
+    height: int = 320,
+    closely: bool = False,
 ) -> Image.Image:
     """A body from its front, side and back, wearing layers that are each given as vertices, faces and marks.
 
     If any marks are by kind, the worst cluster on the outermost such layer is ringed, and a close-up of it is added
-    with a legend.
+    with a legend. Drawn `closely`, it shows the outermost layer and what is near that, obliquely and from above.
     """
     cloth = [Shape(vertices, faces, CLOTH[k % len(CLOTH)], marks) for k, (vertices, faces, marks) in enumerate(layers)]
     shapes = [Shape(avatar.vertices, avatar.faces), *cloth]
-    yaws = front_of(avatar.skeleton) + np.array([0, 90, 180])
+    yaws = front_of(avatar.skeleton) + np.array(_DRAPE_YAWS if closely else (0, 90, 180))
+    pitch = _DRAPE_PITCH if closely else 0
+    points = around(cloth[-1].vertices, avatar.vertices) if closely else np.vstack([shape.vertices for shape in shapes])
+    cameras = [_Camera.framing(points, yaw, height, pitch) for yaw in yaws]
     faulty = [(shape, shape.marked) for shape in cloth if isinstance(shape.marked, Mapping) and shape.marked]
     if not faulty:
-        return draw(shapes, yaws, height)
+        return sheet([[camera.picture(shapes) for camera in cameras]])
     outermost, marks = faulty[-1]
     spot = worst_cluster(outermost.vertices, outermost.faces, marks, float(np.ptp(avatar.vertices, axis=0).max()))
-    points = np.vstack([shape.vertices for shape in shapes])
-    views = [_ringed_view(_Camera.framing(points, yaw, height), shapes, spot) for yaw in yaws]
+    views = [_ringed_view(camera, shapes, spot) for camera in cameras]
     legend = _legend([name for name in KINDS if any(name in marked for _, marked in faulty)], height)
     rotation = best_view(shapes, outermost, marks, spot, yaws[0])
     camera = _Camera.close_up(spot, rotation, height, max(height - legend.height, 1))
@@ -255,13 +275,13 @@ def _legend(kinds: Sequence[str], width: int) -> Image.Image:
 
 def png(picture: Image.Image) -> bytes:
     content = io.BytesIO()
-    picture.save(content, "PNG")
+    picture.save(content, "PNG", compress_level=4)  # the default takes twice as long, to save 6%
     return content.getvalue()
 
 
 def gif(pictures: Sequence[Image.Image], fps: float) -> bytes:
     """A looping animation. Each frame lasts at least 20 ms."""
-    first, *others = pictures
+    first, *others = (picture.convert("RGB").quantize(_GIF_COLOURS) for picture in pictures)
     content = io.BytesIO()
     first.save(content, "GIF", save_all=True, append_images=others, duration=max(20, 1000 / fps), loop=0)
     return content.getvalue()

@@ -15,7 +15,7 @@ from lobofit.io.output import Animation
 from lobofit.io.results import encode_animation
 from lobofit.model.avatar import Avatar
 from lobofit.model.garment import Garment
-from lobofit.preview.pictures import CLOTH, Shape, draw, gif
+from lobofit.preview.pictures import CLOTH, Shape, around, draw, gif
 from lobofit.rig.posing import posed
 from manifests.schema import Row
 from manifests.storage import Place
@@ -27,6 +27,7 @@ from pipeline.worker.outputs import Outputs
 from pipeline.worker.training import write_cache_rest
 
 _MOST_PICTURES = 60
+_HEIGHT, _SIMULATED_HEIGHT = 240, 320  # pixels. Simulated cloth is also framed closely, to show its folds.
 
 
 def flicker(frames: Iterable[Array]) -> list[float | None]:
@@ -119,8 +120,12 @@ def _write_gif(frames: Frames, outputs: Outputs, path: str) -> None:
         ]
 
     shown = range(0, len(frames), len(frames) // (_MOST_PICTURES + 1) + 1)
-    view = np.vstack([shape.vertices for k in shown[:: len(shown) // 8 + 1] for shape in shapes(k)])
-    outputs.write(path, gif([draw(shapes(k), (20, 90), 240, view) for k in shown], frames.fps / shown.step))
+    sampled = [shapes(k) for k in shown[:: len(shown) // 8 + 1]]
+    bodies, cloth = (np.vstack([shape.vertices for shape in same]) for same in zip(*sampled, strict=True))
+    simulated = bool(frames.rows[0]["cloth"])
+    view = around(cloth, bodies) if simulated else np.vstack([bodies, cloth])
+    height = _SIMULATED_HEIGHT if simulated else _HEIGHT
+    outputs.write(path, gif([draw(shapes(k), (20, 90), height, view) for k in shown], frames.fps / shown.step))
 
 
 _WRITERS: dict[str, Callable[[Frames, Outputs, str], None]] = {

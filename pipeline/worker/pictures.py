@@ -11,7 +11,7 @@ from manifests.schema import Row
 from pipeline.rigs import packed
 from pipeline.worker.outputs import Outputs
 
-_HEIGHT, _REJECTED_HEIGHT = 320, 560  # pixels: a rejected row is the one that people enlarge
+_HEIGHT, _DRAPED_HEIGHT, _REJECTED_HEIGHT = 320, 480, 560  # pixels: a rejected row is the one that people enlarge
 
 
 def write_pictures(
@@ -22,6 +22,7 @@ def write_pictures(
     results: Sequence[Result],
     past: Collection[str],
     preview: bool = True,
+    draped: bool = False,
 ) -> Row:
     """For the last of `results`, which is past the limits named. It is drawn over the layers under it.
 
@@ -35,5 +36,6 @@ def write_pictures(
         layers = [
             (r.vertices, g.faces, marks if r is results[-1] else None) for g, r in zip(garments, results, strict=False)
         ]
-        outputs.write(f"{stem}.png", png(dressed(target, layers, _REJECTED_HEIGHT if past else _HEIGHT)))
+        height = _REJECTED_HEIGHT if past else _DRAPED_HEIGHT if draped else _HEIGHT
+        outputs.write(f"{stem}.png", png(dressed(target, layers, height, closely=draped)))
     return paths

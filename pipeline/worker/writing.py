@@ -57,7 +57,14 @@ def _write(triple: Triple, job: Job, staged: Staged, solved: Solved) -> list[Row
         exceeded = (row["past_limits"] or "").split()
         picture_stem = f"{stem}.{digest(exceeded)[:4]}" if exceeded else stem
         row |= write_pictures(
-            outputs, picture_stem, avatar, loaded.garments, results[: layer + 1], exceeded, job.previews
+            outputs,
+            picture_stem,
+            avatar,
+            loaded.garments,
+            results[: layer + 1],
+            exceeded,
+            job.previews,
+            triple.mode.dynamic,
         )
         row |= write_training(outputs, triple, layer, avatar, results[layer])
         notes = [*garment.notes, *avatar.notes, staged.note, *results[layer].notes, lost_in(mesh, garment)]
