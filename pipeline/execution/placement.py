@@ -44,6 +44,7 @@ COSTS = {
     Mode.DRAPED: _DYNAMIC,
     Mode.SIMULATED: _DYNAMIC,
 }
+_WRINKLES = 2.3  # a core's time for a draped row with wrinkles, over that without. It is taken for a GPU's too.
 _GARMENT_S = 1.0  # estimate: to send a garment to a GPU, and factor it there
 _START_S = 10.0  # estimate: to start a GPU's worker and fill its queue. With Ray's own start, 18 s were measured.
 _FEWEST_BODIES = 32  # in a simulation on a GPU, unless it is asked for. With fewer rows, launches dominate.
@@ -59,12 +60,15 @@ class Workload:
 
     rows: defaultdict[Group, Counter[Mode]] = field(default_factory=lambda: defaultdict(Counter))
     bodies: Counter[Group] = field(default_factory=Counter)  # of each simulated group
+    wrinkled: Counter[tuple[Group, Mode]] = field(default_factory=Counter)  # the rows that ask for wrinkles
     _sequence: tuple[Group, str] | None = None  # the last one seen
 
     def add(self, triple: Triple) -> None:
         """A sequence's frames must be consecutive, as they are in a plan."""
         group = group_of(triple)
         self.rows[group][triple.mode] += 1
+        if triple.wrinkles:
+            self.wrinkled[group, triple.mode] += 1
         if triple.mode is Mode.SIMULATED and self._sequence != (group, triple.avatar.name):
             self._sequence = (group, triple.avatar.name)
             self.bodies[group] += 1
@@ -72,9 +76,13 @@ class Workload:
     def total(self, groups: set[Group] | None = None) -> int:
         return sum(self.rows[group].total() for group in (self.rows if groups is None else groups))
 
+    def _effort(self, group: Group, mode: Mode) -> float:
+        """The mean factor on solving its rows. The plan reads no mesh, so each is taken to be fine enough."""
+        return 1 + (_WRINKLES - 1) * self.wrinkled[group, mode] / self.rows[group][mode]
+
     def cpu_seconds(self, group: Group) -> float:
         """On one core."""
-        return sum(count * COSTS[mode].cpu_row for mode, count in self.rows[group].items())
+        return sum(n * COSTS[mode].cpu_row * self._effort(group, mode) for mode, n in self.rows[group].items())
 
     def gpu_seconds(self, group: Group, cores: float) -> float:
         """On one GPU with so many cores, of which its worker has one: the longer of solving and feeding."""
@@ -82,7 +90,8 @@ class Workload:
         solving = _GARMENT_S
         feeding = 0.0
         for mode, count in self.rows[group].items():
-            solving += ceil(count / batch) * COSTS[mode].gpu_call + count * COSTS[mode].gpu_row
+            smooth = ceil(count / batch) * COSTS[mode].gpu_call + count * COSTS[mode].gpu_row
+            solving += smooth * self._effort(group, mode)
             feeding += count * COSTS[mode].feeding
         return max(solving, feeding / max(cores - 1, 1))
 

@@ -23,6 +23,7 @@ from manifests.schema import Row
 from pipeline.config.schema import Config
 from pipeline.execution import cluster, remote
 from pipeline.execution.batching import MOST_GARMENTS, TaskQueue, parts_of
+from pipeline.execution.fit_claims import FitClaims
 from pipeline.execution.progress import warn
 from pipeline.execution.remote import Step
 from pipeline.execution.retries import Loss, after_loss
@@ -34,6 +35,7 @@ _DEPTH = _CALLS + 1  # calls for each GPU that may be between reading and writin
 _GRACE_S = 120.0  # to wait for some GPU's worker to start, or for any node that can work
 _LOOK_S = 5.0  # between looks at the cluster's nodes
 _WAIT_S = 0.2
+_PASSED_OVER = 8  # tasks for each CPU that may wait for a rest fit while later ones start
 
 
 @dataclass(eq=False)
@@ -90,6 +92,7 @@ class Scheduler:
         self._use_gpus = bool(for_gpus)
         self._room = cluster.Capacity()
         self._solving: set[Step] = set()  # tasks that do all three steps on a CPU
+        self._fits = FitClaims(job)  # of those tasks
         self._feeding: set[Step] = set()  # tasks that prepare, read or write for GPUs
         self._to_feed = deque[Step]()  # and those that wait for a slot
         self._gpus: list[_Gpu] = []
@@ -176,12 +179,21 @@ class Scheduler:
 
     def _start_on_cpus(self) -> None:
         """CPUs that neither feed a GPU nor have work of their own take some of the GPUs'."""
-        while len(self._solving) < self._room.cpus and (self.for_cpus or self.for_gpus):
+        cpus = self._room.cpus
+        waiting: list[Task] = []
+        while len(self._solving) < cpus and len(waiting) < _PASSED_OVER * cpus and (self.for_cpus or self.for_gpus):
             task = self.for_cpus.take() if self.for_cpus else self.for_gpus.take_cpu_share()
+            if self._fits.must_wait(task):
+                waiting.append(task)
+                continue
             start = partial(self._submit, remote.perform, self.worker, self.job, task)
-            self._solving.add(Step(start, len(task.items), partial(self._performed, task), start()))
+            step = Step(start, len(task.items), partial(self._performed, task), start())
+            self._solving.add(step)
+            self._fits.claim(task, step)
+        self.for_cpus.put_back(waiting)
 
     def _performed(self, task: Task, step: Step, loss: Loss | None) -> None:
+        self._fits.release(step)
         if loss:
             self._retry(self.for_cpus, replace(task, items=task.items[step.reported :]), loss)
 

@@ -1,6 +1,7 @@
 """Which triples a run has, in an order that lets workers reuse what they prepare. Nothing here holds them all."""
 
 import random
+from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 from copy import copy
 from dataclasses import replace
@@ -23,7 +24,7 @@ from pipeline.planning.inputs import Input, Reader, avatars_of
 from pipeline.planning.listed import listed_triples
 from pipeline.planning.modes import Mode
 from pipeline.planning.part_names import check_part_names
-from pipeline.planning.tasks import Job, Triple
+from pipeline.planning.tasks import Job, Triple, fitting
 
 TILE = 4  # garments that take turns on each posed avatar. Workers keep as many prepared.
 CHUNK = 8  # frames of a sequence in one task
@@ -44,6 +45,7 @@ class Plan:
         speed = config.resources.cpus, batch_of(config.batch), any(self.poses.values())
         dressing = config.dressed, config.hide_covered
         self.job = Job(str(config.out), *formats, config.cycle, config.previews, config.limits, *speed, *dressing)
+        self.job = replace(self.job, shared_fits=_shared_fits(self.variants))
         self._modes = [Mode.of_pose(pose.entry if pose else None) for pose, _ in self.moments]
         # A take is one moment, or all those of a simulated pose.
         simulated = np.array([mode is Mode.SIMULATED for mode in self._modes])
@@ -106,12 +108,24 @@ class Plan:
 
     def __iter__(self) -> Iterator[Triple]:
         """Each pair's first row comes well before its others, so that they find its rest fit stored."""
-        still = [garment for garment in self.garments if not garment.entry.moving]
-        for tile in (still[k : k + TILE] for k in range(0, len(still), TILE)):
+        for tile in self._tiles():
             for first in (True, False):
                 for block in self._choice.blocks(len(self._still_takes)):
                     yield from self._tile_triples(tile, block, first)
         yield from (triple for garment in self.garments for sequence in self.sequences(garment) for triple in sequence)
+
+    def _tiles(self) -> list[list[Input[GarmentConfig]]]:
+        """The still garments, a few at a time. Those that share their rest fits are parted only if too many."""
+        groups: dict[object, list[Input[GarmentConfig]]] = {}
+        for garment in (garment for garment in self.garments if not garment.entry.moving):
+            shared = fitting(garment) in self.job.shared_fits
+            groups.setdefault(fitting(garment) if shared else garment, []).append(garment)
+        tiles: list[list[Input[GarmentConfig]]] = []
+        for together in (group[k : k + TILE] for group in groups.values() for k in range(0, len(group), TILE)):
+            if not tiles or len(tiles[-1]) + len(together) > TILE:
+                tiles.append([])
+            tiles[-1] += together
+        return tiles
 
     def _tile_triples(self, tile: Sequence[Input[GarmentConfig]], block: range, first: bool) -> Iterator[Triple]:
         """Each pair's first row, or else its others: by avatar, then by moment, then by garment."""
@@ -172,6 +186,17 @@ class Plan:
 def ids_of(triples: Iterable[Triple]) -> Array:
     """Their rows' ids, as sorted numbers."""
     return np.sort(np.fromiter((int(name, 16) for triple in triples for name in triple.ids()), np.uint64))
+
+
+def _shared_fits(garments: Iterable[Input[GarmentConfig]]) -> frozenset[str]:
+    """The `fitting` of those that differ from another garment only in how they drape."""
+    names: dict[str, set[str]] = defaultdict(set)
+    drapes: dict[str, set[object]] = defaultdict(set)
+    for garment in (garment for garment in garments if not garment.entry.moving):
+        entry = garment.entry
+        names[fitting(garment)].add(garment.name)
+        drapes[fitting(garment)].add((garment.draping, entry.wrinkles, entry.settings and entry.settings.wrinkles))
+    return frozenset(key for key in names if len(names[key]) > 1 and len(drapes[key]) > 1)
 
 
 def _overridden(

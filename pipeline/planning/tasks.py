@@ -19,6 +19,11 @@ _PER_FOLDER = 500
 Garment = Input[GarmentConfig]
 
 
+def fitting(garment: Garment) -> str:
+    """Equal for garments that have the same rest fit on any avatar, whatever their fabrics, pins and wrinkles."""
+    return garment.content + garment.treatment
+
+
 @dataclass(frozen=True)
 class Job:
     """What all of a run's tasks have in common."""
@@ -37,6 +42,7 @@ class Job:
     hide_covered: bool = False
     device: str = field(default="cpu", compare=False)  # the type that solves: "cpu" or "cuda"
     run_id: str = field(default_factory=lambda: uuid4().hex, compare=False)  # scopes what workers remember of `out`
+    shared_fits: frozenset[str] = field(default=frozenset(), compare=False)  # each `fitting` of several garments
 
     @cached_property
     def solving(self) -> int:
@@ -97,6 +103,10 @@ class Triple:
         entry = self.garment.entry
         said = [choice for choice in (self.pose.entry.wrinkles, entry.wrinkles) if choice is not None]
         return all(said) if said else not entry.settings or entry.settings.wrinkles
+
+    def shares_fit(self, job: Job) -> bool:
+        """Whether another garment has the same rest fit."""
+        return fitting(self.garment) in job.shared_fits
 
     def dressed(self, job: Job) -> bool:
         """Whether its avatar is written wearing it."""

@@ -12,6 +12,7 @@ from lobofit.batch.bodies import TargetBatch
 from lobofit.batch.cloth_on_body import ClothOnBody
 from lobofit.batch.fit import Fit, WarmStart
 from lobofit.model.settings import Settings
+from pipeline.worker.solves import RestFit
 from pipeline.worker.targets import StagedPose
 
 _KEPT_BYTES = 64 << 20  # of each garment's rest fits, and as many again of its warm starts
@@ -20,22 +21,30 @@ _KEPT_BYTES = 64 << 20  # of each garment's rest fits, and as many again of its 
 class RestFits:
     """One garment's. A key is an avatar's content hash."""
 
-    def __init__(self, source: ClothOnBody, settings: Settings) -> None:
+    def __init__(self, source: ClothOnBody, settings: Settings, shared_with: "RestFits | None" = None) -> None:
+        """`shared_with` is the same garment's in another fabric."""
         self.source = source
         self.settings = settings
         capacity = max(1, _KEPT_BYTES // source.positions.nbytes)
-        self._positions: LRUCache[str, Array] = LRUCache(capacity)
+        self._fits: LRUCache[str, RestFit] = LRUCache(capacity)
         self._warm_starts: LRUCache[str, WarmStart] = LRUCache(capacity // 2 + 1)
         self._unstored: set[str] = set()
-        self._latest: tuple[Sequence[str], Fit] | None = None
+        if shared_with:
+            self._fits = shared_with._fits
+            self._warm_starts = shared_with._warm_starts
+            self._unstored = shared_with._unstored
+        self._latest: tuple[list[tuple[str, bool]], Fit] | None = None
 
     def get_or_solve(self, keys: Sequence[str], rows: Sequence[StagedPose]) -> Fit:
-        """The rows' rest fits: the last batch's again, or each one stored, remembered or solved now."""
-        if self._latest and self._latest[0] == keys:
+        """The rows' rest fits: the last batch's again, or each one remembered, stored or solved now."""
+        wanted = [(key, row.start_target.bone_map_back is not None) for key, row in zip(keys, rows, strict=True)]
+        if self._latest and self._latest[0] == wanted:
             return self._latest[1]
         self._latest = None
-        known = {key: self._positions[key] for key in keys if key in self._positions}
-        known |= {key: row.rest_fit for key, row in zip(keys, rows, strict=True) if row.rest_fit is not None}
+        found = {key: row.rest_fit for key, row in zip(keys, rows, strict=True) if row.rest_fit}
+        found |= {key: self._fits[key] for key in keys if key in self._fits}
+        self._fits.update(found)
+        known = {key: fit.positions for key, fit in found.items()}
         targets = TargetBatch.of([row.start_target for row in rows], self.source.device)
         if missing := {key: row for row, key in enumerate(keys) if key not in known}:
             solved = method.fit(self.source, targets.subset(list(missing.values())), self.settings)
@@ -43,8 +52,19 @@ class RestFits:
             known |= zip(missing, to_host(solved.positions), strict=True)
         positions = to_device([known[key] for key in keys], self.source.device)
         fit = Fit(self.source, targets, self.settings, positions, np.zeros((len(keys), len(self.source.layers))))
-        self._latest = keys, fit
+        self._latest = wanted, fit
         return fit
+
+    def cycle_errors(self, keys: Sequence[str], fit: Fit) -> list[Array]:
+        """(L,) for each row of these rest fits. Each is a refit of its own, so it is kept with them."""
+        found = {key: self._fits[key].cycle_errors for key in keys if key in self._fits}
+        known = {key: errors for key, errors in found.items() if errors is not None}
+        if missing := {key: row for row, key in enumerate(keys) if key not in known}:
+            unmeasured = fit.subset(list(missing.values()))
+            known |= zip(missing, to_host(method.cycle_error(unmeasured)), strict=True)
+            for key, positions in zip(missing, to_host(unmeasured.positions), strict=True):
+                self._keep(key, RestFit(positions.copy(), known[key]))
+        return [known[key] for key in keys]
 
     def warm_start(self, keys: Sequence[str], rows: Sequence[StagedPose]) -> WarmStart | None:
         known = {key: self._warm_starts[key] for key in keys if key in self._warm_starts}
@@ -59,14 +79,18 @@ class RestFits:
 
     def remember(self, keys: Sequence[str], fit: Fit) -> None:
         for row, (key, positions) in enumerate(zip(keys, to_host(fit.positions), strict=True)):
-            self._positions[key] = positions.copy()
+            self._keep(key, RestFit(positions.copy()))
             if fit.warm_start:
                 self._warm_starts[key] = fit.warm_start.row(row)
-        self._unstored = self._unstored.union(keys).intersection(self._positions)
 
-    def to_store(self, key: str) -> Array | None:
+    def _keep(self, key: str, fit: RestFit) -> None:
+        self._fits[key] = fit
+        self._unstored.add(key)
+        self._unstored.intersection_update(self._fits)
+
+    def to_store(self, key: str) -> RestFit | None:
         """A rest fit that was solved here, the first time that it is asked for."""
         if key not in self._unstored:
             return None
         self._unstored.remove(key)
-        return self._positions[key]
+        return self._fits.get(key)

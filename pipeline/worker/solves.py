@@ -1,14 +1,14 @@
 """What a run stores of the solver's work, in metres.
 
 New limits, formats and previews start from each layer's result. Poses start from their pair's rest fit, whichever
-worker solved it.
+worker solved it, and for whichever fabric.
 """
 
 import json
 from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import asdict, dataclass, fields
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -24,11 +24,16 @@ from pipeline.planning.transient import raise_if_passing
 from pipeline.worker.outputs import Outputs
 
 
+class RestFit(NamedTuple):
+    positions: Array  # (W, 3)
+    cycle_errors: Array | None = None  # (L,) if some row has needed them
+
+
 @dataclass(frozen=True, eq=False)
 class Solved:
     layers: list[Result]
     machine: str
-    rest_fit: Array | None = None  # (W, 3) its pair's, if that is new and other poses will need it
+    rest_fit: RestFit | None = None  # its pair's, if that is new and other rows will need it
 
 
 def packed(result: Result, machine: str) -> bytes:
@@ -68,16 +73,19 @@ def stored_solve(triple: Triple, job: Job) -> Solved | None:
     return Solved([result for result, _ in found], found[0][1]) if found else None
 
 
-def stored_rest_fit(triple: Triple, job: Job) -> Array | None:
+def stored_rest_fit(triple: Triple, job: Job) -> RestFit | None:
     """None if it is missing, damaged or cannot be read. It is then solved again, to the same bytes."""
     with suppress(InputError, OSError):
-        return rigs.unpacked(_rest_fit_place(triple, job)).get("positions")
+        arrays = rigs.unpacked(_rest_fit_place(triple, job))
+        if "positions" in arrays:
+            return RestFit(arrays["positions"], arrays.get("cycle_errors"))
     return None
 
 
-def store_rest_fit(triple: Triple, job: Job, positions: Array) -> None:
+def store_rest_fit(triple: Triple, job: Job, fit: RestFit) -> None:
+    arrays = {name: values for name, values in fit._asdict().items() if values is not None}
     with suppress(OSError):
-        _rest_fit_place(triple, job).write(rigs.packed({"positions": positions}))
+        _rest_fit_place(triple, job).write(rigs.packed(arrays))
 
 
 def _rest_fit_place(triple: Triple, job: Job) -> Place:

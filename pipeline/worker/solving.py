@@ -3,6 +3,7 @@
 import time
 from collections import defaultdict
 from collections.abc import Callable, Hashable, Sequence
+from dataclasses import replace
 from functools import cache, partial
 from math import ceil
 from typing import Any
@@ -12,6 +13,7 @@ from cachetools import LRUCache
 
 from lobofit import method
 from lobofit.backend import kernels
+from lobofit.backend.arrays import Array
 from lobofit.backend.devices import out_of_memory, rows_that_fit
 from lobofit.batch.bodies import BodyBatch, TargetBatch
 from lobofit.batch.cloth_on_body import ClothOnBody
@@ -24,7 +26,7 @@ from pipeline.machine import machine
 from pipeline.planning.inputs import Input
 from pipeline.planning.modes import Mode
 from pipeline.planning.plan import TILE
-from pipeline.planning.tasks import Job, Triple
+from pipeline.planning.tasks import Job, Triple, fitting
 from pipeline.worker.faults import Failure, caught
 from pipeline.worker.rest_fits import RestFits
 from pipeline.worker.simulating import Playback
@@ -97,6 +99,8 @@ class Solver:
         settings = rest_fits.settings
         rest_fit = None
         match triple.mode:
+            case Mode.REST if triple.shares_fit(job):
+                fit = rest_fits.get_or_solve(keys, rows)
             case Mode.REST:
                 fit = method.fit(source, self._targets(rows), settings)
                 if job.posed:
@@ -116,7 +120,11 @@ class Solver:
                 fit = method.fit(frames, self._targets(rows), settings, rest_fits.warm_start(keys, rows))
         fit = fit.with_overhead(time.perf_counter() - started - fit.seconds.sum() + self._preparation_seconds)
         self._preparation_seconds = 0.0
-        return method.evaluate(fit, rest_fit, job.cycle, triple.wrinkles)
+        others_need_it = triple.mode is Mode.REST and (job.posed or triple.shares_fit(job))
+        if not (job.cycle and (triple.mode.dynamic or others_need_it)):
+            return method.evaluate(fit, rest_fit, job.cycle, triple.wrinkles)
+        outcomes = method.evaluate(fit, rest_fit, wrinkles=triple.wrinkles)
+        return list(map(_with_cycle_errors, outcomes, rest_fits.cycle_errors(keys, rest_fit or fit)))
 
     def _simulate(self, triple: Triple, keys: list[str], rows: list[Any], rest_fits: RestFits) -> tuple[Fit, Fit]:
         """The rest fit and the triple's frame. A playback is put back only if it has not failed, and has more to do."""
@@ -134,11 +142,14 @@ class Solver:
             if isinstance(prepared := garments(garment), Failure):
                 return prepared
             assert garment.entry.settings
+            alike = next(
+                (self._garments[other] for other in self._garments if fitting(other) == fitting(garment)), None
+            )
             if len(self._garments) == TILE:
                 self._garments.popitem()  # first, to free its memory
             source = ClothOnBody.of(prepared, self.device)
             self._preparation_seconds += source.seconds
-            self._garments[garment] = RestFits(source, garment.entry.settings)
+            self._garments[garment] = RestFits(source, garment.entry.settings, alike)
         return self._garments[garment]
 
     def _targets(self, rows: Sequence[Staged]) -> TargetBatch:
@@ -151,6 +162,13 @@ class Solver:
 
     def forget_bodies(self) -> None:
         self._bodies = None
+
+
+def _with_cycle_errors(outcome: Outcome, errors: Array) -> Outcome:
+    if isinstance(outcome, Exception):
+        return outcome
+    layers = zip(outcome, errors.tolist(), strict=True)
+    return [replace(layer, metrics=replace(layer.metrics, cycle_error=error)) for layer, error in layers]
 
 
 @cache

@@ -2,10 +2,10 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
+from weakref import WeakValueDictionary
 
 import numpy as np
 
-from lobofit.backend.arrays import Array
 from lobofit.io.indices import resolve_fit
 from lobofit.metrics.pose_depth import pose_depth
 from lobofit.model.fabric import Fabric
@@ -24,10 +24,11 @@ from pipeline.planning.files import unchanged
 from pipeline.planning.inputs import Input
 from pipeline.planning.modes import Mode
 from pipeline.planning.plan import TILE
-from pipeline.planning.tasks import Job, Triple
-from pipeline.worker.solves import Solved, stored_rest_fit, stored_solve
+from pipeline.planning.tasks import Job, Triple, fitting
+from pipeline.worker.solves import RestFit, Solved, stored_rest_fit, stored_solve
 
 _SIMULATION_RATE = 30  # frames a second of the motion that simulated cloth follows, however few of them are written
+_outfits = WeakValueDictionary[tuple[str | None, ...], PreparedGarment]()  # those that `prepared` keeps, in any fabric
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,7 +72,7 @@ def pose_at(animation: Animation, frame: int) -> Pose:
 
 @dataclass(frozen=True, eq=False)
 class Staged:
-    """A triple, ready to solve. Each mode but rest has a subclass, with what else its solve needs."""
+    """A triple, ready to solve. One that starts from another solution has a subclass, with what else it needs."""
 
     target: Target
     stored: Solved | None = None  # by an earlier run, or an earlier try
@@ -88,7 +89,7 @@ class Staged:
 @dataclass(frozen=True, eq=False, kw_only=True)
 class StagedPose(Staged):
     start_target: Target  # the same pair in the pose that this one starts from: at rest, or a cache's first frame
-    rest_fit: Array | None = None  # (W, 3) its solution, if some worker has stored it
+    rest_fit: RestFit | None = None  # its solution, if some worker has stored it
 
     def precompute(self) -> None:
         super().precompute()
@@ -125,14 +126,21 @@ def prepared(garment: Input[GarmentConfig]) -> PreparedGarment:
     assert garment.entry.settings
     fits = [resolve_fit(layer.fit, mesh) for layer, mesh in zip(layers, loaded.garments, strict=True)]
     fabrics = [layer.material or Fabric() for layer in layers]
-    outfit = prepare(loaded.garments, loaded.source, fits, garment.entry.settings.spacing)
-    return outfit.with_fabrics(fabrics, loaded.pins())
+    key = fitting(garment), *(layer.mesh for layer in layers)  # its messages name its files
+    if outfit := _outfits.get(key):
+        outfit = replace(outfit, seconds=0.0)
+    else:
+        outfit = prepare(loaded.garments, loaded.source, fits, garment.entry.settings.spacing)
+    _outfits[key] = outfit = outfit.with_fabrics(fabrics, loaded.pins())
+    return outfit
 
 
 def stage(triple: Triple, job: Job) -> Staged:
     stored = stored_solve(triple, job)
     if triple.mode is Mode.REST:
         staged = Staged(Target.of(reading.source(triple.garment), reading.avatar(triple.avatar), job.cycle))
+        if triple.shares_fit(job) and not stored:
+            staged = StagedPose(staged.target, start_target=staged.target, rest_fit=stored_rest_fit(triple, job))
     elif triple.mode is Mode.CACHED:
         with unchanged(triple.garment.files):  # a cache's frames are read only now
             staged = _cached_frame(triple, job)
@@ -150,7 +158,7 @@ def _pose(triple: Triple, job: Job, to_solve: bool) -> Staged:
     )
     pose = pose_at(animation, triple.frame)
     to_write = Staged(
-        Target.of(source, pose.body, job.cycle),
+        Target.of(source, pose.body, job.cycle and not triple.mode.dynamic),
         pose_depth=pose.depth,
         pose_change=pose.change,
         fps=motion.fps,
@@ -160,7 +168,7 @@ def _pose(triple: Triple, job: Job, to_solve: bool) -> Staged:
         return to_write
     staged = StagedPose(
         **vars(to_write),
-        start_target=_start_target(triple.garment, triple.avatar),
+        start_target=_start_target(triple.garment, triple.avatar, job.cycle),
         rest_fit=stored_rest_fit(triple, job),
     )
     if triple.mode is Mode.DRAPED:
@@ -193,15 +201,15 @@ def _cached_frame(triple: Triple, job: Job) -> StagedFrame:
         pose_depth=pose.depth,
         fps=performance.motion.fps,
         note=cached.timing_note(frames) if triple.frame == frames.start else None,
-        start_target=_start_target(triple.garment, triple.avatar),
+        start_target=_start_target(triple.garment, triple.avatar, False),
         frame=frame,
     )
 
 
 @lru_cache(TILE)
-def _start_target(garment: Input[GarmentConfig], avatar: Input[AvatarConfig]) -> Target:
+def _start_target(garment: Input[GarmentConfig], avatar: Input[AvatarConfig], cycle: bool) -> Target:
     source = reading.source(garment)
     body = reading.avatar(avatar)
     if garment.entry.moving and (cached := reading.loaded_outfit(garment).cached):
         body = pose_at(Animation(body, cached.performance.motion), max(cached.performance.offset, 0)).body
-    return Target.of(source, body)
+    return Target.of(source, body, cycle)
