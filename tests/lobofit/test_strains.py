@@ -6,9 +6,11 @@ import numpy as np
 import pytest
 import torch
 
+import lobofit
 from lobofit import Garment, Settings
 from lobofit.batch.fit import Fit
 from lobofit.metrics.shape import strains
+from manifests.schema import SHAPE_ERRORS
 from tests.support import grid, problem_for
 
 
@@ -26,3 +28,12 @@ def test_a_rolled_sheet_keeps_its_area_and_a_shrunk_one_stays_flat(model):
     assert found["wrinkling"].tolist() == pytest.approx([curvature, 0], rel=0.05, abs=1e-6)
     alone = strains(posed.subset([0]), 0, flat.subset([0]))
     assert all(alone[name][0] == values[0] for name, values in found.items())
+
+
+def test_a_drape_has_its_rest_fits_errors(assets, skirt, model, stout):
+    choices = {"cycle": True, "settings": Settings(device="cpu", spacing=0.03)}
+    striding = lobofit.pose(stout, lobofit.load_motion(assets / "poses.glb"), 0)
+    at_rest = lobofit.refit(skirt, model, stout, **choices).metrics
+    draped = lobofit.drape(skirt, model, stout, striding, **choices).metrics
+    assert all(getattr(draped, name) == getattr(at_rest, name) > 0 for name in SHAPE_ERRORS)
+    assert draped.wrinkling > 0 and at_rest.wrinkling is None
