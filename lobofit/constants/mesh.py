@@ -43,7 +43,7 @@ class Subdividing:
     FLAT_SHADED = tuned(0.75, "1", "Share of polygons with one normal each, above which normals mark no crease")
     MIN_SPREAD = tuned(1e-9, "1", "Ratio of the moments of a vertex's edges, below which they lie in a line")
     MAX_DEFLECTION = tuned(0.7, "1", "Tangent less chord, over the chord, from which an edge's end stays straight")
-    MAX_RIDGE = tuned(0.35, "rad", "Most that curving may add to a hinge's turn, as it would along a sliver")
+    MAX_RIDGE = tuned(0.7, "rad", "Most that curving may add to a hinge's turn, as it would along a sliver")
     MIN_EDGE = tuned(0.6, "spacings", "Length under which an edge is collapsed, if that removes a new inner vertex")
     COLLAPSE_ROUNDS = tuned(12, "rounds", "Most rounds of independent collapses")
     COLLAPSE_COSINE = tuned(0.7, "1", "Least cosine between a face's normals before and after a collapse")

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -22,7 +23,9 @@ def subdivide_layers(garments: Sequence[Garment], lengths: float | Sequence[floa
 
     They are refined together, so that sewn layers still meet and close ones do not cross.
     """
-    each = list(lengths) if isinstance(lengths, list | tuple) else [lengths] * len(garments)
+    each: list[Any] = (
+        list(lengths) if isinstance(lengths, Sequence) and not isinstance(lengths, str) else [lengths] * len(garments)
+    )
     if len(each) != len(garments):
         raise InputError(f"lengths: give a list with one for each of the {len(garments)} layers", named=True)
     if faults := [fault for length in each for fault in subdivision_faults(length)]:

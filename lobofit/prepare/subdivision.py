@@ -128,7 +128,8 @@ def _has_unmarked_crease(mesh: CurvedMesh, corner_ids: Array) -> Array:
     """(F,) true at a crease that is too short to part the wedges at either of its ends."""
     sides = np.sort(np.stack([np.roll(corner_ids, -1, 1), np.roll(corner_ids, -2, 1)], -1).reshape(-1, 2))
     edge_of = distinct_rows(sides)[1].reshape(-1, 3)
-    return ((np.bincount(edge_of.ravel())[edge_of] > 1) & ~mesh.is_smooth[mesh.edge_of]).any(1)
+    is_shared = np.bincount(edge_of.ravel())[edge_of] > 1
+    return np.any(is_shared & ~mesh.is_smooth[mesh.edge_of], axis=1)
 
 
 def _safe_bulge(

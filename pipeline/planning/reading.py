@@ -146,7 +146,7 @@ def loaded_outfit(given: Input[GarmentConfig]) -> LoadedOutfit:
 
 def _subdivided(garments: list[Garment], entry: GarmentConfig) -> list[Garment]:
     """Layers with a cache are in another pose than those without, so each kind is refined apart."""
-    refined = {}
+    refined: dict[int, Garment] = {}
     for is_cached in (False, True):
         chosen = [k for k, layer in enumerate(entry.layers) if bool(layer.cache) == is_cached]
         layers = subdivide_layers([garments[k] for k in chosen], [entry.layers[k].subdivide for k in chosen])
