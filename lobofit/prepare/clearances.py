@@ -54,7 +54,8 @@ class Clearances:
 
     def faults(self, positions: Array, moved: Array) -> tuple[Array, Array]:
         """The triangles that are worse for the move of some nodes, and those near the nodes that cross anything."""
-        near = near_triangles(positions, self.triangles, np.isin(self.triangles, moved).any(1))
+        has_moved = np.asarray(np.isin(self.triangles, moved).any(1))
+        near = near_triangles(positions, self.triangles, has_moved)
         pairs, on_body = self.crossed(positions, self.triangles[near])
         pairs = near[pairs]
         on_body = near[on_body]
