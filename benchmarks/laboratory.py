@@ -113,7 +113,7 @@ def _shadow(vertices: Array, faces: Array, pixel: float = 2e-4) -> float:
     pen = ImageDraw.Draw(picture)
     for triangle in (vertices[faces, :2] + 1.1 * _SPECIMEN) / pixel:
         pen.polygon(triangle.ravel().tolist(), 1)
-    return float(np.count_nonzero(picture) * pixel**2)
+    return float(np.asarray(picture).sum() * pixel**2)
 
 
 if __name__ == "__main__":

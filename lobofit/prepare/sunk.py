@@ -89,7 +89,7 @@ def _in_core(points: Array, normals: Array, body: Body) -> Array:
 
 def _entering(vertices: Array, faces: Array, normals: Array, solid: Solid) -> Array:
     """(F,) true for the faces that reach into the body at an angle to its skin."""
-    entering = solid.contains(vertices)[faces].any(1)
+    entering = np.asarray(solid.contains(vertices)[faces].any(1))
     entering[crossings(vertices, faces, solid.vertices, solid.faces)[:, 0]] = True
     skin = solid.skin.nearest(vertices[faces[entering]].mean(1))
     entering[entering] = np.abs(dot(normals[entering], solid.skin.normals[skin.faces])) < Sunk.ALONG_COSINE

@@ -5,7 +5,7 @@ from dataclasses import asdict, replace
 import numpy as np
 import pytest
 
-from lobofit import Garment, Settings, method, refit, refit_layers
+from lobofit import Garment, Settings, drape, method, refit, refit_layers
 from lobofit.batch.fit import Fit
 from lobofit.collision.exact import crossings
 from lobofit.prepare.body import body_of
@@ -13,7 +13,9 @@ from lobofit.prepare.welding import weld_outfit
 from lobofit.samples.accessories import with_pocket
 from pipeline.config.schema import Limits
 from pipeline.worker.verdict import reasons
+from tests.lobofit.test_drape import in_pose, part_of
 from tests.support import evaluated, frill, problem_for, tensor
+from tests.wardrobe import share
 
 ROUGH = Settings(device="cpu", spacing=0.03)
 
@@ -102,3 +104,11 @@ def test_slip_is_how_far_a_waistband_has_come_down(skirt, model, front, back, re
     assert back - 0.015 <= result.metrics.slip <= back + 1e-9
     assert ("slip" in reasons(asdict(result.metrics), Limits())) == rejected
     assert method.evaluate(at_rest)[0][0].metrics.slip is None
+
+
+def test_seated_trousers_stay_up(model):
+    heights = model.vertices[:, 1]
+    below_the_waist = (heights < model.skeleton.at("Hips")[1] + 0.06) & (heights > 0.25)
+    trousers = part_of(model, below_the_waist & (share(model, "Arm", "Hand", "Finger") < 0.1), 0.008)
+    result = drape(trousers, model, model, in_pose(model, "sit"), settings=ROUGH)
+    assert result.metrics.slip < 0.03
