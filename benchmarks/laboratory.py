@@ -23,6 +23,7 @@ from lobofit.model.fabric import PRESETS, Fabric
 from lobofit.model.settings import Settings
 from lobofit.optim.lbfgs import History, minimise
 from lobofit.optim.linear import shared_solve
+from lobofit.prepare.buckling import sheet_stiffness
 from lobofit.prepare.cloth_model import sheet_model
 
 # Petrak, Mahnić Naglić, Rogale and Geršak, Materials 14:6259 (2021), tables 1 to 3, quoted at second hand. For each of
@@ -59,7 +60,7 @@ def strip(rows: int, columns: int, edge: float) -> tuple[Array, Array]:
 
 def critical_wavelength(fabric: Fabric) -> float:
     """2π (B / k)^¼, at which a compressed sheet on springs of stiffness k buckles (Cerda and Mahadevan, 2003)."""
-    return float(2 * np.pi * (fabric.bending / Wrinkles.ANCHOR) ** 0.25)
+    return float(2 * np.pi * (fabric.bending / sheet_stiffness(fabric)[2]) ** 0.25)
 
 
 def buckled_wavelength(fabric: Fabric, edge: float = 0.007) -> float:
@@ -68,11 +69,11 @@ def buckled_wavelength(fabric: Fabric, edge: float = 0.007) -> float:
     points, faces = strip(4, columns, edge)
     sheet = Sheet.of(points, faces)
     rest = to_device(points[None], CPU)
-    anchors = Wrinkles.ANCHOR * sheet.areas
+    *moduli, anchor = sheet_stiffness(fabric)
+    anchors = anchor * sheet.areas
     anchors[(points[:, 0] < edge) | (points[:, 0] > points[:, 0].max() - edge)] = Wrinkles.FIXED_ANCHOR * edge**2
     smooth = rest * to_device([0.995, 1, 1], CPU)
     scale = Wrinkles.ENERGY_SCALE
-    moduli = min(fabric.stretch, Wrinkles.MAX_COMPRESSION), min(fabric.stretch, Wrinkles.MAX_TENSION)
     costs = [
         membrane(triangle_shapes(rest, to_device(faces[None], CPU)), scale * moduli[0], scale * moduli[1]),
         flexure(hinge_shapes(rest, to_device(sheet.hinges[None], CPU)), scale * fabric.bending, Wrinkles.STIFFENING),

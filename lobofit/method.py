@@ -43,6 +43,7 @@ from lobofit.fit.initialise import initialise
 from lobofit.fit.prior import Prior, Stage, project
 from lobofit.metrics.intersections import is_clean
 from lobofit.metrics.measure import measure_layer
+from lobofit.metrics.shape import keeps_lengths
 from lobofit.model.result import Outcome
 from lobofit.model.settings import Settings
 from lobofit.paper import solver as paper
@@ -105,16 +106,21 @@ def warm_start(source: ClothOnBody, targets: TargetBatch, settings: Settings) ->
 def drape(rest_fit: Fit, posed: TargetBatch, paths: Sequence[Path]) -> Fit:
     """Move each body along its path from rest into its pose, and let the cloth settle under gravity.
 
-    A row that is not clean is draped again at half the speed. That attempt stands only if it is clean.
+    A row that is not clean, or whose edges untangling has badly strained, is draped again at half the speed. That
+    attempt stands only if it is sound.
     """
+
+    def is_sound(result: Fit, rest: Fit) -> Array:
+        return is_clean(result) & keeps_lengths(result, rest)
+
     best = first = _drape_once(rest_fit, posed, paths, smooth_tangles=False)
 
     def again(rows: list[int]) -> Fit:
         slower = [paths[row].slower() for row in rows]
         return _drape_once(rest_fit.subset(rows), posed.subset(rows), slower, smooth_tangles=True)
 
-    for rows, retry in _retries(again, ~is_clean(first)):
-        best = best.improved_by(retry, rows, is_clean(retry))
+    for rows, retry in _retries(again, ~is_sound(first, rest_fit)):
+        best = best.improved_by(retry, rows, is_sound(retry, rest_fit.subset(rows)))
     return best
 
 

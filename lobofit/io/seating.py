@@ -26,6 +26,7 @@ from lobofit.model.scene import Mesh
 from lobofit.model.space import Placement
 from lobofit.prepare.body import Body
 from lobofit.prepare.hidden_skin import is_open
+from lobofit.prepare.sunk import cuts_core
 from lobofit.prepare.undress import coincident
 
 
@@ -205,7 +206,11 @@ def _judge(triangles: Array, to_file: Placement, body: Body) -> _Verdict:
     median = np.median(distances)
     if np.quantile(distances, GarmentAxes.NEAREST_SHARE) > GarmentAxes.NEAREST_GAP or median > GarmentAxes.MEDIAN_GAP:
         return _Verdict(0, f"it is far from it, {median * size:.3g} m on average")
-    deep_share = buried(corners.reshape(-1, 3, 3), distances < -GarmentAxes.DEEP, normals, body).mean()
+    deep = buried(corners.reshape(-1, 3, 3), distances < -GarmentAxes.DEEP, normals, body)
+    if deep.any():  # the middle of a waist's lid is nearest to the crotch, whose skin it faces
+        faces = np.arange(len(corners)).reshape(-1, 3)[deep]
+        deep[deep] = ~cuts_core(corners[faces].mean(1), topology.face_normals(corners, faces), body)
+    deep_share = deep.mean()
     if deep_share > GarmentAxes.MAX_DEEP_SHARE:
         return _Verdict(0, f"{deep_share:.0%} of it is deep inside it")
     closeness = np.exp(-np.abs(distances) / GarmentAxes.FALLOFF)

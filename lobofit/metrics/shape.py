@@ -2,11 +2,14 @@
 
 from math import pi
 
+import torch
 from torch import Tensor
 
-from lobofit.backend.tensors import cross, norm, quantile, row_means, row_sums
+from lobofit.backend.arrays import Array
+from lobofit.backend.tensors import cross, norm, quantile, row_means, row_sums, to_host
 from lobofit.batch.fit import Fit
 from lobofit.batch.layer import DeviceLayer
+from lobofit.constants.cloth import Drape
 from lobofit.constants.garment import OnSkin
 from lobofit.constants.metrics import Measure
 from lobofit.mesh.differential import corner_angles, dihedral_angles
@@ -51,6 +54,14 @@ def strains(fit: Fit, index: int, rest_fit: Fit) -> dict[str, Tensor]:
         "area_ratio": _area(x, layer.fine.faces) / rest_area,
         "wrinkling": _curvature_change(layer, x, rest) / rest_area / fit.targets.bodies.sizes,
     }
+
+
+def keeps_lengths(fit: Fit, rest_fit: Fit) -> Array:
+    """(B,) true where every layer's `squash` and `stretch` are those of sound cloth."""
+    least, most = Drape.SOUND_LENGTHS
+    layers = (edge_ratios(fit, index, rest_fit.positions) for index in range(len(fit.source.layers)))
+    sound = [(quantile(r, Measure.OUTLIERS) >= least) & (quantile(r, 1 - Measure.OUTLIERS) <= most) for r in layers]
+    return to_host(torch.stack(sound).all(0))
 
 
 def _area(x: Tensor, faces: Tensor) -> Tensor:

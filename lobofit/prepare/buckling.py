@@ -8,6 +8,7 @@ import numpy as np
 from lobofit.backend.arrays import Array, norm
 from lobofit.constants.cloth import Wrinkles
 from lobofit.mesh.topology import face_areas
+from lobofit.model.fabric import Fabric
 from lobofit.prepare.layer import Layer
 from lobofit.prepare.pins import find_pins
 
@@ -45,6 +46,17 @@ def coarseness_notes(layer: Layer, size: float) -> tuple[str, ...]:
     return (f"its edges, about {1e3 * length * size:.0f} mm long, are too coarse to wrinkle. {advice}",)
 
 
+def sheet_stiffness(fabric: Fabric) -> tuple[float, float, float]:
+    """A fabric's moduli in compression and in tension, in N/m, and its spring to the smooth cloth, in N/m³.
+
+    Limp cloth keeps to that cloth's shape and ripples about it. Stiff cloth finds a shape of its own.
+    """
+    rigidity = fabric.bending / Fabric().bending
+    compression = min(fabric.stretch, Wrinkles.MAX_COMPRESSION * rigidity**Wrinkles.COMPRESSION_POWER)
+    tension = min(fabric.stretch, max(Wrinkles.MAX_TENSION, compression))
+    return compression, tension, float(np.clip(Wrinkles.ANCHOR * rigidity**Wrinkles.ANCHOR_POWER, *Wrinkles.ANCHORS))
+
+
 def elasticities(layers: Sequence[Layer]) -> list[Elasticity]:
     """Each layer's. Stiff pieces, rigid parts, the user's pins and the seams between layers stay where they are."""
     stitched = [np.concatenate([layer.vertex_ids[layer.stitches[:, 0]], layer.stitches[:, 1]]) for layer in layers]
@@ -55,9 +67,8 @@ def elasticities(layers: Sequence[Layer]) -> list[Elasticity]:
         pins = find_pins(layer)
         clusters = layer.proxy.clusters
         fixed = pins.fixed[clusters] | layer.named_rigid | np.isin(layer.vertex_ids, on_seams)
-        anchors = np.select([fixed, pins.held[clusters]], [Wrinkles.FIXED_ANCHOR, Wrinkles.PIN_ANCHOR], Wrinkles.ANCHOR)
-        compression = min(layer.fabric.stretch, Wrinkles.MAX_COMPRESSION)
-        tension = min(layer.fabric.stretch, Wrinkles.MAX_TENSION)
+        compression, tension, anchor = sheet_stiffness(layer.fabric)
+        anchors = np.select([fixed, pins.held[clusters]], [Wrinkles.FIXED_ANCHOR, Wrinkles.PIN_ANCHOR], anchor)
         ties = compression * np.where(layer.fine.between_borders, Wrinkles.SEAMS, Wrinkles.TIES)
         found.append(Elasticity(compression, tension, anchors * layer.fine.sheet.areas, ties))
     return found

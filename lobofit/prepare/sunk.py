@@ -30,7 +30,7 @@ def find_sunk(vertices: Array, faces: Array, body: Body) -> Array:
         inside = body.solid.contains(points + side * normals[owners])
         owners = owners[inside]
         points = points[inside]
-    seeds = owners[_in_core(points, normals[owners], body)]
+    seeds = owners[cuts_core(points, normals[owners], body)]
     if not len(seeds):
         return np.zeros(len(faces), bool)
 
@@ -46,7 +46,7 @@ def find_sunk(vertices: Array, faces: Array, body: Body) -> Array:
     bordering, side = np.nonzero((neighbours < 0) & np.isin(patches, patches[seeds])[:, None])
     midpoints = (vertices[faces[bordering, side]] + vertices[faces[bordering, (side + 1) % 3]]) / 2
     free = np.isin(faces[bordering, side], boundary_edges(sides(faces))) & body.solid.contains(midpoints)
-    holed = bordering[free & _in_core(midpoints, normals[bordering], body)]
+    holed = bordering[free & cuts_core(midpoints, normals[bordering], body)]
     sunk = np.isin(patches, np.setdiff1d(patches[seeds], patches[holed]))
     return sunk & ~sunk.all()  # with no rim, there would be nothing to follow
 
@@ -66,7 +66,7 @@ def _samples(triangles: Array) -> tuple[Array, Array]:
     return np.concatenate(owners), np.vstack(points)
 
 
-def _in_core(points: Array, normals: Array, body: Body) -> Array:
+def cuts_core(points: Array, normals: Array, body: Body) -> Array:
     """(N,) true where a point's probes are both well short of the skin, along rays from the nearest bone.
 
     Its face must also be across that bone, as a lid is, or in a foot, as an insole is.

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from scipy.spatial.transform import Rotation
 
-from lobofit import Garment, Settings, drape, fit_weights, refit, refit_layers
+from lobofit import Garment, Settings, drape, fit_weights, load_garment, refit, refit_layers, save_garment
 from lobofit.mesh.extension import Extension
 from lobofit.mesh.repair import outward_faces, working_copy
 from lobofit.mesh.topology import vertex_normals
@@ -14,7 +14,7 @@ from lobofit.prepare.body import body_of
 from lobofit.prepare.hidden_skin import with_hidden_skin
 from lobofit.prepare.sunk import find_sunk
 from lobofit.prepare.weights import cloth_weights
-from lobofit.samples.accessories import with_lid
+from lobofit.samples.accessories import miniskirt, with_lid
 from tests.lobofit.test_drape import leaning
 from tests.support import grid, mean_distance
 from tests.wardrobe import share
@@ -46,6 +46,12 @@ def test_a_lid_changes_nothing_else_and_has_a_column_of_its_own(skirt, closed, m
     assert result.metrics.clean and not len(result.crossed) and fitted_skirt.metrics.sunk_ratio == 0
     assert result.metrics.sunk_ratio == pytest.approx(1 - len(skirt.faces) / len(closed.faces))
     assert np.linalg.norm(dome(closed, result.vertices) - [0, 0.02, 0]) < 0.012
+
+
+def test_a_short_skirt_that_is_mostly_lid_loads_where_it_is(model, tmp_path):
+    closed = with_lid(miniskirt(0.02, 0.12), -0.05)
+    save_garment(tmp_path / "closed.obj", closed, closed.vertices, model)
+    assert mean_distance(load_garment(tmp_path / "closed.obj", model).vertices, closed.vertices) < 1e-5
 
 
 def test_a_lid_turns_with_its_rim_in_a_drape(closed, model):
