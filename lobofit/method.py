@@ -35,7 +35,7 @@ from lobofit.cloth.scene import ClothScene
 from lobofit.cloth.sequence import SequenceSimulator
 from lobofit.cloth.settle import settle
 from lobofit.cloth.wrinkles import CarriedWrinkles, buckle
-from lobofit.constants.cloth import Step, Wrinkles
+from lobofit.constants.cloth import Drape, Step, Wrinkles
 from lobofit.constants.fit import Coarse
 from lobofit.fit.coarse import solve_coarse
 from lobofit.fit.fine import solve_fine
@@ -106,18 +106,18 @@ def warm_start(source: ClothOnBody, targets: TargetBatch, settings: Settings) ->
 def drape(rest_fit: Fit, posed: TargetBatch, paths: Sequence[Path]) -> Fit:
     """Move each body along its path from rest into its pose, and let the cloth settle under gravity.
 
-    A row that is not clean, or whose edges untangling has badly strained, is draped again at half the speed. That
-    attempt stands only if it is sound.
+    A row that is not clean, or whose edges untangling has badly strained, is draped again at half the speed and
+    with softer pins. That attempt stands only if it is sound.
     """
 
     def is_sound(result: Fit, rest: Fit) -> Array:
         return is_clean(result) & keeps_lengths(result, rest)
 
-    best = first = _drape_once(rest_fit, posed, paths, smooth_tangles=False)
+    best = first = _drape_once(rest_fit, posed, paths, is_retry=False)
 
     def again(rows: list[int]) -> Fit:
         slower = [paths[row].slower() for row in rows]
-        return _drape_once(rest_fit.subset(rows), posed.subset(rows), slower, smooth_tangles=True)
+        return _drape_once(rest_fit.subset(rows), posed.subset(rows), slower, is_retry=True)
 
     for rows, retry in _retries(again, ~is_sound(first, rest_fit)):
         best = best.improved_by(retry, rows, is_sound(retry, rest_fit.subset(rows)))
@@ -222,12 +222,13 @@ def _layer_solver(settings: Settings, start: WarmStart | None = None) -> Callabl
     return partial(paper.fit_layer, settings.paper) if settings.solver == "paper" else partial(fit_layer, start=start)
 
 
-def _drape_once(rest_fit: Fit, posed: TargetBatch, paths: Sequence[Path], smooth_tangles: bool) -> Fit:
+def _drape_once(rest_fit: Fit, posed: TargetBatch, paths: Sequence[Path], is_retry: bool) -> Fit:
     started = time.perf_counter()
-    scene = ClothScene(rest_fit.as_source, posed.bodies.hosts, paths, rest_fit.settings.spacing / Step.CFL_SPEED)
+    dt = rest_fit.settings.spacing / Step.CFL_SPEED
+    scene = ClothScene(rest_fit.as_source, posed.bodies.hosts, paths, dt, Drape.RETRY_PINS if is_retry else 1)
     speeds = settle(scene, paths)
     overhead = time.perf_counter() - started
-    draped = _detail_and_untangle(rest_fit, posed, scene.solver.positions, smooth_tangles)
+    draped = _detail_and_untangle(rest_fit, posed, scene.solver.positions, smooth_tangles=is_retry)
     return replace(draped, speeds=speeds).with_overhead(overhead)
 
 

@@ -27,10 +27,16 @@ from lobofit.prepare.pieces import UNMOUNTED
 class ClothScene:
     """Each row is in the standard space of its posed body."""
 
-    def __init__(self, rest_state: ClothOnBody, bodies: Sequence[Body], paths: Sequence[Path], dt: float) -> None:
-        """The cloth starts as the rest fit, at the first waypoint of each body's path into its pose."""
+    def __init__(
+        self, rest_state: ClothOnBody, bodies: Sequence[Body], paths: Sequence[Path], dt: float, pin_scale: float = 1.0
+    ) -> None:
+        """The cloth starts as the rest fit, at the first waypoint of each body's path into its pose.
+
+        `pin_scale` is a factor on the stiffness of the soft pins.
+        """
         self.device = device = rest_state.device
         model = rest_state.garment.cloth_model
+        model = model._replace(soft_pins=pin_scale * model.soft_pins)
         rest = torch.cat([layer.coarse.positions for layer in rest_state.layers], 1)
         gaps = torch.cat([layer.coarse.signed_distances for layer in rest_state.layers], 1)
         first = to_device([path.moves[0] for path in paths], device)

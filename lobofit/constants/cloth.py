@@ -68,6 +68,7 @@ class Drape:
     SETTLED_SPEED = tuned(0.04, "m/s", "Speed under which a vertex is at rest")
     SETTLED_SHARE = tuned(0.98, "1", "Share of the vertices that must be")
     SOUND_LENGTHS = derived((0.5, 1.4), "1", "Squash and stretch past which a drape is retried: the default limits")
+    RETRY_PINS = tuned(0.2, "1", "Factor on the pins' stiffness in that retry, so that cloth can ride out of a crease")
     AIR_DRAG = tuned(2.0, "1/s", "Rate at which still air takes the cloth's velocity in a sequence")
     MIN_SUBSTEPS = tuned(4, "1", "For a waypoint of a sequence. A body that jumps faster than that allows is slowed.")
 
