@@ -138,7 +138,7 @@ def following_morphs(
     nearest skin, smoothed more where it is looser, and is then kept out of the morphed body.
     """
     morphs: list[dict[str, Morph]] = [{} for _ in layers]
-    if not offsets:
+    if not offsets or not layers:
         return list(morphs)
     cloth = _ClothOnSkin(*topology.concatenate_meshes(layers), body)
     sheet = cloth.sheet

@@ -222,6 +222,7 @@ def test_the_tangles_that_retries_compare_are_those_of_the_mesh_returned(sweater
 
     monkeypatch.setattr(method, "solve_fine", lambda *_: (rest + dent(1).where(dent(1).abs() > 1e-5, 0), None))
     monkeypatch.setattr(resolve, "_round", swap_dents)
+    monkeypatch.setattr("lobofit.priors.hollows.Hollows.applies", lambda problem: False)  # it would lift the dent
     solved = method.fit_layer(problem)
     assert (solved.positions == rest).all() and not solved.tangled.any()
 

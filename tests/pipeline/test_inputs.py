@@ -94,7 +94,7 @@ def test_a_texture_is_an_input_however_it_is_spelled(own, library, spelled, text
 
 @pytest.mark.parametrize(
     "broken",
-    ["lobofit.prepare.garment.working_copy", "lobofit.io.garments.find_placement", "pipeline.worker.writing.encode"],
+    ["lobofit.prepare.welding.working_copy", "lobofit.io.garments.find_placement", "pipeline.worker.writing.encode"],
 )
 def test_our_own_fault_is_not_blamed_on_a_file(own, monkeypatch, broken, tmp_path):
     monkeypatch.setattr(broken, lambda *_, **__: [][0])

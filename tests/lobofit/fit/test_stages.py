@@ -183,4 +183,4 @@ def test_a_garment_moved_onto_its_source_is_as_it_was_prepared(problem):
     moved = source.moved_onto(source.bodies, source.positions, source.points).layers[0]
     assert (moved.weights - problem.rest.weights).abs().max() < 1e-3
     assert torch.equal(moved.on_own_skin, problem.rest.on_own_skin)
-    assert (moved.fine.orientation - problem.rest.fine.orientation).abs().max() < 0.01 and moved.fit.all()
+    assert (moved.fine.orientation - problem.rest.fine.orientation).abs().max() < 0.01 and moved.fit_mask.all()

@@ -56,7 +56,7 @@ def test_cells_lead_to_their_rows_and_no_filter_sticks(page, runs):
     ]
     page.get_by_text("Play the sequence").first.click()
     assert page.locator("img[src^='data:image/gif']").count() == 1
-    page.locator(".reasons button", has_text="self_intersection_ratio").click()
+    page.locator(".reasons button", has_text="new_intersection_ratio").click()
     assert titles(page) == [f"{OUTFIT} layer 1 on round"]
 
     small = page.locator("img[alt^=result]")
