@@ -109,25 +109,21 @@ def drape(rest_fit: Fit, posed: TargetBatch, paths: Sequence[Path]) -> Fit:
     A row that is not clean, or whose edges untangling has badly strained, is draped again at half the speed and
     with softer pins. That attempt stands only if it is sound.
     """
-
-    def is_sound(result: Fit, rest: Fit) -> Array:
-        return is_clean(result) & keeps_lengths(result, rest)
-
     best = first = _drape_once(rest_fit, posed, paths, is_retry=False)
 
     def again(rows: list[int]) -> Fit:
         slower = [paths[row].slower() for row in rows]
         return _drape_once(rest_fit.subset(rows), posed.subset(rows), slower, is_retry=True)
 
-    for rows, retry in _retries(again, ~is_sound(first, rest_fit)):
-        best = best.improved_by(retry, rows, is_sound(retry, rest_fit.subset(rows)))
+    for rows, retry in _retries(again, ~_is_sound(first, rest_fit)):
+        best = best.improved_by(retry, rows, _is_sound(retry, rest_fit.subset(rows)))
     return best
 
 
 def wrinkle(draped: Fit, rest_fit: Fit) -> Fit:
     """Let each layer whose mesh is fine enough buckle where the drape has compressed it.
 
-    Wrinkles that cannot be untangled are smoothed out. If a row that was clean is still not, it stays as it was.
+    Wrinkles that cannot be untangled are smoothed out. If they still spoil a sound row, it stays as it was.
     """
     garment = draped.source.garment
     if not any(garment.can_wrinkle):
@@ -146,7 +142,7 @@ def wrinkle(draped: Fit, rest_fit: Fit) -> Fit:
         return sharp.or_less_tangled(_untangled(problem, priors, smoothed, None, smooth))
 
     wrinkled = replace(_in_pose(solve, rest_fit, draped.targets), speeds=draped.speeds)
-    better = is_clean(wrinkled) | (wrinkled.finite & ~is_clean(draped))
+    better = _is_sound(wrinkled, rest_fit) | (wrinkled.finite & ~_is_sound(draped, rest_fit))
     return draped.improved_by(wrinkled, list(range(len(better))), better)
 
 
@@ -220,6 +216,11 @@ def evaluate(result: Fit, rest_fit: Fit | None = None, cycle: bool = False, wrin
 
 def _layer_solver(settings: Settings, start: WarmStart | None = None) -> Callable[[Problem], LayerFit]:
     return partial(paper.fit_layer, settings.paper) if settings.solver == "paper" else partial(fit_layer, start=start)
+
+
+def _is_sound(posed: Fit, rest_fit: Fit) -> Array:
+    """(B,) true for the rows that are clean, and whose edges have kept near their lengths."""
+    return is_clean(posed) & keeps_lengths(posed, rest_fit)
 
 
 def _drape_once(rest_fit: Fit, posed: TargetBatch, paths: Sequence[Path], is_retry: bool) -> Fit:
