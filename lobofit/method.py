@@ -75,7 +75,7 @@ def fit(source: ClothOnBody, targets: TargetBatch, settings: Settings, start: Wa
 
     best = first
     for attempt in range(1, 1 if start else len(Coarse.COLD_STIFFNESS)):
-        worthwhile = (best.tangles > 0) & ((best.tangles < Coarse.NEARLY_CLEAN) | (attempt == 1))
+        worthwhile = (best.tangles > 0) & ((best.tangles < Coarse.NEARLY_CLEAN) | (attempt <= Coarse.SURE_RETRIES))
         for rows, retry in _retries(partial(again, attempt), worthwhile):
             best = best.improved_by(retry, rows, retry.finite & (retry.tangles < best.tangles[rows]))
     return best

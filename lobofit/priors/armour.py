@@ -2,7 +2,7 @@
 
 The air under a plate is outside the body, so nothing else pushes cloth out of it. Cloth that starts under some plates
 and over others then stays threaded between them. A shirt may also lie well under a target's cape or quiver, so this
-applies only to a retry.
+applies only to one retry.
 """
 
 from functools import cached_property
@@ -24,6 +24,7 @@ from lobofit.fit.prior import Prior, Stage
 
 
 class Armour(Prior):
+    ATTEMPT = tuned(2, "1", "The retry in which cloth is lifted. The one before it only has firmer contact.")
     GAP = tuned(0.06, "m", "Widest gap under a plate that cloth is lifted across")
     SURFACES = tuned(6, "1", "Most that a ray passes through")
     LIFTS = tuned(3, "1", "Smoothed lifts of the first guess")
@@ -34,7 +35,7 @@ class Armour(Prior):
 
     @staticmethod
     def applies(problem: Problem) -> bool:
-        return problem.attempt % 2 == 1 and any(solid.shell_labels.any() for solid in problem.bodies.solids)
+        return problem.attempt == Armour.ATTEMPT and any(solid.shell_labels.any() for solid in problem.bodies.solids)
 
     def place(self, transferred: Transferred) -> Transferred:
         self._origins = transferred.origins
