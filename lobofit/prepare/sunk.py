@@ -26,8 +26,8 @@ def find_sunk(vertices: Array, faces: Array, body: Body) -> Array:
     """
     normals = face_normals(vertices, faces)
     owners, points = _samples(vertices[faces])
-    for side in (Sunk.PROBE, -Sunk.PROBE):
-        inside = body.solid.contains(points + side * normals[owners])
+    for height in (Sunk.PROBE, -Sunk.PROBE):
+        inside = body.solid.contains(points + height * normals[owners])
         owners = owners[inside]
         points = points[inside]
     seeds = owners[cuts_core(points, normals[owners], body)]
@@ -81,8 +81,8 @@ def cuts_core(points: Array, normals: Array, body: Body) -> Array:
     directions = unit(points - origins)
     in_foot = np.array([head.endswith("Foot") for head, _ in bones])[nearest]
     in_core = in_foot | (np.abs(dot(normals, unit(tails - heads)[nearest])) > Sunk.ALONG_COSINE)
-    for side in (Sunk.PROBE, -Sunk.PROBE):
-        exits = body.solid.shells.cast(origins + side * normals, directions)
+    for height in (Sunk.PROBE, -Sunk.PROBE):
+        exits = body.solid.shells.cast(origins + height * normals, directions)
         in_core &= norm(points - origins) < Sunk.CORE * exits.distances
     return in_core
 
