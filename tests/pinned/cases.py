@@ -1,5 +1,7 @@
 """One small refit of each kind. Each case gives all of its vertices, in metres."""
 
+from unittest.mock import patch
+
 import numpy as np
 
 from lobofit import (
@@ -17,6 +19,7 @@ from lobofit import (
     refit_layers,
     simulate,
 )
+from lobofit.constants.cloth import WeightFitting
 from lobofit.samples import accessories
 from lobofit.samples.accessories import miniskirt, top_hat, with_fingers, with_lid, with_pocket
 from lobofit.samples.bodies import Build, body
@@ -125,8 +128,12 @@ def cached_frames(s):
 
 
 def skinned(s):
-    """The skirt in a stride, moved by its fitted weights as a game engine would move it."""
-    (weights,) = fit_weights([s.skirt], [s.skirt.vertices], s.model, settings=CPU)
+    """The skirt in a stride, moved by its fitted weights as a game engine would move it.
+
+    They are fitted to a few poses only. A dozen extreme drapes would magnify rounding to millimetres.
+    """
+    with patch.multiple(WeightFitting, POSES=6, DRAPED_POSES=1):
+        (weights,) = fit_weights([s.skirt], [s.skirt.vertices], s.model, settings=CPU)
     moves = pose(s.model, s.walk, 2).skeleton.transforms @ np.linalg.inv(s.model.skeleton.transforms)
     blended = np.einsum("vj,jab->vab", weights, moves)
     return np.einsum("vab,vb->va", blended[:, :3, :3], s.skirt.vertices) + blended[:, :3, 3]
