@@ -21,6 +21,9 @@ class Untangle:
     LATE_PENALTY = tuned(1.08, "1", "Factor on a region's tangles for each round, in choosing its best round")
     FAULT_WEIGHT = tuned(20, "1", "Weight there of a new tangle, over one of the source's own crossings that has slid")
     STRAIN_FADE = tuned(0.3, "1", "Factor on a drape's cost of strain for each round stalled: being clean comes first")
+    MAX_CONTOUR = tuned(200, "vertices", "A tangle this large is not worth a second pass")
+    CONTOUR_RADII = tuned((0.08, 0.08, 0.015, 0.015), "m", "Within which crossings part one way in it, by the stall")
+    CONTOUR_MARGIN = tuned(3, "thicknesses", "Gap to which they are parted. With one, a contour creeps a face a round.")
     POCKET_DISTANCE = tuned(0.015, "m", "Rest distance of two crossing faces beyond which they are no seam or lining")
     FOLD_DISTANCE = tuned(0.03, "m", "Rest distance beyond which only a drape can have brought them together")
 
@@ -37,6 +40,7 @@ class Separation:
     )
     MIN_CLEARANCE = tuned(0.4, "1", "Share of two points' rest distance that is restored at least")
     COINCIDENT = derived(1e-6, "m", "Rest distance under which two points have no sides")
+    MAX_SLOPE = tuned(20.0, "1", "Cap on how fast a contour runs along a face that nearly lies in the other")
     MAX_VOTES = tuned(512, "1", "Crossings of a row that are sampled for one crossing's direction")
 
 

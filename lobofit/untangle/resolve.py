@@ -13,19 +13,11 @@ from lobofit.batch.problem import Problem
 from lobofit.batch.skin import DistanceCache
 from lobofit.constants.untangle import Untangle
 from lobofit.energy.contact import Contacts, concatenate_contacts
-from lobofit.mesh.sparse import Sparse
 from lobofit.untangle.detect import LayerStack, Tangles, of_rows
+from lobofit.untangle.history import Snapshot, best_by_region, last_state
 from lobofit.untangle.patch import Neighbourhood
 from lobofit.untangle.separate import BodyCrossings, SelfCrossings, limit_travel
 from lobofit.untangle.stitches import project_stitches
-
-
-class Snapshot(NamedTuple):
-    """The rows that began a round, and their state then."""
-
-    rows: list[int]
-    x: Tensor  # (len(rows), V, 3)
-    tangled: Tensor  # (len(rows), V) how badly
 
 
 class _State(NamedTuple):
@@ -37,6 +29,13 @@ class _State(NamedTuple):
     fold_reference: Tensor | None  # (B, S, 3)
     tangles: Tangles
     contacts: list[list[Contacts]]  # of each of the last few rounds
+
+    @classmethod
+    def of(cls, stack: LayerStack, x: Tensor, folds: Tensor | None, outside: Tensor | None = None) -> "_State":
+        """From the layer's (B, V, 3) positions, some of which may be known to be `outside` the body."""
+        start = stack.stacked(x)
+        tangles = stack.find(start, torch.ones_like(x[..., 0], dtype=torch.bool), outside)
+        return cls(stack, start, start, folds, tangles, [])
 
     def of_rows(self, mask: Array) -> "_State":
         rows = np.flatnonzero(mask).tolist()
@@ -56,40 +55,53 @@ def untangle(
 ) -> tuple[Tensor, Array]:
     """The layer's (B, V, 3) positions untangled, and (B,) true for the rows that no round left clean.
 
-    A row leaves the batch when it is clean, or has stopped improving. After a drape, `fold_reference` is the coarse
-    cloth at the fine vertices. It has the sides of the new folds in order, which the rest state cannot tell.
+    Crossing cloth is first sent back to its sides at rest. After a drape, `fold_reference` is the coarse cloth at the
+    fine vertices, which has the sides of the new folds. Where neither has the right sides, some crossings are left.
+    A second pass shrinks their contours.
     """
     stack = LayerStack.of(problem)
-    size = stack.layer_size
-    rounds = problem.settings.untangle_rounds
-    result = project_stitches(problem.layer, x, problem.outfit).clone()
-    outside = None if known_distances is None else norm(result - x) < known_distances.lower_bound(x)
-    start = stack.stacked(result)
-    tangles = stack.find(start, torch.ones_like(x[..., 0], dtype=torch.bool), outside)
-    state = _State(stack, start, start, None if fold_reference is None else stack.stacked(fold_reference), tangles, [])
+    sewn = project_stitches(problem.layer, x, problem.outfit)
+    outside = None if known_distances is None else norm(sewn - x) < known_distances.lower_bound(x)
+    folds = None if fold_reference is None else stack.stacked(fold_reference)
+    history, left = _resolve(_State.of(stack, sewn, folds, outside), by_contour=False)
+    graph = problem.layer.graph
+    result = torch.stack([last_state(history, row) for row in range(len(x))])
+    for row in np.flatnonzero(left):
+        result[row] = best_by_region(history, row, graph)
 
-    rows = np.arange(len(x))
-    counts = np.full((rounds + 1, len(x)), size)
+    rows = np.flatnonzero((left > 0) & (left < Untangle.MAX_CONTOUR)).tolist()
+    if rows:
+        start = torch.stack([best_by_region(history, row, graph, late_penalty=1) for row in rows])
+        state = _State.of(stack.subset(rows), start, None if folds is None else folds[rows])
+        history, left[rows] = _resolve(state, by_contour=True)
+        for k in np.flatnonzero(left[rows] == 0):
+            result[rows[k]] = last_state(history, k)
+    return result, left > 0
+
+
+def _resolve(state: _State, by_contour: bool) -> tuple[list[Snapshot], Array]:
+    """Every round's state, and each row's fewest tangles. A row leaves when it is clean, or has stopped improving."""
+    size = state.stack.layer_size
+    rounds = state.stack.settings.untangle_rounds
+    rows = np.arange(len(state.x))
+    counts = np.full((rounds + 1, len(rows)), size)
     history: list[Snapshot] = []
-    stitched = len(problem.layer.host.stitches) > 0  # stitches undo part of each round
+    stitched = len(state.stack.layer.host.stitches) > 0  # stitches undo part of each round
     for number in range(rounds + 1):
         history.append(Snapshot(rows.tolist(), state.x[:, :size], _severity(state.tangles)))
-        result[state.stack.rows] = history[-1].x
         count = _tangle_counts(state)
         counts[number, rows] = count
         stalled = number - counts[: number + 1, rows].argmin(0)
         patience = np.where((count < Untangle.FEW) | stitched, Untangle.PATIENCE_FOR_FEW, Untangle.PATIENCE)
         active = (count > 0) & (stalled < patience) & (number < rounds)
-        for row in rows[~active & (count > 0)]:
-            result[row] = best_by_region(history, row, problem.layer.graph)
         if not active.any():
             break
         if not active.all():
             state = state.of_rows(active)
             rows = rows[active]
         radius = Untangle.RADIUS * min(1 + Untangle.RADIUS_GROWTH * number, Untangle.MAX_RADIUS)
-        state = _round(state, radius, stalled[active])
-    return result, counts.min(0) > 0
+        state = _round(state, radius, stalled[active], by_contour)
+    return history, counts.min(0)
 
 
 def _tangle_counts(state: _State) -> Array:
@@ -106,7 +118,7 @@ def _severity(tangles: Tangles) -> Tensor:
     return torch.where(tangles.faults, Untangle.FAULT_WEIGHT, tangles.vertices.long())
 
 
-def _round(state: _State, radius: float, stalled: Array) -> _State:
+def _round(state: _State, radius: float, stalled: Array, by_contour: bool) -> _State:
     """Solve the patches within `radius` of the tangles. `stalled` is each row's rounds since its fewest."""
     stack = state.stack
     layer = stack.layer
@@ -116,11 +128,12 @@ def _round(state: _State, radius: float, stalled: Array) -> _State:
 
     outward = neighbourhood.patch.scatter(torch.zeros_like(x), neighbourhood.outward)
     pooling = radius / 3 * layer.host.fine.sheet.scale
-    new = [*_body_contacts(state, outward, pooling, layer.tensor(stalled)), *_self_contacts(state, pooling)]
+    with_cloth = _contour_contacts(state, stalled) if by_contour else _self_contacts(state, pooling)
+    new = [*_body_contacts(state, outward, pooling, layer.tensor(stalled)), *with_cloth]
     new = concatenate_contacts([limit_travel(some, state.start, Untangle.REACH) for some in new])
     contacts = [*state.contacts, new][-Untangle.CONTACT_ROUNDS :]
 
-    if (stalled == Untangle.FLATTEN_AT).any():
+    if not by_contour and (stalled == Untangle.FLATTEN_AT).any():
         pockets = _pockets(state)
         flatten = layer.tensor(stalled == Untangle.FLATTEN_AT) & (pockets.sum(1) > Untangle.FEW)
         neighbourhood = neighbourhood.flattened(layer.graph.within_distance(pockets & flatten[:, None], radius / 2))
@@ -174,6 +187,17 @@ def _self_contacts(state: _State, radius: float) -> list[Contacts]:
     return contacts
 
 
+def _contour_contacts(state: _State, stalled: Array) -> list[Contacts]:
+    """A whole contour moves one way. At times in a stall its parts move apart, in case it is several contours."""
+    pairs = state.tangles.with_cloth
+    if not len(pairs.rows):
+        return []
+    crossings = SelfCrossings(state.x, state.stack.rest, state.stack.faces, pairs)
+    margin = Untangle.CONTOUR_MARGIN * state.stack.settings.thickness
+    radii = state.stack.layer.tensor(np.take(Untangle.CONTOUR_RADII, stalled, mode="wrap"))
+    return [crossings.by_shortest_contour(radii, margin)]
+
+
 def _pockets(state: _State) -> Tensor:
     """(B, V) true where parts of this layer cross that are far apart at rest."""
     stack = state.stack
@@ -181,19 +205,3 @@ def _pockets(state: _State) -> Tensor:
     crossings = SelfCrossings(state.x, stack.rest, stack.faces, pairs)
     far = (crossings.rest_distances > Untangle.POCKET_DISTANCE) & (crossings.corners < stack.layer_size).all(1)
     return stack.corners_of(pairs.where(far), state.tangles.vertices.shape)
-
-
-def best_by_region(history: list[Snapshot], row: int, graph: Sparse) -> Tensor:
-    """(V, 3) for a row that stays tangled: each connected region that moved, as it was in its own best round.
-
-    Where a tangle cannot come out, as between limbs that overlap, more rounds only spoil the cloth. So a later round
-    must have clearly fewer tangles to be chosen.
-    """
-    states = torch.stack([past.x[past.rows.index(row)] for past in history])
-    tangled = torch.stack([past.tangled[past.rows.index(row)] for past in history])
-    moved = (states != states[0]).any(2).any(0)
-    regions = graph.components(graph.dilate(moved[None]))[0]
-    counts = torch.zeros_like(tangled).index_add_(1, regions, tangled)
-    penalties = states.new_tensor([Untangle.LATE_PENALTY**number for number in range(len(states))])
-    best = (counts * penalties[:, None]).argmin(0)
-    return states[best[regions], torch.arange(len(regions), device=regions.device)]

@@ -15,6 +15,7 @@ from lobofit.collision.crossings import Pairs
 from lobofit.collision.overlaps import overlaps
 from lobofit.constants.untangle import Separation
 from lobofit.energy.contact import Contacts
+from lobofit.untangle.contour import length_gradients
 
 # (26, 3) towards the faces, edges and corners of a cube.
 _DIRECTIONS = unit(torch.tensor([step for step in product((-1.0, 0, 1), repeat=3) if any(step)], dtype=torch.float64))
@@ -117,6 +118,15 @@ class SelfCrossings:
         centroids = centres(rest)
         sides = dot(triangle_normals(rest), unit(centroids[:, 0] - centroids[:, 1])[:, None])
         directions = unit(_pooled(self.pairs.rows, centroids, blend(triangle_normals(current), sides), radius))
+        return self._apart_along(directions, margin)
+
+    def by_shortest_contour(self, radii: Tensor, margin: float) -> Contacts:
+        """Part the faces in the direction that most shortens the line in which cloth crosses, within (B,) `radii`."""
+        gradients = length_gradients(self._current[:, :3], self._current[:, 3:])
+        places = centres(self._rest.unflatten(1, (2, 3))) / radii[self.pairs.rows, None, None]
+        return self._apart_along(-unit(_pooled(self.pairs.rows, places, gradients, 1.0)), margin)
+
+    def _apart_along(self, directions: Tensor, margin: float) -> Contacts:
         valid, barycentrics, rest_gaps = self._overlaps(directions)
         gaps = dot(blend(self._current[:, None], barycentrics), directions[:, None])
         wanted = (rest_gaps / 2).clamp(max=margin)

@@ -21,7 +21,8 @@ from lobofit.model.space import Placement
 from lobofit.prepare.body import body_of
 from lobofit.priors import priors_for
 from lobofit.rig.bone_map import BoneMap, map_bones
-from lobofit.untangle.resolve import Snapshot, best_by_region, untangle
+from lobofit.untangle.history import Snapshot, best_by_region
+from lobofit.untangle.resolve import untangle
 from lobofit.untangle.stitches import project_stitches
 from tests.support import evaluated, frill, problem_for, tensor
 
@@ -156,6 +157,19 @@ def test_untangling_puts_a_sheet_back_on_its_own_side(skirt, model):
     mended = untangle(problem, cloth)[0]
     assert len(FaceTree(cloth, faces).self_crossings().rows) and not len(FaceTree(mended, faces).self_crossings().rows)
     assert norm(mended - cloth).max() < 0.02
+
+
+def test_a_fold_is_untangled_though_the_coarse_cloth_has_it_the_wrong_way_round(skirt, model):
+    count, outer = len(skirt.vertices), skirt.vertices * [1.4, 1, 1.4]
+    lined = Garment(np.vstack([skirt.vertices, outer]), np.vstack([skirt.faces, skirt.faces + count]))
+    problem = problem_for([lined], model, [model])
+    rest, faces = problem.rest.fine.positions, problem.source.faces
+    near = torch.exp(-((norm(rest[0, :count] - rest[0, rest[0, :count, 2].argmax()]) / 0.06) ** 2))
+    cloth = rest.clone()
+    cloth[0, :count] += 1.05 * near[:, None] * (rest[0, count:] - rest[0, :count])
+    mended, unresolved = untangle(problem, cloth, fold_reference=rest.roll(count, 1))
+    assert len(FaceTree(cloth, faces).self_crossings().rows) and not len(FaceTree(mended, faces).self_crossings().rows)
+    assert not unresolved.any()
 
 
 def test_each_region_keeps_its_own_best_round(problem):

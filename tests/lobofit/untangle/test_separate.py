@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 import torch
@@ -7,6 +9,7 @@ from lobofit.backend.devices import CPU
 from lobofit.collision.bodies import Bodies
 from lobofit.collision.crossings import FaceTree
 from lobofit.collision.solid import Solid
+from lobofit.untangle.contour import length_gradients
 from lobofit.untangle.separate import BodyCrossings, SelfCrossings, limit_travel
 from tests.support import grid, tensor
 
@@ -39,3 +42,29 @@ def test_cloth_leaves_a_fin_by_the_shortest_way():
     directions = crossings.shortest_directions(torch.zeros_like(cloth) + tensor([0, 0, 1.0]), 0.1)
     assert (directions == tensor([0, 0, 1.0])).all()
     assert crossings.contacts(directions, 0.001).penetration_depth(cloth).max() == pytest.approx(0.011)
+
+
+def test_a_contour_parts_sheets_whatever_their_sides_at_rest(sheets):
+    swapped = replace(sheets, rest=sheets.rest * tensor([1.0, 1, -50]))
+    contacts = swapped.by_shortest_contour(tensor([0.2, 0.2]), 0.001)
+    assert len(contacts.rows) and contacts.normals[:, 2].max() < -0.9
+
+
+def test_a_contours_gradient_is_that_of_its_length():
+    def length(first, second):
+        planes = [trimesh.Trimesh(corners, [[0, 1, 2]]) for corners in (first, second)]
+        line = np.cross(*(plane.face_normals[0] for plane in planes))
+        cuts = [
+            trimesh.intersections.mesh_plane(one, other.face_normals[0], other.vertices[0])
+            for one, other in (planes, planes[::-1])
+        ]
+        if not all(map(len, cuts)):
+            return 0
+        ends = np.sort([cut[0] @ line / np.linalg.norm(line) for cut in cuts])
+        return ends[:, 1].min() - ends[:, 0].max()
+
+    pairs = [pair for pair in np.random.default_rng(0).normal(size=(50, 2, 3, 3)) if length(*pair) > 0.01]
+    assert len(pairs) > 5
+    for first, second in pairs:
+        differences = [(length(first + h, second) - length(first - h, second)) / 2e-6 for h in 1e-6 * np.eye(3)]
+        assert length_gradients(tensor([first]), tensor([second]))[0].tolist() == pytest.approx(differences, abs=1e-5)
