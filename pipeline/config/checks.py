@@ -130,10 +130,7 @@ def _garment(key: str, garment: GarmentConfig) -> Iterator[str]:
         if not layer.mesh:
             yield f"{key}layers[{k}].mesh: it is missing"
         yield from alterations(f"{key}layers[{k}].", layer, solver)
-    if not garment.source:
-        yield f"{key}source: it is missing. Name the avatar that the garment was made for"
-    else:
-        yield from _avatar(f"{key}source.", garment.source)
+    yield from _sources(key, garment)
     if bool(garment.source_cache) != bool(garment.source_joints):
         yield f"{key}source_cache: it needs source_joints, and the other way round"
     if not (garment.cache or garment.moving):
@@ -142,6 +139,19 @@ def _garment(key: str, garment: GarmentConfig) -> Iterator[str]:
                 yield f"{key}{name}: it needs a cache. To pose a still garment, use poses"
     if garment.settings:
         yield from (f"{key}settings.{fault}" for fault in garment.settings.faults())
+
+
+def _sources(key: str, garment: GarmentConfig) -> Iterator[str]:
+    owners = {key: garment} | {f"{key}layers[{k}].": layer for k, layer in enumerate(garment.layers)}
+    for prefix, owner in owners.items():
+        if owner.source:
+            yield from _avatar(f"{prefix}source.", owner.source)
+    sources = [layer.source or garment.source for layer in garment.layers] or [garment.source]
+    if not all(sources):
+        or_each = ", or give each layer its own" * bool(garment.layers)
+        yield f"{key}source: it is missing. Name the avatar that the garment was made for{or_each}"
+    elif garment.moving and any(source != sources[0] for source in sources):
+        yield f"{key}layers: a cache follows one source's motion, so all the layers must have the same source"
 
 
 def alterations(key: str, entry: Altered, solver: str | None) -> Iterator[str]:

@@ -86,7 +86,11 @@ def _layered(garment: GarmentConfig) -> GarmentConfig:
         return replace(layer, **{name: value for name, value in shared.items() if name not in given})
 
     overrides = {name: _layered(other) for name, other in garment.overrides.items()}
-    return replace(garment, layers=list(map(filled, garment.layers or [plain])), overrides=overrides)
+    layers = list(map(filled, garment.layers or [plain]))
+    sources = [layer.source for layer in layers]
+    source = garment.source if garment.source in sources else sources[0]
+    layers = [replace(layer, source=None) if layer.source == source else layer for layer in layers]
+    return replace(garment, source=source, layers=layers, overrides=overrides)
 
 
 def _expanded(config: Config, kind: str, faults: list[str]) -> Iterator[tuple[str, Any]]:

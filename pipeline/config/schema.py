@@ -77,11 +77,12 @@ class LayerConfig(Altered):
     material: Fabric | None = None  # null: the garment's, or cotton
     pinned: list[str] | None = field(default=None, metadata={"or_file": "pinned_file"})  # names of parts
     pinned_file: str | None = path()
+    # The avatar that it was made for. Once loaded, a garment has one, and a layer only if its own is another.
+    source: AvatarConfig | None = field(default=None, kw_only=True)
 
 
 @dataclass(frozen=True)
 class GarmentConfig(Credited, LayerConfig):
-    source: AvatarConfig | None = None
     layers: list[LayerConfig] = field(default_factory=list)
     avatars: list[str] = field(default_factory=list)  # the only ones to wear it
     clip: str | None = None

@@ -46,6 +46,10 @@ def _credits(run: Place, used: Mapping[str, set[str]]) -> list[tuple[str, ...]]:
     entries = _entries(run, used)
     for name, entry in [(name, entry) for (kind, name), entry in entries.items() if kind == "garment"]:
         entries["source of", name] = entry["source"]
+        for wearer, own in {"": entry, **entry.get("overrides", {})}.items():
+            for number, layer in enumerate(own["layers"]):
+                if layer.get("source"):
+                    entries["source of", f"{name} layer {number}" + f" on {wearer}" * bool(wearer)] = layer["source"]
         for avatar, own in entry.get("overrides", {}).items():
             for kind, usual, other in [("garment", entry, own), ("source of", entry["source"], own["source"])]:
                 if any(other[key] != usual[key] for key in _TERMS):
