@@ -20,8 +20,10 @@ from pipeline.cli.kinds import has_frames, is_config, kinds_of, roles
 from pipeline.config.load import load_config, load_options
 from pipeline.planning import reading as cached
 from pipeline.planning.files import unstaged
-from pipeline.planning.inputs import Reader, avatars_of
+from pipeline.planning.inputs import Reader
+from pipeline.planning.outfits import Outfits
 from pipeline.planning.plan import Plan
+from pipeline.planning.populations import avatars_of
 from pipeline.words import counted
 
 _MOST_PICTURES = 24
@@ -46,17 +48,20 @@ class _Checker:
 
     def config(self, path: str, overrides: list[str]) -> inspection.Findings:
         config, read, before = load_config(path, overrides), self.reader.input, len(self.faults)
-        for name, avatar in avatars_of(config):
-            if avatar.mesh or name.endswith("/0000"):  # a population's first body stands for all
+        for name, avatar in avatars_of(config, self.reader):
+            if name in config.avatars or name.endswith("/0000"):  # a population's first body stands for all
                 self.show(f"avatar {name}", partial(inspection.loaded_avatar, read(name, avatar)))
         for name, garment in config.garments.items():
-            variants = {f"{name} on {avatar}": own for avatar, own in garment.overrides.items()}
-            for title, own in ({name: replace(garment, overrides={})} | variants).items():
-                self.show(f"garment {title}", partial(inspection.loaded_outfit, read(name, own)))
+            for wearer, own in Outfits(name, garment, self.reader, config.seed).representatives():
+                self.show(
+                    f"garment {own.name}" + f" on {wearer}" * bool(wearer), partial(inspection.loaded_outfit, own)
+                )
         for name, pose in config.poses.items():
             if pose.motion:
                 self.show(f"pose {name}", partial(inspection.loaded_motion, read(name, pose)))
-        triples = counted(sum(1 for _ in Plan(config, self.reader)), "triple")  # which a bad cache leaves unknown
+        plan = Plan(config, self.reader)
+        size = plan.product_size() if plan.shards == 1 else None
+        triples = counted(size or sum(1 for _ in plan), "triple")  # which a bad cache leaves unknown
         return [f"a config of {triples}" if len(self.faults) == before else "a config with faults"], None
 
 

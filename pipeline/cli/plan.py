@@ -4,9 +4,11 @@ from argparse import Namespace
 from collections import Counter
 from collections.abc import Iterator
 from datetime import timedelta
+from math import ceil
 
 from manifests.storage import Place
 from manifests.store import Store
+from pipeline.config.draws import has_draws
 from pipeline.config.load import load_config
 from pipeline.config.schema import IN_PROCESS, Config
 from pipeline.execution import cluster
@@ -23,6 +25,8 @@ _SECONDS = {"fast": 2.0, "paper": 150.0}
 _OTHER_SECONDS, _PREVIEW_BYTES = 0.7, 60_000
 _WEIGHTS_SECONDS = 30.0  # to fit a dressed outfit's skin weights
 _DISK_A_BYTE = 1.5  # of the garment's file: a result and its solve
+# Outfits and draws are made one at a time. With more triples than this, such a plan is estimated from so many.
+_MOST_EXAMINED = 20_000
 
 
 def main(arguments: Namespace) -> int:
@@ -34,10 +38,12 @@ def main(arguments: Namespace) -> int:
     seconds = disk = 0.0
     alike = Counter[tuple[Input, int, bool]]()
     workload = Workload()
-    for triple in plan:
+    thinning = _thinning(plan)
+    examined = plan.thinned(thinning)
+    for triple in examined:
         needs = ledger.needs(triple)
-        alike[triple.garment, needs, triple.dressed(plan.job)] += 1
-        if needs >= WRITING:
+        alike[triple.garment, needs, triple.dressed(plan.job)] += thinning
+        if needs >= WRITING and thinning == 1:
             workload.add(triple)
     for (garment, needs, dressed), count in alike.items():
         seconds += count * _WEIGHTS_SECONDS * (dressed and needs >= WRITING)
@@ -56,13 +62,16 @@ def main(arguments: Namespace) -> int:
         / len(plan.avatars)
     )
     workers = max(min(config.workers or cores() // config.resources.cpus, garments.total()), 1)
-    sizes = map(counted, (len(plan.garments), len(plan.avatars), len(plan.moments)), ("garment", "avatar", "pose"))
-    print(f"{', '.join(sizes)}: {counted(states.total(), 'triple')}")
+    sizes = map(counted, (plan.garment_count, len(plan.avatars), len(plan.moments)), ("garment", "avatar", "pose"))
+    total = states.total() if thinning == 1 else (plan.product_size() or 0) // plan.shards
+    print(f"{', '.join(sizes)}: {'about ' * (thinning > 1 and plan.shards > 1)}{counted(total, 'triple')}")
+    if thinning > 1:
+        print(f"The rest is estimated from one triple in {thinning:,}. `sample` chooses fewer.")
     for state in (TO_DO, DONE, STALE, RETRY):
         print(f"  {state}: {states[state]:,}")
     if kept := states.total() - states[DONE] - unsolved.total():
         print(f"    of the stale, {kept:,} need no solve")
-    if sequences := sum(1 for _ in open_bundles(plan, store)):
+    if sequences := sum(thinning for _ in open_bundles(examined, store)):
         print(f"{counted(sequences, 'finished sequence')} to write whole")
     placement = place(workload, config, _size(config))
     if workload.rows:
@@ -72,6 +81,14 @@ def main(arguments: Namespace) -> int:
     print(f"{heading}: about {_duration(seconds / workers)} on {counted(workers, 'worker')}, from {basis}")
     print(f"disk: about {disk / 1e6:,.0f} MB in {config.out}")
     return 0
+
+
+def _thinning(plan: Plan) -> int:
+    """One triple in so many is examined."""
+    layers = (layer for garment in plan.variants for layer in garment.entry.layers)
+    if plan.garment_count == len(plan.garments) and not any(has_draws(layer.typed) for layer in layers):
+        return 1
+    return max(1, ceil((plan.product_size() or 0) / plan.shards / _MOST_EXAMINED))
 
 
 def _duration(seconds: float) -> timedelta:

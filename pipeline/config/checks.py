@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Iterable, Iterator
-from dataclasses import fields
+from dataclasses import fields, replace
 from typing import Any
 
 from lobofit.errors import InputError
@@ -10,7 +10,9 @@ from lobofit.io.axes import axis, metres_in
 from lobofit.model.garment import alteration_faults, subdivision_faults
 from lobofit.model.settings import FIT_EXCEPT, FIT_REGIONS
 from manifests.storage import Place
-from pipeline.config.schema import IN_PROCESS, PART_KEYS, Altered, AvatarConfig, Config, GarmentConfig
+from pipeline.config.draws import cases
+from pipeline.config.outfits import MOST_OUTFITS, Combinations, owners
+from pipeline.config.schema import IN_PROCESS, PART_KEYS, Altered, AvatarConfig, Config, GarmentConfig, LayerPattern
 
 _MOST_NAMED = 20
 
@@ -61,6 +63,7 @@ def faults(config: Config) -> Iterator[str]:
         yield from _unknown_avatars(f"garments.{name}.avatars", garment.avatars, config)
         yield from _unknown_avatars(f"garments.{name}.overrides", garment.overrides, config)
         yield from _overrides(f"garments.{name}.", garment)
+    yield from _outfits({name: Combinations(name, garment) for name, garment in config.garments.items()})
     for name, avatar in config.avatars.items():
         yield from _avatar(f"avatars.{name}.", avatar)
         if _is_sampled(name, config):
@@ -85,6 +88,17 @@ def distinct(faults: list[str], config: Config) -> list[str]:
         inherited = [fault.removeprefix(key) for fault in faults if fault.startswith(key)]
         repeats |= {f"{key}overrides.{avatar}.{fault}" for avatar in garment.overrides for fault in inherited}
     return [fault for fault in dict.fromkeys(faults) if fault not in repeats]
+
+
+def _outfits(entries: dict[str, Combinations]) -> Iterator[str]:
+    for name, outfits in entries.items():
+        if outfits.count > MOST_OUTFITS:
+            yield f"garments.{name}.layers: its patterns give over {MOST_OUTFITS:,} outfits. Narrow them"
+        if label := outfits.ambiguous():
+            yield f"garments.{name}.layers: the + in {label!r} could give two outfits one name. Rename its file"
+        for other in (entries[owner] for owner in owners(name)[1:] if owner in entries):
+            if any(other.number_of(outfits.name_of(number)) is not None for number in outfits.covering()):
+                yield f"garments.{name}: a pattern gives this name too. Rename one"
 
 
 def _is_sampled(name: str, config: Config) -> bool:
@@ -113,8 +127,22 @@ def _overrides(key: str, garment: GarmentConfig) -> Iterator[str]:
 
 def _avatar(key: str, avatar: AvatarConfig) -> Iterator[str]:
     yield from _entry(key, avatar)
-    if bool(avatar.mesh) == bool(avatar.population):
-        yield f"{key}mesh: give either a mesh or a population"
+    is_model = str(avatar.mesh).lower().endswith(".npz")
+    if not (avatar.mesh or avatar.population) or (avatar.mesh and avatar.population and not is_model):
+        yield f"{key}mesh: give either a mesh or a population. Only an SMPL model, as an NPZ file, can have both"
+    if "betas" in avatar.typed and not is_model:
+        yield f"{key}betas: they need an SMPL model as the mesh"
+    if avatar.mesh and ("phenotype" in avatar.typed or (avatar.population and avatar.phenotype)):
+        yield f"{key}phenotype: it is for a population with no mesh. An SMPL model's bodies have betas"
+    if is_model and avatar.population and avatar.betas and "betas" not in avatar.typed:
+        yield f"{key}betas: all the population's bodies would be the same. Draw some, as in {{between: [-2, 2]}}"
+
+
+def undrawn(key: str, avatar: AvatarConfig) -> Iterator[str]:
+    """For a garment's source, or the target of a single refit."""
+    yield from (f"{key}{name}: this is one body, so nothing is drawn for it" for name in avatar.typed)
+    if avatar.mesh and avatar.population:
+        yield f"{key}population: this is one body. Give its mesh alone"
 
 
 def _garment(key: str, garment: GarmentConfig) -> Iterator[str]:
@@ -126,7 +154,10 @@ def _garment(key: str, garment: GarmentConfig) -> Iterator[str]:
     if garment.layers and garment.cache:
         yield f"{key}cache: give each of the layers its own"
     for k, layer in enumerate(garment.layers):
-        yield from _entry(f"{key}layers[{k}].", layer)
+        is_pattern = isinstance(layer, LayerPattern)
+        yield from _entry(f"{key}layers[{k}].", replace(layer, mesh=None) if is_pattern else layer)
+        if is_pattern and layer.cache:
+            yield f"{key}layers[{k}].cache: it is of one mesh, so this layer cannot have a pattern"
         if not layer.mesh:
             yield f"{key}layers[{k}].mesh: it is missing"
         yield from alterations(f"{key}layers[{k}].", layer, solver)
@@ -142,10 +173,11 @@ def _garment(key: str, garment: GarmentConfig) -> Iterator[str]:
 
 
 def _sources(key: str, garment: GarmentConfig) -> Iterator[str]:
-    owners = {key: garment} | {f"{key}layers[{k}].": layer for k, layer in enumerate(garment.layers)}
-    for prefix, owner in owners.items():
-        if owner.source:
-            yield from _avatar(f"{prefix}source.", owner.source)
+    entries = {key: garment} | {f"{key}layers[{k}].": layer for k, layer in enumerate(garment.layers)}
+    for prefix, entry in entries.items():
+        if entry.source:
+            yield from _avatar(f"{prefix}source.", entry.source)
+            yield from undrawn(f"{prefix}source.", entry.source)
     sources = [layer.source or garment.source for layer in garment.layers] or [garment.source]
     if not all(sources):
         or_each = ", or give each layer its own" * bool(garment.layers)
@@ -155,14 +187,15 @@ def _sources(key: str, garment: GarmentConfig) -> Iterator[str]:
 
 
 def alterations(key: str, entry: Altered, solver: str | None) -> Iterator[str]:
-    length = 1.0 if entry.length is None else entry.length
-    yield from (key + fault for fault in alteration_faults(entry.ease or 0.0, length))
+    given = {"ease": entry.ease or 0.0, "length": 1.0 if entry.length is None else entry.length}
+    values = list(cases(given | getattr(entry, "typed", {})))
+    yield from (key + fault for value in values for fault in alteration_faults(value["ease"], value["length"]))
     yield from (key + fault for fault in subdivision_faults(entry.subdivide))
     for name in PART_KEYS:
         if getattr(entry, name, None) is not None and getattr(entry, f"{name}_file"):
             yield f"{key}{name}: it cannot be combined with {name}_file"
     for name in ("ease", "rigid", "rigid_file") if solver == "paper" else ():
-        if getattr(entry, name):
+        if getattr(entry, name) or any(value.get(name) for value in values):
             yield f"{key}{name}: the paper's solver has no such control. Use solver: fast"
 
 

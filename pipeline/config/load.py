@@ -16,13 +16,25 @@ from manifests.layout import without_outputs
 from manifests.storage import Place
 from pipeline.config import checks
 from pipeline.config.overrides import with_whole_overrides
-from pipeline.config.schema import PART_KEYS, Config, GarmentConfig, LayerConfig, Options, PoseConfig, options
+from pipeline.config.schema import (
+    PART_KEYS,
+    Config,
+    GarmentConfig,
+    LayerConfig,
+    LayerPattern,
+    Options,
+    PoseConfig,
+    options,
+)
 from pipeline.config.text import overridden, read_tree
 from pipeline.config.validation import validate
 
 
 def load_config(path: str | Path, overrides: Sequence[str] = ()) -> Config:
-    """A checked config in which patterns are expanded, and every garment has its layers and its own settings."""
+    """A checked config in which patterns are expanded, and every garment has its layers and its own settings.
+
+    A pattern in a layer is not expanded, but has its matches: there may be millions of combinations.
+    """
     path = Path(path).absolute()
     tree = overridden(ifgr_scene(path), overrides) if is_ifgr_scene(path) else read_tree(path, overrides)
     tree = with_whole_overrides(tree)
@@ -49,13 +61,31 @@ def _with_matches(config: Config, faults: list[str]) -> Config:
         for name, entry in _expanded(config, kind, faults):
             if name in entries:
                 faults.append(f"{kind}.{name}: a pattern gives this name too. Rename one")
-            entries[name] = entry
+            entries[name] = _with_pieces(f"garments.{name}.", entry, faults) if kind == "garments" else entry
     return replace(config, **found)
+
+
+def _with_pieces(key: str, garment: GarmentConfig, faults: list[str]) -> GarmentConfig:
+    """With the matches of its layers' patterns. An override's layer with one of those patterns has them too."""
+    found: dict[str | None, dict[str, str]] = {}
+    for k, layer in enumerate(garment.layers):
+        if layer.mesh and _is_pattern(layer.mesh):
+            found[layer.mesh] = _labelled(f"{key}layers[{k}].mesh", layer.mesh, faults)
+
+    def matched(entry: GarmentConfig) -> GarmentConfig:
+        layers = [
+            LayerPattern(**options(layer, LayerConfig), matches=found[layer.mesh]) if layer.mesh in found else layer
+            for layer in entry.layers
+        ]
+        return replace(entry, layers=layers, overrides={name: matched(own) for name, own in entry.overrides.items()})
+
+    return matched(garment) if found else garment
 
 
 def load_options(overrides: Sequence[str]) -> tuple[Settings, Options]:
     """What `--set` gives a single refit."""
     given, faults = validate(Options, overridden({}, overrides), ".")
+    faults += [*checks.undrawn("source.", given.source), *checks.undrawn("target.", given.target)]
     if faults := [*faults, *given.faults(), *checks.alterations("garment.", given.garment, given.solver)]:
         raise InputError("; ".join(faults), named=True)
     return Settings(**options(given, Settings)), given
@@ -76,14 +106,15 @@ def _settled(garment: GarmentConfig, run: Settings, given: Any) -> GarmentConfig
 
 
 def _layered(garment: GarmentConfig) -> GarmentConfig:
-    own, plain = options(garment, LayerConfig), LayerConfig()
+    own, plain = options(garment, LayerConfig, leave=("typed",)), LayerConfig()
     shared = {name: value for name, value in own.items() if value != getattr(plain, name)}
 
     def filled(layer: LayerConfig) -> LayerConfig:
         given = {name for name in shared if getattr(layer, name) != getattr(plain, name)}
         for key in PART_KEYS:
             given |= {key, f"{key}_file"} if getattr(layer, key) is not None or getattr(layer, f"{key}_file") else set()
-        return replace(layer, **{name: value for name, value in shared.items() if name not in given})
+        typed = {name: tree for name, tree in garment.typed.items() if name not in given} | layer.typed
+        return replace(layer, **{name: value for name, value in shared.items() if name not in given}, typed=typed)
 
     overrides = {name: _layered(other) for name, other in garment.overrides.items()}
     layers = list(map(filled, garment.layers or [plain]))
@@ -98,15 +129,25 @@ def _expanded(config: Config, kind: str, faults: list[str]) -> Iterator[tuple[st
     key = "motion" if kind == "poses" else "mesh"
     for name, entry in getattr(config, kind).items():
         pattern = getattr(entry, key) or ""
-        if not re.search(r"[*?\[]", pattern) or Place(pattern).exists():
+        if not _is_pattern(pattern):
             yield name, entry
             continue
-        root, matches = _matches(pattern)
-        if not matches:
-            faults.append(f"{kind}.{name}.{key}: no file matches {pattern}")
-        stems = [posixpath.splitext(match)[0] for match in matches]
-        for label, match in zip(stems if len(set(stems)) == len(stems) else matches, matches, strict=True):
-            yield f"{name}/{label}", _matched(entry, key, str(root / match))
+        for label, path in _labelled(f"{kind}.{name}.{key}", pattern, faults).items():
+            yield f"{name}/{label}", _matched(entry, key, path)
+
+
+def _is_pattern(path: str) -> bool:
+    return bool(re.search(r"[*?\[]", path)) and not Place(path).exists()
+
+
+def _labelled(key: str, pattern: str, faults: list[str]) -> dict[str, str]:
+    """Each match by its stem, or by its whole name if two have one stem."""
+    root, matches = _matches(pattern)
+    if not matches:
+        faults.append(f"{key}: no file matches {pattern}")
+    stems = [posixpath.splitext(match)[0] for match in matches]
+    labels = stems if len(set(stems)) == len(stems) else matches
+    return {label: str(root / match) for label, match in zip(labels, matches, strict=True)}
 
 
 def _matched(entry: Any, key: str, path: str) -> Any:

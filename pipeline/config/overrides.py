@@ -2,6 +2,7 @@
 
 from typing import Any
 
+from pipeline.config.draws import is_draw
 from pipeline.config.schema import PART_KEYS
 
 # A key that an override gives takes the place of the garment's other way to say the same.
@@ -29,9 +30,11 @@ def _whole(garment: Any) -> Any:
 
 
 def _merged(base: Any, own: Any, key: str = "") -> Any:
-    """Mappings are merged, and so is a list with a mapping from its items' numbers. All else is replaced."""
-    if not isinstance(own, dict):
+    """Mappings are merged, and so is a list with a mapping from its items' numbers. A draw, like all else, replaces."""
+    if not isinstance(own, dict) or is_draw(own):
         return own
+    if is_draw(base):
+        base = {"base": base} if key == "material" else {}
     if isinstance(base, list):
         if not set(own) <= set(map(str, range(len(base)))):
             return own

@@ -10,6 +10,7 @@ from lobofit.model.roles import ROLES
 from lobofit.model.settings import RESULT_FORMATS, Settings
 
 PHENOTYPES = ("gender", "age", "muscle", "weight", "height", "proportions")
+DRAWN_KEYS = ("material", "ease", "length", "phenotype", "betas")  # each may have draws, in an entry that has `typed`
 PART_KEYS = ("pinned", "rigid")  # each takes names of parts, or under KEY_file a file of vertex indices
 RAY, IN_PROCESS = EXECUTORS = "ray", "in-process"
 
@@ -22,6 +23,9 @@ def one_of(*choices: str) -> GetPydanticSchema:
 Role = Annotated[str, one_of(*ROLES)]
 Trait = Annotated[str, one_of(*PHENOTYPES)]
 Share = Annotated[float, Field(ge=0, le=1)]
+# An entry's `typed` is not a key. It has `material`, and each key with draws, as they were given.
+# The key's own field then has the first value that it can take, until planning draws one.
+AsTyped = dict[str, Any]
 
 
 def path(default: str | None = None) -> Any:
@@ -52,9 +56,10 @@ class AvatarConfig(Credited, Reading):
     joints: str | None = path()
     weights: str | None = path()
     betas: list[float] = field(default_factory=list)
-    population: PositiveInt | None = None  # so many sampled bodies, in place of a mesh
+    population: PositiveInt | None = None  # so many sampled bodies: of its SMPL model, or with no mesh of anny
     seed: NonNegativeInt = 0
     phenotype: dict[Trait, Share] = field(default_factory=dict)  # what the population's bodies have in common
+    typed: AsTyped = field(default_factory=dict, kw_only=True)
 
 
 @dataclass(frozen=True)
@@ -79,6 +84,14 @@ class LayerConfig(Altered):
     pinned_file: str | None = path()
     # The avatar that it was made for. Once loaded, a garment has one, and a layer only if its own is another.
     source: AvatarConfig | None = field(default=None, kw_only=True)
+    typed: AsTyped = field(default_factory=dict, kw_only=True)
+
+
+@dataclass(frozen=True)
+class LayerPattern(LayerConfig):
+    """A loaded layer whose `mesh` is a pattern. `pipeline.config.outfits` has their combinations."""
+
+    matches: dict[str, str] = field(default_factory=dict, kw_only=True)  # each file, by its part of an outfit's name
 
 
 @dataclass(frozen=True)

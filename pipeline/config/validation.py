@@ -6,16 +6,26 @@ from contextlib import suppress
 from dataclasses import fields, is_dataclass
 from difflib import get_close_matches
 from functools import cache, partial
-from typing import Annotated, Any, TypeVar, get_args, get_origin, get_type_hints
+from typing import Annotated, Any, NamedTuple, TypeVar, get_args, get_origin, get_type_hints
 
 import omegaconf
-from pydantic import BeforeValidator, OnErrorOmit, TypeAdapter, ValidationError, ValidationInfo, with_config
+from pydantic import (
+    BeforeValidator,
+    OnErrorOmit,
+    TypeAdapter,
+    ValidationError,
+    ValidationInfo,
+    WrapValidator,
+    with_config,
+)
 from typing_extensions import TypedDict  # pydantic refuses typing's before Python 3.12
 
 from lobofit.errors import InputError
 from lobofit.model.fabric import Fabric, fabric_of
 from lobofit.model.settings import FIT_EXCEPT, FIT_REGIONS, INDEX_SUFFIXES
 from manifests.storage import Place, is_remote
+from pipeline.config import draws
+from pipeline.config.schema import DRAWN_KEYS
 from pipeline.config.text import Typed
 
 T = TypeVar("T")
@@ -37,7 +47,9 @@ def validate(kind: type[T], tree: dict[str, Any], folder: str) -> tuple[T, list[
 def _message(error: Any) -> str:
     key = "".join(f"[{step}]" if isinstance(step, int) else f".{step}" for step in error["loc"] if step != "[key]")[1:]
     value = error["input"]
-    if isinstance(cause := error.get("ctx", {}).get("error"), InputError):  # fabric_of's, which continues the key
+    if isinstance(
+        cause := error.get("ctx", {}).get("error"), InputError
+    ):  # ours, which continues the key
         return f"{key}{cause}"
     if error["type"] == "extra_forbidden":
         nearest = get_close_matches(error["loc"][-1], value, 1)
@@ -66,27 +78,56 @@ def _rules(hint: Any, lenient: bool) -> Any:
     return Annotated[hint, BeforeValidator(partial(_scalar, hint))]
 
 
-def _item(hint: Any, lenient: bool) -> Any:
+def _item(hint: Any, lenient: bool, drawn_key: str | None = None) -> Any:
     rules = _rules(hint, lenient)
+    if drawn_key:
+        rules = Annotated[rules, WrapValidator(partial(_with_draws, drawn_key))]
     return OnErrorOmit[rules] if lenient else rules  # type: ignore[misc, valid-type]
+
+
+class _AsTyped(NamedTuple):
+    first: Any  # the first value that it can have
+    typed: Any
+
+
+def _with_draws(key: str, value: Any, validated: Any) -> Any:
+    """Every value that could be drawn must be valid for the key."""
+    if draws.has_draws(value):
+        typed = draws.checked(_with_numbers(value), key == "material")
+        first, *_ = map(validated, draws.cases(typed))
+        return _AsTyped(first, typed)
+    if key == "material" and value is not None:
+        return _AsTyped(validated(value), _with_numbers(value))
+    return validated(value)
+
+
+def _with_numbers(tree: Any) -> Any:
+    if isinstance(tree, dict):
+        return {key: _with_numbers(value) for key, value in tree.items()}
+    return list(map(_with_numbers, tree)) if isinstance(tree, list) else _scalar(float, tree)
 
 
 @cache
 def _keys(kind: Any, lenient: bool) -> TypeAdapter[Any]:
     """The validator of a dataclass's keys. The schema's classes bound this cache."""
-    hints = {name: _item(hint, lenient) for name, hint in get_type_hints(kind, include_extras=True).items()}
+    types = get_type_hints(kind, include_extras=True)
+    drawn = DRAWN_KEYS if types.pop("typed", None) else ()
+    hints = {name: _item(hint, lenient, name if name in drawn else None) for name, hint in types.items()}
     strict = with_config({"strict": True, "allow_inf_nan": False, "extra": "ignore" if lenient else "forbid"})
     return TypeAdapter(strict(TypedDict(kind.__name__, hints, total=False)))  # type: ignore[operator]
 
 
 def _entry(kind: Any, lenient: bool, value: Any, info: ValidationInfo) -> Any:
     """A dataclass from a mapping, from null, or from the name of its main file alone."""
-    known = {field.name: field.metadata for field in fields(kind)}
+    known = {field.name: field.metadata for field in fields(kind) if field.name != "typed"}
     if isinstance(value, str) and known.keys() & {"mesh", "motion"}:
         value = {"mesh" if "mesh" in known else "motion": value}
     if isinstance(value, dict):
         value = dict(_resolved(name, item, known, str(info.context)) for name, item in value.items())
-    return kind(**_keys(kind, lenient).validate_python({} if value is None else value, context=info.context))
+    values = _keys(kind, lenient).validate_python({} if value is None else value, context=info.context)
+    if typed := {name: item.typed for name, item in values.items() if isinstance(item, _AsTyped)}:
+        values |= {name: values[name].first for name in typed} | {"typed": typed}
+    return kind(**values)
 
 
 def _resolved(name: str, value: Any, known: dict[str, Any], folder: str) -> tuple[str, Any]:

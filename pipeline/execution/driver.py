@@ -104,7 +104,7 @@ class Driver:
         self.failing = [*self.failing[1 - enough :][: enough - 1], row]
         spans = all(
             len({failed[key] for failed in self.failing}) >= min(3, among, enough)
-            for key, among in [("garment", len(self.plan.garments)), ("avatar", len(self.plan.avatars))]
+            for key, among in [("garment", self.plan.garment_count), ("avatar", len(self.plan.avatars))]
         )
         all_failed = self.outcome.made[FAILED] == self.outcome.made.total() and not self.outcome.planned[DONE]
         unwritable = all(failed["reason"].startswith(STORAGE) for failed in self.failing)

@@ -3,20 +3,23 @@
 A take is what is chosen whole: one pose, or all the frames of a sequence. Every garment, avatar and take has a
 64-bit key that follows from the seed and its name. A combination's key is a hash of the sum of its three.
 A sample is the combinations with the smallest keys, so it barely changes when an avatar is added, and
-shard i of n is those whose keys are i modulo n.
+shard i of n is those whose keys are i modulo n. An outfit from patterns has a hash of the sum of its entry's
+key and its matches', so a million are keyed without being named.
 """
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from functools import cached_property
+from itertools import chain, groupby
 
 import numpy as np
 
 from lobofit.backend.arrays import Array
-from manifests.schema import digest
-from pipeline.config.schema import Config, GarmentConfig
-from pipeline.planning.inputs import Input
+from manifests.schema import among, digest
+from pipeline.config.outfits import owners
+from pipeline.config.schema import Config
+from pipeline.planning.outfits import Outfits
 
-Garment = Input[GarmentConfig]
+Picked = dict[str, dict[int, Array]]  # by entry and outfit, (2, N) the numbers of avatars and takes, in order
 _BLOCK = 1 << 16  # combinations held at once, which then fit in the processor's cache
 _NONE = np.zeros((2, 0), np.int64)
 
@@ -36,48 +39,62 @@ class Choice:
     def __init__(
         self,
         config: Config,
-        garments: Sequence[Garment],
+        entries: Sequence[Outfits],
         avatars: Sequence[str],
         takes: Sequence[tuple[str, int]],
-        listed: Mapping[str, Array] | None,
+        listed: Picked | None,
     ) -> None:
-        """`takes` are those of still garments, by pose and frame. A garment with a cache has one, numbered 0.
-
-        `listed` has, by garment, (2, N) numbers of avatars and takes, in order.
-        """
+        """`takes` are those of still garments, by pose and frame. A garment with a cache has one, numbered 0."""
         self._seed = config.seed
         self._avatars = avatars
         self._takes = takes
         self._members: dict[str, list[int]] = {}  # the avatars that a name, pattern or population stands for
         for number, name in enumerate(avatars):
-            parts = name.split("/")
-            for length in range(len(parts)):
-                self._members.setdefault("/".join(parts[: length + 1]), []).append(number)
-        self._picked = self._sample(garments, config.sample) if config.sample else listed
+            for owner in owners(name):
+                self._members.setdefault(owner, []).append(number)
+        self._piece_keys = {
+            outfits.name: [
+                np.array([self._key("piece", pattern, label) for label in labels], np.uint64)
+                for pattern, labels in enumerate(outfits.labels)
+            ]
+            for outfits in entries
+        }
+        self.picked = self._sample(entries, config.sample) if config.sample else listed
 
     def blocks(self, takes: int) -> list[range]:
         """Ranges of avatars, each small enough for `pairs` to be asked for so many takes."""
         count = len(self._avatars)
-        step = max(1, _BLOCK // max(takes, 1)) if self._picked is None else count
+        step = max(1, _BLOCK // max(takes, 1)) if self.picked is None else count
         return [range(start, start + step) for start in range(0, count, step)]
 
-    def pairs(self, garment: Garment, block: range, takes: Array, shard: int, shards: int) -> Array:
-        """(2, N) the avatars and takes that are chosen of these, in order."""
-        if self._picked is None:
-            wearers = self._wearers(garment)
+    def numbers(self, outfits: Outfits, shard: int, shards: int) -> Iterator[int]:
+        """In order, the outfits that may have chosen pairs."""
+        if self.picked is not None:
+            return iter(sorted(self.picked.get(outfits.name, ())))
+        if shards == 1 or not outfits.patterns:
+            return iter(range(outfits.count))
+        blocks = self._key_blocks(outfits)
+        found = (numbers[(keys % np.uint64(shards) == shard).any((1, 2))].tolist() for numbers, _, keys in blocks)
+        return (number for number, _ in groupby(chain.from_iterable(found)))
+
+    def pairs(self, outfits: Outfits, number: int, block: range, takes: Array, shard: int, shards: int) -> Array:
+        """(2, N) the avatars and takes that are chosen of these for one outfit, in order."""
+        if self.picked is None:
+            wearers = self.wearers(outfits)
             wearers = wearers[slice(*wearers.searchsorted([block.start, block.stop]))]
             pairs = np.stack([wearers.repeat(len(takes)), np.tile(takes, len(wearers))])
-        elif (pairs := self._picked.get(garment.name, _NONE)).size:
-            pairs = pairs[:, np.isin(pairs[0], self._wearers(garment)) & np.isin(pairs[1], takes)]
+        elif (pairs := self.picked.get(outfits.name, {}).get(number, _NONE)).size:
+            pairs = pairs[:, among(pairs[0], self.wearers(outfits)) & among(pairs[1], takes)]
         if shards == 1 or not pairs.size:
             return pairs
-        avatar_keys, take_keys = self._keys(garment)
-        return pairs[:, _mixed(avatar_keys[pairs[0]] + take_keys[pairs[1]]) % np.uint64(shards) == shard]
+        keys = self._outfit_keys(outfits, np.array([number])) + self._avatar_keys[pairs[0]]
+        return pairs[:, _mixed(keys + self._take_keys_of(outfits)[pairs[1]]) % np.uint64(shards) == shard]
 
-    def _wearers(self, garment: Garment) -> Array:
-        if not garment.entry.avatars:
+    def wearers(self, outfits: Outfits) -> Array:
+        """The numbers of the avatars that may wear them, in order."""
+        if not outfits.entry.avatars:
             return np.arange(len(self._avatars))
-        return np.unique([k for name in garment.entry.avatars for k in self._members.get(name, ())]).astype(np.int64)
+        return np.unique([k for name in outfits.entry.avatars for k in self._members.get(name, ())]).astype(np.int64)
 
     def _key(self, *names: object) -> int:
         return int(digest(self._seed, *names), 16)
@@ -90,40 +107,54 @@ class Choice:
     def _take_keys(self) -> Array:
         return np.array([self._key("pose", *take) for take in self._takes], np.uint64)
 
-    def _keys(self, garment: Garment) -> tuple[Array, Array]:
-        """Those of the avatars, each with the garment's added, and those of its takes."""
-        takes = np.zeros(1, np.uint64) if garment.entry.moving else self._take_keys
-        return self._avatar_keys + np.uint64(self._key("garment", garment.name)), takes
+    def _take_keys_of(self, outfits: Outfits) -> Array:
+        return np.zeros(1, np.uint64) if outfits.entry.moving else self._take_keys
 
-    def _key_blocks(self, garment: Garment) -> Iterator[tuple[Array, Array]]:
-        """(A,) some of its wearers, and (A, takes) their combinations' keys."""
-        wearers = self._wearers(garment)
-        avatar_keys, take_keys = self._keys(garment)
-        step = max(1, _BLOCK // len(take_keys))
-        for start in range(0, len(wearers), step):
-            block = wearers[start : start + step]
-            yield block, _mixed(avatar_keys[block, None] + take_keys)
+    def _outfit_keys(self, outfits: Outfits, numbers: Array) -> Array:
+        keys = np.full(len(numbers), self._key("garment", outfits.name), np.uint64)
+        for piece_keys in reversed(self._piece_keys[outfits.name]):
+            numbers, places = np.divmod(numbers, len(piece_keys))
+            keys += piece_keys[places]
+        return _mixed(keys) if outfits.patterns else keys
 
-    def _sample(self, garments: Sequence[Garment], size: int) -> dict[str, Array]:
+    def _key_blocks(self, outfits: Outfits) -> Iterator[tuple[Array, Array, Array]]:
+        """(N,) some outfits, (A,) some of their wearers, and (N, A, takes) their combinations' keys."""
+        wearers = self.wearers(outfits)
+        take_keys = self._take_keys_of(outfits)
+        wearer_step = max(1, _BLOCK // len(take_keys))
+        outfit_step = max(1, wearer_step // max(len(wearers), 1))
+        for first in range(0, outfits.count, outfit_step):
+            numbers = np.arange(first, min(first + outfit_step, outfits.count))
+            outfit_keys = self._outfit_keys(outfits, numbers)[:, None, None]
+            for start in range(0, len(wearers), wearer_step):
+                block = wearers[start : start + wearer_step]
+                yield numbers, block, _mixed(outfit_keys + self._avatar_keys[block, None] + take_keys)
+
+    def _sample(self, entries: Sequence[Outfits], size: int) -> Picked:
         """One pass, which keeps the candidates under a bound, and lowers that whenever they have doubled."""
         bound = np.uint64(2**64 - 1)
-        candidates = [np.zeros((4, 0), np.uint64)]  # keys, garments, avatars and takes
+        candidates = [np.zeros((5, 0), np.uint64)]  # keys, entries, outfits, avatars and takes
         count = 0
-        for number, garment in enumerate(garments):
-            for wearers, keys in self._key_blocks(garment):
-                rows, takes = np.divmod(np.flatnonzero(keys <= bound), keys.shape[1])
-                if not len(rows):
+        for entry, outfits in enumerate(entries):
+            for numbers, wearers, keys in self._key_blocks(outfits):
+                if not len(found := np.flatnonzero(keys <= bound)):
                     continue
-                numbers = np.stack([np.full(len(rows), number), wearers[rows], takes]).astype(np.uint64)
-                candidates.append(np.vstack([keys[rows, takes], numbers]))
-                count += len(rows)
+                planes, rows, takes = np.unravel_index(found, keys.shape)
+                columns = np.stack([np.full(len(found), entry), numbers[planes], wearers[rows], takes])
+                candidates.append(np.vstack([keys.ravel()[found], columns.astype(np.uint64)]))
+                count += len(found)
                 if count >= 2 * size:
                     candidates = [_smallest(candidates, size)]
                     bound = candidates[0][0].max()
                     count = size
-        _, owners, *pairs = _smallest(candidates, size).astype(np.int64)
-        parts = np.split(np.stack(pairs), owners.searchsorted(np.arange(1, len(garments))), axis=1)
-        return {garment.name: part for garment, part in zip(garments, parts, strict=True)}
+        chosen = _smallest(candidates, size)[1:].astype(np.int64)
+        starts = np.flatnonzero(np.diff(chosen[:2], prepend=-1).any(0))
+        picked: Picked = {}
+        for (entry, number), pairs in zip(
+            chosen[:2, starts].T.tolist(), np.split(chosen[2:], starts, 1)[1:], strict=True
+        ):
+            picked.setdefault(entries[entry].name, {})[number] = pairs
+        return picked
 
 
 def _smallest(candidates: Sequence[Array], size: int) -> Array:

@@ -1,13 +1,12 @@
 """A run's garments, avatars and poses, each known by the bytes of all the files that it needs."""
 
 import json
-import random
 import sys
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import asdict, dataclass, field, fields, is_dataclass, replace
 from functools import cached_property, partial
-from typing import Any, Generic, TypeVar
+from typing import Any, Generic, NamedTuple, TypeVar
 
 from lobofit.errors import InputError
 from lobofit.model.fabric import Fabric
@@ -15,14 +14,15 @@ from lobofit.model.settings import FIT_EXCEPT, FIT_REGIONS
 from manifests.schema import digest
 from manifests.storage import is_remote
 from pipeline.config.checks import frame_range
-from pipeline.config.schema import PHENOTYPES, AvatarConfig, Config, GarmentConfig, PoseConfig
+from pipeline.config.schema import AvatarConfig, GarmentConfig, LayerConfig, PoseConfig
 from pipeline.planning.files import File, Hasher, stage, staged_path
 
 Entry = TypeVar("Entry", GarmentConfig, AvatarConfig, PoseConfig)
 # Keys that say what to do with the data, or about it, and not what the data is.
 _DRAPING = ("material", "pinned", "pinned_file")
 _TREATING = ("fit", "ease", "length", "rigid", "rigid_file", "sewn")
-_NOT_DATA = ("licence", "credit", "settings", "frames", "sample", "seed", "avatars", "wrinkles", *_TREATING, *_DRAPING)
+_CHOOSING = ("frames", "sample", "seed", "avatars", "typed")
+_NOT_DATA = frozenset(("licence", "credit", "settings", "wrinkles", *_CHOOSING, *_TREATING, *_DRAPING))
 
 
 @dataclass(frozen=True)
@@ -39,11 +39,19 @@ class Input(Generic[Entry]):
     identity: str = field(compare=False)  # a hash of the main meshes alone, for splits
     size: int = field(compare=False)  # of those meshes, in bytes
     smooth: bool = False  # for a pose: its frames are mended as one clip, and not each alone
+    pieces: tuple[str, ...] = field(default=(), compare=False)  # for a garment: each layer's own `identity`
+    family: str = field(default="", compare=False)  # for an outfit or a draw: the `fitting` of its entry's first
 
     @cached_property
     def parameters(self) -> str | None:
         values = getattr(self.entry, "phenotype", None) or {"betas": getattr(self.entry, "betas", None)}
         return json.dumps(values) if values != {"betas": None} and values != {"betas": []} else None
+
+
+def layer_parameters(layer: LayerConfig) -> str:
+    """The column `garment_parameters`."""
+    material = layer.typed.get("material") or (vars(layer.material) if layer.material else "cotton")
+    return json.dumps({"material": material, "ease": layer.ease or 0.0, "length": layer.length or 1.0})
 
 
 def _each_path(entry: Any) -> Iterator[tuple[Any, str, str]]:
@@ -69,24 +77,67 @@ def _with_paths(entry: Any, change: Any) -> Any:
     )
 
 
+class Hashed(NamedTuple):
+    """An avatar, a pose, a layer, or a garment without its layers."""
+
+    entry: Any
+    tree: dict[str, Any]  # its keys. With hashes in place of paths, a project that has moved is still up to date.
+    files: tuple[File, ...]
+    meshes: tuple[File, ...]  # its main file, unless it has none or that is a folder
+    origin: str
+
+
 class Reader(Hasher):
     def input(self, name: str, entry: Entry) -> Input[Entry]:
-        if name != name.encode(errors="replace").decode():
-            raise InputError(f"{name}: this name is not UTF-8, so no manifest can hold it. Rename its file.", True)
+        if isinstance(entry, GarmentConfig):
+            return garment_input(name, self.hashed(replace(entry, layers=[])), [*map(self.hashed, entry.layers)])
+        return _input(name, own := self.hashed(entry), [own])
+
+    def hashed(self, entry: Any) -> Hashed:
         closures = {
             uri: self.closure(uri, isinstance(of, AvatarConfig), getattr(of, "allow_outside", False))
             for of, _, uri in _each_path(entry)
         }
-        # With hashes in place of paths, a project that has moved is still up to date.
-        hashed = asdict(_with_paths(entry, lambda uri: digest([file.sha for file in closures[uri]])))
-        layers = entry.layers if isinstance(entry, GarmentConfig) else [entry]
-        worn = [getattr(layer, "mesh", None) for layer in layers]
-        meshes = [file for uri in worn if uri for file in closures[uri][:1] if file.uri == uri]
-        identity = digest([file.sha for file in meshes], hashed.get("betas"), hashed.get("phenotype"))
+        tree = asdict(_with_paths(entry, lambda uri: digest([file.sha for file in closures[uri]])))
         files = tuple(dict.fromkeys(file for closure in closures.values() for file in closure))
-        treatment, origin = _treatment(hashed), digest(repr(entry), files)
-        size = sum(file.size for file in meshes)
-        return Input(name, digest(_data(hashed)), treatment, _draping(hashed), origin, entry, files, identity, size)
+        mesh = getattr(entry, "mesh", None)
+        meshes = tuple(file for file in closures[mesh][:1] if file.uri == mesh) if mesh else ()
+        return Hashed(entry, tree, files, meshes, digest(repr(entry), files))
+
+
+def garment_input(name: str, garment: Hashed, layers: Sequence[Hashed]) -> Input[GarmentConfig]:
+    whole = Hashed(
+        replace(garment.entry, layers=[layer.entry for layer in layers]),
+        garment.tree | {"layers": [layer.tree for layer in layers]},
+        tuple(dict.fromkeys(file for part in (garment, *layers) for file in part.files)),
+        (),
+        digest([part.origin for part in (garment, *layers)]),
+    )
+    return _input(name, whole, layers)
+
+
+def _input(name: str, whole: Hashed, parts: Sequence[Hashed]) -> Input[Any]:
+    """`parts` have its main meshes."""
+    if name != name.encode(errors="replace").decode():
+        raise InputError(f"{name}: this name is not UTF-8, so no manifest can hold it. Rename its file.", True)
+    return Input(
+        name,
+        content=digest(_data(whole.tree)),
+        treatment=_treatment(whole.tree),
+        draping=_draping(whole.tree),
+        origin=whole.origin,
+        entry=whole.entry,
+        files=whole.files,
+        identity=identity_of(parts),
+        size=sum(file.size for part in parts for file in part.meshes),
+        pieces=tuple(identity_of([part]) if part.meshes else part.tree.get("mesh", "") for part in parts),
+    )
+
+
+def identity_of(parts: Sequence[Hashed]) -> str:
+    """A hash of their main meshes' bytes, and of a body's shape parameters."""
+    shape = parts[0].tree if parts else {}
+    return digest([file.sha for part in parts for file in part.meshes], shape.get("betas"), shape.get("phenotype"))
 
 
 def _treatment(entry: dict[str, Any]) -> str:
@@ -109,19 +160,6 @@ def _data(tree: Any) -> Any:
         given = {key: value for key, value in tree.items() if value or (key, value) == ("frame_offset", 0)}
         return {key: _data(value) for key, value in given.items() if key not in _NOT_DATA}
     return list(map(_data, tree)) if isinstance(tree, list) else tree
-
-
-def avatars_of(config: Config) -> Iterator[tuple[str, AvatarConfig]]:
-    """A population becomes its bodies. Each depends on the seed and its own number, so a population can grow."""
-    for name, entry in config.avatars.items():
-        if not entry.population:
-            yield name, entry
-        for number in range(entry.population or 0):
-            rng = random.Random(f"{entry.seed}/{number}")
-            drawn = {key: rng.betavariate(2.5, 2.5) for key in PHENOTYPES}
-            drawn |= {"gender": rng.betavariate(0.3, 0.3), "age": rng.uniform(0.7, 1.0)}  # adults
-            phenotype = {key: round(value, 4) for key, value in drawn.items()} | entry.phenotype
-            yield f"{name}/{number:04d}", replace(entry, population=None, phenotype=phenotype)
 
 
 def local(given: Input[Entry]) -> tuple[Entry, tempfile.TemporaryDirectory[str] | None]:

@@ -2,7 +2,7 @@
 
 import csv
 import io
-from collections.abc import Collection, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 from difflib import get_close_matches
 
 import pyarrow.parquet as pq
@@ -55,14 +55,15 @@ def _unused(headings: Collection[str]) -> list[str]:
 
 def listed_triples(
     place: Place,
-    moving: Mapping[str, bool],
+    moving: Callable[[str], bool | None],
     avatars: Sequence[str],
     moments: Sequence[tuple[str, int]],
     warnings: list[str],
 ) -> dict[str, list[int]]:
     """For each garment, the ordinals that are listed. A blank pose or frame stands for all of them.
 
-    `moving` says of each garment whether it brings its own motion. `warnings` is added to.
+    `moving` says whether a garment brings its own motion, and is None if there is no such garment.
+    `warnings` is added to.
     """
     ordinals, listed = {name: k for k, name in enumerate(avatars)}, dict[str, list[int]]()
     selected: dict[tuple[str, str], list[int]] = {}
@@ -73,12 +74,13 @@ def listed_triples(
         for number, row in records(place):
             if not listed:
                 warnings += [f"{place}: {warning}." for warning in _unused(row)]
-            for column, known in [("garment", moving), ("avatar", ordinals)]:
-                if row.get(column) not in known:
+            is_moving = moving(row.get("garment", ""))
+            for column, known in [("garment", is_moving is not None), ("avatar", row.get("avatar") in ordinals)]:
+                if not known:
                     raise InputError(f"row {number}: the config has no {column} named {row.get(column, '')!r}.")
             garment, avatar = row["garment"], ordinals[row["avatar"]]
             key = row.get("pose", ""), row.get("frame", "").removesuffix(".0")
-            if moving[garment]:
+            if is_moving:
                 listed.setdefault(garment, []).append(avatar)
             elif key in selected:
                 listed.setdefault(garment, []).extend(avatar * len(moments) + k for k in selected[key])

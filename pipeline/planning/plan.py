@@ -5,7 +5,10 @@ from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 from copy import copy
 from dataclasses import replace
-from itertools import pairwise
+from functools import cache
+from heapq import merge
+from itertools import groupby, islice, pairwise
+from operator import itemgetter
 
 import numpy as np
 
@@ -16,27 +19,33 @@ from lobofit.errors import InputError
 from manifests.planned import Planned
 from manifests.schema import digest
 from manifests.storage import Place, patiently
-from pipeline.config.checks import batch_of, frame_range, is_among, shard_of
+from pipeline.config.checks import batch_of, frame_range, shard_of
+from pipeline.config.draws import has_draws
+from pipeline.config.outfits import owners
 from pipeline.config.schema import Config, GarmentConfig, PoseConfig
-from pipeline.planning.choice import Choice
+from pipeline.planning.choice import Choice, Picked
 from pipeline.planning.files import unstaged
-from pipeline.planning.inputs import Input, Reader, avatars_of
+from pipeline.planning.inputs import Input, Reader
 from pipeline.planning.listed import listed_triples
 from pipeline.planning.modes import Mode
+from pipeline.planning.outfits import Outfits
 from pipeline.planning.part_names import check_part_names
+from pipeline.planning.populations import avatars_of
 from pipeline.planning.tasks import Job, Triple, fitting
 
 TILE = 4  # garments that take turns on each posed avatar. Workers keep as many prepared.
 CHUNK = 8  # frames of a sequence in one task
 Moment = tuple[Input[PoseConfig] | None, int]
+Outfit = tuple[Outfits, int]  # an entry, and the number of one of its combinations
 
 
 class Plan:
     def __init__(self, config: Config, reader: Reader | None = None) -> None:
         reader, self.config = reader or Reader(), config
-        self.garments = [reader.input(name, replace(entry, overrides={})) for name, entry in config.garments.items()]
-        self._overridden = {g.name: dict(_overridden(g, config.garments[g.name], reader)) for g in self.garments}
-        self.avatars = [reader.input(name, entry) for name, entry in avatars_of(config)]
+        self._entries = {name: Outfits(name, entry, reader, config.seed) for name, entry in config.garments.items()}
+        # One for each entry. Of one with patterns or draws it is the first outfit, with each draw's first value.
+        self.garments = [outfits.firsts[""] for outfits in self._entries.values()]
+        self.avatars = [reader.input(name, entry) for name, entry in avatars_of(config, reader)]
         framed = {name: _pose(reader, name, entry) for name, entry in config.poses.items()}
         self.poses = {name: pose for name, (pose, _) in framed.items()}
         self.moments: list[Moment] = [(pose, k) for pose, frames in framed.values() for k in frames] or [(None, 0)]
@@ -57,8 +66,8 @@ class Plan:
         self.frames = {garment: self._sequence_frames(garment) for garment in self.variants if garment.entry.moving}
         self._listed = self._read_list(config.triples) if config.triples else None
         avatars = [avatar.name for avatar in self.avatars]
-        self._choice = Choice(config, self.garments, avatars, [*self._take_names()], self._listed)
-        check_part_names(self.variants)
+        self._choice = Choice(config, [*self._entries.values()], avatars, [*self._take_names()], self._listed)
+        check_part_names(garment for outfits in self._entries.values() for _, garment in outfits.representatives())
 
     def _sequence_frames(self, garment: Input[GarmentConfig]) -> range:
         from pipeline.planning import reading
@@ -74,28 +83,59 @@ class Plan:
             pose, frame = self.moments[start]
             yield pose.name if pose else "rest", 0 if self._modes[start] is Mode.SIMULATED else frame
 
-    def _read_list(self, path: str) -> dict[str, Array]:
-        """By garment, (2, N) its avatars and takes. Any frame of a simulation stands for all."""
-        moving = {garment.name: garment.entry.moving for garment in self.garments}
+    def _find(self, name: str) -> Outfit | None:
+        for outfits in (self._entries[owner] for owner in owners(name) if owner in self._entries):
+            if (number := outfits.number_of(name)) is not None:
+                return outfits, number
+        return None
+
+    def _read_list(self, path: str) -> Picked:
+        """Any frame of a simulation stands for all."""
+        find = cache(self._find)
+
+        def moving(name: str) -> bool | None:
+            return found[0].entry.moving if (found := find(name)) else None
+
         moments = [(pose.name if pose else "rest", frame) for pose, frame in self.moments]
         listed = listed_triples(Place(path), moving, [avatar.name for avatar in self.avatars], moments, self.warnings)
-        pairs = {}
-        for name, ordinals in listed.items():
-            avatars, moment = np.divmod(ordinals, 1 if moving[name] else len(moments))
-            pairs[name] = np.unique([avatars, self._take_starts.searchsorted(moment, "right") - 1], axis=1)
-        return pairs
+        picked: Picked = {}
+        for (outfits, number), ordinals in zip(filter(None, map(find, listed)), listed.values(), strict=True):
+            avatars, moment = np.divmod(ordinals, 1 if outfits.entry.moving else len(moments))
+            takes = self._take_starts.searchsorted(moment, "right") - 1
+            picked.setdefault(outfits.name, {})[number] = np.unique([avatars, takes], axis=1)
+        return picked
 
     @property
     def variants(self) -> list[Input[GarmentConfig]]:
-        """The garments, and each of them as it is overridden for some avatar."""
-        return [*self.garments, *(own for variants in self._overridden.values() for own in variants.values())]
+        """`garments`, and each of them as it is overridden for some avatar."""
+        return [garment for outfits in self._entries.values() for garment in outfits.firsts.values()]
 
-    def worn_by(self, garment: Input[GarmentConfig], avatar: int) -> Input[GarmentConfig]:
-        """With the overrides for that avatar, or for the nearest pattern or population that it is in."""
-        if not (variants := self._overridden[garment.name]):
-            return garment
-        names = [name for name in variants if is_among(self.avatars[avatar].name, [name])]
-        return variants[max(names, key=len)] if names else garment
+    @property
+    def garment_count(self) -> int:
+        """With every outfit, chosen or not."""
+        return sum(outfits.count for outfits in self._entries.values())
+
+    def product_size(self) -> int | None:
+        """The triples of all shards, without going through them. None if a sample or a list chooses among them."""
+        if self._choice.picked is not None:
+            return None
+        total = 0
+        for outfits in self._entries.values():
+            wearers = self._choice.wearers(outfits).tolist()
+            if outfits.entry.moving:
+                total += outfits.count * sum(len(self._cache_frames(outfits, avatar)) for avatar in wearers)
+            else:
+                total += outfits.count * len(wearers) * len(self.moments)
+        return total
+
+    def _cache_frames(self, outfits: Outfits, avatar: int) -> range:
+        return self.frames[outfits.firsts[outfits.override_for(self.avatars[avatar].name)]]
+
+    def thinned(self, factor: int) -> "Plan":
+        """About one in `factor` of its takes, at random."""
+        part = copy(self)
+        part.shards *= factor
+        return part
 
     def unsharded(self) -> "Plan":
         whole = copy(self)
@@ -108,65 +148,93 @@ class Plan:
 
     def __iter__(self) -> Iterator[Triple]:
         """Each pair's first row comes well before its others, so that they find its rest fit stored."""
-        for tile in self._tiles():
+        for tile in self._tiles() if len(self._still_takes) else ():
             for first in (True, False):
                 for block in self._choice.blocks(len(self._still_takes)):
                     yield from self._tile_triples(tile, block, first)
         yield from (triple for garment in self.garments for sequence in self.sequences(garment) for triple in sequence)
 
-    def _tiles(self) -> list[list[Input[GarmentConfig]]]:
+    def _chosen(self, outfits: Outfits) -> Iterator[Outfit]:
+        return ((outfits, number) for number in self._choice.numbers(outfits, self.shard, self.shards))
+
+    def _tiles(self) -> Iterator[list[Outfit]]:
         """The still garments, a few at a time. Those that share their rest fits are parted only if too many."""
-        groups: dict[object, list[Input[GarmentConfig]]] = {}
-        for garment in (garment for garment in self.garments if not garment.entry.moving):
-            shared = fitting(garment) in self.job.shared_fits
-            groups.setdefault(fitting(garment) if shared else garment, []).append(garment)
-        tiles: list[list[Input[GarmentConfig]]] = []
-        for together in (group[k : k + TILE] for group in groups.values() for k in range(0, len(group), TILE)):
-            if not tiles or len(tiles[-1]) + len(together) > TILE:
-                tiles.append([])
-            tiles[-1] += together
-        return tiles
+        groups: dict[object, list[Outfits]] = {}
+        for outfits in (outfits for outfits in self._entries.values() if not outfits.entry.moving):
+            key = fitting(outfits.firsts[""])
+            groups.setdefault(key if key in self.job.shared_fits else outfits, []).append(outfits)
+        tile: list[Outfit] = []
+        for group in groups.values():
+            waiting = merge(*map(self._chosen, group), key=itemgetter(1))
+            while together := list(islice(waiting, TILE)):
+                if len(tile) + len(together) > TILE:
+                    yield tile
+                    tile = []
+                tile += together
+        yield from [tile] * bool(tile)
 
-    def _tile_triples(self, tile: Sequence[Input[GarmentConfig]], block: range, first: bool) -> Iterator[Triple]:
+    def _tile_triples(self, tile: Sequence[Outfit], block: range, first: bool) -> Iterator[Triple]:
         """Each pair's first row, or else its others: by avatar, then by moment, then by garment."""
+        if not first and len(self._still_takes) == 1:
+            return
         columns = []
-        for number, garment in enumerate(tile):
-            avatars, takes = self._choice.pairs(garment, block, self._still_takes, self.shard, self.shards)
+        for place, outfit in enumerate(tile):
+            avatars, takes = self._choice.pairs(*outfit, block, self._still_takes, self.shard, self.shards)
             wanted = (np.diff(avatars, prepend=-1) > 0) == first
-            columns.append(np.stack([avatars, self._take_starts[takes], np.full(len(takes), number)])[:, wanted])
+            columns.append(np.stack([avatars, self._take_starts[takes], np.full(len(takes), place)])[:, wanted])
         joined = np.hstack(columns)
-        for avatar, moment, number in zip(*joined[:, np.lexsort(joined[::-1])].tolist(), strict=True):
-            yield self._triple(tile[number], avatar, moment)
+        for avatar, moment, place in zip(*joined[:, np.lexsort(joined[::-1])].tolist(), strict=True):
+            yield self._triple(*tile[place], avatar, moment)
 
-    def _triple(self, garment: Input[GarmentConfig], avatar: int, moment: int) -> Triple:
+    def _triple(self, outfits: Outfits, number: int, avatar: int, moment: int) -> Triple:
         pose, frame = self.moments[moment]
+        garment = outfits.worn_by(number, self.avatars[avatar].name)
         ordinal = avatar * len(self.moments) + moment
-        return Triple(self.worn_by(garment, avatar), self.avatars[avatar], pose, frame, ordinal, self._modes[moment])
+        return Triple(garment, self.avatars[avatar], pose, frame, ordinal, self._modes[moment])
+
+    def _sequence_takes(self, outfits: Outfits) -> Iterator[tuple[int, int, int]]:
+        """The numbers of each chosen sequence's outfit, avatar and take."""
+        takes = np.zeros(1, np.int64) if outfits.entry.moving else self._simulated_takes
+        for _, number in self._chosen(outfits) if len(takes) else ():
+            for block in self._choice.blocks(len(takes)):
+                pairs = self._choice.pairs(outfits, number, block, takes, self.shard, self.shards)
+                yield from ((number, avatar, take) for avatar, take in pairs.T.tolist())
+
+    def names_with_sequences(self) -> list[str]:
+        """Of the garments that have any."""
+        return [
+            outfits.name_of(number)
+            for outfits in self._entries.values()
+            for number, _ in groupby(self._sequence_takes(outfits), itemgetter(0))
+        ]
 
     def sequences(self, garment: Input[GarmentConfig]) -> Iterator[list[Triple]]:
-        """A cache's frames on each avatar; or for a still garment, those of each simulated pose."""
-        takes = np.zeros(1, np.int64) if garment.entry.moving else self._simulated_takes
-        for block in self._choice.blocks(len(takes)) if len(takes) else ():
-            for avatar, take in self._choice.pairs(garment, block, takes, self.shard, self.shards).T.tolist():
-                if garment.entry.moving:
-                    variant = self.worn_by(garment, avatar)
-                    frames = self.frames[variant]
-                    start = avatar * frames.stop
-                    yield [Triple(variant, self.avatars[avatar], None, k, start + k, Mode.CACHED) for k in frames]
-                else:
-                    yield [self._triple(garment, avatar, k) for k in range(*self._take_starts[take : take + 2])]
+        """For the entry of one of `garments`: a cache's frames on each avatar, or those of each simulated pose."""
+        found = self._find(garment.name)
+        assert found
+        outfits, _ = found
+        for number, avatar, take in self._sequence_takes(outfits):
+            if outfits.entry.moving:
+                worn = outfits.worn_by(number, self.avatars[avatar].name)
+                frames = self._cache_frames(outfits, avatar)
+                start = avatar * frames.stop
+                yield [Triple(worn, self.avatars[avatar], None, k, start + k, Mode.CACHED) for k in frames]
+            else:
+                yield [self._triple(outfits, number, avatar, k) for k in range(*self._take_starts[take : take + 2])]
 
     def simulations(self) -> Iterator[list[Triple]]:
         return (frames for g in self.garments if not g.entry.moving for frames in self.sequences(g))
 
     def whole_hash(self) -> str:
         """Equal for two plans, of any shards, only if `planned` is."""
-        inputs: list[Input] = [*self.variants, *self.avatars, *filter(None, self.poses.values())]
+        inputs: list[Input] = [*self.avatars, *filter(None, self.poses.values())]
+        listed = (self._listed or {}).items()
         return digest(
             [(given.name, given.origin) for given in inputs],
-            [[*self.poses], *map(list, self._overridden.values())],
+            [outfits.origin() for outfits in self._entries.values()],
+            [*self.poses],
             [*map(repr, self.frames.values())],
-            self._listed and {name: pairs.tolist() for name, pairs in self._listed.items()},
+            {name: {number: pairs.tolist() for number, pairs in own.items()} for name, own in listed},
             [self.config.sample, self.config.seed, self.job.fingerprint, lobofit.__version__],
         )
 
@@ -195,16 +263,10 @@ def _shared_fits(garments: Iterable[Input[GarmentConfig]]) -> frozenset[str]:
     for garment in (garment for garment in garments if not garment.entry.moving):
         entry = garment.entry
         names[fitting(garment)].add(garment.name)
-        drapes[fitting(garment)].add((garment.draping, entry.wrinkles, entry.settings and entry.settings.wrinkles))
+        is_drawn = any(has_draws(layer.typed.get("material")) for layer in entry.layers)
+        fabrics = garment.name if is_drawn else garment.draping
+        drapes[fitting(garment)].add((fabrics, entry.wrinkles, entry.settings and entry.settings.wrinkles))
     return frozenset(key for key in names if len(names[key]) > 1 and len(drapes[key]) > 1)
-
-
-def _overridden(
-    garment: Input[GarmentConfig], entry: GarmentConfig, reader: Reader
-) -> Iterator[tuple[str, Input[GarmentConfig]]]:
-    """It is still one garment, so it keeps its split."""
-    for name, own in entry.overrides.items():
-        yield name, replace(reader.input(garment.name, own), identity=garment.identity)
 
 
 def _pose(reader: Reader, name: str, entry: PoseConfig) -> tuple[Input[PoseConfig] | None, Sequence[int]]:

@@ -134,12 +134,11 @@ class _RowsById:
 
 def open_bundles(plan: Plan, store: Store) -> Iterator[Bundle]:
     """The sequences whose frames are all made, but which are not yet written whole."""
-    garments = [garment for garment in plan.garments if any(plan.sequences(garment))]
-    if not garments:
+    if not (names := plan.names_with_sequences()):
         return
-    stored = _RowsById(store, [garment.name for garment in garments])
+    stored = _RowsById(store, names)
     present = Present(store.out)
-    for triples in chain.from_iterable(map(plan.sequences, garments)):
+    for triples in chain.from_iterable(map(plan.sequences, plan.garments)):
         ids = numbers([name for triple in triples for name in triple.ids()])
         rows = stored.get(ids, _BUNDLE_COLUMNS)
         made = rows and all(row["status"] != FAILED for row in rows)

@@ -10,7 +10,7 @@ from uuid import uuid4
 from lobofit.model.settings import SOLVER_VERSION
 from manifests.schema import FAILED, Row, digest, row_id
 from pipeline.config.schema import AvatarConfig, GarmentConfig, Limits, PoseConfig
-from pipeline.planning.inputs import Input
+from pipeline.planning.inputs import Input, layer_parameters
 from pipeline.planning.modes import Mode
 
 STORAGE = "storage"  # how the reason of a row that could not be read or written begins
@@ -106,7 +106,7 @@ class Triple:
 
     def shares_fit(self, job: Job) -> bool:
         """Whether another garment has the same rest fit."""
-        return fitting(self.garment) in job.shared_fits
+        return (self.garment.family or fitting(self.garment)) in job.shared_fits
 
     def dressed(self, job: Job) -> bool:
         """Whether its avatar is written wearing it."""
@@ -167,7 +167,11 @@ class Triple:
             "input_hash": f"{self.input_hash:016x}",
             **job.fingerprints(self.solve_fingerprint(job), self.write_fingerprint(job)),
         }
-        return [known | {"id": name, "layer": layer} for layer, name in enumerate(self.ids())]
+        layers = zip(self.ids(), self.garment.entry.layers, self.garment.pieces, strict=True)
+        return [
+            known | {"id": name, "layer": number, "garment_parameters": layer_parameters(layer), "piece_hash": piece}
+            for number, (name, layer, piece) in enumerate(layers)
+        ]
 
     def failed(self, job: Job, reason: str) -> list[Row]:
         return [row | {"status": FAILED, "reason": reason} for row in self.rows(job)]
