@@ -60,7 +60,7 @@ bench-scheduling: $(VENV)/.base
 	$(BIN)/python -m benchmarks.scheduling
 
 assets: $(VENV)/.base
-	test -f runs/demo/assets/skirt_walk.pc2 || $(BIN)/lobofit demo runs/demo --assets-only
+	test -f runs/demo/assets/tops/tee.obj || $(BIN)/lobofit demo runs/demo --assets-only
 
 ablations: assets
 	$(BIN)/lobofit run configs/ablations.yaml

@@ -6,6 +6,12 @@ garments:
       - ../runs/demo/assets/skirt.obj
       - {mesh: ../runs/demo/assets/sweater.obj, material: knit}
     source: ../runs/demo/assets/model.glb
+  library:  # every bottom with every top, each in a fabric that is drawn for it
+    layers:
+      - {mesh: ../runs/demo/assets/bottoms/*.obj, material: {one_of: [silk, cotton, denim]}}
+      - {mesh: ../runs/demo/assets/tops/*.obj, material: {one_of: [knit, cotton]}}
+    source: ../runs/demo/assets/model.glb
+    avatars: [tall]
   walking-skirt:
     mesh: ../runs/demo/assets/skirt.obj
     cache: ../runs/demo/assets/skirt_walk.pc2

@@ -15,5 +15,9 @@ def split_of(row: Mapping[str, Any], by: str, shares: Sequence[float] = (0.8, 0.
 
     So a row keeps its split as the run grows, and one file under two names cannot land on both sides.
     """
-    position = int(digest(row[f"{by}_hash"] or row[by], seed), 16) / 2**64
+    return hashed_split(row[f"{by}_hash"] or row[by], shares, seed)
+
+
+def hashed_split(key: str, shares: Sequence[float], seed: int) -> str:
+    position = int(digest(key, seed), 16) / 2**64
     return SPLITS[min(int(np.searchsorted(np.cumsum(shares) / sum(shares), position, "right")), len(SPLITS) - 1)]

@@ -12,6 +12,7 @@ from lobofit.preview.pictures import CLOTH, SKIN, Shape, draw, png
 from lobofit.samples.assets import write_assets
 from manifests import store
 from manifests.layout import refuse_owned
+from manifests.schema import Row
 from manifests.storage import Place
 from pipeline.cli.run import execute
 from pipeline.config.load import load_config
@@ -33,18 +34,34 @@ def main(arguments: Namespace) -> int:
         return 0
     if code := execute(load_config(folder / "demo.yaml")):
         return code
-    write_atomically(folder / "demo.png", _line_up(Place(str(folder))))
-    print(f"Picture:  {folder / 'demo.png'}")
+    place = Place(str(folder))
+    rows = [row for row in store.read(place / "out").to_pylist() if row["pose"] == "stills" and row["in_config"]]
+    write_atomically(folder / "demo.png", _line_up(_bodies(place, rows)))
+    write_atomically(folder / "library.png", _line_up(_library(place, rows)))
+    print(f"Pictures: {folder / 'demo.png'}, {folder / 'library.png'}")
     return 0
 
 
-def _line_up(folder: Place) -> bytes:
+def _figure(folder: Place, rows: list[Row], **keys: object) -> list[Place]:
+    """The body and the layers of one triple."""
+    layers = sorted((row for row in rows if keys.items() <= row.items()), key=lambda row: row["layer"])
+    return [folder / "out" / path for path in (layers[0]["body"], *(row["mesh"] for row in layers))]
+
+
+def _bodies(folder: Place, rows: list[Row]) -> list[list[Place]]:
     """The model in her outfit, and beside her each body in a pose of its own."""
-    rows = [row for row in store.read(folder / "out").to_pylist() if row["pose"] == "stills"]
-    figures = [[folder / "assets" / name for name in ("model.glb", "skirt.obj", "sweater.obj")]]
-    for frame, avatar in enumerate(("tall", "round", "child")):
-        layers = sorted((r for r in rows if (r["avatar"], r["frame"]) == (avatar, frame)), key=lambda row: row["layer"])
-        figures.append([folder / "out" / path for path in (layers[0]["body"], *(row["mesh"] for row in layers))])
+    model = [folder / "assets" / name for name in ("model.glb", "skirt.obj", "sweater.obj")]
+    avatars = enumerate(("tall", "round", "child"))
+    return [model, *(_figure(folder, rows, garment="outfit", avatar=name, frame=frame) for frame, name in avatars)]
+
+
+def _library(folder: Place, rows: list[Row]) -> list[list[Place]]:
+    """Each of the library's outfits, in one pose."""
+    names = sorted({row["garment"] for row in rows if row["garment"].startswith("library/")})
+    return [_figure(folder, rows, garment=name, frame=0) for name in names]
+
+
+def _line_up(figures: list[list[Place]]) -> bytes:
     shapes, left = [], 0.0
     for meshes in ([stored_mesh(place) for place in figure] for figure in figures):
         turned = [mesh.vertices @ _TURN for mesh in meshes]

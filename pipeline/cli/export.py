@@ -2,18 +2,35 @@
 
 from argparse import Namespace
 
-from lobofit.errors import InputError
+from manifests.splits import SPLITS
 from manifests.storage import Place
 from pipeline.cli.runs import opened
-from pipeline.datasets.export import Options, export
+from pipeline.datasets.export import export
+from pipeline.datasets.options import Options
+from pipeline.execution.progress import warn
 
 
 def main(arguments: Namespace) -> int:
-    if not (min(arguments.splits) >= 0 and 0 < sum(arguments.splits) < float("inf")):
-        raise InputError("--splits: give three shares that are zero or more, such as 0.8 0.1 0.1.")
-    splitting = arguments.split_by, tuple(arguments.splits), arguments.seed
-    options = Options(arguments.format, arguments.shard_size, *splitting, tuple(arguments.where))
+    options = Options(
+        format=arguments.format,
+        shard_size=arguments.shard_size,
+        split_by=arguments.split_by,
+        splits=tuple(arguments.splits),
+        seed=arguments.seed,
+        where=tuple(arguments.where),
+        hold_out=tuple(arguments.hold_out),
+        canonical=arguments.canonical,
+    )
+    splitting = options.splitting
     with opened(arguments.run) as run:
-        counts = export(run, Place(arguments.out), options)
-    print(f"{arguments.out}: {', '.join(f'{count:,} {split}' for split, count in counts.items())}")
+        tally = export(run, Place(arguments.out), options)
+    print(f"{arguments.out}: {', '.join(f'{tally.rows[split]:,} {split}' for split in SPLITS)}")
+    if tally.left_out:
+        print(tally.omission(splitting))
+    for split, share in zip(SPLITS, options.splits, strict=True):
+        if split == "test" and options.hold_out:
+            if not tally.rows[split]:
+                warn("test is empty: none of the rows that are held out is among those exported.")
+        elif share and not tally.rows[split] and options.split_by == "garment":
+            warn(f"{split} is empty: there are too few outfits that share no piece.")
     return 0

@@ -47,9 +47,7 @@ def validate(kind: type[T], tree: dict[str, Any], folder: str) -> tuple[T, list[
 def _message(error: Any) -> str:
     key = "".join(f"[{step}]" if isinstance(step, int) else f".{step}" for step in error["loc"] if step != "[key]")[1:]
     value = error["input"]
-    if isinstance(
-        cause := error.get("ctx", {}).get("error"), InputError
-    ):  # ours, which continues the key
+    if isinstance(cause := error.get("ctx", {}).get("error"), InputError):  # ours, which continues the key
         return f"{key}{cause}"
     if error["type"] == "extra_forbidden":
         nearest = get_close_matches(error["loc"][-1], value, 1)

@@ -2,7 +2,6 @@
 
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
-from typing import Any
 
 import pyarrow as pa
 import yaml
@@ -10,40 +9,24 @@ import yaml
 import lobofit
 from manifests.schema import ACCEPTED, STATUSES
 from manifests.snapshot import Snapshot
+from manifests.splits import SPLITS
 from manifests.storage import Place
+from pipeline.datasets.entries import recorded_entries
+from pipeline.datasets.options import Options
 from pipeline.datasets.selection import in_config
-from pipeline.execution.record import records
+from pipeline.datasets.shards import features
+from pipeline.datasets.splitting import Tally
 from pipeline.markdown import markdown_table
 from pipeline.where import Where
 
 _TERMS = ("licence", "credit")
+_MOST_GARMENTS = 200  # with lines of their own. More are counted by entry.
 _POPULATION = {"licence": "CC0 (MakeHuman data)", "credit": "Anny body model, NAVER Corp. (Apache-2.0 code)"}
-
-
-def _entries(run: Place, used: Mapping[str, set[str]]) -> dict[tuple[str, str], Any]:
-    """By kind and name, each input's entry in the latest record that has it. A population's stands for its bodies."""
-    entries: dict[tuple[str, str], Any] = {}
-    unknown = {kind: set(names) for kind, names in used.items()}
-    for config in (record["config"] for record in records(run)):
-        for kind, names in unknown.items():
-            populations = {name for name, entry in config[kind].items() if entry.get("population")}
-            entry_names = {name: name if name in config[kind] else name.rpartition("/")[0] for name in names}
-            known = {name: key for name, key in entry_names.items() if key == name or key in populations}
-            wanted = set(known.values())
-            for name, entry in config[kind].items():
-                if name in wanted:
-                    entries.setdefault((kind[:-1], name), entry)
-            names -= {name for name, key in known.items() if key in config[kind]}
-        # The rest pose and a garment's own clip need no entry.
-        unknown["poses"] -= {"rest", "cache", *(entry.get("clip") for entry in config["garments"].values())}
-        if not any(unknown.values()):
-            break
-    return entries
 
 
 def _credits(run: Place, used: Mapping[str, set[str]]) -> list[tuple[str, ...]]:
     """Inputs with the same terms share a line."""
-    entries = _entries(run, used)
+    entries = recorded_entries(run, used)
     for name, entry in [(name, entry) for (kind, name), entry in entries.items() if kind == "garment"]:
         entries["source of", name] = entry["source"]
         for wearer, own in {"": entry, **entry.get("overrides", {})}.items():
@@ -56,7 +39,7 @@ def _credits(run: Place, used: Mapping[str, set[str]]) -> list[tuple[str, ...]]:
                     entries[kind, f"{name} on {avatar}"] = other
     lines: dict[tuple[str, ...], list[str]] = {}
     for (kind, name), entry in entries.items():
-        known = _POPULATION if entry.get("population") else {}
+        known = _POPULATION if entry.get("population") and not entry["mesh"] else {}
         terms = (entry[key] or known.get(key, "not stated") for key in _TERMS)
         lines.setdefault((kind, *terms), []).append(name)
     return [(kind, ", ".join(names), *terms) for (kind, *terms), names in lines.items()]
@@ -70,9 +53,27 @@ def _counted(tables: Iterable[pa.Table], by: Sequence[str]) -> Counter[tuple[str
     return counts
 
 
+def _by_entry(counts: Counter[tuple[str, ...]]) -> Counter[tuple[str, ...]]:
+    merged = Counter[tuple[str, ...]]()
+    for (garment, *others), count in counts.items():
+        merged[garment.partition("/")[0], *others] += count
+    return merged
+
+
+def _splits(options: Options, tally: Tally) -> str:
+    unit = "piece, known by its file's contents," if options.split_by == "garment" else "avatar"
+    text = f"Splits are by {options.split_by}: no {unit} is in two of them."
+    if options.hold_out:
+        table = markdown_table(["Held out"], [[name] for name in options.hold_out])
+        text = f"{table}\n\nThose are the test split. No {unit} is in both train and validation."
+    return f"{text} {tally.omission(options.splitting)}" if tally.left_out else text
+
+
 def _yields(run: Snapshot, rows: pa.Table, where: Where) -> str:
     by = ["garment", "pose"]
     made, exported = _counted(in_config(run, where)([*by, "status"]), [*by, "status"]), _counted([rows], by)
+    if len({key[0] for key in made}) > _MOST_GARMENTS:
+        made, exported = _by_entry(made), _by_entry(exported)
     lines = []
     for key in sorted({key[:2] for key in made}):
         counts = {status: made[*key, status] for status in STATUSES}
@@ -82,10 +83,17 @@ def _yields(run: Snapshot, rows: pa.Table, where: Where) -> str:
     return markdown_table(["Garment", "Pose", *map(str.capitalize, STATUSES), "Yield", "Exported"], lines)
 
 
-def card(run: Snapshot, rows: pa.Table, kind: str, split_by: str, counts: Mapping[str, int], where: Where) -> str:
-    """`rows` are those exported, and `counts` how many are in each split."""
+def card(run: Snapshot, rows: pa.Table, options: Options, tally: Tally) -> str:
+    """`rows` are those exported."""
+    kind = options.format
+    unit = options.split_by
+    where = Where.of(options.where)
+    counts = {split: tally.rows[split] for split in SPLITS}
     files = [{"split": split, "path": f"data/{split}-*"} for split, count in counts.items() if count]
-    header = yaml.safe_dump({"license": "other", "configs": [{"config_name": "default", "data_files": files}]})
+    configs = [{"config_name": "default", "data_files": files}]
+    header = yaml.safe_dump({"license": "other", "configs": configs, "dataset_info": {"features": features(kind)}})
+    space = "metres with Y up" if options.canonical else "the units and axes of the run's meshes"
+    joints = "one for each role, on every avatar" if options.canonical else "each avatar's own"
     used = {f"{name}s": set(rows[name].unique().to_pylist()) for name in ("garment", "avatar", "pose")}
     positions = (
         "`positions`, flat float32" if kind == "parquet" else "`positions.npy`, float32, beside a `json` of the rest"
@@ -95,7 +103,7 @@ def card(run: Snapshot, rows: pa.Table, kind: str, split_by: str, counts: Mappin
     )
     unfinished = f"\n**{run.backlog}**\n" if run.backlog else ""
     if run.backlog.stale:
-        unfinished += f"Those rows are included, so two versions of one {split_by} may be in different splits.\n"
+        unfinished += f"Those rows are included, so two versions of one {unit} may be in different splits.\n"
     return f"""---
 {header}---
 
@@ -106,7 +114,7 @@ A row's `cloth` says whether it was then draped or simulated under gravity.
 {unfinished}
 {markdown_table(["Split", "Samples"], [(split, f"{count:,}") for split, count in counts.items()])}
 
-Splits are by {split_by}: none is in two of them.
+{_splits(options, tally)}
 {chosen}
 ## Yield
 
@@ -117,7 +125,8 @@ hardest poses and bodies, so a garment or pose with a low yield is biased toward
 
 ## Each sample
 
-- {positions}: x, y and z of each vertex, in the units and axes of the run's meshes.
+- {positions}: x, y and z of each vertex, in {space}.
+- `garment_parameters` and `avatar_parameters`, as JSON: the layer's fabric, ease and length, and the body's shape.
 - `garment`, `layer`, `avatar`, `pose`, `frame`, `status`, and the run's metrics. Ratios are shares of the triangles or
   vertices, lengths are metres and angles are degrees.
   - `new_intersection_ratio`: cloth that crosses cloth where its source does not. `self_intersection_ratio` counts all.
@@ -131,7 +140,8 @@ hardest poses and bodies, so a garment or pose with a low yield is biased toward
   - `source`: `source_positions` (V, 3), `pinned` (V,), `parts` (V,), `part_names`, and `material`: density, stretch,
     bending and friction, in SI units.
   - `rig`: `body_rest_vertices` (W, 3), `body_weights` (W, J), `rest_joints` (J, 3), `joint_parents`, `joint_names`,
-    `metres_per_unit`, `up`, and an SMPL body's `smpl_betas`.
+    `joint_roles` (J,), `role_joints`, `metres_per_unit`, `up`, `to_canonical` (4, 4), and an SMPL body's `smpl_betas`.
+    The J joints are {joints}.
   - `skeleton`: `joints` (J, 3) and `joint_rotations` (J, 3, 3); an SMPL body's `smpl_pose` and `smpl_trans`; an AMASS
     motion's `amass_pose` and `amass_trans`.
   - `rest`: `weights` (V, J), and `rest_positions` (V, 3) unless the row is itself at rest.

@@ -14,7 +14,7 @@ _MASKS = {
     "body_face_mask": "body_faces",
     "joint_mask": "joints",
 }
-_NO_INDEX = ("joint_parents", "parts", "layers", "layer")  # padded with -1, and all else with 0
+_NO_INDEX = ("joint_parents", "joint_roles", "parts", "layers", "layer")  # padded with -1, and all else with 0
 
 
 def collate_fn(samples: Sequence[Sample]) -> Sample:

@@ -3,7 +3,7 @@
 import hashlib
 import json
 from collections.abc import Callable, Iterator
-from dataclasses import asdict, dataclass
+from dataclasses import asdict
 from itertools import groupby
 from operator import itemgetter
 from typing import Any
@@ -16,65 +16,61 @@ from lobofit.backend.arrays import Array
 from lobofit.errors import InputError
 from manifests.schema import Row
 from manifests.snapshot import Snapshot
-from manifests.splits import SPLITS, split_of
+from manifests.splits import SPLITS
 from manifests.storage import Place
 from manifests.tables import mapped
 from manifests.transfers import PrefetchedPlace, ahead
 from pipeline.datasets import samples
 from pipeline.datasets.card import card
 from pipeline.datasets.folder import CARD, FOLDERS, INDEX, VERSION, Draft, card_hash, replacing
+from pipeline.datasets.options import Options
 from pipeline.datasets.selection import TRIPLE, frame_steps, order, selected
 from pipeline.datasets.shards import SUFFIXES, write_shard
+from pipeline.datasets.splitting import Splitter, Tally
 from pipeline.datasets.training import Arrays
 from pipeline.planning.tasks import slug
 from pipeline.rigs import packed
 from pipeline.where import Where
 
-_COLUMNS = (*samples.COLUMNS, "garment_hash", "avatar_hash")
 _REMEMBERED = 100_000  # paths of shared files
 
 
-@dataclass(frozen=True)
-class Options:
-    format: str = "parquet"
-    shard_size: int = 500
-    split_by: str = "avatar"
-    splits: tuple[float, ...] = (0.8, 0.1, 0.1)
-    seed: int = 0
-    where: tuple[str, ...] = ()
-
-
-def export(run: Snapshot, out: Place, options: Options) -> dict[str, int]:
-    """The rows in each split. Exporting again replaces the earlier export, once the new one is whole."""
+def export(run: Snapshot, out: Place, options: Options) -> Tally:
+    """Exporting again replaces the earlier export, once the new one is whole."""
     where = Where.of(options.where)
-    rows = mapped(selected(run, _COLUMNS, where), _COLUMNS)
+    splitter = Splitter.of_run(run, options.splitting)
+    tally = Tally()
+    rows = mapped((tally.kept(table, splitter) for table in selected(run, samples.COLUMNS, where)), samples.COLUMNS)
     if not len(rows):
         which = f" where {' and '.join(where.conditions)}" * bool(where.conditions)
         why = "Lengths are in metres, and an outfit is taken only whole." if which else "Its report says why."
+        if tally.left_out:
+            raise InputError(f"{run.folder}: no row{which} is in a split. {tally.omission(options.splitting)}")
         raise InputError(f"{run.folder}: it has no {'accepted ' * ('status' not in where.columns)}rows{which}. {why}")
     with replacing(out) as draft:
-        shared = _Shared(run.folder, draft)
+        shared = _Shared(run.folder, draft, options.canonical)
         shards: list[dict[str, Any]] = []
-        for split, number, shard_rows in _in_shards(rows, options):
+        for split, number, shard_rows in _in_shards(rows, splitter, options.shard_size):
             name = f"data/{split}-{number:05d}.{SUFFIXES[options.format]}"
             write_shard(draft.place(name), map(shared.sample, ahead(map(shared.prefetch, shard_rows))))
             shards.append({"file": name, "split": split, "rows": len(shard_rows), "bytes": draft.place(name).size()})
-        counts = {split: sum(shard["rows"] for shard in shards if shard["split"] == split) for split in SPLITS}
-        draft.place(CARD).write(card(run, rows, options.format, options.split_by, counts, where).encode())
+        draft.place(CARD).write(card(run, rows, options, tally).encode())
         index = {"version": VERSION, **asdict(options), "folders": FOLDERS, "shards": shards}
         index |= {"card": card_hash(draft.place(CARD).parent), "steps": frame_steps(run)}
         index["backlog"] = asdict(run.backlog)
+        index["left_out"] = dict(sorted(tally.left_out.items()))
         draft.place(INDEX).write(json.dumps(index, indent=1).encode())
-    return counts
+    return tally
 
 
-def _in_shards(rows: pa.Table, options: Options) -> Iterator[tuple[str, int, list[Row]]]:
+def _in_shards(rows: pa.Table, splitter: Splitter, size: int) -> Iterator[tuple[str, int, list[Row]]]:
     """Each shard's split, number and rows. An outfit's layers are side by side in one."""
     pending, numbers = {split: list[Row]() for split in SPLITS}, dict.fromkeys(SPLITS, 0)
     ordered = (rows.slice(k, 1).to_pylist()[0] for k in order(rows, [*TRIPLE, "layer"]))
     for layers in (list(group) for _, group in groupby(ordered, itemgetter(*TRIPLE))):
-        split = split_of(layers[0], options.split_by, options.splits, options.seed)
-        if pending[split] and len(pending[split]) + len(layers) > options.shard_size:
+        split = splitter.split(layers[0])
+        assert split
+        if pending[split] and len(pending[split]) + len(layers) > size:
             yield split, numbers[split], pending[split]
             pending[split], numbers[split] = [], numbers[split] + 1
         pending[split] += layers
@@ -84,7 +80,8 @@ def _in_shards(rows: pa.Table, options: Options) -> Iterator[tuple[str, int, lis
 class _Shared:
     """Writes each part of a sample once, under a name that follows its content."""
 
-    def __init__(self, run: Place, draft: Draft) -> None:
+    def __init__(self, run: Place, draft: Draft, canonical: bool) -> None:
+        self._canonical = canonical
         self._run = PrefetchedPlace(run.uri, draft.transfers) if run.remote else run
         self._draft = draft
         self._by_origin: LRUCache[str, str | None] = LRUCache(_REMEMBERED)
@@ -102,6 +99,8 @@ class _Shared:
     def sample(self, row: Row) -> tuple[Row, Array]:
         """A row's fields with its parts' paths, and its positions."""
         positions, readers = samples.stored(self._run, row)
+        if self._canonical:
+            positions, readers = samples.in_canonical_form(row, positions, readers)
         paths = {part: self._path(part, row, readers[part]) if part in readers else None for part in samples.PARTS}
         return {name: row[name] for name in samples.FIELDS} | paths, positions.astype(np.float32)
 
@@ -118,7 +117,7 @@ class _Shared:
         layer = f"{slug(row['garment'])}.layer{row['layer']}"
         if part in ("topology", "source"):
             start = f"{samples.PARTS[part]}/{layer}."
-            path = f"{start}{key[:8]}.npz"
+            path = f"{start}{key[: 8 if part == 'topology' else 14]}.npz"  # a source for each drawn fabric
         else:
             start = f"{samples.PARTS[part]}/{key[:2]}/" + (f"{layer}." if part == "rest" else "")
             path = f"{start}{slug(row['avatar'])}.{key[2:16]}.npz"

@@ -30,7 +30,7 @@ FOLDERS = (*PARTS.values(), "data")
 _FIRST_FOLDERS = ("topology", "bodies", "data")  # of an index that lists none
 _DRAFT = ".draft"
 _BEGUN = "begun"  # in the draft from the start, since S3 has no empty folders
-_SHARED = re.compile(r"[^/]+\.layer\d+\.[0-9a-f]{8}\.npz|[0-9a-f]{2}/[^/]+\.[0-9a-f]{14}\.npz")
+_SHARED = re.compile(r"[^/]+\.layer\d+\.[0-9a-f]{8,14}\.npz|[0-9a-f]{2}/[^/]+\.[0-9a-f]{14}\.npz")
 
 
 def read_index(folder: Place) -> dict[str, Any] | None:

@@ -17,8 +17,9 @@ _CLIP = ["garment", "pose"]
 _PER_VERTEX = ("positions", "rest_positions", "source_positions", "weights", "pinned")
 _SMPL = ("smpl_pose", "smpl_trans", "amass_pose", "amass_trans")
 _PER_FRAME = ("positions", "body_vertices", "joints", "joint_rotations", *_SMPL)
-_OF_A_SEQUENCE = ("garment", "layer", "avatar", "pose", "fps", "cloth", "avatar_parameters")
-_OF_A_TRIPLE = ("garment", "avatar", "pose", "frame", "fps", "cloth", "avatar_parameters", "pose_flagged")
+_OF_A_TAKE = ("garment", "avatar", "pose", "fps", "cloth", "avatar_parameters", "avatar_hash")
+_OF_A_SEQUENCE = (*_OF_A_TAKE, "layer", "garment_parameters", "piece_hash")
+_OF_A_TRIPLE = (*_OF_A_TAKE, "frame", "pose_flagged")
 
 
 class Groups:

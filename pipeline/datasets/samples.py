@@ -13,12 +13,14 @@ from lobofit.model.scene import Mesh
 from manifests.schema import KEY, MEASURES, SCHEMA, Row
 from manifests.storage import Place
 from pipeline.datasets import training
+from pipeline.datasets.canonical import Canonical
 from pipeline.datasets.training import Arrays
 from pipeline.rigs import sparse_matrix, stored_rig
 from pipeline.stored import stored_mesh
 
 Readers = dict[str, Callable[[], Arrays]]
-FIELDS = ("id", *KEY, *MEASURES, "runtime_s", "pose_flagged", "fps", "cloth", "avatar_parameters", "status")
+_INPUTS = ("garment_parameters", "piece_hash", "avatar_hash")
+FIELDS = ("id", *KEY, *MEASURES, "runtime_s", "pose_flagged", "fps", "cloth", "avatar_parameters", "status", *_INPUTS)
 COLUMNS = (*FIELDS, "mesh", "mesh_bytes", "vertices", "body", "rig", "skeleton", "source", "rest_mesh")
 # The shared parts of a sample, each with its folder in an export. An earlier version's rows have only the first two.
 PARTS = {
@@ -47,6 +49,15 @@ def stored(run: Place, row: Row) -> tuple[Array, Readers]:
         "skeleton": partial(training.skeleton, run, row),
         "rest": partial(training.rest, run, row, positions),
     }
+
+
+def in_canonical_form(row: Row, positions: Array, readers: Readers) -> tuple[Array, Readers]:
+    form = Canonical(row, readers["rig"]() if "rig" in readers else {})
+
+    def converted(part: str) -> Arrays:
+        return form.part(readers[part]())
+
+    return form.points(positions), {part: partial(converted, part) for part in readers}
 
 
 def _fanned(mesh: Mesh) -> Arrays:

@@ -7,6 +7,7 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
 from itertools import islice
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -23,6 +24,22 @@ _SHARD = pa.schema(
     [*map(SCHEMA.field, FIELDS), *((name, pa.string()) for name in PARTS), ("positions", pa.list_(pa.float32()))]
 )
 _ROW_GROUP = 16  # a loader that shuffles reads a whole group for one row
+
+
+def features(kind: str) -> list[dict[str, Any]]:
+    """A format's columns, as a Hugging Face card declares them.
+
+    Without that, `datasets` takes a WebDataset's types from its first rows, where a column may be all null.
+    """
+    names = {"double": "float64"}
+    fields = [{"name": field.name, "dtype": names.get(str(field.type), str(field.type))} for field in _SHARD][:-1]
+    if kind == "parquet":
+        return [*fields, {"name": "positions", "sequence": "float32"}]
+    return [
+        {"name": "json", "struct": fields},
+        {"name": "positions.npy", "sequence": {"sequence": "float32"}},
+        *({"name": name, "dtype": "string"} for name in ("__key__", "__url__")),
+    ]
 
 
 def write_shard(place: Place, samples: Iterable[tuple[Row, Array]]) -> None:

@@ -20,6 +20,7 @@ from pipeline.datasets.folder import read_index
 from pipeline.datasets.groups import Groups, Sample
 from pipeline.datasets.readers import ExportRows, RunRows
 from pipeline.datasets.selection import frame_steps
+from pipeline.datasets.splitting import Splitting
 from pipeline.where import Where
 
 __all__ = ["RefitDataset", "collate_fn"]
@@ -29,7 +30,7 @@ class RefitDataset(Dataset[Sample]):
     """Accepted rows, each a dict of the fields that `docs/datasets.md` lists.
 
     Any number of loader workers can share it. An export has its own splits; `split_by`, `splits` and `seed` give a
-    run the same ones that `lobofit export` would, and `where` is that command's `--where`.
+    run the same ones that `lobofit export` would, and `where`, `hold_out` and `canonical` are that command's too.
 
     With `outfits`, a triple's layers are one sample. With `window`, so many frames of a sequence are, and one starts
     every `stride` frames.
@@ -47,21 +48,24 @@ class RefitDataset(Dataset[Sample]):
         outfits: bool = False,
         window: int | None = None,
         stride: int = 1,
+        hold_out: str | Sequence[str] = (),
+        canonical: bool = False,
     ) -> None:
         if split not in (None, *SPLITS) or split_by not in ("garment", "avatar"):
             raise InputError(f"`split` is one of {', '.join(SPLITS)}, and `split_by` is garment or avatar.")
         if not all(isinstance(count, int) and count >= 1 for count in (1 if window is None else window, stride)):
             raise InputError(f"`window` and `stride` are whole numbers of frames from 1, not {window} and {stride}.")
         self.folder, self._outfits, self._window = Place(str(path)), outfits, window
+        held = (hold_out,) if isinstance(hold_out, str) else tuple(hold_out)
         self._rows: ExportRows | RunRows
         if index := read_index(self.folder):
-            self._rows = ExportRows(self.folder, index, Where.of(where), split)
+            self._rows = ExportRows(self.folder, index, Where.of(where), split, held, canonical)
             steps = index.get("steps", {})
             backlog = Backlog(**index.get("backlog", {}))
         else:
             run = Snapshot(self.folder, retain=True)
             weakref.finalize(self, run.close)
-            self._rows = RunRows(run, Where.of(where), split, split_by, splits, seed)
+            self._rows = RunRows(run, Where.of(where), split, Splitting(split_by, tuple(splits), seed, held), canonical)
             steps = frame_steps(run) if window else {}
             backlog = run.backlog
         if backlog:

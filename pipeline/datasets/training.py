@@ -8,6 +8,7 @@ from scipy.spatial.transform import Rotation
 
 from lobofit.backend.arrays import Array
 from lobofit.model.avatar import Skeleton
+from lobofit.model.roles import ROLES
 from lobofit.model.space import Placement, nearest_rotation
 from lobofit.prepare.body import body_of
 from lobofit.prepare.weights import cloth_weights
@@ -23,14 +24,22 @@ _LEAST_WEIGHT = 1e-3  # smoothing leaves a trace of nearly every joint on every 
 
 def rig(run: Place, row: Row) -> Arrays:
     """What an avatar's rows share."""
-    stored = stored_rig(run / row["rig"])
-    avatar, space = stored.avatar, stored.space(row["mesh"])
+    return _rig(run / row["rig"], row["mesh"].rpartition(".")[2])
+
+
+@lru_cache(16)
+def _rig(place: Place, kind: str) -> Arrays:
+    stored = stored_rig(place)
+    avatar, space = stored.avatar, stored.spaces[kind]
     return {
         "body_rest_vertices": space(avatar.vertices).astype(np.float32),
         **sparse_arrays("body_weights", avatar.weights),
         "rest_joints": space(avatar.skeleton.joints).astype(np.float32),
         "joint_parents": avatar.skeleton.parents.astype(np.int64),
         "joint_names": np.array(avatar.skeleton.names),
+        "joint_roles": avatar.skeleton.owners().astype(np.int64),
+        "role_joints": np.array([avatar.skeleton.roles.get(role, -1) for role in ROLES], np.int64),
+        "to_canonical": space.inverse().matrix().astype(np.float32),
         "metres_per_unit": np.array(1 / space.scale, np.float32),
         "up": space.rotation[:, 1].astype(np.float32),
     } | ({} if stored.betas is None else {"smpl_betas": stored.betas})

@@ -150,9 +150,8 @@ class Choice:
         chosen = _smallest(candidates, size)[1:].astype(np.int64)
         starts = np.flatnonzero(np.diff(chosen[:2], prepend=-1).any(0))
         picked: Picked = {}
-        for (entry, number), pairs in zip(
-            chosen[:2, starts].T.tolist(), np.split(chosen[2:], starts, 1)[1:], strict=True
-        ):
+        parts = np.split(chosen[2:], starts, axis=1)[1:]
+        for (entry, number), pairs in zip(chosen[:2, starts].T.tolist(), parts, strict=True):
             picked.setdefault(entries[entry].name, {})[number] = pairs
         return picked
 

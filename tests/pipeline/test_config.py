@@ -282,7 +282,7 @@ def test_overrides_change_one_garment_on_their_avatars_only(assets, tmp_path):
     ]
     assert [(e.settings.fast.margin, e.settings.fast.shear) for e, _ in own] == [(0.005, 100), (0.005, 7), (0.005, 7)]
     changed = [{key for key in a if a[key] != b[key]} for (_, a), (_, b) in zip(plain, own, strict=True)]
-    assert changed == [set(), *[{"solve_fingerprint", "fingerprint"}] * 2]
+    assert changed == [set(), *[{"solve_fingerprint", "fingerprint", "garment_parameters"}] * 2]
 
 
 def test_the_kuberay_job_has_our_ray_and_a_token_and_is_not_rerun_for_a_failed_row(assets, tmp_path):
