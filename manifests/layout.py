@@ -10,9 +10,10 @@ from manifests.storage import Place
 
 SNAPSHOT = "manifest.parquet"
 PLANNED = "planned.npz"
+PROVENANCE = "provenance.json"  # a baseline's
+REPORT, PARTIAL_REPORT = REPORTS = ("report.html", "report-where.html")
 _ROW_FOLDERS = ("results", "sequences", "bodies", "sources", "rigs", "rests", "solves", "fits")
 _BOOKKEEPING = (SNAPSHOT, PLANNED, "parts", "reviews", "records", "locks", "damaged")
-_REPORTS = ("report.html", "report-where.html")
 _BASELINE_FOLDERS = ("previews", "positions")
 _EXPORT_MARKERS = ("index.json", "topology")
 _EXPORT_FOLDERS = ("data", "topology", "bodies", "sources", "rigs", "skeletons", "rests", ".draft")
@@ -25,10 +26,10 @@ class _Layout(NamedTuple):
     names: tuple[str, ...]  # what is its own, of the folder's files and subfolders
 
 
-_RUN = (*_BOOKKEEPING, *_REPORTS, *_ROW_FOLDERS)
+_RUN = (*_BOOKKEEPING, *REPORTS, *_ROW_FOLDERS)
 _LAYOUTS = (
     _Layout("run", (PLANNED,), _RUN),
-    _Layout("run or baseline", (SNAPSHOT,), (*_RUN, *_BASELINE_FOLDERS)),
+    _Layout("run or baseline", (SNAPSHOT,), (*_RUN, PROVENANCE, *_BASELINE_FOLDERS)),
     _Layout("export", _EXPORT_MARKERS, ("index.json", "README.md", *_EXPORT_FOLDERS)),
 )
 
@@ -67,6 +68,6 @@ def without_outputs(paths: Iterable[str], pattern: Sequence[str]) -> Iterator[st
         )
 
     for parts in split:
-        generated = parts[-1] in _BOOKKEEPING or _HASHED_NAME.search(parts[-1])
+        generated = parts[-1] in (*_BOOKKEEPING, PROVENANCE) or _HASHED_NAME.search(parts[-1])
         if not (generated and any(is_owned(parts[:k], name) for k, name in enumerate(parts))):
             yield "/".join(parts)

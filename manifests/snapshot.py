@@ -45,6 +45,12 @@ class Snapshot:
     def close(self) -> None:
         self._resources.close()
 
+    @property
+    def address(self) -> str:
+        """What to give a command for this manifest, from any working directory."""
+        place = self.folder if self.place.name == SNAPSHOT else self.place
+        return place.uri if place.remote else place.path
+
     def scan(self, columns: Sequence[str] | None = None) -> Iterator[pa.Table]:
         """Some rows at a time."""
         return read_tables(self.place, self._file, columns)

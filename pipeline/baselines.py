@@ -1,4 +1,4 @@
-"""A baseline is a manifest with each row's preview and positions, so that the run itself can be deleted."""
+"""A baseline is a manifest with its provenance and each row's preview and positions, so the run can be deleted."""
 
 import hashlib
 import math
@@ -11,13 +11,14 @@ import numpy as np
 import pyarrow as pa
 
 from lobofit.errors import InputError
-from manifests.layout import SNAPSHOT, is_export, refuse_owned
+from manifests.layout import PROVENANCE, SNAPSHOT, is_export, refuse_owned
 from manifests.lock import exclusive
 from manifests.schema import FAILED, Row, among, with_columns
 from manifests.snapshot import Snapshot
 from manifests.storage import Place
 from manifests.tables import DamagedError, write_snapshot
 from manifests.transfers import concurrently
+from pipeline.provenance import Provenance, keep_provenance
 from pipeline.rigs import packed, unpacked
 
 _ONLY_IN_RUNS = ("parts", "records", "results", "solves", "bodies", "locks", "reviews")
@@ -25,7 +26,7 @@ _FOLDERS = ("previews", "positions")
 _OWN = re.compile(r"(previews|positions)/[0-9a-f]{2}/[0-9a-f]{16}\.(png|npz)")
 
 
-def write_baseline(run: Snapshot, baseline: Place) -> int:
+def write_baseline(run: Snapshot, baseline: Place, provenance: Provenance) -> int:
     """Files are named by their content and the manifest goes last, so the old one is whole until it is replaced."""
     if baseline.path == run.folder.path or is_run(baseline):
         raise InputError(
@@ -65,6 +66,7 @@ def write_baseline(run: Snapshot, baseline: Place) -> int:
 
     with exclusive(baseline):
         write_snapshot(baseline / SNAPSHOT, tables())
+        keep_provenance(provenance, run, baseline)
         paths = [f"{top}/{name}" for top in _FOLDERS for name, _ in (baseline / top).files()]
         needed = among(np.array([*map(hash, paths)], np.int64), np.sort(in_use))
         for path, is_needed in zip(paths, needed, strict=True):
@@ -88,7 +90,8 @@ def is_run(folder: Place) -> bool:
 
 
 def is_baseline(folder: Place) -> bool:
-    return (folder / SNAPSHOT).exists() and any((folder / top).is_dir() for top in _FOLDERS) and not is_run(folder)
+    own = (folder / name for name in (*_FOLDERS, PROVENANCE))
+    return (folder / SNAPSHOT).exists() and any(place.exists() for place in own) and not is_run(folder)
 
 
 @dataclass

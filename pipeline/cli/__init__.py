@@ -94,14 +94,14 @@ def parser() -> argparse.ArgumentParser:
     verdict.add_argument("--reject", action="store_true")
     review.add_argument("--why", metavar="TEXT")
 
-    compare = command("compare", "Exit 1 if RUN is worse than BASELINE.")
+    compare = command("compare", "Exit 1 if RUN is worse than BASELINE, and name what differs between them.")
     compare.add_argument("baseline", metavar="BASELINE")
     compare.add_argument("run", metavar="RUN")
     for kind, what in [("junit", "JUnit XML"), ("markdown", "Markdown"), ("html", "a page with pictures")]:
         compare.add_argument(f"--{kind}", metavar="FILE", help=f"also write {what}")
     limits = "how much worse a metric may get, such as wrinkle_error=0.1,0.05"
     compare.add_argument("--limit", action="append", default=[], metavar="METRIC=RELATIVE,ABSOLUTE", help=limits)
-    compare.add_argument("--history", metavar="FOLDER", help="add the run to this history")
+    compare.add_argument("--history", metavar="FOLDER", help="add the run to this history, unless it is there")
 
     baseline = command("baseline", "Make RUN the baseline. Nothing else ever changes one.")
     baseline.add_argument("run", metavar="RUN")

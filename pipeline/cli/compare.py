@@ -12,6 +12,9 @@ from pipeline.baselines import Displacements
 from pipeline.cli.guard import check_places
 from pipeline.cli.runs import opened
 from pipeline.report import comparison
+from pipeline.report.differences import differences
+
+_MOST_IN_HISTORY = 20  # differences from the baseline that a night keeps
 
 
 def _limit(text: str) -> tuple[str, Limit]:
@@ -35,18 +38,23 @@ def main(arguments: Namespace) -> int:
 
 
 def _compare(arguments: Namespace, baseline: Snapshot, run: Snapshot, limits: dict[str, Limit]) -> int:
+    changes = differences(baseline, run)
     displacements = Displacements(baseline.folder, run.folder)
     result = compare_runs(baseline, run, limits, displacements)
     if displacements.unmeasured:
         print(f"displacement: not measured for {displacements.unmeasured:,} rows, whose positions were not kept")
-    print(comparison.text(result))
+    print(comparison.text(result, changes))
     for path, write in [(arguments.junit, comparison.junit), (arguments.markdown, comparison.markdown)]:
         if path:
-            Place(path).write(write(result).encode())
+            Place(path).write(write(result, changes).encode())
     if arguments.html:
-        Place(arguments.html).write(comparison.page(result, baseline.folder, run.folder).encode())
+        Place(arguments.html).write(comparison.page(result, changes, baseline, run).encode())
     if arguments.history:
-        history.record(Place(arguments.history), run, comparison.verdict(result))
+        lines = comparison.changed(changes, _MOST_IN_HISTORY)
+        earlier = history.record(Place(arguments.history), run, comparison.verdict(result), changes.baseline_run, lines)
+        if earlier:
+            first = history.read_night(earlier)["verdict"]
+            print(f"The history keeps this run's first verdict, {first}. To replace it, delete {earlier}.")
     if not result.compared:
         raise InputError(
             f"{arguments.baseline}: no row could be compared. If that is as it should be, run `lobofit baseline`."

@@ -5,12 +5,14 @@ from xml.etree import ElementTree
 
 from manifests.compare import NEW, NOT_COMPARABLE, REGRESSED, SAME, Comparison, Verdict
 from manifests.schema import FAILED, Row
-from manifests.storage import Place
-from pipeline.markdown import markdown_table, printable
+from manifests.snapshot import Snapshot
+from pipeline.markdown import markdown_table, markdown_text, printable
 from pipeline.report import page as pages
+from pipeline.report.differences import Differences
 from pipeline.report.figures import in_units
 
 _MOST_PRINTED, _MOST_IN_PAGE, _MOST_PICTURED = 200, 10_000, 200
+_MOST_CHANGES_PRINTED = 50
 _NOTABLE = (REGRESSED, NOT_COMPARABLE, NEW)
 
 
@@ -38,20 +40,34 @@ def _notable(result: Comparison, most: int) -> tuple[list[Verdict], list[str]]:
     return listed, [cut] * (len(listed) < every)
 
 
-def text(result: Comparison) -> str:
+def _about(changes: Differences, most: int) -> list[str]:
+    """What is to be said after the first `most` differences."""
+    more = len(changes.found) - most
+    return [f"And {more:,} more differences."] * (more > 0) + changes.notes
+
+
+def changed(changes: Differences, most: int = _MOST_CHANGES_PRINTED) -> list[str]:
+    lines = [*(f"changed: {difference}" for difference in changes.found[:most]), *_about(changes, most)]
+    return [*map(printable, lines)]
+
+
+def text(result: Comparison, changes: Differences) -> str:
     listed, cut = _notable(result, _MOST_PRINTED)
     lines = [printable(f"{found.kind}: {found.label}: {'; '.join(found.causes)}") for found in listed]
-    return "\n".join([*lines, *cut, _runtime(result), _headline(result)])
+    return "\n".join([*lines, *cut, *changed(changes), _runtime(result), _headline(result)])
 
 
-def markdown(result: Comparison) -> str:
+def markdown(result: Comparison, changes: Differences) -> str:
     listed, cut = _notable(result, _MOST_PRINTED)
     rows = [(found.label, found.kind, "; ".join(map(in_units, found.causes))) for found in listed]
     table = [markdown_table(["Row", "Verdict", "Why"], rows)] if rows else []
-    return "\n\n".join([f"## {_headline(result)}", _runtime(result).capitalize(), *cut, *table]) + "\n"
+    found = changes.found[:_MOST_CHANGES_PRINTED]
+    made = [markdown_table(["Changed", "Baseline", "This run"], found)] if found else []
+    made += map(markdown_text, _about(changes, _MOST_CHANGES_PRINTED))
+    return "\n\n".join([f"## {_headline(result)}", _runtime(result).capitalize(), *made, *cut, *table]) + "\n"
 
 
-def junit(result: Comparison) -> str:
+def junit(result: Comparison, changes: Differences) -> str:
     cases = [*((found.label, found) for found in result.verdicts), ("runtime", result.runtime)]
     for kind, count in ((kind, count) for kind, count in result.unlisted.items() if count):
         cases.append((f"{count:,} more rows: {kind}", Verdict(kind, None, None, (f"{count:,} rows are not listed",))))
@@ -66,25 +82,36 @@ def junit(result: Comparison) -> str:
             ElementTree.SubElement(
                 case, tags[found.kind], message=printable(f"{found.kind}: {'; '.join(found.causes)}")
             )
+    ElementTree.SubElement(suite, "system-out").text = "\n".join(changed(changes))
     return ElementTree.tostring(suite, "unicode", xml_declaration=True)
 
 
-def page(result: Comparison, baseline: Place, run: Place) -> str:
+def page(result: Comparison, changes: Differences, baseline: Snapshot, run: Snapshot) -> str:
     (listed, cuts), rows, pictured = _notable(result, _MOST_IN_PAGE), [], 0
     for found in listed:
-        sides = [(baseline, found.before), (run, found.after)]
+        sides = [(baseline.folder, found.before), (run.folder, found.after)]
         row: dict[str, Any] = {"id": (found.after or found.before or {}).get("id"), "label": found.label}
         row |= {"kind": found.kind, "causes": [in_units(cause) for cause in found.causes]}
-        paths = [str(folder / side["preview"]) for folder, side in sides if side and side["preview"]]
-        pictured += bool(paths)
-        if paths and pictured <= _MOST_PICTURED:
+        paths = [side and side["preview"] for _, side in sides]
+        pictured += any(paths)
+        if any(paths) and pictured <= _MOST_PICTURED:
             row["pictures"] = [side and pages.embedded(folder, side["preview"]) for folder, side in sides]
             row["absent"] = [_why_no_picture(side) for _, side in sides]
-        rows.append(row | {"paths": paths or None})
+        rows.append(row | {"paths": paths if any(paths) else None})
     if pictured > _MOST_PICTURED:
         cuts.append(f"The page holds the pictures of the worst {_MOST_PICTURED} of {pictured:,} rows that have any.")
-    names = {"baseline": str(baseline), "run": str(run), "runtime": _runtime(result).capitalize() + "."}
-    return pages.page("comparison", names | {"headline": _headline(result), "cuts": cuts, "rows": rows})
+    data = {
+        "baseline": baseline.address,
+        "baselineRun": changes.baseline_run,
+        "run": run.address,
+        "headline": _headline(result),
+        "runtime": _runtime(result).capitalize() + ".",
+        "changes": changes.found[:_MOST_IN_PAGE],
+        "notes": _about(changes, _MOST_IN_PAGE),
+        "cuts": cuts,
+        "rows": rows,
+    }
+    return pages.page("comparison", data)
 
 
 def _why_no_picture(row: Row | None) -> str:
