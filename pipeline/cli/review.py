@@ -7,12 +7,13 @@ import pyarrow.compute as pc
 
 from lobofit.errors import InputError
 from manifests import reviews
-from manifests.layout import SNAPSHOT
+from manifests.layout import REPORTS, SNAPSHOT
 from manifests.schema import ACCEPTED, FAILED, KEY, REJECTED, Row, label
 from manifests.snapshot import Snapshot, snapshot_of
 from manifests.storage import Place
 from manifests.store import Store
 from pipeline.baselines import is_run
+from pipeline.execution.outdated import mark_outdated
 from pipeline.execution.progress import warn
 from pipeline.markdown import printable
 
@@ -33,13 +34,17 @@ def main(arguments: Namespace) -> int:
     for place in kept.repair():
         warn(f"{place} was damaged, and is now in {run / 'damaged'}. Run the config again to make it good.")
     reviews.record(run, [reviews.Review.of(row, verdict, why or None) for row in rows])
+    mark_outdated(run, "a review")
     kept.publish(tries=4)
     print(*(printable(f"{verdict}: {row['id']} {label(row)}") for row in rows), sep="\n")
-    if (run / "report.html").exists():
-        from pipeline.report.run import write_report
+    for page in (run / name for name in REPORTS if (run / name).exists()):
+        from pipeline.report.run import refresh_report
 
         with Snapshot(run) as snapshot:
-            print(f"Report: {write_report(snapshot)}")
+            try:
+                print(f"Report: {refresh_report(snapshot, page)}")
+            except InputError as error:
+                warn(f"{page} is marked as out of date, and was not written again. {error}")
     return 0
 
 

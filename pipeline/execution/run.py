@@ -19,11 +19,12 @@ from pipeline.config.schema import Config
 from pipeline.execution.driver import Driver, Outcome
 from pipeline.execution.executors import executor_for
 from pipeline.execution.judging import judged_again
+from pipeline.execution.outdated import mark_outdated
 from pipeline.execution.progress import warn
 from pipeline.execution.record import write_record
 from pipeline.execution.superseded import remove_superseded
 from pipeline.planning.plan import Plan
-from pipeline.planning.resume import JUDGING, Ledger, open_bundles, state_of
+from pipeline.planning.resume import DONE, JUDGING, Ledger, open_bundles, state_of
 from pipeline.planning.tasks import Worker
 from pipeline.worker.entry import REFIT
 
@@ -45,12 +46,14 @@ def run(config: Config, worker: Worker = REFIT) -> Outcome:
         outcome = Outcome()
         for place in store.repair():
             warn(f"{place} was damaged, and is now in {out / 'damaged'}. Its rows are recovered or made again.")
-        _write_planned(plan, out)
+        replanned = _write_planned(plan, out)
         ledger = Ledger(plan, store)
         needs = Counter(map(ledger.needs, plan))
         for kind, count in needs.items():
             outcome.planned[state_of(kind)] += count
         write_record(plan, started, vars(outcome))
+        if replanned or outcome.planned[DONE] < outcome.planned.total():
+            mark_outdated(out, "a run")  # before the work, which may be killed
         try:
             if needs[JUDGING]:
                 ledger = _judge_again(plan, store, ledger, outcome)
@@ -64,6 +67,8 @@ def run(config: Config, worker: Worker = REFIT) -> Outcome:
                 store.commit()
                 if not needs or any(store.newest(["id"])):
                     store.publish(tries=4)
+                if outcome.made or outcome.sequences:
+                    mark_outdated(out, "a run")  # a page may have been written meanwhile
             outcome.seconds = time.time() - started
             with suppress(OSError):
                 write_record(plan, started, vars(outcome))
@@ -72,13 +77,14 @@ def run(config: Config, worker: Worker = REFIT) -> Outcome:
     return outcome
 
 
-def _write_planned(plan: Plan, out: Place) -> None:
-    """Only the first of a config's shards has to go through the rows of all."""
+def _write_planned(plan: Plan, out: Place) -> bool:
+    """Whether the plan is new. Only the first of a config's shards has to go through the rows of all."""
     with suppress(DamagedError):
         stored = Planned.read(out)
         if stored and stored.plan == plan.whole_hash():
-            return
+            return False
     plan.planned().write(out)
+    return True
 
 
 def _judge_again(plan: Plan, store: Store, ledger: Ledger, outcome: Outcome) -> Ledger:

@@ -1,6 +1,7 @@
 """Rows' meshes, packed small for the report's 3D view."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,7 @@ from lobofit.errors import InputError
 from lobofit.io.axes import AXES, axes_rotation
 from lobofit.mesh.repair import weld
 from lobofit.mesh.topology import concatenate_meshes
+from lobofit.model.scene import Mesh
 from lobofit.preview.marks import CROSSING, KINDS, Marks, worst_cluster
 from lobofit.preview.pictures import Shape, best_view, front_of
 from manifests.schema import Row
@@ -24,30 +26,42 @@ _MOST_ROWS, _MOST_VERTICES = 100, 500_000  # the second is about 6 MB of page
 _HUMAN_HEIGHT = 1.7  # metres
 
 
-def views(run: Place, rows: Sequence[Row], outfits: Mapping[str, Sequence[Row]]) -> tuple[dict[str, Any], ...]:
-    """By id, the view of as many rows as fit; and by path, their meshes. `outfits` has all of each row's layers."""
+def views(
+    run: Place, rows: Sequence[Row], outfits: Mapping[str, Sequence[Row]], earlier: Mapping[str, Any] | None = None
+) -> tuple[dict[str, Any], ...]:
+    """By id, the view of as many rows as fit; and by path, their meshes. `outfits` has all of each row's layers.
+
+    What an `earlier` page holds of the same files is used again. A file's name changes with its content.
+    """
+    earlier = earlier or {}
     found: dict[str, Any] = {}
-    shapes: dict[str, Shape] = {}
+    meshes: dict[str, Any] = {}
+    read = lru_cache(_MOST_ROWS)(stored_mesh)  # many rows share a body
     for row in rows[:_MOST_ROWS]:
         layers = [layer for layer in outfits[row["id"]] if layer["mesh"]]
         paths = [row["body"], *(layer["mesh"] for layer in layers)]
         own = paths.index(row["mesh"])
-        try:
-            shapes |= (
-                {} if all(path in shapes for path in paths) else dict(zip(paths, _upright(run, layers), strict=True))
-            )
-            found[row["id"]] = {"meshes": paths, "own": own} | _view(run, row, [shapes[k] for k in paths[: own + 1]])
-        except InputError:
-            continue  # its files are gone
-        if sum(len(shape.vertices) for shape in shapes.values()) > _MOST_VERTICES:
+        made_from = {"meshes": paths, "own": own, "marksFile": row["marks"]}
+        view = earlier.get("views", {}).get(row["id"], {})
+        if all(key in view and view[key] == value for key, value in made_from.items()):
+            meshes |= {path: earlier["meshes"][path] for path in paths}
+        else:
+            try:
+                shapes = _upright(run, layers, read)
+                view = made_from | _view(run, row, shapes[: own + 1])
+            except InputError:
+                continue  # its files are gone
+            meshes |= {path: _packed(shape) for path, shape in zip(paths, shapes, strict=True) if path not in meshes}
+        found[row["id"]] = view
+        if sum(mesh["vertices"] for mesh in meshes.values()) > _MOST_VERTICES:
             break
-    return found, {path: _packed(shape) for path, shape in shapes.items()}
+    return found, meshes
 
 
-def _upright(run: Place, layers: Sequence[Row]) -> list[Shape]:
+def _upright(run: Place, layers: Sequence[Row], read: Callable[[Place], Mesh]) -> list[Shape]:
     """An outfit's body and layers, with Y up."""
     paths = [layers[0]["body"], *(layer["mesh"] for layer in layers)]
-    meshes = [stored_mesh(run / path) for path in paths]
+    meshes = [read(run / path) for path in paths]
     if not all(layer["rig"] and layer["source"] for layer in layers):  # an earlier version's run
         extent = np.ptp(meshes[0].vertices, axis=0)
         turn = axes_rotation(AXES["+z"]) if extent[2] > 2.5 * extent[1] else np.eye(3)
@@ -61,6 +75,7 @@ def _upright(run: Place, layers: Sequence[Row]) -> list[Shape]:
 def _packed(shape: Shape) -> dict[str, Any]:
     low, span = shape.vertices.min(0), float(np.ptp(shape.vertices, axis=0).max()) or 1.0
     return {
+        "vertices": len(shape.vertices),
         "low": low.tolist(),
         "span": span,
         "points": deflated(((shape.vertices - low) / span * 65535).round().astype("<u2").tobytes()),

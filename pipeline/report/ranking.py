@@ -63,10 +63,15 @@ def in_turn(rows: pd.DataFrame) -> pd.Index:
 
 
 def chosen(rows: pd.DataFrame, most: dict[str, int]) -> pd.Index:
-    """So many rows of each status. Of accepted ones, half are the worst and half a sample of the others."""
+    """So many rows of each status. Of accepted ones, half are the worst and half a sample of the others.
+
+    The sample is drawn by place in the manifest, so a review changes it by a row or two.
+    """
     found = []
+    lots = np.random.default_rng(0).random(rows.index.to_numpy().max(initial=0) + 1)
     for status, count in most.items():
         own = in_turn(rows[rows["status"] == status])
         worst = count // 2 if status == ACCEPTED else count
-        found += [*own[:worst], *np.random.default_rng(0).permutation(own[worst:])[: count - worst]]
+        others = own[worst:].to_numpy()
+        found += [*own[:worst], *others[np.argsort(lots[others])[: count - worst]]]
     return pd.Index(found, int)

@@ -1,10 +1,9 @@
 """A run's report. Counts, grids and distributions are over all rows; the page holds the worst rows and a sample."""
 
+import json
 import math
-from collections import Counter
-from collections.abc import Iterator, Sequence
-from functools import partial
-from heapq import nsmallest
+from bisect import insort
+from collections.abc import Iterator, Mapping, Sequence
 from operator import itemgetter
 from typing import Any
 
@@ -16,26 +15,32 @@ import pyarrow.compute as pc
 from lobofit.errors import InputError
 from lobofit.preview.marks import KINDS
 from lobofit.preview.pictures import CLOTH, SKIN
+from manifests.layout import PARTIAL_REPORT, REPORT
 from manifests.schema import ACCEPTED, FAILED, KEY, MEASURES, REJECTED, SCHEMA, STATUSES, Row
 from manifests.snapshot import Snapshot
 from manifests.storage import Place
 from manifests.transfers import concurrently
-from pipeline.report.figures import causes, in_units
+from pipeline.report import reasons
+from pipeline.report.figures import in_units
 from pipeline.report.models import views
-from pipeline.report.page import embedded, page
+from pipeline.report.page import data_of, embedded, page
 from pipeline.report.ranking import chosen, in_turn, worst_first
 from pipeline.report.viewer import library
-from pipeline.report.yields import grid
+from pipeline.report.yields import yields
 from pipeline.where import Where
 
 _HELD = {REJECTED: 1000, FAILED: 500, ACCEPTED: 1000}  # rows, beside those that show the grids' cells
 _PICTURED = {REJECTED: 200, ACCEPTED: 100}
-_MOST_PLAYED, _MOST_REASONS, _BINS = 24, 20, 24
+_MOST_PLAYED = 24
+_BINS = 24
 _MOST_PLAYED_BYTES = 20_000_000
 _FIGURES = (*MEASURES, "cloth_speed", "runtime_s")
 _RANKED = (*KEY, "status", "reason", "review", *_FIGURES, "source_self_intersection_ratio", "source_flicker")
 _PICTURES = ("preview", "source_preview", "sequence_preview")
-_SHOWN = (
+# Columns of text. The rows can be filtered by each of _MENUS, and a row's card gives each of _DETAILS that it has.
+_MENUS = ("status", "garment", "avatar", "pose")
+_DETAILS = tuple(name for name in SCHEMA.names if name.endswith("_parameters"))
+_CARD = (
     "id",
     *_RANKED,
     "review_reason",
@@ -45,9 +50,11 @@ _SHOWN = (
     "pose_flagged",
     "cloth",
     "mesh",
+    "sequence",
     *_PICTURES,
 )
-_READ = (*_SHOWN, "body", "marks", "rig", "skeleton", "source")
+_SHOWN = tuple(dict.fromkeys([*_CARD, *_MENUS, *_DETAILS]))
+_READ = (*_SHOWN, "sequence_files", "body", "marks", "rig", "skeleton", "source")
 
 
 class _Selection:
@@ -91,45 +98,63 @@ class _Selection:
         """Worst first: each row's key, status and review, and a failed row's reason."""
         rows = pd.DataFrame({name: self[name] for name in (*KEY, "status", "review")})
         tables = self.scan(["status", "reason"])
-        reasons = [pc.if_else(pc.equal(table["status"], FAILED), table["reason"], None) for table in tables]
-        return worst_first(rows.assign(reason=self._series(reasons, "reason")), self)
+        failures = [pc.if_else(pc.equal(table["status"], FAILED), table["reason"], None) for table in tables]
+        return worst_first(rows.assign(reason=self._series(failures, "reason")), self)
 
 
-def write_report(manifest: Snapshot, conditions: Sequence[str] = ()) -> Place:
-    """`conditions` choose some of the rows, for a second page beside the whole run's."""
+def refresh_report(manifest: Snapshot, place: Place) -> Place:
+    """Write one of a run's pages again, with the same conditions, and with the pictures and meshes that it has."""
+    earlier = data_of(place)
+    conditions = earlier.get("where", [])
+    if place.name == PARTIAL_REPORT and not conditions:
+        raise InputError("Its conditions cannot be read.")
+    return write_report(manifest, conditions if place.name == PARTIAL_REPORT else [], earlier)
+
+
+def write_report(manifest: Snapshot, conditions: Sequence[str] = (), earlier: Mapping[str, Any] | None = None) -> Place:
+    """`conditions` choose some of the rows, for a second page beside the whole run's. `earlier` is a page's data."""
+    earlier = earlier or {}
     run = manifest.folder
     selection = _Selection(manifest, Where.of(conditions))
     if conditions and not len(selection):
         raise InputError(f"{run}: none of its rows has {' and '.join(conditions)}.")
     rows = selection.ranked()
-    grids, in_cells = zip(*(grid(rows, across) for across in ("avatar", "pose")), strict=True)
+    tallies, examples = yields(rows)
     pictured, reviewed = chosen(rows, _PICTURED), rows.index[rows["review"].notna()][: _HELD[REJECTED]]
-    held = rows.index[rows.index.isin(chosen(rows, _HELD).append([pictured, reviewed, *in_cells]))]
+    held = rows.index[rows.index.isin(chosen(rows, _HELD).append([pictured, reviewed, examples]))]
     records = _records(manifest, held)
     first = [records[k] for k in in_turn(rows[rows.index.isin(pictured)])]
     first = sorted((row for row in first if row["mesh"] and row["body"]), key=lambda row: row["status"] == ACCEPTED)
-    turnable, meshes = views(run, first, _outfits(manifest, first))
+    turnable, meshes = views(run, first, _outfits(manifest, first), earlier)
+    folder = run if run.remote else Place(run.path)
+    listed = [records[k] for k in held]
+    layered = set(rows["garment"][rows["layer"] > 0].unique())
     data = {
-        "name": run.name,
+        "name": folder.name,
+        "run": manifest.address,
+        "folder": folder.uri,
         "where": list(conditions),
         "dropped": selection.dropped,
         "unfinished": str(manifest.backlog) if manifest.backlog else None,
         "counts": {status: int((rows["status"] == status).sum()) for status in STATUSES},
         "reviewed": {status: int((rows["review"] == status).sum()) for status in (ACCEPTED, REJECTED)},
-        "layered": sorted(rows["garment"][rows["layer"] > 0].unique()),
-        **_reasons(selection),
+        "layered": sorted(layered & {row["garment"] for row in listed}),
+        **reasons.commonest(selection.scan(reasons.COLUMNS)),
         "histograms": {name: found for name in _FIGURES if (found := _histogram(selection[name]))},
-        "grids": grids,
+        **tallies,
+        "menus": _MENUS,
+        "details": _DETAILS,
         "columns": [*_SHOWN, "causes"],
-        "rows": [_listed(records[k]) for k in held],
-        "pictures": _pictures(run, [records[k] for k in held[held.isin(pictured)]]),
+        "rows": [*map(_listed, listed)],
+        "sequences": _sequences(manifest, listed),
+        "pictures": _pictures(run, [records[k] for k in held[held.isin(pictured)]], earlier.get("pictures", {})),
         "views": turnable,
         "meshes": meshes,
         "colours": {"body": SKIN, "layers": CLOTH, "marks": {name: kind._asdict() for name, kind in KINDS.items()}},
         "library": library() if turnable else None,
     }
-    place = run / ("report-where.html" if conditions else "report.html")
-    place.write(page("report", data, "list", "summary", "viewer").encode())
+    place = run / (PARTIAL_REPORT if conditions else REPORT)
+    place.write(page("report", data, "list", "summary", "yields", "player", "viewer").encode())
     return place
 
 
@@ -140,27 +165,6 @@ def _records(manifest: Snapshot, places: pd.Index) -> dict[int, Row]:
         found |= dict(zip(own.tolist(), table.take(own - start).to_pylist(), strict=True))
         start += len(table)
     return found
-
-
-def _causes(status: str, reason: str | None, reviewed: bool) -> list[str]:
-    if not reason or status == ACCEPTED:
-        return []
-    return [reason] if status == FAILED else ["rejected in review"] if reviewed else causes(reason)
-
-
-def _reasons(rows: _Selection) -> dict[str, Any]:
-    """The commonest of each status, and how many others there are."""
-    counts: dict[str, Counter[str]] = {REJECTED: Counter(), FAILED: Counter()}
-    for table in rows.scan(["status", "reason", "review"]):
-        for row in table.group_by(table.column_names).aggregate([([], "count_all")]).to_pylist():
-            for cause in set(_causes(row["status"], row["reason"], bool(row["review"]))):
-                counts[row["status"]][cause] += row["count_all"]
-    listed = [
-        [status, cause, count]
-        for status, counter in counts.items()
-        for cause, count in nsmallest(_MOST_REASONS, counter.items(), key=lambda item: (-item[1], item[0]))
-    ]
-    return {"reasons": listed, "otherReasons": sum(map(len, counts.values())) - len(listed)}
 
 
 def _histogram(values: pd.Series) -> dict[str, Any] | None:
@@ -180,18 +184,37 @@ def _listed(row: Row) -> list[Any]:
 
     worded = row | {name: row[name] and in_units(row[name]) for name in ("reason", "judged_reason")}
     worded |= {} if row["review"] else {"judged": None, "judged_reason": None}
-    return [*(short(worded[name]) for name in _SHOWN), _causes(row["status"], row["reason"], bool(row["review"]))]
+    causes = reasons.causes_of(row["status"], row["reason"], bool(row["review"]))
+    return [*(short(worded[name]) for name in _SHOWN), [cause.general for cause in causes]]
 
 
-def _pictures(run: Place, rows: Sequence[Row]) -> dict[str, str | None]:
+def _pictures(run: Place, rows: Sequence[Row], earlier: Mapping[str, str | None]) -> dict[str, str | None]:
+    def picture(path: str) -> str | None:
+        return earlier.get(path) or embedded(run, path)
+
     paths = [row[name] for row in rows for name in ("preview", "source_preview")]
     paths = [*dict.fromkeys(filter(None, paths))]
-    found = dict(zip(paths, concurrently(partial(embedded, run), paths), strict=True))
+    found = dict(zip(paths, concurrently(picture, paths), strict=True))
     room = _MOST_PLAYED_BYTES
     for path in [*dict.fromkeys(filter(None, (row["sequence_preview"] for row in rows)))][:_MOST_PLAYED]:
         if room > 0:
-            found[path] = embedded(run, path)
+            found[path] = picture(path)
             room -= len(found[path] or "")
+    return found
+
+
+def _sequences(manifest: Snapshot, rows: Sequence[Row]) -> dict[str, dict[str, list[Any]]]:
+    """By its path, each of the rows' sequences: its file in each format, and its frames' numbers in order."""
+    found: dict[str, dict[str, list[Any]]] = {}
+    for row in rows:
+        if (path := row["sequence"]) and path not in found:
+            stem = path.rpartition(".")[0]
+            formats = [file for file in json.loads(row["sequence_files"] or "{}") if file.rpartition(".")[0] == stem]
+            files = [file for file in dict.fromkeys([path, *formats]) if file != row["sequence_preview"]]
+            found[path] = {"files": files, "frames": []}
+    for table in manifest.scan(["sequence", "frame"]) if found else ():
+        for row in table.filter(pc.field("sequence").isin([*found])).to_pylist():
+            insort(found[row["sequence"]]["frames"], row["frame"])
     return found
 
 

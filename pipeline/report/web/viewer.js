@@ -13,8 +13,7 @@ const pointOf = (points, k) => points.subarray(3 * k, 3 * k + 3);
 const middleOf = (points, low) => low.map((least, axis) => (least + points.reduce((most, value, k) => k % 3 === axis ? Math.max(most, value) : most, least)) / 2);
 
 function inflate(text) {
-  const bytes = Uint8Array.from(atob(text), character => character.charCodeAt(0));
-  return new Response(new Blob([bytes]).stream().pipeThrough(new DecompressionStream("deflate"))).arrayBuffer();
+  return new Response(new Blob([bytesOf(text)]).stream().pipeThrough(new DecompressionStream("deflate"))).arrayBuffer();
 }
 
 async function indices(steps) {
@@ -61,11 +60,16 @@ function pivot(points, { position, focalPoint, viewUp, parallelScale }) {
   return count ? mean.map(value => value / count) : focalPoint;
 }
 
+let library; // the promise of its having been loaded
+
 async function view(title, { meshes: paths, own, marks: packed, spot, front }) {
   if (!document.createElement("canvas").getContext("webgl2")) return dialog(title, el("p", {}, "The 3D view needs WebGL 2, which this browser has turned off."));
-  if (!window.vue_vtk) document.head.append(el("script", {}, new TextDecoder().decode(await inflate(data.library.code))));
+  // The dialog opens before anything is awaited, so that no second click can open another.
+  const stage = el("div", { class: "stage", "aria-busy": "true" }), controls = el("div", { class: "controls" }), frame = dialog(title, stage, controls);
+  await (library ??= inflate(data.library.code).then(code => document.head.append(el("script", {}, new TextDecoder().decode(code)))));
   const meshes = await Promise.all(paths.map(path => unpack(data.meshes[path]))), { colours } = data;
   const marks = await Promise.all(packed.map(async ([kind, steps]) => ({ ...colours.marks[kind], faces: await indices(steps) })));
+  if (!frame.open) return;
   const hues = meshes.map((_, k) => k ? colours.layers[(k - 1) % colours.layers.length] : colours.body);
   const drawn = meshes.map((mesh, k) => parts(mesh, hues[k], k === own ? marks : []));
   const state = Vue.reactive({ ...meshes.map((_, k) => k <= own), edges: false }), scene = Vue.ref();
@@ -98,17 +102,17 @@ async function view(title, { meshes: paths, own, marks: packed, spot, front }) {
 
   const swatch = rgb => el("span", { class: "swatch", style: `background: rgb(${rgb})` });
   const toggle = (key, ...text) => el("label", {}, el("input", { type: "checkbox", ...state[key] && { checked: "" }, change: event => { state[key] = event.target.checked; } }), text);
-  const stage = el("div", { class: "stage", "aria-busy": "true" });
   stage.addEventListener("pointerdown", () => scene.value.setCamera({ centerOfRotation: pivot(cloth, scene.value.getCamera()) }), true);
   // The library zooms to the last move that it saw, and it skips the first after a pause.
   stage.addEventListener("wheel", ({ target, clientX, clientY }) => {
     for (let k = 0; k < 2; k++) target.dispatchEvent(new PointerEvent("pointermove", { clientX, clientY, pointerType: "mouse", bubbles: true }));
   }, { capture: true, passive: true });
-  dialog(title, stage, [
+  controls.append(...[
     spot && el("button", { click: worst }, "Worst place"), el("button", { click: whole }, "Whole figure"), el("button", { click: garment }, "Cloth"),
     meshes.map((_, k) => toggle(k, swatch(hues[k]), k === 0 ? "body" : meshes.length === 2 ? "garment" : `layer ${k - 1}`)), toggle("edges", "edges"),
     marks.map(({ legend, colour, faces }) => el("span", { class: "legend" }, swatch(colour), `${legend}: ${counted(faces.length, "triangle")}`)),
     el("small", { class: "line" }, "Drag to turn. Right-drag, Shift-drag or two fingers to pan. Scroll or pinch to zoom."),
-  ]).addEventListener("close", () => app.unmount());
+  ].flat().filter(Boolean));
+  frame.addEventListener("close", () => app.unmount());
   app.mount(stage);
 }

@@ -4,6 +4,7 @@ import io
 import shutil
 
 import numpy as np
+import pytest
 from PIL import Image
 
 from manifests.storage import Place
@@ -54,13 +55,23 @@ def test_cells_lead_to_their_rows_and_no_filter_sticks(page, runs):
     assert cell.text_content() == "100%of 3" and sorted(titles(page)) == [
         f"sway on round, walk frame {k}" for k in range(3)
     ]
-    page.get_by_text("Play the sequence").first.click()
-    assert page.locator("img[src^='data:image/gif']").count() == 1
+    page.get_by_text("Play the sequence").first.dblclick()
+    page.get_by_role("button", name="Pause").click()
+    page.get_by_label("Frame").fill("0")
+    seen = []
+    for button in ("Step forward", "Step forward", "Step forward", "Step back"):
+        page.get_by_role("button", name=button).click()
+        seen.append((page.locator(".frame").text_content(), page.locator("canvas").evaluate("c => c.toDataURL()")))
+    assert [frame for frame, _ in seen] == [f"frame {k}" for k in (1, 2, 0, 2)] and len(set(seen)) == 3
+    assert len({picture for _, picture in seen}) == 3
+    sequence = manifest(runs / "out").sequence.dropna().iloc[0]
+    assert f"Sequence: {sequence}" in page.locator("article").first.text_content()
     page.locator(".reasons button", has_text="new_intersection_ratio").click()
     assert titles(page) == [f"{OUTFIT} layer 1 on round"]
 
     small = page.locator("img[alt^=result]")
-    small.click()
+    small.dblclick()
+    assert not page.locator(".magnified").count()
     assert page.locator("dialog img").bounding_box()["width"] > small.bounding_box()["width"]
     page.locator("dialog img").click()
     assert page.locator("dialog img").bounding_box()["width"] > 2 * 700
@@ -81,8 +92,9 @@ def marks_seen(page):
 
 def test_the_3d_view_marks_crossings_between_layers_and_pans_zooms_and_pinches(page, runs):
     page.goto((runs / "out/report.html").as_uri())
-    page.get_by_text("View in 3D").first.click()
+    page.get_by_text("View in 3D").first.dblclick()
     page.wait_for_selector(".stage:not([aria-busy])")
+    assert page.locator("dialog").count() == 1
     assert page.locator("dialog label").all_text_contents() == ["body", "layer 0", "layer 1", "edges"]
     outer = manifest(runs / "out").query("layer == 1 and avatar == 'round'").iloc[0]
     crossed = len(np.load(runs / "out" / outer.marks)["crossing"])
@@ -121,12 +133,14 @@ def test_the_3d_view_marks_crossings_between_layers_and_pans_zooms_and_pinches(p
     assert not len(marks_seen(page))
 
 
-def test_a_review_counts_and_shows(page, runs, tmp_path):
+def test_a_review_counts_and_shows(page, runs, tmp_path, monkeypatch):
     out, rows = shutil.copytree(runs / "out", tmp_path / "out"), manifest(runs / "out")
+    for reader in ("models.stored_mesh", "run.embedded"):
+        monkeypatch.setattr(f"pipeline.report.{reader}", lambda *_: pytest.fail("the page had this already"))
     assert lobofit("review", out, rows.query("status == 'rejected'").id.iloc[0], "--accept", "--why", "hidden") == 0
     assert lobofit("review", out, *rows.query("garment == 'sway'").id[:2], "--reject", "--why", "<i>a; b") == 0
-    assert lobofit("report", out) == 0
     page.goto((out / "report.html").as_uri())
+    assert page.get_by_text("View in 3D", exact=True).count() == 5 and not page.locator("#outdated").count()
     assert page.locator("button.tile b").all_text_contents() == ["2", "3", "2"]
     assert page.locator(".reasons tr", has_text="rejected in review").locator("th").text_content() == "2 rejected"
     page.get_by_label("review", exact=True).select_option("reviewed")
@@ -142,14 +156,14 @@ def test_a_large_report_says_what_it_holds_and_failures_hide_nothing(page, tmp_p
     assert lobofit("report", stored(tmp_path, rows)) == 0 and (tmp_path / "report.html").stat().st_size < 1e6
     page.goto((tmp_path / "report.html").as_uri())
     assert titles(page)[:10] == [f"</script>{k} on a60" for k in range(9, -1, -1)] and len(titles(page)) == 50
-    assert "40 garments of lowest yield, of 50, and the 40 avatars" in page.locator("#by-avatar p").text_content()
+    assert page.locator("#by-avatar button").count() == 51 * 41 + 1  # and one that lists more avatars
     page.get_by_text("Show 50 more").click()
     assert len(titles(page)) == 100
     page.locator("button.tile.rejected").click()
     assert tally(page) == "10 of 5,000 rows."
     page.locator("button.tile.accepted").click()
     assert "of these 1,990 rows" in tally(page) and "--where 'status=accepted'" in tally(page)
-    page.locator("#by-avatar button").nth(41 * 39 + 39).click()
+    page.get_by_title("</script>39, a39: 1 failed", exact=True).click()
     assert tally(page) == "1 of 5,000 rows."
 
     assert lobofit("report", tmp_path, "--where", "avatar=a99") == 0
@@ -174,6 +188,15 @@ def test_the_comparison_shows_both_sides_and_its_history(page, runs, tmp_path):
     assert "crossing_ratio rose from 0% to " in outer.text_content() and not page.locator(".cut").count()
     outer.locator("img").last.click()
     assert page.locator("dialog img").evaluate("image => image.decode().then(() => image.naturalHeight)") == 560
+    after = page.locator("dialog img").bounding_box()
+    page.keyboard.press("ArrowLeft")
+    assert page.locator("dialog img").evaluate("image => image.decode().then(() => image.naturalHeight)") == 320
+    before = page.locator("dialog img").bounding_box()
+    assert all(before[key] == after[key] for key in ("x", "y", "height"))
+    assert page.locator("dialog [aria-pressed=true]").text_content() == "baseline"
+    assert outer.locator("h3 code").text_content() in set(manifest(runs / "out").id)
+    changed = page.locator(".ruled tr", has_text=f"garments.{OUTFIT}.settings.fast.coarse_rounds")
+    assert changed.locator("td").last.text_content() == "1"
     page.keyboard.press("Escape")
     page.get_by_label("verdict").select_option("not comparable")
     assert len(titles(page)) == 2 and all(title.endswith("on broken") for title in titles(page))
@@ -181,6 +204,7 @@ def test_the_comparison_shows_both_sides_and_its_history(page, runs, tmp_path):
     assert lobofit("history", tmp_path / "history", "--html", tmp_path / "h.html") == 0
     page.goto((tmp_path / "h.html").as_uri())
     assert page.locator(".tile", has_text="wrinkle_error").locator("circle.regressed").count() == 1
+    assert f"{runs / 'out'}against" in page.locator(".ruled tr.regressed").text_content()
 
 
 def test_a_long_comparison_says_where_it_is_cut(page, tmp_path, capsys, monkeypatch):
