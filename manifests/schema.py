@@ -138,7 +138,6 @@ def upgraded(table: pa.Table, source: str, columns: Sequence[str] = SCHEMA.names
     if "id" in columns and "id" not in table.column_names:
         table = table.append_column("id", [[row_id(**key) for key in table.select(KEY).to_pylist()]])
     schema = pa.schema(map(SCHEMA.field, columns), SCHEMA.metadata)
-    arrays = [
-        table[f.name].cast(f.type) if f.name in table.column_names else pa.nulls(len(table), f.type) for f in schema
-    ]
+    stored = dict(zip(table.column_names, table.columns, strict=True))
+    arrays = [stored[f.name].cast(f.type) if f.name in stored else pa.nulls(len(table), f.type) for f in schema]
     return pa.Table.from_arrays(arrays, schema=schema)
