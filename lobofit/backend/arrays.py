@@ -53,8 +53,9 @@ def per_topology(function: Callable[..., T]) -> Callable[..., T]:
 
     The function must be pure, so that no result depends on which body came first. Callers must not modify a result.
     """
-    return cached(LRUCache(HostCache.TOPOLOGIES), key=_content_key, lock=Lock())(function)
+    return cached(LRUCache(HostCache.TOPOLOGIES), key=content_key, lock=Lock())(function)
 
 
-def _content_key(*arrays: Array) -> Hashable:
+def content_key(*arrays: Array) -> Hashable:
+    """A cache key that is equal for equal arrays."""
     return tuple((a.shape, a.dtype, hashlib.sha256(np.ascontiguousarray(a).data).digest()) for a in arrays)

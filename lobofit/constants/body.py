@@ -70,6 +70,7 @@ class BoneHeat:
 
     END_BONE = tuned(0.1, "m", "Length of the bone that is added past the last joint of each chain")
     FRONT_PENALTY = tuned(3, "1", "Factor on the distance to a bone that is in front of the skin")
+    ROOT_PENALTY = tuned(2, "1", "Relative growth of the distance to a limb, per bone length behind its root")
     SOFTENING = tuned(1e-3, "m", "Added to each distance, which keeps the heat finite on a bone")
     HEAT = tuned(4, "1", "Constant c in a vertex's heat transfer coefficient c / distance²")
     MIN_WEIGHT = tuned(0.01, "1", "Weight below which a joint's influence is dropped")

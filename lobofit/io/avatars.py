@@ -9,12 +9,14 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import sparse
 
+from lobofit.autorig.estimate import ESTIMATED, estimate_rig
 from lobofit.backend.arrays import Array
 from lobofit.constants.loading import BodyAxes
 from lobofit.errors import InputError, reading
-from lobofit.io.axes import axis, place_rig
+from lobofit.io.axes import axes_rotation, axis, place_rig
 from lobofit.io.heads import separate_head
 from lobofit.io.joints import find_rig_files, read_joints, read_weights
+from lobofit.io.rig_donors import holds_rigged_body, with_rig_of
 from lobofit.io.scenes import mesh_of, read_scene, select_polygons
 from lobofit.io.standing import standing_rest
 from lobofit.mesh.repair import outward_faces
@@ -41,7 +43,7 @@ def load_avatar(
     betas: Sequence[float] = (),
     allow_outside: bool = False,
 ) -> Avatar:
-    """Read a rigged body, into metres with Y up. Whatever is not given is inferred; `docs/formats.md` says how."""
+    """Read a body into metres with Y up. What is not given is inferred, even its rig; `docs/formats.md` says how."""
     path = Path(path)
     with reading(path):
         scene = read_scene(path, allow_outside, betas)
@@ -49,13 +51,16 @@ def load_avatar(
         is_skinned = scene.weights is not None and (scene.props is None or not scene.props.all())
         if not joints and not is_skinned:
             joints, weights_beside = find_rig_files(path)
-            weights = weights or weights_beside
-        if joints:
+            weights = weights or (joints and weights_beside)
+        is_rigged_body = bool(joints) and holds_rigged_body(Path(str(joints)))
+        if joints and not is_rigged_body:
             skeleton = read_joints(Path(joints))
             skin = read_weights(Path(weights), len(mesh.vertices), len(skeleton.names)) if weights else None
             scene = replace(scene, skeleton=skeleton, weights=skin, props=None)
-        elif not is_skinned:
-            raise InputError("it has no skin. Export it with its skeleton and weights, or give a file of `joints`.")
+        elif joints or not is_skinned:
+            if weights:
+                raise InputError("`weights` needs `joints` in JSON or OBJ, to say whose they are. Give both, or no `weights`.")
+            scene = replace(scene, skeleton=None, weights=None, props=None)
         is_prop = np.zeros(len(mesh.sizes), bool)
         if scene.props is not None:
             is_prop[mesh.fans[1]] = scene.props[mesh.faces[:, 0]]
@@ -65,6 +70,8 @@ def load_avatar(
         def assembled(polygons: Array, skin: sparse.csr_array | None) -> Avatar:
             part, file_indices = mesh.only(polygons)
             body = replace(scene, mesh=part.checked(), weights=None if skin is None else skin[file_indices])
+            if is_rigged_body:
+                body = with_rig_of(body, Path(str(joints)), allow_outside)
             return _assemble(body, str(path), bones, units, up, facing)
 
         polygons = (~is_prop | included) & allowed
@@ -72,7 +79,8 @@ def load_avatar(
         if head := separate_head(scene, is_prop, avatar):
             avatar = assembled(polygons := polygons | (head.polygons & allowed), head.weights)
         left_out = [name for name, members in mesh.groups.items() if not polygons[members].any()]
-        avatar = replace(avatar, notes=(f"left out: {', '.join(left_out)} (see `include`)",) if left_out else ())
+        if left_out:
+            avatar = replace(avatar, notes=(*avatar.notes, f"left out: {', '.join(left_out)} (see `include`)"))
         return without_hair(avatar, np.isin(mesh.only(polygons)[1], mesh.corners[included.repeat(mesh.sizes)]))
 
 
@@ -100,6 +108,17 @@ def make_avatar(
         return without_hair(_assemble(Scene(mesh.checked(), skeleton, skin, metres=1.0, up="y"), name, bones))
 
 
+def rig_mesh(
+    mesh: Mesh, name: str, *, units: str | float | None = None, up: str | None = None, facing: str | None = None
+) -> Avatar:
+    """An avatar from the bare mesh of a standing biped, in any units and axes. It keeps the mesh's vertex order.
+
+    Its `placement` leads back to the mesh's coordinates. An `InputError` gives `name`, and why it cannot be rigged.
+    """
+    with reading(name):
+        return without_hair(_assemble(Scene(mesh.checked()), name, None, units, up, facing))
+
+
 def _assemble(
     scene: Scene,
     name: str,
@@ -108,14 +127,24 @@ def _assemble(
     up: str | None = None,
     facing: str | None = None,
 ) -> Avatar:
-    """Give the joints their roles, convert to metres with Y up, orient the faces, and complete the skin weights."""
+    """Give the joints their roles, convert to metres with Y up, orient the faces, and complete the skin weights.
+
+    A scene with no skeleton gets an estimated one.
+    """
     mesh = mesh_of(scene)
     skeleton = scene.skeleton
     weights = scene.weights
-    assert skeleton is not None
+    facing_axis = axis(facing, "facing") if facing else None
+    notes: tuple[str, ...] = ()
+    if skeleton is None:
+        up_axis = axis(up, "up") if up else None
+        if up_axis is not None:
+            axes_rotation(up_axis, facing_axis)  # refuses two on one axis
+        skeleton, weights = estimate_rig(mesh.vertices, mesh.faces, up_axis, facing_axis)
+        notes = (ESTIMATED,)
     _check_rig(skeleton, weights, len(mesh.vertices))
-    moves_skin = None if weights is None else weights.sum(0) > 0
-    skeleton = recognise(skeleton, moves_skin, mesh.vertices, bones, axis(facing, "facing") if facing else None)
+    moves_skin = None if weights is None or not weights.nnz else weights.sum(0) > 0
+    skeleton = recognise(skeleton, moves_skin, mesh.vertices, bones, facing_axis)
     to_file = place_rig(skeleton, scene.metres, scene.up, units, up, facing)
     skeleton = skeleton.moved(to_file.inverse())
     vertices = to_file.inverse()(mesh.vertices)
@@ -128,7 +157,8 @@ def _assemble(
         weights = heat_weights(vertices, faces, skeleton)
     elif (unweighted := weights.sum(1) <= 0).any():
         weights = weights + sparse.diags_array(unweighted.astype(float)) @ heat_weights(vertices, faces, skeleton)
-    return Avatar(vertices, faces, skeleton, (sparse.diags_array(1 / weights.sum(1)) @ weights).tocsr(), name, to_file)
+    weights = (sparse.diags_array(1 / weights.sum(1)) @ weights).tocsr()
+    return Avatar(vertices, faces, skeleton, weights, name, to_file, notes)
 
 
 def _check_rig(skeleton: Skeleton, weights: sparse.csr_array | None, vertex_count: int) -> None:

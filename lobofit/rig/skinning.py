@@ -1,5 +1,7 @@
 """Skin weights for a body that came without any, and the inverse of linear blend skinning."""
 
+from itertools import pairwise
+
 import numpy as np
 from scipy import sparse
 
@@ -8,14 +10,16 @@ from lobofit.constants.body import BoneHeat
 from lobofit.mesh.repair import working_copy
 from lobofit.mesh.sheet import Sheet
 from lobofit.model.avatar import Skeleton
-from lobofit.model.roles import CHAINS
+from lobofit.model.roles import CHAINS, ROLES
 from lobofit.model.space import along_segments
+from lobofit.rig.bones import HEAD_PART, TRUNK_PART, role_to_part
 
 
-def heat_weights(vertices: Array, faces: Array, skeleton: Skeleton) -> sparse.csr_array:
+def heat_weights(vertices: Array, faces: Array, skeleton: Skeleton, radii: Array | None = None) -> sparse.csr_array:
     """(V, J) weights by bone heat (Baran and Popović, 2007), on the joints that have roles.
 
     Solves (L + MH) w = MH p, where p marks each vertex's nearest bone, at a distance d, and H = diag(c / d²).
+    With the body's (J,) `radii` at the joints, skin goes only to the limb that it is nearest to for that limb's girth.
     """
     joints = []
     segments = []
@@ -33,11 +37,31 @@ def heat_weights(vertices: Array, faces: Array, skeleton: Skeleton) -> sparse.cs
     # A bone in front of the skin belongs to another limb.
     behind_skin = dot(from_bones, skin.normals[:, None]) > 0
     distances = np.where(behind_skin, distances, BoneHeat.FRONT_PENALTY * distances) + BoneHeat.SOFTENING
+    if radii is not None:
+        distances[~_on_own_limb(joints, skeleton, radii / skeleton.size, fractions, distances)] = np.inf
     diffuse = skin.diffusion(1.0, BoneHeat.HEAT / distances.min(1) ** 2)
     weights = diffuse(np.eye(len(joints))[distances.argmin(1)])[welded.index]
     weights[weights < BoneHeat.MIN_WEIGHT] = 0
     to_all_joints = sparse.eye_array(len(skeleton.names)).tocsr()[joints]
     return sparse.csr_array(weights / weights.sum(1, keepdims=True)) @ to_all_joints
+
+
+def _on_own_limb(joints: list[int], skeleton: Skeleton, radii: Array, fractions: Array, distances: Array) -> Array:
+    """(V, B) true for the bones of the one part, a limb or the trunk, with the least distance / radius to each vertex.
+
+    By distance alone, a hanging arm would take the side of the chest. A limb is also kept from skin behind its root.
+    """
+    role_of = {joint: role for role, joint in skeleton.roles.items()}
+    roles = [role_of[joint] for joint in joints]
+    parts = role_to_part().argmax(1)[[ROLES.index(role) for role in roles]]
+    parts[parts == HEAD_PART] = TRUNK_PART
+    chains = [next(chain for chain in CHAINS if role in chain) for role in roles]
+    is_last = [chain != following for chain, following in pairwise([*chains, ()])]
+    tail_radii = radii[np.where(is_last, joints, np.roll(joints, -1))]
+    ratios = distances / (radii[joints] + fractions.clip(0, 1) * (tail_radii - radii[joints]))
+    roots = (parts != TRUNK_PART) & (parts != np.roll(parts, 1))
+    ratios[:, roots] *= 1 + BoneHeat.ROOT_PENALTY * (-fractions[:, roots]).clip(0)
+    return parts == parts[ratios.argmin(1)][:, None]
 
 
 def unskin(points: Array, weights: Array, moves: Array) -> Array:

@@ -9,7 +9,7 @@ from tests.support import ROOT
 
 PACKAGE = ROOT / "lobofit"
 ORDER = [
-    *("moved", "errors", "constants", "backend", "model", "mesh", "rig", "collision", "energy", "optim"),
+    *("moved", "errors", "constants", "backend", "model", "mesh", "rig", "autorig", "collision", "energy", "optim"),
     *("prepare", "weighting", "batch", "untangle", "fit", "priors", "cloth", "paper", "metrics"),
     *("method", "skin_weights", "io", "preview", "samples", "api"),
 ]
