@@ -5,6 +5,7 @@ Positions are in metres with Y up, whatever the meshes' formats.
 
 import io
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import lru_cache
 from pathlib import PurePosixPath
@@ -13,11 +14,12 @@ import numpy as np
 from scipy import sparse
 
 from lobofit.backend.arrays import Array
-from lobofit.errors import parsing
+from lobofit.errors import InputError, parsing
 from lobofit.io.npz import write_npz
 from lobofit.model.avatar import Avatar, Skeleton
+from lobofit.model.settings import SOLVER_VERSION
 from lobofit.model.space import Placement
-from manifests.schema import Row
+from manifests.schema import Row, digest
 from manifests.storage import Place
 from pipeline.stored import stored_bytes
 
@@ -87,6 +89,25 @@ class Rig:
 def _placement(matrix: Array) -> Placement:
     scale = float(np.linalg.norm(matrix[:3, 0]))
     return Placement(scale, matrix[:3, :3] / scale, matrix[:3, 3])
+
+
+@dataclass(frozen=True)
+class EstimatedJoints:
+    """The joints of a run's bare bodies, which one worker estimates for all. Any that is lost is estimated again."""
+
+    run: Place
+
+    def get(self, key: str) -> Array | None:
+        with suppress(InputError, OSError):
+            return unpacked(self._place(key)).get("joints")
+        return None
+
+    def put(self, key: str, joints: Array) -> None:
+        with suppress(OSError):
+            self._place(key).write(packed({"joints": joints}))
+
+    def _place(self, key: str) -> Place:
+        return self.run / f"fits/joints/{digest(key, SOLVER_VERSION)}.npz"
 
 
 @lru_cache(16)

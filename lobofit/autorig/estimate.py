@@ -1,9 +1,8 @@
 """A skeleton and skin weights from the shape of a standing biped. Only that one mesh decides them."""
 
-from threading import Lock
+from functools import partial
 
 import numpy as np
-from cachetools import LRUCache, cached
 from scipy import sparse
 
 from lobofit.autorig.confidence import require_biped
@@ -11,11 +10,11 @@ from lobofit.autorig.core import find_spine
 from lobofit.autorig.front import faces_forward
 from lobofit.autorig.joints import place_joints
 from lobofit.autorig.legs import LegPair, find_legs
+from lobofit.autorig.memory import remembered
 from lobofit.autorig.symmetry import body_axes
 from lobofit.autorig.voxels import Voxels, voxelise
 from lobofit.autorig.weights import joint_radii, skin_weights
-from lobofit.backend.arrays import Array, content_key
-from lobofit.constants.autorig import Skinning
+from lobofit.backend.arrays import Array
 from lobofit.errors import InputError
 from lobofit.mesh.repair import outward_faces
 from lobofit.model.avatar import Skeleton
@@ -36,8 +35,9 @@ def estimate_rig(
     `up` and `facing` are (3,) directions, if they are known. An `InputError` says why a mesh cannot be rigged.
     """
     faces = outward_faces(vertices, faces)
+    inputs = [vertices, faces, *(np.zeros(3) if axis is None else axis for axis in (up, facing))]
     try:
-        balls = _joint_balls(vertices, faces, up, facing)
+        balls = remembered(inputs, partial(_joint_balls, vertices, faces, up, facing))
     except InputError as error:
         given = " and ".join(name for name, axis in {"`up`": up, "`facing`": facing}.items() if axis is not None)
         raise InputError(
@@ -49,7 +49,6 @@ def estimate_rig(
     return skeleton, skin_weights(vertices, faces, skeleton, balls[:, 3])
 
 
-@cached(LRUCache(Skinning.KEPT), lambda *arrays: content_key(*(np.zeros(0) if a is None else a for a in arrays)), Lock())
 def _joint_balls(vertices: Array, faces: Array, up: Array | None, facing: Array | None) -> Array:
     """(R, 4) each role's position, and the body's radius there."""
     voxels, legs = _on_its_feet(voxelise(vertices, faces, body_axes(vertices, faces, up, facing)), up is not None)

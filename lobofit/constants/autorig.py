@@ -92,14 +92,14 @@ class Trunk:
     """The joints from the hips to the head."""
 
     USUAL = measured(0.276, "heights", "Length of the trunk. It is within 0.02 of that on humans and most cartoons.")
-    TRUST = tuned(0.5, "1", "Share of the difference between that and the length down to the fork that is believed")
+    TRUST = tuned(0.7, "1", "Share of the difference between that and the length down to the fork that is believed")
     LONGEST = measured(0.29, "heights", "Longest trunk of a body that is not stout")
     STOUT = measured(1.25, "chest widths", "Longest trunk of any other. A fork that is lower is a hem, and no crotch.")
     HIP_WIDTH = measured(0.58, "1", "Distance between the hip joints, over the pelvis's width")
     SETBACK = measured(0.025, "trunks", "Distance of the spine and hip joints behind the trunk's centre line")
-    HIPS = measured(0.07, "trunks", "Height of the joint Hips above the hip joints")
-    NECK = measured(0.035, "trunks", "Height of the neck's joint above the shoulders' tops")
-    HEAD = measured(0.2, "trunks", "Height of the head's joint above the neck's")
+    HIPS = measured(0.048, "trunks", "Height of the joint Hips above the hip joints")
+    NECK = measured(0.015, "trunks", "Height of the neck's joint above the shoulders' tops")
+    HEAD = measured(0.21, "trunks", "Height of the head's joint above the neck's")
     SPINE = measured((0.16, 0.38, 0.62), "1", "Places of the spine's joints, from Hips (0) to the neck (1)")
     COLLAR = measured(0.2, "1", "Place of a collar bone's head, from the midline (0) to the shoulder joint (1)")
 

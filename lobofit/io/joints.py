@@ -42,7 +42,7 @@ def read_joints(path: Path) -> Skeleton:
     with parsing(path):
         skeleton = _from_obj(path) if path.suffix.lower() == ".obj" else _from_json(path)
     with reading(path):
-        return _with_implied_parents(skeleton) if (skeleton.parents < 0).all() else skeleton
+        return with_implied_parents(skeleton)
 
 
 def _from_obj(path: Path) -> Skeleton:
@@ -85,8 +85,10 @@ def _from_json(path: Path) -> Skeleton:
     return Skeleton(names, parents, affine(np.eye(3), joints))
 
 
-def _with_implied_parents(skeleton: Skeleton) -> Skeleton:
-    """For joints that were given with no hierarchy: chain them by the roles that their names imply."""
+def with_implied_parents(skeleton: Skeleton) -> Skeleton:
+    """If the joints were given with no hierarchy, chain them by the roles that their names imply."""
+    if (skeleton.parents >= 0).any():
+        return skeleton
     names = skeleton.names
     roles = by_name(skeleton, np.ones(len(names), bool)) | {role: names.index(role) for role in SPINE if role in names}
     trunk, *limbs = ([roles[role] for role in chain if role in roles] for chain in CHAINS)

@@ -1,4 +1,4 @@
-"""NumPy archives: plain meshes, SMPL and SMPL-X bodies, and their motion. Nothing is ever unpickled."""
+"""NumPy archives: plain and rigged meshes, SMPL and SMPL-X bodies, and their motion. Nothing is ever unpickled."""
 
 import io
 import re
@@ -15,10 +15,11 @@ from numpy.lib import format as npy
 from scipy import sparse
 from scipy.spatial.transform import Rotation
 
-from lobofit.backend.arrays import Array
+from lobofit.backend.arrays import Array, norm
 from lobofit.constants.body import SmplMotion
 from lobofit.errors import InputError
-from lobofit.io.files import check_file
+from lobofit.io.files import check_file, decode
+from lobofit.io.joints import with_implied_parents
 from lobofit.io.looks import one_uv_set
 from lobofit.io.output import Files, Output
 from lobofit.io.rotations import joint_rotations
@@ -68,6 +69,11 @@ _PITCHES = {"y": 0, "z": 90, "-y": 180}  # degrees about X that stand the model 
 _MIN_FPS = 1e-3
 _MAX_FPS = 1e6
 _POINT_KEYS = ("vertices", "positions", "points", "joints")
+_JOINT_KEYS = ("joints", "rest_joints", "transforms")
+_PARENT_KEYS = ("joint_parents", "parents", "kintree_table")
+_NAME_KEYS = ("joint_names", "names")
+_WEIGHT_KEYS = ("weights", "skin_weights", "lbs_weights")
+_SMPL_JOINT_COUNTS = (22, 24, 52, 55)  # the body alone, SMPL, SMPL-H and SMPL-X
 
 
 class Archive:
@@ -80,11 +86,14 @@ class Archive:
         with zipfile.ZipFile(path) as archive:
             self.keys = [name.removesuffix(".npy") for name in archive.namelist()]
 
-    def first(self, *keys: str) -> str:
+    def found(self, *keys: str) -> str | None:
         """The first of these keys that the archive has."""
-        for key in keys:
-            if key in self.keys:
-                return key
+        return next((key for key in keys if key in self.keys), None)
+
+    def first(self, *keys: str) -> str:
+        """As `found`, and an error if it has none."""
+        if key := self.found(*keys):
+            return key
         raise InputError(f"it has no array named {' or '.join(keys)}, only {', '.join(self.keys) or 'nothing'}.")
 
     def read(self, key: str, row: int | None = None) -> Array:
@@ -120,12 +129,14 @@ class Archive:
 
 
 def read_npz(path: Path, betas: Sequence[float] = ()) -> Scene:
-    """A body model, a motion or a plain mesh, as its keys tell."""
+    """A body model, a motion, or a mesh with or without a rig, as its keys tell."""
     archive = Archive(path)
     kind = archive.first("v_template", *_POSE_KEYS, *_BODY_KEYS, "vertices")
     if kind == "v_template":
         return _smpl(archive, betas)
-    if kind != "vertices":
+    is_rigged = {"vertices", "faces"} <= set(archive.keys) and bool(archive.found(*_JOINT_KEYS))
+    is_rigged = is_rigged and len(archive.header("vertices")[0]) == 2
+    if kind != "vertices" and not is_rigged:
         return _smpl_motion(archive)
     mesh = _mesh(archive, "vertices", "faces")
     uvs = archive.read("uvs").astype(float) if "uvs" in archive.keys else np.zeros(0)
@@ -134,7 +145,56 @@ def read_npz(path: Path, betas: Sequence[float] = ()) -> Scene:
         mesh = replace(mesh, uvs=uvs.reshape(-1, 2))
     if colours.shape in [(len(mesh.vertices), 3), (len(mesh.vertices), 4)]:
         mesh = replace(mesh, colours=colours)
-    return Scene(mesh)
+    return Scene(mesh, *_rig(archive, len(mesh.vertices))) if is_rigged else Scene(mesh)
+
+
+def _rig(archive: Archive, vertex_count: int) -> tuple[Skeleton, sparse.csr_array]:
+    """A mesh's skeleton and (V, J) weights, which are zero if the archive has none.
+
+    Joints with no names are SMPL's if they have its hierarchy, or have no hierarchy and are as many as a model's.
+    """
+    key = archive.first(*_JOINT_KEYS)
+    count = (*archive.header(key)[0], 0)[0]
+    within_limit(count, "joints")
+    joints = archive.read(key).astype(float)
+    if not count or joints.shape[1:] not in [(3,), (4, 4)]:
+        raise InputError(f"{key} has the shape {joints.shape}. Give (joints, 3) positions.")
+    transforms = joints if joints.ndim == 3 else affine(np.eye(3), joints)
+    parents = np.full(count, -1)
+    if key := archive.found(*_PARENT_KEYS):
+        # SMPL's table has the parents in its first row, and the root's as an unsigned -1.
+        parents = np.atleast_2d(archive.read(key))[0].astype(np.int64).astype(np.int32).clip(-1).astype(int)
+    names = tuple(f"joint {k}" for k in range(count))
+    body_parents = [parent for parent, *_ in _BODY.values()]
+    if key := archive.found(*_NAME_KEYS):
+        names = tuple(decode(name) if isinstance(name, bytes) else str(name) for name in archive.read(key).ravel())
+    elif parents[: len(_BODY)].tolist() == body_parents:
+        names = (*_BODY, *names[len(_BODY) :])
+    elif count in _SMPL_JOINT_COUNTS and (parents < 0).all():
+        names = (*_BODY, *names[len(_BODY) :])
+        ends = np.array([names.index(name) for name in ("head", "left_wrist", "right_wrist")])
+        positions = transforms[:, :3, 3]
+        parents = np.append(body_parents, ends[norm(positions[len(_BODY) :, None] - positions[ends]).argmin(1)])
+    if not len(names) == len(parents) == count:
+        raise InputError(f"it has {count} joints, {len(names)} names and {len(parents)} parents. Give as many of each.")
+    skeleton = Skeleton(names, parents, transforms)
+    return with_implied_parents(skeleton), _weights(archive, vertex_count, count)
+
+
+def _weights(archive: Archive, vertex_count: int, joint_count: int) -> sparse.csr_array:
+    """From a table of vertices by joints, or of joints by vertices; or from the CSR arrays of a run's `rigs`."""
+    shape = vertex_count, joint_count
+    if "weights.data" in archive.keys:
+        data, indices, starts = (archive.read(f"weights.{part}") for part in ("data", "indices", "indptr"))
+        weights = sparse.csr_array((data.astype(float), indices.copy(), starts.copy()), shape)
+        weights.check_format()
+        return weights
+    if not (key := archive.found(*_WEIGHT_KEYS)):
+        return sparse.csr_array(shape)
+    table = archive.read(key).astype(float)
+    if table.shape not in (shape, shape[::-1]):
+        raise InputError(f"{key} has the shape {table.shape}, for {shape[0]} vertices and {shape[1]} joints. Check it.")
+    return sparse.csr_array(table if table.shape == shape else table.T)
 
 
 def _mesh(archive: Archive, vertices: str, faces: str) -> Mesh:

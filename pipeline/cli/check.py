@@ -16,7 +16,7 @@ from lobofit.prepare.body import body_of
 from lobofit.preview.pictures import png, sheet
 from pipeline.cli import inspection
 from pipeline.cli.guard import check_outputs, files_read
-from pipeline.cli.kinds import has_frames, is_config, kinds_of, roles
+from pipeline.cli.kinds import has_frames, is_config, kinds_of, roles, why_no_body
 from pipeline.config.load import load_config, load_options
 from pipeline.planning import reading as cached
 from pipeline.planning.files import unstaged
@@ -93,6 +93,8 @@ def main(arguments: Namespace) -> int:
             )
         else:
             lines, picture = inspection.lone_garment(Path(path))
+            if reason := why_no_body(path, given):
+                lines.append(f"as an avatar: {reason}")
         return lines + (inspection.cache(Path(path))[0] if has_frames(Path(path)) else []), picture
 
     for path, kind in kinds.items():

@@ -23,7 +23,7 @@ from lobofit.model.settings import Settings
 from lobofit.prepare.body import Body
 from lobofit.prepare.doubts import motion_doubts, rig_doubts
 from lobofit.prepare.garment import prepare
-from lobofit.preview.pictures import CLOTH, MARK, Shape, draw, dressed
+from lobofit.preview.pictures import CLOTH, MARK, Shape, draw, dressed, front_of, sheet
 from lobofit.rig.bones import shared_bones
 from pipeline.config.schema import AvatarConfig, GarmentConfig, PoseConfig
 from pipeline.planning import reading as cached
@@ -45,17 +45,19 @@ def avatar(body: Avatar, path: Path | None = None) -> Findings:
         scene = read_scene(path, allow_outside=True)
         lines += _listed("parts", [*mesh_of(scene).groups]) + clips(scene)
 
-    def picture() -> Image:
-        """The bones are drawn as slivers, brought out in front of the skin."""
-        bones, width = shared_bones(rig, rig)[0], 0.012 * rig.size
-        across = width * np.cross(bones.axes, [0, 0, 1])
-        slivers = np.stack([bones.heads - across, bones.heads + across, bones.tails], 1).reshape(-1, 3)
-        slivers[:, 2] = body.vertices[:, 2].max() + width
-        return draw(
-            [Shape(body.vertices, body.faces), Shape(slivers, np.arange(len(slivers)).reshape(-1, 3), MARK)], (0,)
-        )
+    return lines, lambda: sheet([[_skeleton_view(body, front_of(rig) + turn) for turn in (0, 90)]])
 
-    return lines, picture
+
+def _skeleton_view(body: Avatar, yaw: float) -> Image:
+    """The body from `yaw` degrees about Y. Its bones are slivers, brought out in front of the skin."""
+    bones = shared_bones(body.skeleton, body.skeleton)[0]
+    width = 0.012 * body.skeleton.size
+    to_eye = np.array([np.sin(np.radians(yaw)), 0, np.cos(np.radians(yaw))])
+    across = width * np.cross(bones.axes, to_eye)
+    slivers = np.stack([bones.heads - across, bones.heads + across, bones.tails], 1).reshape(-1, 3)
+    slivers += np.outer((body.vertices @ to_eye).max() + width - slivers @ to_eye, to_eye)
+    skeleton = Shape(slivers, np.arange(len(slivers)).reshape(-1, 3), MARK)
+    return draw([Shape(body.vertices, body.faces), skeleton], (yaw,))
 
 
 def clips(scene: Scene) -> list[str]:

@@ -13,9 +13,10 @@ from lobofit.io.scenes import read_scene
 from lobofit.rig.names import by_name
 from pipeline.config.load import is_ifgr_scene
 from pipeline.config.schema import AvatarConfig, Options
-from pipeline.planning.reading import read_avatar
+from pipeline.planning.reading import read_avatar, read_garments
 
 _SAME_JOINT = 0.002  # metres
+_BARE = "bare"  # a mesh with no skin, which its shape makes an avatar or a garment
 
 
 def is_config(path: str) -> bool:
@@ -33,12 +34,36 @@ def has_frames(path: Path) -> bool:
 def kinds_of(paths: Sequence[str], source: str | None, given: Options) -> dict[str, str]:
     """`source` is the avatar that was named as such."""
     kinds = {path: "avatar" if path == source else _kind(path, given.allow_outside) for path in paths}
+    is_described = (given.source, given.target) != (AvatarConfig(), AvatarConfig())
     if source:
         skinned = (path for path in paths if path != source and kinds[path] == "avatar")
         kinds |= {path: "garment" for path in skinned if _on_its_rig(path, replace(given.source, mesh=source))}
-    elif (given.source.joints or given.target.joints) and "avatar" not in kinds.values():
+    bare = [path for path in paths if kinds[path] == _BARE]
+    kinds |= dict.fromkeys(bare, "garment")
+    for path in bare:
+        worn_on = source or next((other for other in paths if kinds[other] == "avatar"), None)
+        if not why_no_body(path, given) and not (worn_on and _holds(path, replace(given.source, mesh=worn_on), given)):
+            kinds[path] = "avatar"
+    if is_described and not source and "avatar" not in kinds.values():
         kinds |= dict.fromkeys([path for path in paths if kinds[path] == "garment"][:1], "avatar")
     return kinds
+
+
+def why_no_body(path: str, given: Options) -> str | None:
+    """Why a mesh with no skin cannot be an avatar, if it cannot."""
+    try:
+        read_avatar(AvatarConfig(mesh=path, allow_outside=given.allow_outside))
+    except InputError as error:
+        return str(error).removeprefix(f"{Path(path)}: ")
+    return None
+
+
+def _holds(path: str, source: AvatarConfig, given: Options) -> bool:
+    """A garment that was exported with its source has a body's shape too."""
+    try:
+        return read_garments([path], read_avatar(source), given.garment)[0].kept is not None
+    except InputError:
+        return False
 
 
 def roles(kinds: dict[str, str], source: str | None, given: Options) -> tuple[str | None, AvatarConfig, AvatarConfig]:
@@ -73,10 +98,12 @@ def _kind(path: str, allow_outside: bool) -> str:
     if scene.mesh is None:
         return "motion" if scene.clips else "garment"
     skinned = scene.weights is not None and (scene.props is None or not scene.props.all())
+    kind = "garment" if skinned else _BARE
     if skinned and scene.skeleton and scene.weights is not None:  # a skinned garment covers only part of its rig
-        moved = scene.skeleton.joints[scene.weights.sum(0) > 0]
-        named = [*by_name(scene.skeleton, scene.weights.sum(0) > 0).values()]
+        is_moved = (scene.weights.sum(0) > 0) | (not scene.weights.nnz)
+        moved = scene.skeleton.joints[is_moved]
+        named = [*by_name(scene.skeleton, is_moved).values()]
         reach = np.ptp(scene.skeleton.joints[named] if named else moved, axis=0)
         skinned = bool((np.ptp(scene.mesh.vertices, axis=0) > 0.85 * reach)[reach > 0.5 * reach.max()].all())
     named_as_body = Path(path).stem in ("avatar", "cage") or Path(path).with_suffix(".joints.json").is_file()
-    return "avatar" if skinned or (named_as_body and find_rig_files(Path(path))[0]) else "garment"
+    return "avatar" if skinned or (named_as_body and find_rig_files(Path(path))[0]) else kind
