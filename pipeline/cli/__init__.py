@@ -19,6 +19,7 @@ from pipeline.machine import quiet_libraries
 _LOCAL = {
     "refit": ("garments", "source", "target", "out", "preview", "body", "dressed"),
     "check": ("files", "source", "picture"),
+    "rig": ("body", "out"),
     "run": ("config",),
     "plan": ("config",),
     "demo": ("folder",),
@@ -82,6 +83,12 @@ def parser() -> argparse.ArgumentParser:
     check.add_argument(
         "--set", action="append", default=[], metavar="KEY=VALUE", help="as for refit, or a config's key"
     )
+
+    rig = command("rig", "Save the skeleton and skin weights that a bare mesh is given, to be corrected.")
+    rig.add_argument("body", metavar="BODY")
+    rig.add_argument("--out", required=True, metavar="FILE.glb")
+    keys = "such as target.facing=-z or target.exclude=[Stand]"
+    rig.add_argument("--set", action="append", default=[], metavar="KEY=VALUE", help=keys)
 
     report = command("report", "Write RUN/report.html.")
     report.add_argument("run", metavar="RUN")
