@@ -3,7 +3,7 @@
 import gc
 import os
 from collections.abc import Sequence
-from contextlib import suppress
+from contextlib import AbstractContextManager, suppress
 from functools import partial
 from typing import Any
 
@@ -43,7 +43,8 @@ def work(item: Triple | Batch | Bundle, job: Job) -> list[Row]:
 def garment(job: Job, given: Garment) -> Any:
     from pipeline.worker.targets import prepared
 
-    return caught(prepared, given)
+    with _sharing_joints(job):
+        return caught(prepared, given)
 
 
 def garment_for_gpus(job: Job, given: Garment) -> Any:
@@ -75,7 +76,17 @@ def read(job: Job, triples: Sequence[Triple]) -> list[Any]:
             staged.precompute()
         return staged
 
-    return [caught(finished, triple) for triple in triples]
+    with _sharing_joints(job):
+        return [caught(finished, triple) for triple in triples]
+
+
+def _sharing_joints(job: Job) -> AbstractContextManager[None]:
+    """A bare body's joints are estimated by the first worker that reads it, and kept in the run."""
+    from lobofit.autorig.memory import shared_through
+    from manifests.storage import Place
+    from pipeline.rigs import EstimatedJoints
+
+    return shared_through(EstimatedJoints(Place(job.out)))
 
 
 def open_solver(job: Job, gpus: list[Any], share: float) -> Any:
@@ -99,8 +110,9 @@ def write(job: Job, triples: Sequence[Triple], staged: Sequence[Any], solved: Se
     from pipeline.worker import writing
 
     rows = []
-    for triple, target, result in zip(triples, staged, solved, strict=True):
-        rows += writing.write(triple, job, target, result)
+    with _sharing_joints(job):
+        for triple, target, result in zip(triples, staged, solved, strict=True):
+            rows += writing.write(triple, job, target, result)
     return rows
 
 

@@ -7,6 +7,7 @@ from functools import partial
 
 import numpy as np
 
+from lobofit.autorig.estimate import ESTIMATED
 from lobofit.backend.arrays import Array
 from lobofit.io.dressed import Dressed, dressed_suffix, encode_dressed
 from lobofit.io.results import encode, lost_in
@@ -68,6 +69,8 @@ def _write(triple: Triple, job: Job, staged: Staged, solved: Solved) -> list[Row
         )
         row |= write_training(outputs, triple, layer, avatar, results[layer])
         notes = [*garment.notes, *avatar.notes, staged.note, *results[layer].notes, lost_in(mesh, garment)]
+        if garment.source and ESTIMATED in garment.source.notes:
+            notes.append(f"its source: {ESTIMATED}")
         if triple.dressed(job):
             name, worn = _dressed(triple, job, loaded.garments[: layer + 1], results, weights)
             row["dressed"] = outputs.write(f"{stem}.{name}", worn.content)
