@@ -28,6 +28,8 @@ def require_biped(voxels: Voxels, joints: Joints) -> None:
         raise InputError("its trunk is not upright over its legs")
     if joints["HeadTop"][1] - joints["Neck"][1] < Biped.MIN_HEAD * trunk:
         raise InputError("it has no head above its shoulders")
+    if abs(joints["LeftArm"][1] - joints["RightArm"][1]) > Biped.SHOULDER_TILT * trunk:
+        raise InputError("what would be its shoulders are at different heights")
     for leg in LEGS:
         bones = np.diff([joints[role] for role in leg[2::-1]], axis=0)
         if (norm(bones[:, ::2]) > Biped.MAX_LEG_LEAN * bones[:, 1]).any():

@@ -55,11 +55,13 @@ def _joint_balls(vertices: Array, faces: Array, up: Array | None, facing: Array 
     if facing is None:
         is_forward = faces_forward(voxels, legs, find_spine(voxels, legs))
     else:
-        is_forward = voxels.to_mesh.rotation[:, 2] @ facing > 0
-    if not is_forward:
+        is_forward = bool(voxels.to_mesh.rotation[:, 2] @ facing > 0)
+    if is_forward is False:
         voxels, legs = _on_its_feet(voxels.turned(1), is_upright=True)
     joints = place_joints(voxels, legs, find_spine(voxels, legs))
     require_biped(voxels, joints)
+    if is_forward is None:
+        raise InputError("neither its feet nor its head show which side is its front, so it needs `facing`")
     positions = voxels.to_mesh(np.array([joints[role] for role in ROLES]))
     return np.column_stack([positions, voxels.to_mesh.scale * joint_radii(voxels, joints)])
 

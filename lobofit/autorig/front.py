@@ -6,11 +6,10 @@ from lobofit.autorig.legs import LegPair
 from lobofit.autorig.ridges import Line
 from lobofit.autorig.voxels import Voxels
 from lobofit.constants.autorig import Front
-from lobofit.errors import InputError
 
 
-def faces_forward(voxels: Voxels, legs: LegPair, spine: Line) -> bool:
-    """Whether the body faces +Z: its feet point that way. If they are stumps, its head juts out that way."""
+def faces_forward(voxels: Voxels, legs: LegPair, spine: Line) -> bool | None:
+    """Whether the body faces +Z: its feet point that way, or on stumps its head juts out. None if neither shows."""
     y, z = voxels.points[:, 1:].T
     shin = min(voxels.floor + round(Front.SHIN * voxels.height), legs.parted)
     shin_z = np.mean([line.centres[shin, 2] for line in legs.lines])
@@ -22,4 +21,4 @@ def faces_forward(voxels: Voxels, legs: LegPair, spine: Line) -> bool:
     lead = (z[y > chin].mean() - spine.at(chest)[2]) / spine.radii.max()
     if abs(lead) > Front.HEAD_LEAD:
         return bool(lead > 0)
-    raise InputError("neither its feet nor its head show which side is its front, so it needs `facing`")
+    return None

@@ -39,14 +39,15 @@ def place_joints(voxels: Voxels, legs: LegPair, spine: Line) -> Joints:
 
 def _chest_half_width(voxels: Voxels, core: Array, legs: LegPair, arms: list[Arm]) -> float:
     top = (arms[0].top + arms[1].top) / 2
-    high, low = top - min(top - legs.fork, Trunk.LONGEST * voxels.height) * np.array(Arms.CHEST_DROP)
+    high, low = top - min(top - legs.fork, Trunk.USUAL * voxels.height) * np.array(Arms.CHEST_DROP)
     return half_width(voxels, core, low, high)
 
 
 def _trunk_length(to_fork: float, height: float, chest_width: float) -> float:
     """From the shoulder joints down to the hip joints. Thighs that touch, shorts and skirts all lower the fork."""
     usual = max(Trunk.USUAL * height, min(to_fork, Trunk.STOUT * chest_width))
-    return min(usual + Trunk.TRUST * (to_fork - usual), max(Trunk.LONGEST * height, usual))
+    trust = Trunk.TRUST * np.exp(-((max(to_fork - usual, 0) / (Trunk.HEM * height)) ** 2))
+    return usual + trust * (to_fork - usual)
 
 
 def _trunk_joints(spine: Line, hip_height: float, shoulder_top: float, trunk: float) -> Joints:
@@ -55,4 +56,8 @@ def _trunk_joints(spine: Line, hip_height: float, shoulder_top: float, trunk: fl
     heights = {"Hips": hips, **dict(zip(SPINE, hips + np.multiply(Trunk.SPINE, neck - hips), strict=True))}
     crown = np.flatnonzero(spine.radii).max()
     heights |= {"Neck": neck, "Head": min(neck + Trunk.HEAD * trunk, (neck + crown) / 2), "HeadTop": crown}
-    return {role: spine.at(height) for role, height in heights.items()}
+    joints = {role: spine.at(height) for role, height in heights.items()}
+    skull = spine.at((heights["Head"] + crown) / 2)
+    joints["Head"][2] = joints["Neck"][2] + Trunk.HEAD_LEAD * (skull[2] - joints["Neck"][2])
+    joints["HeadTop"][2] = skull[2]
+    return joints

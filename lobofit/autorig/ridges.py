@@ -29,13 +29,16 @@ def follow(depth: Array, allowed: Array, start: Array) -> Line:
 
     Each level's centre is looked for within the last one's radius, so the line does not jump to a hand or a tail.
     """
-    x, z = np.indices(depth.shape[::2])
+    grid = np.indices(depth.shape[::2])
     line = Line(np.zeros((depth.shape[1], 3)), np.zeros(depth.shape[1]))
     for levels in (range(start[1], depth.shape[1]), range(start[1], -1, -1)):
         centre = start[::2]
         radius = depth[tuple(start)]
         for y in levels:
-            near = depth[:, y] * allowed[:, None] * (np.hypot(x - centre[0], z - centre[1]) < radius + Ridge.REACH)
+            reach = radius + Ridge.REACH
+            rows, columns = (slice(max(int(middle - reach), 0), int(middle + reach) + 1) for middle in centre)
+            x, z = grid[:, rows, columns]
+            near = depth[rows, y, columns] * allowed[rows, None] * (np.hypot(x - centre[0], z - centre[1]) < reach)
             if near.any():
                 radius = line.radii[y] = near.max()
                 crest = (near - Ridge.CREST * radius).clip(0)

@@ -77,7 +77,7 @@ def _winds_round(vertices: Array, faces: Array, samples: Array, blocks: Array) -
     tree.init(np.ascontiguousarray(vertices), np.ascontiguousarray(faces, np.int64))
 
     def winding(points: ArrayLike) -> Array:
-        return tree.winding_number(np.ascontiguousarray(points, float))
+        return tree.winding_number(np.ascontiguousarray(points, float), Grid.WINDING_ACCURACY)
 
     coarse = winding(Grid.BLOCK * np.indices(blocks).reshape(3, -1).T + Grid.BLOCK // 2).reshape(blocks)
     is_mixed = np.abs(coarse - 0.5) < Grid.UNCERTAIN
