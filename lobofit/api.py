@@ -32,8 +32,10 @@ from lobofit.model.settings import Settings
 from lobofit.prepare import limbs
 from lobofit.prepare.body import Body, body_of
 from lobofit.prepare.clip import correct_clip_frame
-from lobofit.prepare.garment import prepare
+from lobofit.prepare.garment import prepare, prepare_garment
+from lobofit.prepare.outfit import outfit_of
 from lobofit.prepare.path import path_into
+from lobofit.prepare.sewing import GarmentOnSource, find_garments
 from lobofit.prepare.stance import match_stance
 from lobofit.prepare.target import Target
 from lobofit.rig import posing
@@ -57,14 +59,14 @@ def refit(
 
 def refit_layers(
     garments: Sequence[Garment],
-    source: Avatar,
+    source: Avatar | Sequence[Avatar],
     target: Avatar,
     *,
     fits: Sequence[Region] | None = None,
     cycle: bool = False,
     settings: Settings | None = None,
 ) -> list[Result]:
-    """`refit` for an outfit, innermost layer first."""
+    """`refit` for an outfit, innermost layer first. `source` is that of all layers, or a list with each one's."""
     settings = settings or Settings()
     cloth = prepare_source(garments, source, settings, fits)
     return _raising(method.evaluate(_fit(cloth, [target], settings, cycle), cycle=cycle)[0])
@@ -126,7 +128,7 @@ def drape(
 
 def drape_layers(
     garments: Sequence[Garment],
-    source: Avatar,
+    source: Avatar | Sequence[Avatar],
     target: Avatar,
     posed: Avatar,
     *,
@@ -173,7 +175,7 @@ def simulate(
 
 def simulate_layers(
     garments: Sequence[Garment],
-    source: Avatar,
+    source: Avatar | Sequence[Avatar],
     target: Avatar,
     poses: Iterable[Avatar],
     fps: float,
@@ -218,7 +220,7 @@ def fit_weights(
     ]
     fits = ["all"] * len(fitted)
     for_drapes = Settings(device=(settings or Settings()).device, spacing=WeightFitting.DRAPE_SPACING)
-    cloth = prepare_source(fitted, target, for_drapes, fits, materials, pins)
+    cloth = prepare_source(fitted, target, for_drapes, fits, materials, pins, together=True)
     return fit_skin_weights(prepare(fitted, body_of(target), fits, WeightFitting.SPACING), cloth)
 
 
@@ -244,16 +246,23 @@ def pose_in_clip(avatar: Avatar, motion: Motion, frame: float) -> Avatar:
 
 def prepare_source(
     garments: Sequence[Garment],
-    source: Avatar,
+    source: Avatar | Sequence[Avatar],
     settings: Settings,
     fits: Sequence[Region] | None = None,
     materials: Sequence[Material] | None = None,
     pins: Sequence[Pins] | None = None,
     refits: int = 1,
+    together: bool = False,
 ) -> ClothOnBody:
-    """Check the arguments, prepare the outfit, and put it on the device that suits so many refits."""
+    """Check the arguments, prepare the outfit, and put it on the device that suits so many refits.
+
+    With `together`, and for the paper's solver, layers of one source are solved together even if they are not sewn.
+    """
+    if not garments:
+        raise InputError("garments: give at least one layer", named=True)
     fits = fits or [None] * len(garments)
-    for name, given in {"fits": fits, "materials": materials, "pins": pins}.items():
+    sources = source if isinstance(source, Sequence) else [source] * len(garments)
+    for name, given in {"source": sources, "fits": fits, "materials": materials, "pins": pins}.items():
         if given is not None and (isinstance(given, str) or len(given) != len(garments)):
             raise InputError(f"{name}: give a list with one for each of the {len(garments)} layers", named=True)
     fabrics = [fabric_of(material) for material in materials or [Fabric()] * len(garments)]
@@ -264,7 +273,14 @@ def prepare_source(
         raise InputError("`ease` and `rigid` need `solver: fast`: the published method has neither", named=True)
     # The paper's ten thousand steps outweigh starting a GPU.
     device = choose_device(settings.device, Gpu.MIN_REFITS if settings.solver == "paper" else refits)
-    prepared = prepare(garments, body_of(source), list(map(resolve_fit, fits, garments)), settings.spacing)
+    regions = map(resolve_fit, fits, garments)
+    started = time.perf_counter()
+    layers = list(map(GarmentOnSource.of, garments, map(body_of, sources)))
+    found = find_garments(layers, together or settings.solver == "paper")
+    prepared = outfit_of(
+        [prepare_garment(own, [next(regions) for _ in own.layers], settings.spacing, len(found) > 1) for own in found]
+    )
+    prepared = replace(prepared, seconds=time.perf_counter() - started)
     return ClothOnBody.of(prepared.with_fabrics(fabrics, pinned), device)
 
 

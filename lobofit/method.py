@@ -8,7 +8,8 @@ Each function works on a batch: one garment on B bodies, as tensors on one devic
     simulated    evaluate(frame, rest_fit) for each frame of simulate(rest_fit, frames, dt)
     cached       evaluate(fit(source.in_frames(frames), posed, start=warm_start(source, first_frame)))
 
-where `rest_fit` is `fit` on the same bodies at rest. No row's result depends on the others in its batch.
+where `rest_fit` is `fit` on the same bodies at rest. An outfit's `fit` is the `stack` of its garments' own fits.
+No row's result depends on the others in its batch.
 """
 
 import time
@@ -41,6 +42,7 @@ from lobofit.fit.coarse import solve_coarse
 from lobofit.fit.fine import solve_fine
 from lobofit.fit.initialise import initialise
 from lobofit.fit.prior import Prior, Stage, project
+from lobofit.fit.stacking import in_order
 from lobofit.metrics.intersections import is_clean
 from lobofit.metrics.measure import measure_layer
 from lobofit.metrics.shape import keeps_lengths
@@ -62,6 +64,9 @@ def fit(source: ClothOnBody, targets: TargetBatch, settings: Settings, start: Wa
     tangled is solved again with other contact stiffnesses, and the least tangled attempt stands. Priors may give way
     in those attempts.
     """
+    if source.garments:
+        alone = [fit(own, targets.from_source(own.garment.source), settings) for own in source.garments]
+        return stack(source, alone)
     first = solve_layers(_layer_solver(settings, start), source, targets, settings)
 
     def again(attempt: int, rows: list[int]) -> Fit:
@@ -88,6 +93,20 @@ def fit_layer(problem: Problem, start: WarmStart | None = None) -> LayerFit:
     fine, known_distances = solve_fine(problem, coarse)
     fine = project(priors, fine, Stage.FINE)
     return _untangled(problem, priors, fine, known_distances)._replace(offsets=coarse.offsets)
+
+
+def stack(outfit: ClothOnBody, alone: Sequence[Fit]) -> Fit:
+    """Put garments that were each fitted alone to the same bodies over each other, in the order given."""
+    started = time.perf_counter()
+    targets = alone[0].targets
+    ordered = in_order(outfit, targets.bodies, torch.cat([own.positions for own in alone], 1))
+
+    def solve(problem: Problem) -> LayerFit:
+        return _untangled(problem, priors_for(problem), ordered[:, problem.layer.vertex_ids], None)
+
+    stacked = solve_layers(solve, outfit, targets, alone[0].settings)
+    overhead = time.perf_counter() - started - stacked.seconds.sum()
+    return replace(stacked, seconds=stacked.seconds + np.hstack([own.seconds for own in alone])).with_overhead(overhead)
 
 
 def warm_start(source: ClothOnBody, targets: TargetBatch, settings: Settings) -> WarmStart | None:
@@ -192,6 +211,8 @@ def cycle_error(result: Fit) -> Tensor:
     The way back knows only the result's shape and its target's skin. It takes the ease out again, and has no retries.
     """
     source = result.source
+    if source.garments:
+        return torch.cat([cycle_error(own) for own in result.by_garment()], 1)
     sources = result.targets.reversed(source.bodies_for(len(result.targets)).exact())
     less_ease = -1 / result.targets.bodies.sizes
     start = result.as_source.with_own_areas()
@@ -207,7 +228,7 @@ def evaluate(result: Fit, rest_fit: Fit | None = None, cycle: bool = False, wrin
     """
     garment = result.source.garment
     cycle_errors = cycle_error(rest_fit if rest_fit and result.draped else result) if cycle else None
-    notes = [coarseness_notes(layer, garment.source.size) if wrinkles else () for layer in garment.layers]
+    notes = [coarseness_notes(layer, layer.source.size) if wrinkles else () for layer in garment.layers]
     layers = [measure_layer(result, index, rest_fit, cycle_errors, own) for index, own in enumerate(notes)]
     diverged = f"{', '.join(garment.names)}: the solver diverged. Check its weights."
     finite = to_host(all_finite(result.vertices))

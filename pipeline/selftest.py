@@ -34,10 +34,12 @@ _DYNAMIC_TOLERANCE = 5e-3
 
 _SKIRT = {"mesh": "skirt.obj", "source": "model.glb"}
 _OUTFIT = {"layers": ["skirt.obj", "sweater.obj"], "source": "model.glb"}
+_ON_ANOTHER = {"mesh": "skirt.obj", "source": "hand.glb"}
 _WALK = {"motion": "model.glb", "frames": "2:3"}
 CASES: dict[str, tuple[dict[str, Any], dict[str, Any]]] = {  # the garment's entry, and the config's other keys
     "rest and cycle": (_SKIRT, {"cycle": True}),
     "layers": (_OUTFIT, {}),
+    "layers from two sources": ({"layers": ["sweater.obj", _ON_ANOTHER], "source": "model.glb"}, {"cycle": True}),
     "ease, length and rigid parts": (_SKIRT | {"ease": 0.01, "length": 0.8, "rigid": "band.txt"}, {}),
     "hat": (_SKIRT | {"mesh": "hat.obj"}, {}),
     "lid and pocket": (_SKIRT | {"mesh": "closed.obj"}, {"poses": {"walk": _WALK}}),

@@ -110,6 +110,11 @@ class TargetBatch:
     def subset(self, rows: Sequence[int]) -> "TargetBatch":
         return TargetBatch([self.rows[row] for row in rows], self.bodies.subset(rows))
 
+    def from_source(self, source: Body) -> "TargetBatch":
+        """The same bodies, as the targets of a garment that was made for another source."""
+        rows = [Target.of(source, row.body, cycle=row.bone_map_back is not None) for row in self.rows]
+        return TargetBatch(rows, self.bodies)
+
     def reversed(self, sources: BodyBatch) -> "TargetBatch":
         """The B sources, as the targets of a refit from these bodies."""
         rows = []

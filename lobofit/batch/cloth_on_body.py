@@ -5,10 +5,12 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from lobofit.backend import kernels
+from lobofit.backend.arrays import Array
 from lobofit.backend.tensors import dot, to_device, total
 from lobofit.batch.bodies import BodyBatch
 from lobofit.batch.followers import Followers
@@ -97,12 +99,14 @@ class ClothOnBody:
     followers: Followers | None  # None if every vertex is solved for
     own_crossings: OwnCrossings  # of the garment as it was made, or of each frame of its cache
     seconds: float  # that preparing it and putting it on the device took
+    garments: tuple["ClothOnBody", ...] = ()  # of an outfit whose garments are still each on its own source
 
     @classmethod
-    def of(cls, garment: PreparedGarment, device: torch.device) -> "ClothOnBody":
-        """The garment on its source avatar."""
+    def of(cls, garment: PreparedGarment, device: torch.device, garments: Sequence["ClothOnBody"] = ()) -> "ClothOnBody":
+        """The garment on its source avatar. An outfit's `garments` may be given, if they are on the device already."""
         kernels.load(device)
         started = time.perf_counter()
+        garments = tuple(garments or (cls.of(own, device) for own in garment.garments))
         layers = []
         for host in garment.layers:
             layer = DeviceLayer(host, len(garment.copy.vertices), device)
@@ -117,17 +121,19 @@ class ClothOnBody:
         positions = to_device(garment.copy.vertices[None], device)
         faces = to_device(garment.copy.faces, device)
         face_layers = to_device(garment.face_layers, device)
+        innermost = to_device(_innermost_crossed(garment), device)
         return cls(
             garment=garment,
-            bodies=BodyBatch([garment.source], device),
+            bodies=garments[0].bodies if garments else BodyBatch([garment.source], device),
             points=to_device(garment.points[None], device),
             positions=positions,
             faces=faces,
             face_layers=face_layers,
             layers=tuple(layers),
             followers=Followers(garment, device) if len(garment.extension.followers) else None,
-            own_crossings=OwnCrossings(positions, faces, face_layers, [rest.layer for rest in layers], ordered=True),
+            own_crossings=OwnCrossings(positions, faces, face_layers, [rest.layer for rest in layers], innermost),
             seconds=garment.seconds + time.perf_counter() - started,
+            garments=garments,
         )
 
     @property
@@ -137,6 +143,10 @@ class ClothOnBody:
     def bodies_for(self, rows: int) -> BodyBatch:
         """The source body of each of so many rows."""
         return self.bodies if len(self.bodies) == rows else self.bodies.subset([0] * rows)
+
+    def bodies_under(self, index: int) -> BodyBatch:
+        """The source bodies of one layer."""
+        return self.garments[self.garment.garment_numbers[index]].bodies if self.garments else self.bodies
 
     @cached_property
     def tree(self) -> FaceTree:
@@ -152,16 +162,23 @@ class ClothOnBody:
             x = positions[:, rest.layer.vertex_ids]
             fine = replace(rest.fine, positions=x, signed_distances=bodies.nearest(x).signed_distances)
             layers.append(replace(rest, fine=fine))
-        own = replace(self.own_crossings, positions=positions, ordered=False)
+        own = replace(self.own_crossings, positions=positions, innermost=torch.zeros_like(self.own_crossings.innermost))
         return replace(self, bodies=bodies, points=points, positions=positions, layers=tuple(layers), own_crossings=own)
 
     def moved_onto(self, bodies: BodyBatch, positions: Tensor, points: Tensor) -> "ClothOnBody":
         """The garment at other positions, as if it had been made there. It keeps its operators and own crossings."""
         layers = tuple(_measured(rest.layer, positions[:, rest.layer.vertex_ids], bodies) for rest in self.layers)
-        return replace(self, bodies=bodies, points=points, positions=positions, layers=layers)
+        return replace(self, bodies=bodies, points=points, positions=positions, layers=layers, garments=())
 
     def with_own_areas(self) -> "ClothOnBody":
         return replace(self, layers=tuple(rest.with_own_areas() for rest in self.layers))
+
+
+def _innermost_crossed(garment: PreparedGarment) -> Array:
+    """(L,) for `OwnCrossings`. A sewn layer may cross its own garment's other layers, and any other only itself."""
+    numbers = garment.garment_numbers
+    sewn = [len(layer.stitches) > 0 for layer in garment.layers]
+    return np.where(sewn, np.searchsorted(numbers, numbers), np.arange(len(numbers)))
 
 
 def _by_part(weights: Tensor) -> Tensor:

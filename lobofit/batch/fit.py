@@ -118,6 +118,16 @@ class Fit:
             return self
         return Fit(self.source, self.targets.subset(rows), self.settings, self.positions[rows], self.seconds[rows])
 
+    def by_garment(self) -> list["Fit"]:
+        """Each of an outfit's garments where it is here, as a fit from its own source."""
+        garments = self.source.garments
+        positions = self.positions.split([garment.positions.shape[1] for garment in garments], 1)
+        seconds = np.split(self.seconds, np.cumsum([len(garment.layers) for garment in garments]), 1)
+        return [
+            Fit(garment, self.targets.from_source(garment.garment.source), self.settings, x.contiguous(), times)
+            for garment, x, times in zip(garments, positions, seconds, strict=False)
+        ]
+
     def with_overhead(self, seconds: float) -> "Fit":
         """With more time shared out among the rows' innermost layers."""
         shares = self.seconds.copy()

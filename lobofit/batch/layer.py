@@ -14,7 +14,7 @@ from lobofit.backend.tensors import apply, to_device
 from lobofit.batch.mesh import ClothMesh, one_rings_of
 from lobofit.collision.surface import Surface
 from lobofit.constants.cloth import Detail
-from lobofit.constants.fit import Shear
+from lobofit.constants.fit import Shear, Stacking
 from lobofit.constants.garment import OnSkin, Operators, Parts, Sewing
 from lobofit.constants.metrics import Measure
 from lobofit.mesh import topology
@@ -63,6 +63,10 @@ class DeviceLayer:
     @cached_property
     def smooth_fine(self) -> Solve:
         return self._diffusion(self.host.fine.sheet, Operators.PROLONGATION_RADIUS * self.host.proxy.spacing)
+
+    @cached_property
+    def smooth_for_stacking(self) -> Solve:
+        return self._diffusion(self.host.fine.sheet, Stacking.RADIUS)
 
     @cached_property
     def feather(self) -> Solve:

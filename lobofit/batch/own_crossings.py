@@ -21,15 +21,12 @@ class OwnCrossings:
     faces: Tensor  # (G, 3)
     face_layers: Tensor  # (G,)
     layers: Sequence[DeviceLayer]
-    ordered: bool  # whether the layers were put in order, so that only those sewn together may cross
+    innermost: Tensor  # (L,) the innermost layer with which each one's crossings on the source are its own
 
     @cached_property
     def pairs(self) -> Pairs:
         pairs = FaceTree(self.positions, self.faces).self_crossings()
-        if not self.ordered or len(self.layers) == 1:
-            return pairs
-        sewn = self.layers[0].tensor([len(layer.host.stitches) > 0 for layer in self.layers])
-        return pairs.where(~self._between_layers(pairs) | sewn[self.face_layers[pairs.second]])
+        return pairs.where(self._may_cross(pairs))
 
     def crossed_faces(self, pairs: Pairs, rows: int, index: int) -> Tensor:
         """(rows, G) one layer's faces in some pairs. A crossing of two layers counts against the outer."""
@@ -51,7 +48,10 @@ class OwnCrossings:
         centroids = centres(triangles)
         radii = norm(triangles - centroids[:, :, None]).amax(2)
         gaps = norm(centroids[:, 0] - centroids[:, 1]) - radii[:, 0] - radii[:, 1]
-        return at(masks, pairs.rows, slots).all(1) & (gaps < Measure.CROSSING_SLIDE)
+        return at(masks, pairs.rows, slots).all(1) & (gaps < Measure.CROSSING_SLIDE) & self._may_cross(pairs)
+
+    def _may_cross(self, pairs: Pairs) -> Tensor:
+        return self.face_layers[pairs.first] >= self.innermost[self.face_layers[pairs.second]]
 
     def _between_layers(self, pairs: Pairs) -> Tensor:
         return self.face_layers[pairs.first] != self.face_layers[pairs.second]

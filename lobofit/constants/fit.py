@@ -113,6 +113,21 @@ class Fine:
     WARM_ROUNDS = tuned(1, "1", "Most rounds from a warm start")
 
 
+class Stacking:
+    """Putting each of an outfit's garments over those under it."""
+
+    ROUNDS = tuned(12, "1", "Most rounds of lifting")
+    CLEARANCE = tuned(0.005, "m", "Gap that is opened between two garments")
+    TOLERANCE = tuned(0.002, "m", "Shortfall of that gap that needs no lift")
+    MAX_DEPTH = tuned(0.08, "m", "Deepest that cloth is lifted from under another garment")
+    SAME_LIMB_COSINE = tuned(0.3, "1", "Cosine between two garments' outward directions above which they share a limb")
+    RADIUS = tuned(0.04, "m", "Radius for smoothing those directions")
+    REACH = tuned(0.08, "m", "Distance at which cloth no longer follows a small lift")
+    REACH_GROWTH = tuned(2.5, "1", "What that distance gains for each metre of the lift")
+    PRESSED_SHARE = tuned(0.5, "1", "Most of its gap to the skin, beyond the clearance, that pressed cloth gives up")
+    ROOM_SHARE = tuned(0.4, "1", "Share of the way to another limb that one round may lift cloth")
+
+
 class Memory:
     """What one row of a rest fit needs on a GPU at its peak."""
 

@@ -24,6 +24,7 @@ class Sunk:
     CORE = tuned(0.7, "1", "Share of the way from a bone to the skin within which that body is a limb's core")
     FLAT_COSINE = tuned(0.85, "1", "Least cosine between the normals of neighbouring faces of one lid")
     ALONG_COSINE = tuned(0.7, "1", "Cosine above which a face's normal is along a bone, or along the skin's normal")
+    FLANGE_DEPTH = tuned(0.008, "m", "Depth in the body up to which a lid's face is a flange round it")
 
 
 class Sewing:

@@ -1,4 +1,4 @@
-"""Work on a garment on its source: its length, the order of its layers, its ties, fit regions and skin weights."""
+"""Work on a garment on its source: its length, its layers' seams, its ties, fit regions and skin weights."""
 
 from lobofit.constants import tuned
 
@@ -16,20 +16,14 @@ class Length:
     SOFTMIN_WIDTH = tuned(0.01, "m", "Extra distance from a bone at which its weight falls to 1/e of the nearest's")
 
 
-class LayerOrder:
-    """Lifting each layer out over those under it."""
+class Seams:
+    """Telling whether a layer is sewn to those under it."""
 
-    SEAM_FRACTION = tuned(0.3, "1", "Fraction of a boundary loop within stitching distance that makes it a seam")
+    BORDER_FRACTION = tuned(0.3, "1", "Fraction of a boundary loop within stitching distance that makes it a seam")
     SHARED_VERTICES = tuned(5, "vertices", "Fewest that two layers have in common if they are sewn")
-    SEAM_CROSSING = tuned(
-        0.5, "1", "Faces that cross between two layers, for each stitch, from which they are not sewn"
-    )
+    CROSSINGS = tuned(0.5, "1", "Faces that cross between two layers, for each stitch, from which they are not sewn")
+    ON_SKIN = tuned(5e-4, "m", "Gap to the skin within which two layers that meet are not stitched there")
     APART = tuned(100.0, "m", "Shift that keeps two layers from being welded: more than any garment's size")
-    MAX_DEPTH = tuned(0.08, "m", "Deepest that a layer is lifted from under another")
-    CLEARANCE = tuned(0.004, "m", "Gap between the layers afterwards")
-    SAME_LIMB_COSINE = tuned(0.5, "1", "Cosine between two layers' outward directions above which they share a limb")
-    RADIUS = tuned(0.04, "m", "Radius for smoothing those directions, and at which cloth follows a lift by 1/e")
-    ITERATIONS = tuned(12, "1", "Most rounds of lifting")
 
 
 class TieSearch:

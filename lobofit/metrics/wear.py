@@ -20,7 +20,7 @@ def standoff(fit: Fit, index: int) -> Located:
     Gaps are divided by the garment's median growth, since a garment that is larger all over is no worse for it.
     """
     rest = fit.source.layers[index]
-    source_sizes = fit.source.bodies.sizes[:, None]
+    source_sizes = fit.source.bodies_under(index).sizes[:, None]
     source_gaps = rest.fine.signed_distances
     growth = quantile(edge_ratios(fit, index, fit.source.positions), 0.5)[:, None]
     gaps = fit.signed_distances[index] - rest.layer.host.ease / fit.targets.bodies.sizes[:, None]
@@ -35,7 +35,7 @@ def swallowed(fit: Fit, index: int) -> Located:
     """How much larger a share of the hands' skin, or of the feet's, the layer covers."""
     source = fit.source
     in_layer = source.face_layers == index
-    source_hits = _covering_faces(source.tree, source.bodies, in_layer)
+    source_hits = _covering_faces(source.tree, source.bodies_under(index), in_layer)
     hits = _covering_faces(fit.tree, fit.targets.bodies, in_layer)
     gains, worse = (((hits >= 0).sum(2) - (source_hits >= 0).sum(2)).double() / hits.shape[2]).max(1)
     hits = hits[torch.arange(len(hits), device=hits.device), worse]

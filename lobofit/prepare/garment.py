@@ -1,4 +1,4 @@
-"""An outfit prepared for refits: all that follows from its layers and their source alone."""
+"""A garment prepared for refits: all that follows from its layers and their source alone."""
 
 import time
 from collections.abc import Sequence
@@ -9,26 +9,27 @@ import numpy as np
 
 from lobofit.backend.arrays import Array
 from lobofit.constants.garment import OnSkin
-from lobofit.errors import InputError, reading
+from lobofit.errors import reading
 from lobofit.mesh.extension import Extension
 from lobofit.mesh.repair import WorkingCopy
 from lobofit.model.fabric import Fabric
-from lobofit.model.garment import Garment, alteration_faults
-from lobofit.model.scene import Mesh
+from lobofit.model.garment import Garment
 from lobofit.prepare.body import Body
 from lobofit.prepare.buckling import Elasticity, elasticities, is_fine_enough
 from lobofit.prepare.cloth_model import ClothModel, outfit_model
-from lobofit.prepare.hidden_skin import with_hidden_skin
 from lobofit.prepare.layer import Layer, LayerOptions, prepare_layer
 from lobofit.prepare.length import Slide, find_slide
-from lobofit.prepare.order import in_order
-from lobofit.prepare.welding import weld_outfit
+from lobofit.prepare.sewing import GarmentOnSource, find_garments
+from lobofit.prepare.welding import weld_layers
 from lobofit.rig.bones import role_to_part
 
 
 @dataclass(frozen=True, eq=False)
 class PreparedGarment:
-    """The user's N vertices are welded into one working copy of W, so a vertex that sewn layers share is one vertex."""
+    """The user's N vertices are welded into one working copy of W, so a vertex that sewn layers share is one vertex.
+
+    An outfit of several `garments` has the same form. Its `source` is the innermost's, and each layer has its own.
+    """
 
     names: tuple[str, ...]
     source: Body
@@ -42,6 +43,13 @@ class PreparedGarment:
     layers: tuple[Layer, ...]  # innermost first
     seconds: float  # that the preparation took
     slide: Slide | None = None  # what gave `points` their layers' `length`
+    garments: tuple["PreparedGarment", ...] = ()  # of an outfit, innermost first: each is fitted alone
+
+    @property
+    def garment_numbers(self) -> Array:
+        """(L,) which of an outfit's garments each layer is in. All are 0 if there is only one."""
+        counts = [len(garment.layers) for garment in self.garments or [self]]
+        return np.repeat(np.arange(len(counts)), counts)
 
     @cached_property
     def cloth_model(self) -> ClothModel:
@@ -74,22 +82,28 @@ class PreparedGarment:
 def prepare(
     garments: Sequence[Garment], source: Body, fits: Sequence[str | Array | None], spacing: float
 ) -> PreparedGarment:
-    """Layers go innermost first. Each one's fit region is a name, indices of its vertices, or None to choose."""
+    """Layers on one source as one garment, even if they are not sewn together."""
+    (whole,) = find_garments([GarmentOnSource.of(garment, source) for garment in garments], together=True)
+    return prepare_garment(whole, fits, spacing)
+
+
+def prepare_garment(
+    given: GarmentOnSource, fits: Sequence[str | Array | None], spacing: float, in_outfit: bool = False
+) -> PreparedGarment:
+    """Each layer's fit region is a name, indices of its vertices, or None to choose.
+
+    It is `in_outfit` if other garments are worn with it, whichever they are.
+    """
     started = time.perf_counter()
+    garments = [layer.garment for layer in given.layers]
     names = tuple(garment.name for garment in garments)
-    for garment in garments:
-        with reading(garment.name):
-            Mesh.of(garment.vertices, garment.faces).checked()
-            if faults := list(alteration_faults(garment.ease, garment.length)):
-                raise InputError("; ".join(faults))
     vertex_starts = np.cumsum([0, *(len(garment.vertices) for garment in garments)])
     face_starts = np.cumsum([0, *(len(garment.faces) for garment in garments)])
     points = np.vstack([garment.vertices for garment in garments])
+    source = given.source
+    sewn = given.sewn
     with reading(", ".join(names)):
-        source = with_hidden_skin(source, garments)
-        welded, face_layers, extension, sunk_ratios, sewn = weld_outfit(garments, source)
-        copy = in_order(welded, face_layers, sewn, source)
-        points = points + extension(copy.vertices - welded.vertices) @ source.standard.rotation * source.size
+        copy, face_layers, extension = weld_layers(given.on_whole_source, sewn, in_outfit)
 
         def layer_of(k: int, copy: WorkingCopy) -> Layer:
             outfit_index = copy.index[vertex_starts[k] :]
@@ -116,7 +130,7 @@ def prepare(
         copy=copy,
         face_layers=face_layers,
         extension=extension,
-        sunk_ratios=sunk_ratios,
+        sunk_ratios=np.array([layer.left_out(in_outfit).mean() for layer in given.on_whole_source]),
         layers=layers,
         seconds=seconds,
         slide=slide,

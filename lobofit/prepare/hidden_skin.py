@@ -16,13 +16,11 @@ from lobofit.backend.arrays import Array, norm
 from lobofit.collision.surface import Surface
 from lobofit.constants.body import HiddenSkin
 from lobofit.mesh import topology
-from lobofit.mesh.repair import working_copy
 from lobofit.model.avatar import Skeleton
-from lobofit.model.garment import Garment
 from lobofit.model.roles import ARMS, LEGS, LOWER_LIMBS, SPINE
 from lobofit.model.space import frame
 from lobofit.prepare.body import Body
-from lobofit.prepare.sunk import find_sunk
+from lobofit.prepare.on_source import LayerOnSource
 from lobofit.prepare.undress import undressed
 from lobofit.rig.names import unsided
 
@@ -56,17 +54,20 @@ def is_open(body: Body) -> bool:
     return bool(norm(np.subtract(*body.solid.vertices[boundary.T])).sum() > HiddenSkin.OPEN_BORDER)
 
 
-def with_hidden_skin(source: Body, garments: Sequence[Garment]) -> Body:
-    """A body with a capsule on each bone that lacks skin under these garments. If none does, `source` itself.
+def with_hidden_skin(layers: Sequence[LayerOnSource]) -> list[LayerOnSource]:
+    """The layers on their source with a capsule on each bone that lacks skin under them. If none does, as they are.
 
-    If the source's own mesh includes the garments, they are first taken off it.
+    If the source's own mesh includes the layers, they are first taken off it.
     """
-    source = undressed(source, garments)
-    if not is_open(source):
-        return source
-    copies = [working_copy(source.standard(garment.vertices), garment.faces) for garment in garments]
+    source = undressed(layers[0].body, [layer.garment for layer in layers])
+    layers = [layer.on(source) for layer in layers]
+    body = _with_capsules(source, layers) if is_open(source) else source
+    return [layer.on(body) for layer in layers]
+
+
+def _with_capsules(source: Body, layers: Sequence[LayerOnSource]) -> Body:
     # A lid is nearer to a bone than the skin is, though none is missing.
-    unsunk = [(copy.vertices, copy.faces[~find_sunk(copy.vertices, copy.faces, source)]) for copy in copies]
+    unsunk = [(layer.copy.vertices, layer.copy.faces[~layer.sunk]) for layer in layers]
     cloth = Surface(*topology.concatenate_meshes(unsunk))
     scans = [_scan(name, head, tail, cloth, source.solid.shells) for name, head, tail in _axes(source.skeleton)]
     hollow = [scan for scan in scans if scan.lacks_skin]

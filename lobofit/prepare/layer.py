@@ -28,6 +28,7 @@ from lobofit.rig.bones import role_to_part
 class Layer:
     """It has V fine vertices and C coarse ones. "The outfit" is the welded mesh of all layers."""
 
+    source: Body  # that it was made for
     vertex_ids: Array  # (V,) each vertex's index in the outfit
     inner_faces: Array  # (U, 3) the outfit's faces in the layers under this one
     proxy: Proxy
@@ -38,7 +39,7 @@ class Layer:
     on_own_skin: Array  # (V,) true where there is a gap to keep: the nearest skin is the limb's that wears it
     region: str  # the fit region's name, or "indices"
     fit: Array  # (V,) true within the fit region
-    connections: Ties  # from its vertices to the nearest points of the inner layers
+    connections: Ties  # from its vertices to the nearest points of its own garment's inner layers
     connection_lengths: Array  # (K,)
     stitches: Array  # (S, 2) one of its vertices, and the outfit's vertex of an inner layer that this is sewn to
     pieces: Pieces
@@ -103,6 +104,7 @@ def prepare_layer(
     named_rigid = np.isin(vertex_ids, options.rigid)
     connections, connection_lengths = _connections(sheet, outfit, inner_faces)
     return Layer(
+        source=source,
         vertex_ids=vertex_ids,
         inner_faces=inner_faces,
         proxy=proxy,

@@ -33,7 +33,7 @@ class Trains(Prior):
         host = problem.layer.host
         if not host.hanging.any():
             return False
-        floor = _floor(problem.source.garment.source)
+        floor = _floor(host.source)
         return bool((host.coarse.sheet.vertices[host.hanging] @ floor[:3]).min() - floor[3] < Trains.REACH)
 
     def place(self, transferred: Transferred) -> Transferred:

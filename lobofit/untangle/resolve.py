@@ -15,6 +15,7 @@ from lobofit.constants.untangle import Untangle
 from lobofit.energy.contact import Contacts, concatenate_contacts
 from lobofit.untangle.detect import LayerStack, Tangles, of_rows
 from lobofit.untangle.history import Snapshot, best_by_region, last_state
+from lobofit.untangle.order import contacts_in_order
 from lobofit.untangle.patch import Neighbourhood
 from lobofit.untangle.separate import BodyCrossings, SelfCrossings, limit_travel
 from lobofit.untangle.stitches import project_stitches
@@ -128,7 +129,7 @@ def _round(state: _State, radius: float, stalled: Array, by_contour: bool) -> _S
 
     outward = neighbourhood.patch.scatter(torch.zeros_like(x), neighbourhood.outward)
     pooling = radius / 3 * layer.host.fine.sheet.scale
-    with_cloth = _contour_contacts(state, stalled) if by_contour else _self_contacts(state, pooling)
+    with_cloth = _contour_contacts(state, stalled) if by_contour else _self_contacts(state, outward, pooling)
     new = [*_body_contacts(state, outward, pooling, layer.tensor(stalled)), *with_cloth]
     new = concatenate_contacts([limit_travel(some, state.start, Untangle.REACH) for some in new])
     contacts = [*state.contacts, new][-Untangle.CONTACT_ROUNDS :]
@@ -166,17 +167,16 @@ def _body_contacts(state: _State, outward: Tensor, radius: float, stalled: Tenso
     return [crossings.contacts(directions, margins[:, None])]
 
 
-def _self_contacts(state: _State, radius: float) -> list[Contacts]:
+def _self_contacts(state: _State, outward: Tensor, radius: float) -> list[Contacts]:
     """Each pair goes back to its sides at rest; or in the draped coarse cloth, if only a new fold can explain it."""
-    pairs = state.tangles.with_cloth
+    pairs, contacts = contacts_in_order(state.stack, state.x, state.tangles.with_cloth, outward, radius)
     if not len(pairs.rows):
-        return []
+        return contacts
     margin = state.stack.settings.thickness
     crossings = SelfCrossings(state.x, state.stack.rest, state.stack.faces, pairs)
     adjacent = crossings.adjacent_at_rest
     fold_distance = np.inf if state.fold_reference is None else Untangle.FOLD_DISTANCE
     in_fold = ~adjacent & (crossings.rest_distances > fold_distance)
-    contacts = []
     if adjacent.any():
         contacts.append(replace(crossings, pairs=pairs.where(adjacent)).by_separating_axis(margin))
     if (~adjacent & ~in_fold).any():

@@ -134,6 +134,18 @@ class SelfCrossings:
         offsets = wanted.minimum(gaps + Separation.MAX_APART)
         return _contacts(self.pairs, self.corners, barycentrics, directions, offsets, violated)
 
+    def by_order(self, outward: Tensor, radius: float, margin: float) -> Contacts:
+        """Lift each first face over the second, on the side of its own (B, V, 3) `outward` normals. It needs no rest."""
+        current = self._current.unflatten(1, (2, 3))
+        sides = unit(centres(at(outward, self.pairs.rows, self.corners[:, :3])))
+        normals = triangle_normals(current)
+        votes = blend(normals, dot(normals, sides[:, None])) + Separation.OVER_WEARER * sides
+        directions = unit(_pooled(self.pairs.rows, centres(current[:, :1]), votes, radius))
+        valid, barycentrics, _ = self._overlaps(directions)
+        gaps = dot(blend(self._current[:, None], barycentrics), directions[:, None])
+        offsets = (gaps + Separation.MAX_APART).clamp(max=margin)
+        return _contacts(self.pairs, self.corners, barycentrics, directions, offsets, valid & (gaps < margin))
+
     def by_separating_axis(self, margin: float) -> Contacts:
         """Separate faces that nearly touch at rest along the axis that separates them best there."""
         differences = (self._rest[:, :3, None] - self._rest[:, None, 3:]).flatten(1, 2)

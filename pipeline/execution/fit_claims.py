@@ -1,14 +1,14 @@
-"""Which task is solving each rest fit that several garments share, so that the others wait until it is stored."""
+"""Which task is solving each rest fit that several garments or outfits share, so that the others wait for it."""
 
-from collections.abc import Iterator
+from collections.abc import Hashable, Iterator
 from typing import Protocol
 
 from cachetools import LRUCache
 
-from pipeline.planning.tasks import Job, Task, fitting
+from pipeline.planning.tasks import Job, Task, Triple, fitting
 
 _REMEMBERED = 100_000  # rest fits. Forgetting one costs only a wait.
-Pair = tuple[str, str]  # a garment's `fitting`, and an avatar's content hash
+Pair = tuple[Hashable, str]  # a garment's `fitting` or an outfit's layer, and an avatar's content hash
 
 
 class Progressing(Protocol):
@@ -39,7 +39,14 @@ class FitClaims:
                     self._stored[pair] = True
 
     def _needs(self, task: Task) -> Iterator[tuple[int, Pair]]:
-        for number, item in enumerate(task.items if self._job.shared_fits else ()):
+        for number, item in enumerate(task.items):
             for triple in getattr(item, "triples", ()):  # a bundle has none
-                if triple.shares_fit(self._job):
-                    yield number, (fitting(triple.garment), triple.avatar.content)
+                yield from ((number, (shared, triple.avatar.content)) for shared in self._shared(triple))
+
+    def _shared(self, triple: Triple) -> Iterator[Hashable]:
+        """Layers are told apart only roughly here, since mistaking two for one costs only a wait."""
+        if self._job.shared_fits and triple.shares_fit(self._job):
+            yield fitting(triple.garment)
+        entry = triple.garment.entry
+        if len(entry.layers) > 1 and not entry.moving:
+            yield from ((layer.mesh, layer.ease, layer.length) for layer in entry.layers)

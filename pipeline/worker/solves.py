@@ -1,7 +1,7 @@
 """What a run stores of the solver's work, in metres.
 
 New limits, formats and previews start from each layer's result. Poses start from their pair's rest fit, whichever
-worker solved it, and for whichever fabric.
+worker solved it, and for whichever fabric. An outfit starts from its garments' own fits, whichever outfit needed them.
 """
 
 import json
@@ -29,11 +29,19 @@ class RestFit(NamedTuple):
     cycle_errors: Array | None = None  # (L,) if some row has needed them
 
 
+class FitAlone(NamedTuple):
+    """One of an outfit's garments, alone on an avatar at rest."""
+
+    key: str  # the garment's, among `LoadedOutfit.keys`
+    fit: RestFit | None
+
+
 @dataclass(frozen=True, eq=False)
 class Solved:
     layers: list[Result]
     machine: str
     rest_fit: RestFit | None = None  # its pair's, if that is new and other rows will need it
+    alone: tuple[FitAlone, ...] = ()  # likewise for an outfit's garments
 
 
 def packed(result: Result, machine: str) -> bytes:
@@ -73,23 +81,26 @@ def stored_solve(triple: Triple, job: Job) -> Solved | None:
     return Solved([result for result, _ in found], found[0][1]) if found else None
 
 
-def stored_rest_fit(triple: Triple, job: Job) -> RestFit | None:
-    """None if it is missing, damaged or cannot be read. It is then solved again, to the same bytes."""
+def stored_rest_fit(triple: Triple, job: Job, key: str | None = None) -> RestFit | None:
+    """None if it is missing, damaged or cannot be read. It is then solved again, to the same bytes.
+
+    With a `key`, it is that of one of the outfit's garments alone.
+    """
     with suppress(InputError, OSError):
-        arrays = rigs.unpacked(_rest_fit_place(triple, job))
+        arrays = rigs.unpacked(_rest_fit_place(triple, job, key))
         if "positions" in arrays:
             return RestFit(arrays["positions"], arrays.get("cycle_errors"))
     return None
 
 
-def store_rest_fit(triple: Triple, job: Job, fit: RestFit) -> None:
+def store_rest_fit(triple: Triple, job: Job, fit: RestFit, key: str | None = None) -> None:
     arrays = {name: values for name, values in fit._asdict().items() if values is not None}
     with suppress(OSError):
-        _rest_fit_place(triple, job).write(rigs.packed(arrays))
+        _rest_fit_place(triple, job, key).write(rigs.packed(arrays))
 
 
-def _rest_fit_place(triple: Triple, job: Job) -> Place:
+def _rest_fit_place(triple: Triple, job: Job, key: str | None) -> Place:
     """Each type of device has its own, since a GPU rounds differently."""
-    garment = triple.garment
-    name = digest(garment.content, garment.treatment, triple.avatar.content, job.device, SOLVER_VERSION)
+    garment = [key] if key else [triple.garment.content, triple.garment.treatment]
+    name = digest(*garment, triple.avatar.content, job.device, SOLVER_VERSION)
     return Place(job.out) / f"fits/{name[:2]}/{name[2:]}.npz"

@@ -20,6 +20,7 @@ from lobofit.batch.cloth_on_body import ClothOnBody
 from lobofit.batch.fit import Fit
 from lobofit.batch.splitting import outcomes_of, row_bytes
 from lobofit.model.result import Outcome
+from lobofit.model.settings import Settings
 from lobofit.prepare.garment import PreparedGarment
 from pipeline.config.schema import GarmentConfig
 from pipeline.machine import machine
@@ -31,7 +32,7 @@ from pipeline.worker.faults import Failure, caught
 from pipeline.worker.rest_fits import RestFits
 from pipeline.worker.simulating import Playback
 from pipeline.worker.solves import Solved
-from pipeline.worker.targets import Staged
+from pipeline.worker.targets import KEPT_VERTICES, Staged, vertex_count
 
 Garments = Callable[[Input[GarmentConfig]], PreparedGarment | Failure]
 
@@ -44,6 +45,7 @@ class Solver:
         self.device = torch.device(device)
         self.share = share
         self._garments: LRUCache[Input[GarmentConfig], RestFits] = LRUCache(TILE)
+        self._alone = LRUCache[str, RestFits](KEPT_VERTICES, lambda fits: vertex_count(fits.source.garment))
         self._playbacks: LRUCache[Hashable, Playback] = LRUCache(TILE)
         self._bodies: BodyBatch | None = None
         self._preparation_seconds = 0.0  # of garments, to add to the next batch's runtime
@@ -69,8 +71,8 @@ class Solver:
 
     def _solve_alike(self, job: Job, rows: list[tuple[Triple, Staged]], garments: Garments) -> list[Solved | Failure]:
         """Rows of one garment and mode, in the fewest even batches that fit."""
-        triple = rows[0][0]
-        rest_fits = caught(self._garment, triple.garment, garments)
+        triple, first = rows[0]
+        rest_fits = caught(self._garment, triple.garment, [own.key for own in first.alone], garments)
         if isinstance(rest_fits, Failure):
             return [rest_fits] * len(rows)
         body_faces = max(len(staged.target.body.avatar.faces) for _, staged in rows)
@@ -81,9 +83,10 @@ class Solver:
 
         where = machine(str(self.device), job.threads)
         solved: list[Solved | Failure] = []
-        for (triple, _), outcome in zip(rows, outcomes, strict=True):
+        for (triple, staged), outcome in zip(rows, outcomes, strict=True):
             if not isinstance(outcome, Exception):
-                solved.append(Solved(outcome, where, rest_fits.to_store(triple.avatar.content)))
+                key = triple.avatar.content
+                solved.append(Solved(outcome, where, rest_fits.to_store(key), rest_fits.alone_to_store(key, staged)))
             elif out_of_memory(outcome):
                 raise MemoryError(str(outcome))
             else:
@@ -102,12 +105,12 @@ class Solver:
             case Mode.REST if triple.shares_fit(job):
                 fit = rest_fits.get_or_solve(keys, rows)
             case Mode.REST:
-                fit = method.fit(source, self._targets(rows), settings)
+                fit = rest_fits.solve(keys, rows, self._targets(rows))
                 if job.posed:
                     rest_fits.remember(keys, fit)
             case Mode.POSED:
                 rest_fit = rest_fits.get_or_solve(keys, rows)
-                fit = method.fit(source, self._targets(rows), settings, rest_fits.warm_start(keys, rows))
+                fit = rest_fits.solve_posed(keys, rows, self._targets(rows))
             case Mode.DRAPED:
                 rest_fit = rest_fits.get_or_solve(keys, rows)
                 fit = method.drape(rest_fit, self._targets(rows), [row.path for row in rows])
@@ -137,7 +140,8 @@ class Solver:
             self._playbacks[name] = playback
         return playback.rest_fit, fit
 
-    def _garment(self, garment: Input[GarmentConfig], garments: Garments) -> RestFits | Failure:
+    def _garment(self, garment: Input[GarmentConfig], keys: list[str], garments: Garments) -> RestFits | Failure:
+        """`keys` are those of an outfit's several garments."""
         if garment not in self._garments:
             if isinstance(prepared := garments(garment), Failure):
                 return prepared
@@ -147,10 +151,19 @@ class Solver:
             )
             if len(self._garments) == TILE:
                 self._garments.popitem()  # first, to free its memory
-            source = ClothOnBody.of(prepared, self.device)
+            settings = garment.entry.settings
+            alone = [self._in_outfit(key, own, settings) for key, own in zip(keys, prepared.garments, strict=True)]
+            source = ClothOnBody.of(prepared, self.device, [fits.source for fits in alone])
             self._preparation_seconds += source.seconds
-            self._garments[garment] = RestFits(source, garment.entry.settings, alike)
+            self._garments[garment] = RestFits(source, settings, alike, alone)
         return self._garments[garment]
+
+    def _in_outfit(self, key: str, garment: PreparedGarment, settings: Settings) -> RestFits:
+        if key not in self._alone:
+            source = ClothOnBody.of(garment, self.device)
+            self._preparation_seconds += source.seconds - garment.seconds  # the outfit's own include those
+            self._alone[key] = RestFits(source, settings, in_outfit=True)
+        return self._alone[key]
 
     def _targets(self, rows: Sequence[Staged]) -> TargetBatch:
         """Several garments take turns on the same bodies, so their trees are kept."""

@@ -1,10 +1,12 @@
 """The read step: load and prepare a triple's garment and body, and whatever is stored of it. No torch here."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
 from weakref import WeakValueDictionary
 
 import numpy as np
+from cachetools import LRUCache
 
 from lobofit.io.indices import resolve_fit
 from lobofit.metrics.pose_depth import pose_depth
@@ -12,8 +14,9 @@ from lobofit.model.fabric import Fabric
 from lobofit.model.motion import Motion
 from lobofit.prepare.body import Body
 from lobofit.prepare.clip import correct_clip_frame, excerpt
-from lobofit.prepare.garment import PreparedGarment, prepare
+from lobofit.prepare.garment import PreparedGarment, prepare_garment
 from lobofit.prepare.limbs import clear_limbs
+from lobofit.prepare.outfit import outfit_of
 from lobofit.prepare.path import Path, path_into
 from lobofit.prepare.target import CachedFrame, Target
 from lobofit.rig.posing import posed, retarget
@@ -25,10 +28,19 @@ from pipeline.planning.inputs import Input
 from pipeline.planning.modes import Mode
 from pipeline.planning.plan import TILE
 from pipeline.planning.tasks import Job, Triple, fitting
-from pipeline.worker.solves import RestFit, Solved, stored_rest_fit, stored_solve
+from pipeline.worker.solves import FitAlone, RestFit, Solved, stored_rest_fit, stored_solve
 
 _SIMULATION_RATE = 30  # frames a second of the motion that simulated cloth follows, however few of them are written
 _outfits = WeakValueDictionary[tuple[str | None, ...], PreparedGarment]()  # those that `prepared` keeps, in any fabric
+KEPT_VERTICES = 100_000  # of the garments that a process keeps prepared for the outfits that may follow
+
+
+def vertex_count(garment: PreparedGarment) -> int:
+    """Its share of a cache of `KEPT_VERTICES`. A larger garment displaces all others."""
+    return min(len(garment.copy.vertices), KEPT_VERTICES)
+
+
+_alone = LRUCache[tuple[str | None, ...], PreparedGarment](KEPT_VERTICES, vertex_count)
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,6 +92,7 @@ class Staged:
     pose_change: float = 0.0
     fps: float | None = None
     note: str | None = None
+    alone: tuple[FitAlone, ...] = ()  # for an outfit of several garments: each one's key, and its fit if it is stored
 
     def precompute(self) -> None:
         """Do now all that the host can, so that a GPU's worker need not."""
@@ -123,16 +136,31 @@ class StagedFrame(StagedPose):
 def prepared(garment: Input[GarmentConfig]) -> PreparedGarment:
     loaded = reading.loaded_outfit(garment)
     layers = loaded.entry.layers
-    assert garment.entry.settings
-    fits = [resolve_fit(layer.fit, mesh) for layer, mesh in zip(layers, loaded.garments, strict=True)]
     fabrics = [layer.material or Fabric() for layer in layers]
     key = fitting(garment), *(layer.mesh for layer in layers)  # its messages name its files
     if outfit := _outfits.get(key):
         outfit = replace(outfit, seconds=0.0)
     else:
-        outfit = prepare(loaded.garments, loaded.source, fits, garment.entry.settings.spacing)
+        outfit = outfit_of([*_prepared_garments(garment, loaded)])
     _outfits[key] = outfit = outfit.with_fabrics(fabrics, loaded.pins())
     return outfit
+
+
+def _prepared_garments(given: Input[GarmentConfig], loaded: reading.LoadedOutfit) -> Iterator[PreparedGarment]:
+    assert given.entry.settings
+    spacing = given.entry.settings.spacing
+    start = 0
+    for number, garment in enumerate(loaded.on_sources):
+        layers = slice(start, start + len(garment.layers))
+        start = layers.stop
+        fits = [*map(resolve_fit, [layer.fit for layer in loaded.entry.layers[layers]], loaded.garments[layers])]
+        if not loaded.keys:
+            yield prepare_garment(garment, fits, spacing)
+            continue
+        key = loaded.keys[number], *(layer.mesh for layer in given.entry.layers[layers])
+        found = _alone.get(key) or prepare_garment(garment, fits, spacing, in_outfit=True)
+        _alone[key] = replace(found, seconds=0.0)
+        yield found
 
 
 def stage(triple: Triple, job: Job) -> Staged:
@@ -146,7 +174,10 @@ def stage(triple: Triple, job: Job) -> Staged:
             staged = _cached_frame(triple, job)
     else:
         staged = _pose(triple, job, to_solve=stored is None)
-    return replace(staged, stored=stored)
+    is_fitted = stored or (isinstance(staged, StagedPose) and staged.rest_fit)
+    keys = reading.loaded_outfit(triple.garment).keys if len(triple.garment.entry.layers) > 1 else ()
+    alone = tuple(FitAlone(key, None if is_fitted else stored_rest_fit(triple, job, key)) for key in keys)
+    return replace(staged, stored=stored, alone=alone)
 
 
 def _pose(triple: Triple, job: Job, to_solve: bool) -> Staged:

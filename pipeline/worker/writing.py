@@ -16,7 +16,7 @@ from lobofit.model.fabric import Fabric
 from lobofit.model.garment import Garment
 from lobofit.model.result import Result
 from lobofit.model.settings import Settings
-from lobofit.preview.pictures import dressed, png
+from lobofit.preview.pictures import dressed, png, sheet
 from manifests.schema import Row, digest
 from pipeline.planning import reading
 from pipeline.planning.files import unchanged
@@ -42,6 +42,9 @@ def _write(triple: Triple, job: Job, staged: Staged, solved: Solved) -> list[Row
     rows, results, from_store = triple.rows(job), solved.layers, staged.stored is not None
     if solved.rest_fit is not None:
         store_rest_fit(triple, job, solved.rest_fit)
+    for key, fit in solved.alone:
+        if fit is not None:
+            store_rest_fit(triple, job, fit, key)
     shared, *own = (Outputs(job.out, mend=from_store, run_id=job.run_id) for _ in range(1 + len(rows)))
     for layer, (row, result, outputs) in enumerate(zip(rows, results, own, strict=True)):
         row["solve"] = outputs.write(triple.solve_path(job, layer), packed(result, solved.machine))
@@ -131,9 +134,10 @@ def _body(name: str, avatar: Avatar) -> bytes:
 
 
 def _source_preview(loaded: LoadedOutfit, staged: Staged) -> bytes:
-    points, wearer = [garment.vertices for garment in loaded.garments], loaded.source
+    """Each source wearing its own layers, side by side."""
+    points, wearers = [garment.vertices for garment in loaded.garments], loaded.by_source()
     if isinstance(staged, StagedFrame):
         points = np.split(staged.frame.points, np.cumsum([*map(len, points)])[:-1])
-        wearer = staged.frame.body
+        wearers = [(staged.frame.body, own) for _, own in wearers]
     layers = [(vertices, garment.faces, None) for vertices, garment in zip(points, loaded.garments, strict=True)]
-    return png(dressed(wearer.avatar, layers))
+    return png(sheet([[dressed(body.avatar, [layers[k] for k in own]) for body, own in wearers]]))
