@@ -25,15 +25,17 @@ from lobofit.rig.limb_ends import limb_ends
 class Body:
     """Each property is computed when first asked for, and then serves any number of garments."""
 
-    def __init__(self, avatar: Avatar, rest: "Body | None" = None, rough: bool = False) -> None:
+    def __init__(self, avatar: Avatar, rest: "Body | None" = None, rough: bool = False, unmended: bool = False) -> None:
         """`rest` is the same body before it was posed.
 
         A `rough` pose takes the rest pose's exposed faces on trust. That is quick, and good enough for the distances
-        of a cached frame's cloth from its source.
+        of a cached frame's cloth from its source. An `unmended` pose is as it was animated, so it may pass through
+        itself, and pinch the cloth.
         """
         self.avatar = avatar
         self.rest = rest
         self.rough = rough
+        self.unmended = unmended
         self.standard = avatar.skeleton.standard()
         self.size = avatar.skeleton.size
         self.skeleton = avatar.skeleton.moved(self.standard)
