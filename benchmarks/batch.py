@@ -24,7 +24,7 @@ from lobofit import method
 from lobofit.backend import devices
 from lobofit.constants.numerics import Substructuring
 from pipeline.config.load import load_config
-from pipeline.planning import reading
+from pipeline.planning import outfit_loading
 from pipeline.planning.plan import Plan
 from pipeline.planning.tasks import Job, Triple
 from pipeline.worker import entry, solving
@@ -119,7 +119,7 @@ def timed(solve: Callable[[], object]) -> dict[str, float]:
 
 def _read(job: Job, triples: list[Triple]) -> tuple[list[Any], float]:
     for triple in triples:
-        reading.source(triple.garment)  # once for a whole run
+        outfit_loading.source(triple.garment)  # once for a whole run
     started = time.process_time()
     return entry.read(replace(job, device="cuda"), triples), time.process_time() - started
 

@@ -25,8 +25,9 @@ from pipeline.config.load import load_config
 from pipeline.planning.plan import Plan
 from pipeline.planning.tasks import Job, Triple
 from pipeline.worker.faults import Failure
+from pipeline.worker.preparing import prepared
 from pipeline.worker.solving import Solver
-from pipeline.worker.targets import Staged, prepared, stage
+from pipeline.worker.targets import Staged, stage
 
 # Mean metres between two devices' results. They round differently, and contact and folding magnify that.
 _FIT_TOLERANCE = 1e-3

@@ -102,7 +102,9 @@ class ClothOnBody:
     garments: tuple["ClothOnBody", ...] = ()  # of an outfit whose garments are still each on its own source
 
     @classmethod
-    def of(cls, garment: PreparedGarment, device: torch.device, garments: Sequence["ClothOnBody"] = ()) -> "ClothOnBody":
+    def of(
+        cls, garment: PreparedGarment, device: torch.device, garments: Sequence["ClothOnBody"] = ()
+    ) -> "ClothOnBody":
         """The garment on its source avatar. An outfit's `garments` may be given, if they are on the device already."""
         kernels.load(device)
         started = time.perf_counter()

@@ -135,7 +135,7 @@ class SelfCrossings:
         return _contacts(self.pairs, self.corners, barycentrics, directions, offsets, violated)
 
     def by_order(self, outward: Tensor, radius: float, margin: float) -> Contacts:
-        """Lift each first face over the second, on the side of its own (B, V, 3) `outward` normals. It needs no rest."""
+        """Lift each first face over the second, on the side of its own (B, V, 3) `outward` normals."""
         current = self._current.unflatten(1, (2, 3))
         sides = unit(centres(at(outward, self.pairs.rows, self.corners[:, :3])))
         normals = triangle_normals(current)

@@ -26,6 +26,7 @@ from lobofit.prepare.garment import prepare
 from lobofit.preview.pictures import CLOTH, MARK, Shape, draw, dressed, front_of, sheet
 from lobofit.rig.bones import shared_bones
 from pipeline.config.schema import AvatarConfig, GarmentConfig, PoseConfig
+from pipeline.planning import outfit_loading
 from pipeline.planning import reading as cached
 from pipeline.planning.inputs import Input
 
@@ -159,7 +160,7 @@ def loaded_motion(given: Input[PoseConfig]) -> Findings:
 
 
 def loaded_outfit(given: Input[GarmentConfig]) -> Findings:
-    found = cached.loaded_outfit(given)
+    found = outfit_loading.loaded_outfit(given)
     lines, picture = garments(found.garments, found.source, [layer.fit for layer in found.entry.layers])
     lines += [f"fabric: {layer.material}" for layer in found.entry.layers if layer.material]
     lines += [f"pinned: {len(pins):,} vertices" for pins in found.pins() if pins is not None]

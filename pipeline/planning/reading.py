@@ -1,7 +1,7 @@
-"""From config entries to loaded avatars, garments and motion. Each process keeps the last few. No torch here."""
+"""From config entries to loaded avatars, layers, caches and motion. Each process keeps the last few. No torch here."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import lru_cache, wraps
 from pathlib import Path
 from typing import Any, TypeVar
@@ -12,7 +12,6 @@ from lobofit.io.alterations import alter
 from lobofit.io.avatars import load_avatar, load_motion
 from lobofit.io.caches import read_frames
 from lobofit.io.garments import load_garment, place_garment, read_garment_scene
-from lobofit.io.indices import resolve_pins
 from lobofit.io.scenes import mesh_of
 from lobofit.io.subdivision import subdivide_layers
 from lobofit.model.avatar import Avatar
@@ -20,19 +19,15 @@ from lobofit.model.garment import Garment
 from lobofit.model.motion import Motion
 from lobofit.model.scene import Frames, Scene
 from lobofit.prepare.body import Body, body_of
-from lobofit.prepare.on_source import LayerOnSource
 from lobofit.prepare.sequence import AnimatedSource, CachedSequence, check_length, motion_from_joints
-from lobofit.prepare.sewing import GarmentOnSource, find_garments, is_same_body
 from lobofit.prepare.timing import resample_caches
-from manifests.schema import digest
 from pipeline.config.checks import frame_range
 from pipeline.config.schema import Altered, AvatarConfig, GarmentConfig, LayerConfig, PoseConfig, Reading, options
 from pipeline.planning.files import unchanged
-from pipeline.planning.inputs import Input, Reader, local
+from pipeline.planning.inputs import Input, local
 from pipeline.planning.transient import raise_if_passing
 
 T = TypeVar("T")
-_KEPT_LAYERS = 32  # of outfits, each as it is alone
 
 
 def remembered(size: int) -> Callable[[Callable[[Input[Any]], T]], Callable[[Input[Any]], T]]:
@@ -75,10 +70,10 @@ def read_avatar(entry: AvatarConfig) -> Avatar:
 
 def read_garments(paths: Sequence[str], source: Avatar, entry: Altered) -> list[Garment]:
     """The layers of one outfit, all read and altered alike."""
-    return subdivide_layers([_coarse_layer(path, source, entry) for path in paths], entry.subdivide)
+    return subdivide_layers([read_coarse_layer(path, source, entry) for path in paths], entry.subdivide)
 
 
-def _coarse_layer(path: str, source: Avatar, entry: Altered) -> Garment:
+def read_coarse_layer(path: str, source: Avatar, entry: Altered) -> Garment:
     return _altered(load_garment(path, source, **options(entry, Reading)), entry)
 
 
@@ -94,133 +89,24 @@ def avatar(given: Input[AvatarConfig]) -> Body:
 
 
 @remembered(4)
-def source(given: Input[GarmentConfig]) -> Body:
-    """A garment's avatar. It depends on the garment, which it may be wearing, or be hollow under.
-
-    An outfit of several garments has its innermost's.
-    """
-    return loaded_outfit(given).source
-
-
-@remembered(4)
-def _source(given: Input[GarmentConfig]) -> Body:
-    entry, _staged = local(given)
-    assert entry.source
-    return body_of(read_avatar(entry.source))
-
-
-@remembered(8)
-def _shared_source(given: Input[AvatarConfig]) -> Body:
-    return body_of(read_avatar(given.entry))
-
-
-@remembered(4)
 def motion(given: Input[PoseConfig]) -> Motion:
     entry, _staged = local(given)
     return load_motion(str(entry.motion), entry.clip, fps=entry.fps, bones=entry.bones, up=entry.up)
 
 
-@dataclass(frozen=True, eq=False)
-class LoadedOutfit:
-    """An entry's layers on their sources. For a sequence, that is the source in the cache's first frame."""
-
-    entry: GarmentConfig
-    source: Body  # from which its targets' bones are mapped
-    on_sources: list[GarmentOnSource]  # each is fitted alone
-    staged: object  # keeps downloaded files for as long as they may be read
-    keys: tuple[str, ...] = ()  # if there are several of those: equal for two that have the same fit on any avatar
-    cached: CachedSequence | None = None
-
-    @property
-    def garments(self) -> list[Garment]:
-        """The layers."""
-        return [layer.garment for own in self.on_sources for layer in own.layers]
-
-    def by_source(self) -> list[tuple[Body, list[int]]]:
-        """Each source, and the layers that were made for it."""
-        if len(self.on_sources) == 1:
-            return [(self.source, list(range(len(self.garments))))]
-        owners = [own for own in self.on_sources for _ in own.layers]
-        bodies = [own.layers[0].body for own in owners]
-        groups: dict[int, list[int]] = {}
-        for layer, body in enumerate(bodies):
-            first = next(k for k, other in enumerate(bodies) if is_same_body(other, body))
-            groups.setdefault(first, []).append(layer)
-        return [(owners[first].source, layers) for first, layers in groups.items()]
-
-    def pins(self) -> list[Array | None]:
-        layers = zip(self.entry.layers, self.garments, strict=True)
-        return [resolve_pins(layer.pinned_file or layer.pinned, garment) for layer, garment in layers]
-
-
-@remembered(4)
-def loaded_outfit(given: Input[GarmentConfig]) -> LoadedOutfit:
-    entry, staged = local(given)
-    if entry.moving:
-        return _loaded_sequence(entry, _source(given), staged)
-    if len(entry.layers) > 1:
-        return _loaded_layers(entry, staged)
-    garment = _refined(_on_source(entry.layers[0], _source(given)), entry.layers)
-    return LoadedOutfit(entry, garment.source, [garment], staged)
-
-
-def _loaded_layers(entry: GarmentConfig, staged: object) -> LoadedOutfit:
-    """Each layer is known by its own files and keys, so that other outfits that have it need not load it again."""
-    reader = Reader()
-    inputs = [reader.input("layer", _alone(entry, layer)) for layer in entry.layers]
-    by_the_paper = bool(entry.settings and entry.settings.solver == "paper")
-    garments, keys = [], []
-    for coarse in find_garments([*map(_coarse_alone, inputs)], together=by_the_paper):
-        own, inputs = inputs[: len(coarse.layers)], inputs[len(coarse.layers) :]
-        layers = [given.entry.layers[0] for given in own]
-        garments.append(_refined_alone(own[0]) if len(own) == 1 else _refined(coarse, layers))
-        keys.append(digest([(given.content, given.treatment) for given in own]))
-    if len(garments) == 1:
-        return LoadedOutfit(entry, garments[0].source, garments, staged)
-    return LoadedOutfit(entry, garments[0].layers[0].body, garments, staged, tuple(keys))
-
-
-def _alone(entry: GarmentConfig, layer: LayerConfig) -> GarmentConfig:
-    undraped = replace(layer, source=None, material=None, pinned=None, pinned_file=None)
-    return GarmentConfig(source=layer.source or entry.source, layers=[undraped], settings=entry.settings)
-
-
-@remembered(_KEPT_LAYERS)
-def _coarse_alone(given: Input[GarmentConfig]) -> GarmentOnSource:
-    assert given.entry.source
-    return _on_source(given.entry.layers[0], _shared_source(Reader().input("source", given.entry.source)))
-
-
-@remembered(_KEPT_LAYERS)
-def _refined_alone(given: Input[GarmentConfig]) -> GarmentOnSource:
-    return _refined(_coarse_alone(given), given.entry.layers)
-
-
-def _on_source(layer: LayerConfig, body: Body) -> GarmentOnSource:
-    return GarmentOnSource.of(_coarse_layer(str(layer.mesh), body.avatar, layer), body)
-
-
-def _refined(garment: GarmentOnSource, entries: Sequence[LayerConfig]) -> GarmentOnSource:
-    if not any(entry.subdivide for entry in entries):
-        return garment
-    meshes = subdivide_layers([layer.garment for layer in garment.layers], [entry.subdivide for entry in entries])
-    return replace(garment, layers=tuple(LayerOnSource(mesh, garment.layers[0].body) for mesh in meshes))
-
-
-def _loaded_sequence(entry: GarmentConfig, rest: Body, staged: object) -> LoadedOutfit:
-    """Its layers were simulated together, so they are fitted together."""
+def read_sequence(entry: GarmentConfig, rest: Body) -> tuple[CachedSequence, list[Garment], Body]:
+    """An entry's caches, with its layers and their source in the first frame."""
     scenes, performance, caches = _timed(entry, rest)
     worn = body_of(performance.avatar(first := max(0, -performance.offset)))
     layers = [
         _worn_layer(layer, scene, cache.read(first), worn.avatar)
         if scene and cache
-        else _coarse_layer(str(layer.mesh), rest.avatar, layer)
+        else read_coarse_layer(str(layer.mesh), rest.avatar, layer)
         for layer, scene, cache in zip(entry.layers, scenes, caches, strict=True)
     ]
     cached = CachedSequence(performance, _subdivided(layers, entry), caches)
     garments = [replace(g, vertices=v) for g, v in zip(cached.garments, cached.vertices(first), strict=True)]
-    whole = find_garments([GarmentOnSource.of(garment, worn) for garment in garments], together=True)
-    return LoadedOutfit(entry, worn, whole, staged, cached=cached)
+    return cached, garments, worn
 
 
 def _subdivided(garments: list[Garment], entry: GarmentConfig) -> list[Garment]:

@@ -19,7 +19,7 @@ from lobofit.preview.pictures import CLOTH, Shape, around, draw, gif
 from lobofit.rig.posing import posed
 from manifests.schema import Row
 from manifests.storage import Place
-from pipeline.planning import reading
+from pipeline.planning import outfit_loading, reading
 from pipeline.planning.files import unchanged
 from pipeline.planning.tasks import Bundle, Job
 from pipeline.rigs import unpacked
@@ -139,7 +139,8 @@ _WRITERS: dict[str, Callable[[Frames, Outputs, str], None]] = {
 
 def write_bundle(bundle: Bundle, job: Job) -> list[Row]:
     with unchanged(bundle.triple.garment.files):
-        loaded, avatar = reading.loaded_outfit(bundle.triple.garment), reading.avatar(bundle.triple.avatar).avatar
+        loaded = outfit_loading.loaded_outfit(bundle.triple.garment)
+        avatar = reading.avatar(bundle.triple.avatar).avatar
         offset, layers = loaded.cached.performance.offset if loaded.cached else 0, list[Frames]()
         for layer, garment in enumerate(loaded.garments):
             rows = [row for row in bundle.rows if row["layer"] == layer]
@@ -149,7 +150,7 @@ def write_bundle(bundle: Bundle, job: Job) -> list[Row]:
 
 def _write_layer(bundle: Bundle, job: Job, frames: Frames) -> list[Row]:
     loaded, outputs, layer = (
-        reading.loaded_outfit(bundle.triple.garment),
+        outfit_loading.loaded_outfit(bundle.triple.garment),
         Outputs(job.out, mend=True),
         len(frames.under),
     )

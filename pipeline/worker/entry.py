@@ -41,7 +41,7 @@ def work(item: Triple | Batch | Bundle, job: Job) -> list[Row]:
 
 
 def garment(job: Job, given: Garment) -> Any:
-    from pipeline.worker.targets import prepared
+    from pipeline.worker.preparing import prepared
 
     with _sharing_joints(job):
         return caught(prepared, given)

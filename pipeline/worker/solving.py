@@ -29,10 +29,11 @@ from pipeline.planning.modes import Mode
 from pipeline.planning.plan import TILE
 from pipeline.planning.tasks import Job, Triple, fitting
 from pipeline.worker.faults import Failure, caught
+from pipeline.worker.preparing import KEPT_VERTICES, vertex_count
 from pipeline.worker.rest_fits import RestFits
 from pipeline.worker.simulating import Playback
 from pipeline.worker.solves import Solved
-from pipeline.worker.targets import KEPT_VERTICES, Staged, vertex_count
+from pipeline.worker.targets import Staged
 
 Garments = Callable[[Input[GarmentConfig]], PreparedGarment | Failure]
 

@@ -1,46 +1,29 @@
 """The read step: load and prepare a triple's garment and body, and whatever is stored of it. No torch here."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
-from weakref import WeakValueDictionary
 
 import numpy as np
-from cachetools import LRUCache
 
-from lobofit.io.indices import resolve_fit
 from lobofit.metrics.pose_depth import pose_depth
-from lobofit.model.fabric import Fabric
 from lobofit.model.motion import Motion
 from lobofit.prepare.body import Body
 from lobofit.prepare.clip import correct_clip_frame, excerpt
-from lobofit.prepare.garment import PreparedGarment, prepare_garment
 from lobofit.prepare.limbs import clear_limbs
-from lobofit.prepare.outfit import outfit_of
 from lobofit.prepare.path import Path, path_into
 from lobofit.prepare.target import CachedFrame, Target
 from lobofit.rig.posing import posed, retarget
 from pipeline.config.checks import frame_range
 from pipeline.config.schema import AvatarConfig, GarmentConfig
-from pipeline.planning import reading
+from pipeline.planning import outfit_loading, reading
 from pipeline.planning.files import unchanged
 from pipeline.planning.inputs import Input
 from pipeline.planning.modes import Mode
 from pipeline.planning.plan import TILE
-from pipeline.planning.tasks import Job, Triple, fitting
+from pipeline.planning.tasks import Job, Triple
 from pipeline.worker.solves import FitAlone, RestFit, Solved, stored_rest_fit, stored_solve
 
 _SIMULATION_RATE = 30  # frames a second of the motion that simulated cloth follows, however few of them are written
-_outfits = WeakValueDictionary[tuple[str | None, ...], PreparedGarment]()  # those that `prepared` keeps, in any fabric
-KEPT_VERTICES = 100_000  # of the garments that a process keeps prepared for the outfits that may follow
-
-
-def vertex_count(garment: PreparedGarment) -> int:
-    """Its share of a cache of `KEPT_VERTICES`. A larger garment displaces all others."""
-    return min(len(garment.copy.vertices), KEPT_VERTICES)
-
-
-_alone = LRUCache[tuple[str | None, ...], PreparedGarment](KEPT_VERTICES, vertex_count)
 
 
 @dataclass(frozen=True, eq=False)
@@ -132,41 +115,10 @@ class StagedFrame(StagedPose):
             self.frame.body.exact.precompute()
 
 
-@reading.remembered(TILE)
-def prepared(garment: Input[GarmentConfig]) -> PreparedGarment:
-    loaded = reading.loaded_outfit(garment)
-    layers = loaded.entry.layers
-    fabrics = [layer.material or Fabric() for layer in layers]
-    key = fitting(garment), *(layer.mesh for layer in layers)  # its messages name its files
-    if outfit := _outfits.get(key):
-        outfit = replace(outfit, seconds=0.0)
-    else:
-        outfit = outfit_of([*_prepared_garments(garment, loaded)])
-    _outfits[key] = outfit = outfit.with_fabrics(fabrics, loaded.pins())
-    return outfit
-
-
-def _prepared_garments(given: Input[GarmentConfig], loaded: reading.LoadedOutfit) -> Iterator[PreparedGarment]:
-    assert given.entry.settings
-    spacing = given.entry.settings.spacing
-    start = 0
-    for number, garment in enumerate(loaded.on_sources):
-        layers = slice(start, start + len(garment.layers))
-        start = layers.stop
-        fits = [*map(resolve_fit, [layer.fit for layer in loaded.entry.layers[layers]], loaded.garments[layers])]
-        if not loaded.keys:
-            yield prepare_garment(garment, fits, spacing)
-            continue
-        key = loaded.keys[number], *(layer.mesh for layer in given.entry.layers[layers])
-        found = _alone.get(key) or prepare_garment(garment, fits, spacing, in_outfit=True)
-        _alone[key] = replace(found, seconds=0.0)
-        yield found
-
-
 def stage(triple: Triple, job: Job) -> Staged:
     stored = stored_solve(triple, job)
     if triple.mode is Mode.REST:
-        staged = Staged(Target.of(reading.source(triple.garment), reading.avatar(triple.avatar), job.cycle))
+        staged = Staged(Target.of(outfit_loading.source(triple.garment), reading.avatar(triple.avatar), job.cycle))
         if triple.shares_fit(job) and not stored:
             staged = StagedPose(staged.target, start_target=staged.target, rest_fit=stored_rest_fit(triple, job))
     elif triple.mode is Mode.CACHED:
@@ -175,14 +127,14 @@ def stage(triple: Triple, job: Job) -> Staged:
     else:
         staged = _pose(triple, job, to_solve=stored is None)
     is_fitted = stored or (isinstance(staged, StagedPose) and staged.rest_fit)
-    keys = reading.loaded_outfit(triple.garment).keys if len(triple.garment.entry.layers) > 1 else ()
+    keys = outfit_loading.loaded_outfit(triple.garment).keys if len(triple.garment.entry.layers) > 1 else ()
     alone = tuple(FitAlone(key, None if is_fitted else stored_rest_fit(triple, job, key)) for key in keys)
     return replace(staged, stored=stored, alone=alone)
 
 
 def _pose(triple: Triple, job: Job, to_solve: bool) -> Staged:
     assert triple.pose
-    source = reading.source(triple.garment)
+    source = outfit_loading.source(triple.garment)
     motion = reading.motion(triple.pose)
     animation = Animation(
         reading.avatar(triple.avatar), motion, bool(triple.pose.entry.clear_limbs), triple.pose.smooth
@@ -221,7 +173,7 @@ _excerpt = lru_cache(1)(excerpt)
 
 
 def _cached_frame(triple: Triple, job: Job) -> StagedFrame:
-    cached = reading.loaded_outfit(triple.garment).cached
+    cached = outfit_loading.loaded_outfit(triple.garment).cached
     assert cached
     performance = cached.performance
     frame = CachedFrame(np.vstack(cached.vertices(triple.frame)), performance.body(triple.frame))
@@ -239,8 +191,8 @@ def _cached_frame(triple: Triple, job: Job) -> StagedFrame:
 
 @lru_cache(TILE)
 def _start_target(garment: Input[GarmentConfig], avatar: Input[AvatarConfig], cycle: bool) -> Target:
-    source = reading.source(garment)
+    source = outfit_loading.source(garment)
     body = reading.avatar(avatar)
-    if garment.entry.moving and (cached := reading.loaded_outfit(garment).cached):
+    if garment.entry.moving and (cached := outfit_loading.loaded_outfit(garment).cached):
         body = pose_at(Animation(body, cached.performance.motion), max(cached.performance.offset, 0)).body
     return Target.of(source, body, cycle)

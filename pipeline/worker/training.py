@@ -21,13 +21,13 @@ from lobofit.rig.posing import posed
 from lobofit.rig.skinning import unskin
 from manifests.schema import Row, digest
 from pipeline.config.schema import AvatarConfig, GarmentConfig
-from pipeline.planning import reading
+from pipeline.planning import outfit_loading, reading
 from pipeline.planning.inputs import Input
 from pipeline.planning.modes import Mode
 from pipeline.planning.tasks import WRITER_VERSION, Triple, slug
 from pipeline.rigs import Rig, packed, posed_skeleton
 from pipeline.worker.outputs import Outputs
-from pipeline.worker.targets import prepared
+from pipeline.worker.preparing import prepared
 
 _VERSIONS = SOLVER_VERSION, WRITER_VERSION
 _SMPL_JOINTS = ("pelvis", "left_hip", "right_hip", "spine1")  # the first of SMPL's, SMPL-H's and SMPL-X's
@@ -61,7 +61,8 @@ def write_rest(out: Outputs, triple: Triple, layer: int, vertices: Array, *more:
 
 def write_cache_rest(out: Outputs, triple: Triple, row: Row, vertices: Array) -> str:
     """A cache has no rest fit. Its first frame, whose row and vertices these are, is skinned back to rest."""
-    rest, faces = reading.avatar(triple.avatar), reading.loaded_outfit(triple.garment).garments[row["layer"]].faces
+    rest = reading.avatar(triple.avatar)
+    faces = outfit_loading.loaded_outfit(triple.garment).garments[row["layer"]].faces
     worn = posed(rest.avatar, posed_skeleton(out.out, row))
     moves = worn.skeleton.transforms @ np.linalg.pinv(rest.avatar.skeleton.transforms)
     at_rest = unskin(vertices, cloth_weights(vertices, faces, Body(worn, rest)), moves)
@@ -98,7 +99,7 @@ def _amass(motion: Motion, frame: int) -> dict[str, Array]:
 
 
 def _source(given: Input[GarmentConfig], layer: int) -> dict[str, Array]:
-    loaded, outfit = reading.loaded_outfit(given), prepared(given)
+    loaded, outfit = outfit_loading.loaded_outfit(given), prepared(given)
     garment, chosen = loaded.garments[layer], loaded.pins()[layer]
     pinned = _held(outfit, layer) if chosen is None else np.isin(np.arange(len(garment.vertices)), chosen)
     mesh, (names, parts) = garment.mesh, _parts(garment)

@@ -18,10 +18,10 @@ from lobofit.model.result import Result
 from lobofit.model.settings import Settings
 from lobofit.preview.pictures import dressed, png, sheet
 from manifests.schema import Row, digest
-from pipeline.planning import reading
+from pipeline.planning import outfit_loading, reading
 from pipeline.planning.files import unchanged
 from pipeline.planning.inputs import local
-from pipeline.planning.reading import LoadedOutfit
+from pipeline.planning.outfit_loading import LoadedOutfit
 from pipeline.planning.tasks import Job, Triple
 from pipeline.worker.faults import Failure, caught
 from pipeline.worker.outputs import Outputs
@@ -50,7 +50,7 @@ def _write(triple: Triple, job: Job, staged: Staged, solved: Solved) -> list[Row
         row["solve"] = outputs.write(triple.solve_path(job, layer), packed(result, solved.machine))
         row |= _metric_columns(result, staged) | {"machine": solved.machine}
         row |= judged(row, job.limits)
-    loaded, avatar = reading.loaded_outfit(triple.garment), staged.target.body.avatar
+    loaded, avatar = outfit_loading.loaded_outfit(triple.garment), staged.target.body.avatar
     common = _write_shared(shared, triple, job, loaded, staged)
     weights = _skin_weights(loaded, results, avatar) if triple.dressed(job) else []
     for layer, (row, garment, outputs) in enumerate(zip(rows, loaded.garments, own, strict=True)):

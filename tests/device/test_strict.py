@@ -14,7 +14,7 @@ from lobofit.backend.tensors import row_sums, to_device
 from lobofit.optim import lbfgs
 from manifests.storage import Place
 from pipeline import selftest
-from pipeline.planning import reading
+from pipeline.planning import outfit_loading, reading
 from pipeline.planning.modes import Mode
 from tests.device.strict import DEVICE, DeviceError, strict_device, through_ray
 from tests.support import command
@@ -29,7 +29,8 @@ def cases(tmp_path_factory):
 def test_a_case_gives_the_cpus_result_and_touches_no_storage(cases, name, monkeypatch):
     case = cases[name]()
     on_cpu, sent = case.solve("cpu", batch=1), through_ray(case)
-    for owner, attribute in [(Place, "__init__"), (reading, "motion"), (reading, "avatar"), (reading, "loaded_outfit")]:
+    readers = [(Place, "__init__"), (reading, "motion"), (reading, "avatar"), (outfit_loading, "loaded_outfit")]
+    for owner, attribute in readers:
         monkeypatch.setattr(owner, attribute, lambda *_: pytest.fail("the solve reads"))
     folder, opened = case.job.out.removesuffix("out"), []
     for owner in (builtins, io):

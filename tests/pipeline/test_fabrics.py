@@ -13,7 +13,7 @@ from pipeline.execution.fit_claims import FitClaims
 from pipeline.execution.placement import Workload, group_of
 from pipeline.planning.plan import Plan
 from pipeline.planning.tasks import Task
-from pipeline.worker import solving, targets
+from pipeline.worker import preparing, solving
 from pipeline.worker.entry import work
 from tests.support import QUICK, command, manifest, write_config
 
@@ -35,7 +35,7 @@ def calls(monkeypatch):
         real = getattr(module, name)
         monkeypatch.setattr(module, name, lambda *arguments: counts.update([name]) or real(*arguments))
 
-    for module, name in [(method, "fit"), (method, "cycle_error"), (targets, "prepare")]:
+    for module, name in [(method, "fit"), (method, "cycle_error"), (preparing, "prepare_garment")]:
         count(module, name)
     solving.on_cpu.cache_clear()
     return counts
@@ -44,7 +44,7 @@ def calls(monkeypatch):
 def test_one_rest_fit_serves_every_fabric_to_the_same_bytes(assets, tmp_path, calls):
     two = {name: DRAPES[name] for name in ("silk", "denim")}
     assert command("run", config_of(tmp_path / "both", assets, two, cycle=True, previews=True)) == 0
-    assert calls["fit"] == calls["cycle_error"] == 1 and calls["prepare"] <= 1
+    assert calls["fit"] == calls["cycle_error"] == 1 and calls["prepare_garment"] <= 1
     solving.on_cpu.cache_clear()
     assert command("run", config_of(tmp_path / "alone", assets, {"denim": two["denim"]}, cycle=True)) == 0
     both, alone = (manifest(tmp_path / name / "out") for name in ("both", "alone"))

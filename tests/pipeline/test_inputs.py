@@ -11,7 +11,7 @@ from PIL import Image
 from lobofit import InputError
 from pipeline.config.load import load_config
 from pipeline.execution.run import run
-from pipeline.planning import reading
+from pipeline.planning import outfit_loading
 from pipeline.planning.files import unchanged
 from pipeline.planning.plan import Plan
 from pipeline.worker.entry import REFIT, work
@@ -43,7 +43,7 @@ def test_an_input_that_changes_during_a_run_fails_its_rows_until_it_is_run_again
 def test_files_that_are_read_late_are_watched_too(own, pattern):
     sway = {"mesh": own / "skirt.obj", "source": own / "model.glb", "cache": own / "skirt_walk.pc2"}
     plan = Plan(config_of(own, own_garments={"sway": sway}))
-    reading.loaded_outfit(plan.garments[0])
+    outfit_loading.loaded_outfit(plan.garments[0])
     paths = list(own.glob(pattern))
     assert paths
     for path in paths:
@@ -94,7 +94,7 @@ def test_a_texture_is_an_input_however_it_is_spelled(own, library, spelled, text
 
 @pytest.mark.parametrize(
     "broken",
-    ["lobofit.prepare.welding.working_copy", "lobofit.io.garments.find_placement", "pipeline.worker.writing.encode"],
+    ["lobofit.prepare.on_source.working_copy", "lobofit.io.garments.find_placement", "pipeline.worker.writing.encode"],
 )
 def test_our_own_fault_is_not_blamed_on_a_file(own, monkeypatch, broken, tmp_path):
     monkeypatch.setattr(broken, lambda *_, **__: [][0])
@@ -114,4 +114,4 @@ def test_a_file_past_the_size_limit_is_not_hashed(own):
         file.truncate(1 << 36)
     plan = Plan(config_of(own))
     with pytest.raises(InputError, match=r"skirt\.obj.*bytes"):
-        reading.loaded_outfit(plan.garments[0])
+        outfit_loading.loaded_outfit(plan.garments[0])

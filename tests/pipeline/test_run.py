@@ -14,7 +14,7 @@ from pipeline.cli import main
 from pipeline.config.load import load_config
 from pipeline.config.schema import Limits
 from pipeline.execution.run import run
-from pipeline.planning import reading
+from pipeline.planning import outfit_loading
 from pipeline.planning.plan import Plan
 from pipeline.worker.entry import work
 from pipeline.worker.targets import stage
@@ -166,7 +166,7 @@ def test_a_cache_of_the_wrong_length_or_timing_says_so(assets, model, sweater, t
 
     def note(cached):
         plan = sequence(assets, tmp_path, cached, mesh=assets / "sweater.obj")
-        return reading.loaded_outfit(plan.garments[0]).cached.timing_note(range(8))
+        return outfit_loading.loaded_outfit(plan.garments[0]).cached.timing_note(range(8))
 
     assert note(frames) is None and "try frame_offset: 1" in note(frames[1:] + frames[:1])
     with pytest.raises(InputError, match=r"c\.pc2: it has 5 frames, and the source's motion has 8"):
@@ -178,7 +178,7 @@ def test_a_cache_of_the_wrong_length_or_timing_says_so(assets, model, sweater, t
 
 
 def test_identical_frames_with_the_sources_own_meshes_come_out_identical(assets, model, skirt, tmp_path):
-    cached = reading.loaded_outfit(sequence(assets, tmp_path).garments[0]).cached
+    cached = outfit_loading.loaded_outfit(sequence(assets, tmp_path).garments[0]).cached
     body = posed(model, cached.performance.motion.at(2))
     np.savez(tmp_path / "body.npz", vertices=[body.vertices] * 3)
     np.savez(tmp_path / "joints.npz", joints=[body.skeleton.joints] * 3)

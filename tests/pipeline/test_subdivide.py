@@ -5,7 +5,7 @@ from lobofit.io.caches import read_frames
 from lobofit.io.scenes import read_scene
 from pipeline.config.load import load_config
 from pipeline.planning.inputs import Reader
-from pipeline.planning.reading import loaded_outfit
+from pipeline.planning.outfit_loading import loaded_outfit
 from tests.support import QUICK, command, manifest, write_config
 
 

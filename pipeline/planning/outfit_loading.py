@@ -1,0 +1,134 @@
+"""From a garment's entry to its layers on their sources. Outfits that have a layer in common load it once."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+from lobofit.backend.arrays import Array
+from lobofit.io.indices import resolve_pins
+from lobofit.io.subdivision import subdivide_layers
+from lobofit.model.garment import Garment
+from lobofit.prepare.body import Body, body_of
+from lobofit.prepare.on_source import LayerOnSource
+from lobofit.prepare.sequence import CachedSequence
+from lobofit.prepare.sewing import GarmentOnSource, find_garments, is_same_body
+from manifests.schema import digest
+from pipeline.config.schema import AvatarConfig, GarmentConfig, LayerConfig
+from pipeline.planning.inputs import Input, Reader, local
+from pipeline.planning.reading import read_avatar, read_coarse_layer, read_sequence, remembered
+
+_KEPT_LAYERS = 32  # of outfits, each as it is alone
+
+
+@dataclass(frozen=True, eq=False)
+class LoadedOutfit:
+    """An entry's layers on their sources. For a sequence, that is the source in the cache's first frame."""
+
+    entry: GarmentConfig
+    source: Body  # from which its targets' bones are mapped
+    on_sources: list[GarmentOnSource]  # each is fitted alone
+    staged: object  # keeps downloaded files for as long as they may be read
+    keys: tuple[str, ...] = ()  # if there are several of those: equal for two that have the same fit on any avatar
+    cached: CachedSequence | None = None
+
+    @property
+    def garments(self) -> list[Garment]:
+        """The layers."""
+        return [layer.garment for own in self.on_sources for layer in own.layers]
+
+    def by_source(self) -> list[tuple[Body, list[int]]]:
+        """Each source, and the layers that were made for it."""
+        if len(self.on_sources) == 1:
+            return [(self.source, list(range(len(self.garments))))]
+        owners = [own for own in self.on_sources for _ in own.layers]
+        bodies = [own.layers[0].body for own in owners]
+        groups: dict[int, list[int]] = {}
+        for layer, body in enumerate(bodies):
+            first = next(k for k, other in enumerate(bodies) if is_same_body(other, body))
+            groups.setdefault(first, []).append(layer)
+        return [(owners[first].source, layers) for first, layers in groups.items()]
+
+    def pins(self) -> list[Array | None]:
+        layers = zip(self.entry.layers, self.garments, strict=True)
+        return [resolve_pins(layer.pinned_file or layer.pinned, garment) for layer, garment in layers]
+
+
+@remembered(4)
+def loaded_outfit(given: Input[GarmentConfig]) -> LoadedOutfit:
+    entry, staged = local(given)
+    if entry.moving:
+        return _loaded_sequence(entry, _source(given), staged)
+    if len(entry.layers) > 1:
+        return _loaded_layers(entry, staged)
+    garment = _refined(_on_source(entry.layers[0], _source(given)), entry.layers)
+    return LoadedOutfit(entry, garment.source, [garment], staged)
+
+
+@remembered(4)
+def source(given: Input[GarmentConfig]) -> Body:
+    """A garment's avatar. It depends on the garment, which it may be wearing, or be hollow under.
+
+    An outfit of several garments has its innermost's.
+    """
+    return loaded_outfit(given).source
+
+
+@remembered(4)
+def _source(given: Input[GarmentConfig]) -> Body:
+    entry, _staged = local(given)
+    assert entry.source
+    return body_of(read_avatar(entry.source))
+
+
+@remembered(8)
+def _shared_source(given: Input[AvatarConfig]) -> Body:
+    return body_of(read_avatar(given.entry))
+
+
+def _loaded_layers(entry: GarmentConfig, staged: object) -> LoadedOutfit:
+    """Each layer is known by its own files and keys, so that other outfits that have it need not load it again."""
+    reader = Reader()
+    inputs = [reader.input("layer", _alone(entry, layer)) for layer in entry.layers]
+    by_the_paper = bool(entry.settings and entry.settings.solver == "paper")
+    garments, keys = [], []
+    for coarse in find_garments([*map(_coarse_alone, inputs)], together=by_the_paper):
+        own, inputs = inputs[: len(coarse.layers)], inputs[len(coarse.layers) :]
+        layers = [given.entry.layers[0] for given in own]
+        garments.append(_refined_alone(own[0]) if len(own) == 1 else _refined(coarse, layers))
+        keys.append(digest([(given.content, given.treatment) for given in own]))
+    if len(garments) == 1:
+        return LoadedOutfit(entry, garments[0].source, garments, staged)
+    return LoadedOutfit(entry, garments[0].layers[0].body, garments, staged, tuple(keys))
+
+
+def _alone(entry: GarmentConfig, layer: LayerConfig) -> GarmentConfig:
+    undraped = replace(layer, source=None, material=None, pinned=None, pinned_file=None)
+    return GarmentConfig(source=layer.source or entry.source, layers=[undraped], settings=entry.settings)
+
+
+@remembered(_KEPT_LAYERS)
+def _coarse_alone(given: Input[GarmentConfig]) -> GarmentOnSource:
+    assert given.entry.source
+    return _on_source(given.entry.layers[0], _shared_source(Reader().input("source", given.entry.source)))
+
+
+@remembered(_KEPT_LAYERS)
+def _refined_alone(given: Input[GarmentConfig]) -> GarmentOnSource:
+    return _refined(_coarse_alone(given), given.entry.layers)
+
+
+def _on_source(layer: LayerConfig, body: Body) -> GarmentOnSource:
+    return GarmentOnSource.of(read_coarse_layer(str(layer.mesh), body.avatar, layer), body)
+
+
+def _refined(garment: GarmentOnSource, entries: Sequence[LayerConfig]) -> GarmentOnSource:
+    if not any(entry.subdivide for entry in entries):
+        return garment
+    meshes = subdivide_layers([layer.garment for layer in garment.layers], [entry.subdivide for entry in entries])
+    return replace(garment, layers=tuple(LayerOnSource(mesh, garment.layers[0].body) for mesh in meshes))
+
+
+def _loaded_sequence(entry: GarmentConfig, rest: Body, staged: object) -> LoadedOutfit:
+    """Its layers were simulated together, so they are fitted together."""
+    cached, garments, worn = read_sequence(entry, rest)
+    whole = find_garments([GarmentOnSource.of(garment, worn) for garment in garments], together=True)
+    return LoadedOutfit(entry, worn, whole, staged, cached=cached)
