@@ -127,6 +127,9 @@ def parser() -> argparse.ArgumentParser:
     shares = ("TRAIN", "VALIDATION", "TEST")
     export.add_argument("--splits", type=float, nargs=3, default=[0.8, 0.1, 0.1], metavar=shares)
     export.add_argument("--seed", type=int, default=0)
+    held = "these garments, avatars or poses are the test split; a name may be a pattern"
+    export.add_argument("--hold-out", nargs="+", action="extend", default=[], metavar="NAME", help=held)
+    export.add_argument("--canonical", action="store_true", help="in metres, with Y up and one skeleton of roles")
 
     for choosing in (report, export):
         where = "only rows where this holds; also != < <= > >= and ~ for a pattern"
