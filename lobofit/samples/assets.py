@@ -26,6 +26,7 @@ _WAVE_AMPLITUDE = 0.04  # of the wave in the skirt's cache, as a fraction of the
 def write_assets(folder: Path, coarseness: float = 1.0) -> None:
     """Write each build as a GLB, the garments as OBJs, `poses.glb` and `skirt_walk.pc2`. `model.glb` has a walk.
 
+    `bottoms/` and `tops/` are a library of two pieces each.
     `coarseness` multiplies the garments' edge lengths. The bodies' are multiplied by its 0.6th power.
     """
     avatars = {name: body(build, BODY_EDGE * coarseness**0.6) for name, build in BUILDS.items()}
@@ -35,14 +36,22 @@ def write_assets(folder: Path, coarseness: float = 1.0) -> None:
         _write_avatar(folder / f"{name}.glb", avatar, name, {"walk": (FPS, walk_poses)} if avatar is model else {})
     still_poses = np.array([pose_of(model.skeleton, angles) for angles in POSES.values()])
     _write_avatar(folder / "poses.glb", model, "model", {"poses": (1, still_poses)})
-    garments = {"sweater": sweater(_GARMENT_EDGE * coarseness), "skirt": skirt(_GARMENT_EDGE * coarseness)}
-    for name, garment in garments.items():
-        files = mtl.write_library(garment.materials)
-        library_name = next(reversed(files))
-        files[f"{name}.obj"] = write_obj(garment, library_name)
-        for file_name, content in files.items():
-            write_atomically(folder / file_name, content)
-    _write_skirt_cache(folder / "skirt_walk.pc2", garments["skirt"], model, walk_poses)
+    edge = _GARMENT_EDGE * coarseness
+    long_skirt = skirt(edge)
+    _write_garment(long_skirt, folder / "skirt.obj", folder / "bottoms/long.obj")
+    _write_garment(skirt(edge, length=0.36), folder / "bottoms/short.obj")
+    _write_garment(sweater(edge), folder / "sweater.obj", folder / "tops/sweater.obj")
+    _write_garment(sweater(edge, bare_arm=0.28), folder / "tops/tee.obj")
+    _write_skirt_cache(folder / "skirt_walk.pc2", long_skirt, model, walk_poses)
+
+
+def _write_garment(mesh: Mesh, *paths: Path) -> None:
+    """As an OBJ at each path, with its materials beside it."""
+    materials = mtl.write_library(mesh.materials)
+    text = write_obj(mesh, next(reversed(materials)))
+    for path in paths:
+        for name, content in (materials | {path.name: text}).items():
+            write_atomically(path.with_name(name), content)
 
 
 def _write_avatar(path: Path, avatar: Avatar, name: str, clips: Clips) -> None:

@@ -12,7 +12,6 @@ from lobofit.samples.bodies import BUILDS
 from lobofit.samples.fields import mirrored, quad_mesh, round_cone, smooth_union
 
 _MODEL = BUILDS["model"]
-_SKIRT_LENGTH = 0.58
 _WAISTBAND = 0.045  # its height
 
 
@@ -35,8 +34,11 @@ def _folds(phase: Array) -> Array:
     return (0.5 + 0.5 * np.sin(phase)) ** 1.6
 
 
-def sweater(cell: float) -> Mesh:
-    """Quads of side about `cell`: an offset surface of the trunk and arms, trimmed, and displaced into folds."""
+def sweater(cell: float, bare_arm: float = 0.025) -> Mesh:
+    """Quads of side about `cell`: an offset surface of the trunk and arms, trimmed, and displaced into folds.
+
+    Its sleeves end `bare_arm` above the wrists.
+    """
     at = _MODEL.joints
     hem_y = at["Hips"][1] + 0.105
     forearm_axis = unit(at["Hand"] - at["ForeArm"])
@@ -49,7 +51,8 @@ def sweater(cell: float) -> Mesh:
 
     def distance_to_cuff(points: Array) -> Array:
         """Measured along the forearm, on either side of the body."""
-        return (at["Hand"] - 0.025 * forearm_axis - np.abs(points) * [1, 1, 0] - points * [0, 0, 1]) @ forearm_axis
+        cuff = at["Hand"] - bare_arm * forearm_axis
+        return (cuff - np.abs(points) * [1, 1, 0] - points * [0, 0, 1]) @ forearm_axis
 
     def distance_to_opening(points: Array) -> Array:
         """Positive on the cloth, and zero at the cuffs, the hem and the neckline."""
@@ -84,12 +87,12 @@ def sweater(cell: float) -> Mesh:
     return replace(mesh, vertices=wrinkled, materials=(Material("wool", (0.87, 0.66, 0.28, 1)),))
 
 
-def skirt(cell: float) -> Mesh:
+def skirt(cell: float, length: float = 0.58) -> Mesh:
     """A tube of quads about `cell` wide, with UVs. It fits the waist and hips, and then flares out in folds."""
     top = _MODEL.joints["Hips"][1] + 0.135
     columns = round(1.45 / cell)
-    rows = round(_SKIRT_LENGTH / (1.4 * cell)) + 1
-    angle, drop = np.meshgrid(np.arange(columns) * 2 * np.pi / columns, np.linspace(0, _SKIRT_LENGTH, rows))
+    rows = round(length / (1.4 * cell)) + 1
+    angle, drop = np.meshgrid(np.arange(columns) * 2 * np.pi / columns, np.linspace(0, length, rows))
     outward = np.stack([np.sin(angle), 0 * angle, np.cos(angle)], -1)
     centres = (top - drop)[..., None] * [0, 1, 0]
 
@@ -99,7 +102,7 @@ def skirt(cell: float) -> Mesh:
     for _ in range(12):
         radius -= body(np.maximum(centres, [0, top - 0.17, 0]) + radius[..., None] * outward) - 0.004
 
-    descent = (drop - _WAISTBAND).clip(0) / (_SKIRT_LENGTH - _WAISTBAND)  # 0 on the waistband, and 1 at the hem
+    descent = (drop - _WAISTBAND).clip(0) / (length - _WAISTBAND)  # 0 on the waistband, and 1 at the hem
     radius = np.maximum.accumulate(radius) + 0.012 * _smoothstep(descent, 0, 0.12) + 0.115 * descent**1.15
 
     # Fine gathers under the waistband give way to broad folds that deepen towards the hem.

@@ -186,7 +186,7 @@ def test_an_embedded_run_stays_on_loopback_and_ctrl_c_keeps_rows_and_leaves_no_p
 
 def test_on_s3_sigterm_and_a_resume_give_the_same_bytes_and_record_no_credentials(s3, assets, undisturbed):
     (config, wanted), bucket = undisturbed, Place("s3://bucket/a b#c")
-    for file in assets.iterdir():
+    for file in assets.glob("*.*"):
         (bucket / file.name).write(file.read_bytes())
     (remote := config.with_name("s3.yaml")).write_text(config.read_text().replace(str(assets), bucket.uri))
     process = started(remote, f"out={bucket}/out", "executor=in-process")
