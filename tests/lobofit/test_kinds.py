@@ -90,7 +90,7 @@ def test_a_hat_keeps_its_proportions_on_a_large_head_whose_joint_is_low(model):
 
 
 def test_a_hat_keeps_its_size_when_another_layer_is_tried_again(skirt, model, tall, monkeypatch):
-    layers, solve, attempts = [skirt, top_hat(model)], method.fit_layer, set()
+    layers, solve, attempts = [skirt, replace(top_hat(model), sewn=True)], method.fit_layer, set()
     first = refit_layers(layers, model, tall)[1].vertices
 
     def tangled_at_first(problem, start=None):

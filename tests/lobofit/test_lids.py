@@ -11,7 +11,7 @@ from lobofit.mesh.extension import Extension
 from lobofit.mesh.repair import outward_faces, working_copy
 from lobofit.mesh.topology import vertex_normals
 from lobofit.prepare.body import body_of
-from lobofit.prepare.hidden_skin import with_hidden_skin
+from lobofit.prepare.sewing import GarmentOnSource
 from lobofit.prepare.sunk import find_sunk
 from lobofit.prepare.weights import cloth_weights
 from lobofit.samples.accessories import miniskirt, with_lid
@@ -101,7 +101,7 @@ def test_a_lid_is_not_taken_for_missing_skin(skirt, model):
         model, faces=model.faces[share(model, "Hand", "Finger", "Toe", "Head")[model.faces].max(1) < 0.5]
     )
     source = body_of(handless)
-    assert with_hidden_skin(source, [with_lid(skirt, 0)]) is source
+    assert GarmentOnSource.of(with_lid(skirt, 0), source).source is source
 
 
 def test_the_wall_between_two_closed_parts_of_a_body_is_not_skin():

@@ -216,7 +216,7 @@ def test_the_tangles_that_retries_compare_are_those_of_the_mesh_returned(sweater
             -0.04 * side * (-(((rest - centre).norm(dim=2) / 0.025) ** 2)).exp()[..., None] * rest.new_tensor([0, 0, 1])
         )
 
-    def swap_dents(state, radius, stalled):
+    def swap_dents(state, *_):
         x = rest + dent(-1).where(dent(-1).abs() > 1e-5, 0)
         return state._replace(x=x, tangles=state.stack.find(x, x[..., 0].isfinite()))
 
@@ -224,7 +224,7 @@ def test_the_tangles_that_retries_compare_are_those_of_the_mesh_returned(sweater
     monkeypatch.setattr(resolve, "_round", swap_dents)
     monkeypatch.setattr("lobofit.priors.hollows.Hollows.applies", lambda problem: False)  # it would lift the dent
     solved = method.fit_layer(problem)
-    assert (solved.positions == rest).all() and not solved.tangled.any()
+    assert (solved.positions == rest).all() and solved.tangled is None
 
 
 def test_an_avatar_that_is_changed_in_place_is_prepared_again(skirt, model, stout):

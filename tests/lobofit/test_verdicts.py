@@ -9,7 +9,7 @@ from lobofit import Garment, Settings, drape, method, refit, refit_layers
 from lobofit.batch.fit import Fit
 from lobofit.collision.exact import crossings
 from lobofit.prepare.body import body_of
-from lobofit.prepare.welding import weld_outfit
+from lobofit.prepare.sewing import GarmentOnSource, find_garments
 from lobofit.samples.accessories import with_pocket
 from pipeline.config.schema import Limits
 from pipeline.worker.verdict import reasons
@@ -76,9 +76,13 @@ def overlapping(skirt):
     return Garment(turned, outer.faces)
 
 
+def are_sewn(inner, outer, source):
+    return len(find_garments([GarmentOnSource.of(layer, body_of(source)) for layer in (inner, outer)])) == 1
+
+
 def test_only_a_seam_is_sewn_unless_the_user_says(skirt, model):
     def sewn(outer):
-        return weld_outfit([skirt, outer], body_of(model)).sewn[1]
+        return are_sewn(skirt, outer, model)
 
     assert sewn(frill(skirt)[0]) and not sewn(replace(frill(skirt)[0], sewn=False))
     assert not sewn(overlapping(skirt)) and sewn(replace(overlapping(skirt), sewn=True))
@@ -88,8 +92,7 @@ def test_layers_that_share_a_waistline_and_cross_come_apart(skirt, model, tall):
     drop = skirt.vertices[:, 1].max() - skirt.vertices[:, 1]
     weave = 0.3 * drop.clip(0, 0.1) * np.sin(60 * skirt.vertices[:, 0] + 1)
     outer = Garment(skirt.vertices * (1 + np.outer(weave * (drop > 1e-3), [1, 0, 1])), skirt.faces)
-    outfit = weld_outfit([skirt, outer], body_of(model))
-    assert not outfit.sewn[1] and not len(np.intersect1d(*(outfit.copy.faces[outfit.face_layers == k] for k in (0, 1))))
+    assert not are_sewn(skirt, outer, model)
     under, over = refit_layers([skirt, outer], model, tall, settings=ROUGH)
     assert over.metrics.clean and not len(crossings(over.vertices, outer.faces, under.vertices, skirt.faces))
 
