@@ -30,7 +30,7 @@ def write_record(plan: "Plan", started: float, outcome: dict[str, Any]) -> None:
     if address := config["cluster"]["address"]:
         config["cluster"]["address"] = re.sub(r"[^/]*@|\?.*", "", address)
     versions = {"lobofit": lobofit.__version__, "solver": SOLVER_VERSION, "python": platform.python_version()}
-    inputs: list[Input] = [*plan.variants, *plan.avatars, *filter(None, plan.poses.values())]
+    inputs: list[Input] = [*plan.representatives(), *plan.avatars, *filter(None, plan.poses.values())]
     record = {
         "started": when.isoformat(),
         "outcome": outcome,

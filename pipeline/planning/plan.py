@@ -67,7 +67,7 @@ class Plan:
         self._listed = self._read_list(config.triples) if config.triples else None
         avatars = [avatar.name for avatar in self.avatars]
         self._choice = Choice(config, [*self._entries.values()], avatars, [*self._take_names()], self._listed)
-        check_part_names(garment for outfits in self._entries.values() for _, garment in outfits.representatives())
+        check_part_names(self.representatives())
 
     def _sequence_frames(self, garment: Input[GarmentConfig]) -> range:
         from pipeline.planning import reading
@@ -109,6 +109,10 @@ class Plan:
     def variants(self) -> list[Input[GarmentConfig]]:
         """`garments`, and each of them as it is overridden for some avatar."""
         return [garment for outfits in self._entries.values() for garment in outfits.firsts.values()]
+
+    def representatives(self) -> Iterator[Input[GarmentConfig]]:
+        """A few garments that have every piece between them, and so every file."""
+        return (garment for outfits in self._entries.values() for _, garment in outfits.representatives())
 
     @property
     def garment_count(self) -> int:

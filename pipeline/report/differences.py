@@ -96,6 +96,8 @@ def _unequal(key: Key, old: Any, new: Any) -> Iterator[tuple[Key, Any, Any]]:
     if old == new:
         return
     if isinstance(old, dict) and isinstance(new, dict):
+        if _is_entry(old) or _is_entry(new):
+            old, new = _as_typed(old, new), _as_typed(new, old)
         for name in old | new:
             if (name in old and name in new) or _is_set(old.get(name, new.get(name))):
                 yield from _unequal((*key, name), old.get(name), new.get(name))
@@ -104,6 +106,18 @@ def _unequal(key: Key, old: Any, new: Any) -> Iterator[tuple[Key, Any, Any]]:
             yield from _unequal((*key, str(index)), *pair)
     else:
         yield key, old, new
+
+
+def _is_entry(tree: dict[str, Any]) -> bool:
+    """Whether it is a garment, layer or avatar that has `typed`, and not a mapping of users' names."""
+    return "typed" in tree and "allow_outside" in tree
+
+
+def _as_typed(entry: dict[str, Any], other: dict[str, Any]) -> dict[str, Any]:
+    """With its fabric and draws as they were given, if both sides recorded that. A pattern is known by its matches."""
+    hidden = {"typed", "mesh"} if "matches" in entry and "matches" in other else {"typed"}
+    typed = entry.get("typed", {}) if "typed" in other else {}
+    return {name: value for name, value in entry.items() if name not in hidden} | typed
 
 
 def _is_set(value: Any) -> bool:

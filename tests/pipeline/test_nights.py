@@ -10,6 +10,8 @@ from manifests.history import nights
 from manifests.snapshot import Snapshot
 from manifests.storage import Place
 from pipeline.config.load import load_config
+from pipeline.execution.record import write_record
+from pipeline.planning.plan import Plan
 from pipeline.report.differences import differences
 from tests.pipeline.test_baselines import stored
 from tests.support import command, made_row, write_config
@@ -35,6 +37,8 @@ def between(before, after):
         ("limits.stretch=null", ["limits.stretch: 1.4 -> unset"]),
         ("garments.skirt.ease=0.01", ["garments.skirt.ease: unset -> 0.01"]),
         ("garments.skirt.settings.fast.shear=7", ["garments.skirt.settings.fast.shear: 100.0 -> 7.0"]),
+        ("garments.skirt.material=silk", ["garments.skirt.material: unset -> silk"]),
+        ("garments.skirt.ease={one_of: [0.01]}", ['garments.skirt.ease: unset -> {"one_of": [0.01]}']),
         ("out=elsewhere", []),
     ],
 )
@@ -65,6 +69,25 @@ def test_versions_files_and_entries_are_named_and_a_moved_project_is_no_change(t
         ],
         "1 input moved, with the same bytes.",
     )
+
+
+def test_any_piece_of_a_library_is_named_and_a_moved_library_is_no_change(tmp_path, assets):
+    def night(name, tee):
+        tops = shutil.copytree(assets / "tops", tmp_path / name / "tops")
+        (tops / "tee.obj").write_text(tee)
+        garment = {"layers": ["tops/*.obj"], "source": assets / "model.glb", "material": "silk"}
+        write_record(Plan(load_config(write_config(tmp_path / name, assets, own_garments={"g": garment}))), 0, {})
+        return stored(tmp_path / name / "out", [made_row()])
+
+    first = night("first", "# a")
+    assert between(first, night("moved", "# a"))[0] == []
+    assert between(first, night("new", "# b"))[0][-1].startswith(f"the bytes of {tmp_path}/new/tops/tee.obj: ")
+
+
+def test_a_fabric_is_no_change_from_a_release_that_recorded_only_its_values(tmp_path, assets):
+    config = asdict(load_config(write_config(tmp_path, assets), ["garments.skirt.material=silk"]))
+    earlier = json.loads(json.dumps(config), object_hook=lambda tree: {k: v for k, v in tree.items() if k != "typed"})
+    assert between(recorded(tmp_path / "a", earlier), recorded(tmp_path / "b", config))[0] == []
 
 
 def test_a_baseline_keeps_its_config_and_every_output_names_the_change(small, no_solving, capsys):
