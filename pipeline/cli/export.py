@@ -33,4 +33,7 @@ def main(arguments: Namespace) -> int:
                 warn("test is empty: none of the rows that are held out is among those exported.")
         elif share and not tally.rows[split] and options.split_by == "garment":
             warn(f"{split} is empty: there are too few outfits that share no piece.")
+        elif share and not tally.rows[split] and split == "train":
+            why = "too much is held out or left out" if options.hold_out else "its few bodies fell in the other splits"
+            warn(f"train is empty: {why}.")
     return 0

@@ -51,12 +51,17 @@ class Splitter:
     def __init__(self, splitting: Splitting, current: Scan, every: Scan, earlier: EarlierPieces) -> None:
         """`current` scans the rows that the config names, and `every` all."""
         self._splitting = splitting
-        self._held = _held(every, splitting.hold_out)
+        named = _named(every, splitting.hold_out)
+        self._held = {kind: {name for own in named.values() for name in own[kind]} for kind in _KINDS}
         avatars = _distinct(every, ["avatar", "avatar_hash"]) if self._held["avatar"] else []
         self._held_bodies = {content for name, content in avatars if content and name in self._held["avatar"]}
         needs_pieces = splitting.by == "garment" or self._held["garment"]
         pieces = _pieces(current, every, earlier) if needs_pieces else {}
-        held_pieces = {piece for name in self._held["garment"] for piece in pieces.get(name, ())}
+        held_pieces: set[str] = set()
+        for given, own in named.items():
+            outfits = [pieces[name] for name in own["garment"] if name in pieces]
+            picks_a_piece = splitting.by != "garment" and not any(given in owners(name) for name in own["garment"])
+            held_pieces |= _held_pieces(outfits, picks_a_piece)
         self._like_held = {name for name, own in pieces.items() if own & held_pieces}
         self._garments: dict[str, str | None] = {}
         if splitting.by == "garment":
@@ -125,10 +130,10 @@ def _distinct(scan: Scan, columns: Sequence[str]) -> set[tuple[Any, ...]]:
     return {key for table in groups for key in zip(*(table[name].to_pylist() for name in columns), strict=True)}
 
 
-def _held(scan: Scan, hold_out: Sequence[str]) -> dict[str, set[str]]:
-    """By kind. An entry's name stands for all its members, and one that nothing has may be a pattern."""
+def _named(scan: Scan, hold_out: Sequence[str]) -> dict[str, dict[str, set[str]]]:
+    """What each name stands for, by kind: an entry's for all its members. One that nothing has may be a pattern."""
     names = {kind: [name for (name,) in _distinct(scan, [kind])] if hold_out else [] for kind in _KINDS}
-    held: dict[str, set[str]] = {kind: set() for kind in _KINDS}
+    named: dict[str, dict[str, set[str]]] = {}
     members: dict[str, list[tuple[str, str]]] = defaultdict(list)
     for kind in _KINDS:
         for name in names[kind]:
@@ -138,9 +143,14 @@ def _held(scan: Scan, hold_out: Sequence[str]) -> dict[str, set[str]]:
         found = members.get(given) or [(kind, n) for kind in _KINDS for n in names[kind] if fnmatchcase(n, given)]
         if not found:
             raise InputError(f"--hold-out: no garment, avatar or pose is named {given!r}, or matches it as a pattern.")
-        for kind, name in found:
-            held[kind].add(name)
-    return held
+        named[given] = {kind: {name for own_kind, name in found if own_kind == kind} for kind in _KINDS}
+    return named
+
+
+def _held_pieces(outfits: Sequence[set[str]], picks_a_piece: bool) -> set[str]:
+    """Those that training must not see. `*+tee` picks the top alone: its bottoms are in every other outfit too."""
+    common = set.intersection(*outfits) if picks_a_piece and outfits else set()
+    return common or set().union(*outfits)
 
 
 def _pieces(current: Scan, every: Scan, earlier: EarlierPieces) -> dict[str, set[str]]:

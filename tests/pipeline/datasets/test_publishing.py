@@ -102,18 +102,22 @@ def test_what_is_held_out_is_the_test_split(library, tmp_path, capsys):
     out, folder, whole = library[0](), tmp_path / "set", tmp_path / "whole"
     assert command("export", out, whole) == 0
     others = {f"casual/{a}+{b}" for a in "bc" for b in "yz"}
+    with_x = {"twin", "casual/a+x", "casual/b+x", "casual/c+x"}
     for names, column, test, train in [
         (["casual/a+x"], "garment", {"casual/a+x"}, others),
         (["child"], "avatar", {"child"}, {"round"}),
         (["step"], "pose", {"step"}, {"rest"}),
-        (["twin", "*+x"], "garment", {"twin", "casual/a+x", "casual/b+x", "casual/c+x"}, None),
+        (["twin", "*+x"], "garment", with_x, others),
+        (["*+x"], "garment", with_x - {"twin"}, {f"casual/{a}+{b}" for a in "abc" for b in "yz"}),
     ]:
         assert command("export", out, folder, "--splits", 1, 0, 1, "--hold-out", *names) == 0
-        assert names_by_split(folder, column) == {"test": test} | ({"train": train} if train else {})
+        assert names_by_split(folder, column) == {"test": test, "train": train}
         for split in ("test", None):
             expected = ids(RefitDataset(folder, split))
             assert all(ids(RefitDataset(path, split, hold_out=names)) == expected for path in (out, whole))
     assert "Left out: 5 of 10 outfits" in capsys.readouterr().out
+    assert command("export", out, folder, "--hold-out", "*+x", "--split-by", "garment") == 0
+    assert [*names_by_split(folder)] == ["test"] and "train is empty" in capsys.readouterr().err
     assert command("export", out, folder, "--hold-out", "chlid") == 2 and "'chlid'" in capsys.readouterr().err
 
 
