@@ -30,7 +30,7 @@ def recorded_entries(run: Place, used: Mapping[str, Collection[str]]) -> dict[tu
             for name, entry in config[kind].items():
                 if name in wanted:
                     entries.setdefault((kind[:-1], name), entry)
-            names -= known.keys()
+            names.difference_update(known)
         if "poses" in unknown:  # the rest pose and a garment's own clip need no entry
             unknown["poses"] -= {"rest", "cache", *(entry.get("clip") for entry in config["garments"].values())}
         if not any(unknown.values()):
