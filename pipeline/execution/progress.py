@@ -13,7 +13,7 @@ from pipeline.execution.cluster import Capacity
 from pipeline.words import counted
 
 _LINE_EVERY_S = 10.0
-_MOST_SPOKEN = 200  # rows that get a line of their own
+_MOST_SPOKEN = 200  # rows that get a line of their own, and as many notes
 
 
 def console(stderr: bool = False) -> Console:
@@ -50,7 +50,8 @@ class Progress:
         self._done += 1
         self._statuses.update(row["status"] for row in rows)
         for row in rows:
-            if row.get("notes") and (note := f"warning: {row['garment']}: {row['notes']}") not in self._said:
+            note = f"warning: {row['garment']}: {row.get('notes')}"
+            if row.get("notes") and note not in self._said and len(self._said) < _MOST_SPOKEN:
                 self._said.add(note)
                 self._console.print(note, style="yellow")
             if row["status"] != ACCEPTED and (spoken := self._spoken + 1) <= _MOST_SPOKEN:
