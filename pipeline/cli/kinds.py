@@ -98,7 +98,7 @@ def _kind(path: str, allow_outside: bool) -> str:
     if scene.mesh is None:
         return "motion" if scene.clips else "garment"
     skinned = scene.weights is not None and (scene.props is None or not scene.props.all())
-    kind = "garment" if skinned else _BARE
+    kind = "garment" if skinned or has_frames(Path(path)) else _BARE
     if skinned and scene.skeleton and scene.weights is not None:  # a skinned garment covers only part of its rig
         is_moved = (scene.weights.sum(0) > 0) | (not scene.weights.nnz)
         moved = scene.skeleton.joints[is_moved]
