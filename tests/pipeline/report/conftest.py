@@ -16,7 +16,8 @@ def runs(assets, tmp_path_factory):
     (folder / "broken.glb").write_bytes((assets / "tall.glb").read_bytes()[:999])
     outfit = {"layers": [assets / "skirt.obj", assets / "sweater.obj"], "source": source}
     sway = {"mesh": assets / "skirt.obj", "cache": assets / "skirt_walk.pc2", "source": source, "clip": "walk"}
-    rough = {"settings": {"fast": {"ease": 0, "coarse_rounds": 1, "fine_rounds": 0, "untangle_rounds": 0}}}
+    fast = {"ease": 0, "coarse_rounds": 1, "fine_rounds": 0, "untangle_rounds": 0}
+    rough = {"sewn": True, "settings": {"fast": fast}}  # layers that are not sewn are put in order even so
     for change in ({}, rough):
         garments = {"<b>outfit</b>": outfit | change, "sway": sway | {"frames": "0:3", "avatars": ["round"]}}
         avatars = {"round": assets / "round.glb", "broken": "broken.glb"}
