@@ -38,7 +38,7 @@ from lobofit.prepare.path import path_into
 from lobofit.prepare.sewing import GarmentOnSource, find_garments
 from lobofit.prepare.stance import match_stance
 from lobofit.prepare.target import Target
-from lobofit.rig import posing
+from lobofit.rig.playback import in_motion
 from lobofit.skin_weights import fit_skin_weights
 
 
@@ -226,7 +226,7 @@ def fit_weights(
 
 def pose(avatar: Avatar, motion: Motion, frame: float) -> Avatar:
     """The avatar in one frame of any rig's motion."""
-    return posing.posed(avatar, posing.retarget(avatar.skeleton, motion, frame))
+    return in_motion(avatar, motion, frame)
 
 
 def match_pose(avatar: Avatar, like: Avatar) -> Avatar:

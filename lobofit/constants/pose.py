@@ -1,6 +1,42 @@
 """Posed bodies: pose correction, paths between poses, the timing of cached sequences, and pose depth."""
 
-from lobofit.constants import derived, tuned
+from lobofit.constants import derived, measured, tuned
+
+
+class SameSkeleton:
+    """Telling that a motion is on an avatar's own skeleton."""
+
+    TOLERANCE = tuned(5e-4, "m", "Distance between two files' joints that is put down to rounding")
+    HIPS_HEIGHT = tuned(0.2, "m", "Difference in the hips' height beyond which two rest poses are not on one floor")
+
+
+class Planting:
+    """Keeping retargeted feet on the floor. Costs are relative to turning the pelvis, a thigh or a shin by a radian."""
+
+    ANKLE_HEIGHT = measured(0.09, "legs", "Of an ankle above its sole, where the rest pose does not stand at zero")
+    MAX_ANKLE_HEIGHT = tuned(0.35, "legs", "Highest ankle of a rest pose that stands at zero")
+    HEEL = measured(0.05, "legs", "From under the ankle back to where the heel meets the floor")
+    BALL = measured(0.15, "legs", "From under the ankle to the ball of the foot, for a rig without toes")
+    TOES = measured(0.06, "legs", "From the ball of the foot to where the toes leave the floor")
+    FLAT = tuned(0.2, "rad", "Tilt below which a foot is flat")
+    MAX_ROLL = tuned(0.7, "rad", "Largest sideways tilt of a rest pose's foot")
+    OUTLIERS = tuned(0.05, "1", "Share of a clip's flat feet that may be below its floor")
+    CONTACT = tuned((0.015, 0.06), "legs", "Heights of a sole up to which it is planted, and from which it is free")
+    AIRBORNE = tuned(0.03, "legs", "Height of a sole at which the hold on it has faded to a quarter")
+    VERTICAL = tuned(2e4, "1/legs²", "Cost of an error in a planted sole's height")
+    HORIZONTAL = tuned(50.0, "1/legs²", "Cost of sliding it")
+    FREE_RISE = tuned(5.0, "1/legs²", "Cost of raising or lowering the body")
+    GUIDED_RISE = tuned(200.0, "1/legs²", "Cost of its leaving the spline through the clip's keys")
+    MAX_SMOOTHING = tuned(0.02, "legs", "Furthest that this spline draws the body, as at a cut between two poses")
+    ITERATIONS = tuned(3, "1", "Of Gauss-Newton")
+
+
+class Twist:
+    """Sharing a hand's roll along its forearm."""
+
+    MAX_STEP = tuned(1.1, "rad", "Largest roll between neighbouring joints. Their skin keeps 85% of its radius.")
+    MAX_ROLL = tuned(2.8, "rad", "Largest roll of a hand against its upper arm")
+    MIN_WEIGHT = tuned(0.2, "1", "Largest weight of a joint that does not count as moving skin")
 
 
 class LimbContact:

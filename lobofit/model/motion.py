@@ -8,6 +8,7 @@ import numpy as np
 
 from lobofit.backend.arrays import Array
 from lobofit.model.avatar import Skeleton
+from lobofit.model.footing import Footing, find_footing
 from lobofit.model.roles import LEGS
 from lobofit.model.space import Placement
 
@@ -81,10 +82,15 @@ class Motion:
         return replace(self.rest, transforms=self.clip.at(frame / self.fps)).moved(self.from_file)
 
     @cached_property
-    def floor(self) -> float:
-        """The lowest height of an ankle, in metres, over evenly spaced frames."""
+    def footing(self) -> Footing:
+        """Its soles and its floor, found from evenly spaced frames."""
         frames = np.unique(np.linspace(0, len(self) - 1, _FLOOR_SAMPLES).round())
-        return min(lowest_ankle(self.at(frame)) for frame in frames)
+        return find_footing(self.rest, [self.at(frame) for frame in frames])
+
+    @property
+    def floor(self) -> float:
+        """The height of a planted ankle, in metres."""
+        return self.footing.floor + self.footing.depth
 
 
 def lowest_ankle(skeleton: Skeleton) -> float:

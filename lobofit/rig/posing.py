@@ -7,8 +7,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from lobofit.backend.arrays import Array, apply, norm
+from lobofit.backend.arrays import Array, apply
+from lobofit.model import space
 from lobofit.model.avatar import Avatar, Skeleton
+from lobofit.model.footing import UP, leg_length, level_forward
 from lobofit.model.motion import Motion, lowest_ankle
 from lobofit.model.roles import ARMS, LEGS, ROLES, SPINE, TRUNK
 from lobofit.model.space import Placement, affine, nearest_rotation, swing
@@ -37,39 +39,39 @@ def with_role_moves(skeleton: Skeleton, moves: Array) -> Skeleton:
 def retarget(skeleton: Skeleton, motion: Motion, frame: float) -> Skeleton:
     """The skeleton in the pose that another rig has in one frame of its motion.
 
-    The root's travel and height are scaled by the ratio of leg lengths, so the feet stay near the floor. Planting the
-    lower foot in each frame instead would jolt the body at every change of foot.
+    The root's travel and height are scaled by the ratio of leg lengths, so the feet stay near the floor, and a foot
+    that is flat in the motion is flat here. `playback.in_motion` goes on to plant the feet by their skin.
     """
     driver = motion.at(frame)
     alignment = motion.rest.standard().rotation.T @ skeleton.standard().rotation
-    retargeted = _copy_pose(skeleton, motion.rest, driver, alignment)
+    driver_soles = space.frame(motion.footing.normals, level_forward(motion.rest))
+    soles = driver_soles @ space.frame(UP, level_forward(skeleton)).T
+    feet = {leg[2]: sole for leg, sole in zip(LEGS, soles, strict=True)}
+    retargeted = _copy_pose(skeleton, motion.rest, driver, {_WORLD: alignment, **feet})
     # Each rig's origin is the point under its crotch at rest, at the height of a planted ankle.
     driver_origin = _crotch(motion.rest)
     driver_origin[1] = motion.floor
     origin = _crotch(skeleton)
     origin[1] = lowest_ankle(skeleton)
-    scale = _leg_length(skeleton) / _leg_length(motion.rest)
+    scale = leg_length(skeleton) / leg_length(motion.rest)
     return retargeted.moved(Placement(shift=origin + scale * (_crotch(driver) - driver_origin) - _crotch(retargeted)))
 
 
 def match_pose(avatar: Avatar, model: Skeleton) -> Avatar:
     """The avatar with its limbs pointing as the model's do, relative to the trunk. Its trunk does not move."""
     model = model.moved(Placement(rotation=avatar.skeleton.standard().rotation.T @ model.standard().rotation))
-    return posed(avatar, _copy_pose(avatar.skeleton, model, model, np.eye(3)))
+    return posed(avatar, _copy_pose(avatar.skeleton, model, model, {_WORLD: np.eye(3)}))
 
 
 def _crotch(skeleton: Skeleton) -> Array:
     return (skeleton.at("LeftUpLeg") + skeleton.at("RightUpLeg")) / 2
 
 
-def _leg_length(skeleton: Skeleton) -> float:
-    return float(norm(np.diff([skeleton.at(role) for role in LEGS[0][:3]], axis=0)).sum())
+def _copy_pose(skeleton: Skeleton, driver_rest: Skeleton, driver: Skeleton, alignments: dict[str, Array]) -> Skeleton:
+    """Pose a skeleton as another rig, the driver, by forward kinematics.
 
-
-def _copy_pose(skeleton: Skeleton, driver_rest: Skeleton, driver: Skeleton, alignment: Array) -> Skeleton:
-    """Pose a skeleton as another rig, the driver, by forward kinematics. `alignment` turns its trunk to the driver's.
-
-    Each limb bone is first swung onto the driver's rest pose, and then rotated as the driver's was from there.
+    Each bone is first turned onto the driver's rest pose, and then rotated as the driver's was from there. That first
+    turn is its role's in `alignments`, or else its parent's, with a swing for a limb's long bones.
     """
     driver_rotations = driver.transforms[:, :3, :3] @ np.linalg.pinv(driver_rest.transforms[:, :3, :3])
     driver_rotations = nearest_rotation(driver_rotations)
@@ -79,13 +81,13 @@ def _copy_pose(skeleton: Skeleton, driver_rest: Skeleton, driver: Skeleton, alig
     spine_drivers = {
         role: driver_spine[round(k * (len(driver_spine) - 1) / max(len(spine) - 1, 1))] for k, role in enumerate(spine)
     }
-    to_driver_rest = {_WORLD: alignment}
-    rotations = {_WORLD: alignment}
+    to_driver_rest = dict(alignments)
+    rotations = {_WORLD: alignments[_WORLD]}
     positions: dict[str, Array] = {}
     for chain, parent in [(TRUNK, _WORLD), *((arm, spine[-1]) for arm in ARMS), *((leg, "Hips") for leg in LEGS)]:
         present = [role for role in chain if role in skeleton.roles]
         for k, role in enumerate(present):
-            to_driver_rest[role] = to_driver_rest[parent]
+            to_driver_rest.setdefault(role, to_driver_rest[parent])
             if role.endswith(("Arm", "Leg")):
                 bone = skeleton.at(present[k + 1]) - skeleton.at(role)
                 driver_bone = driver_rest.at(present[k + 1]) - driver_rest.at(role)

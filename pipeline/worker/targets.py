@@ -12,7 +12,7 @@ from lobofit.prepare.clip import correct_clip_frame, excerpt
 from lobofit.prepare.limbs import clear_limbs
 from lobofit.prepare.path import Path, path_into
 from lobofit.prepare.target import CachedFrame, Target
-from lobofit.rig.posing import posed, retarget
+from lobofit.rig.playback import in_motion
 from pipeline.config.checks import frame_range
 from pipeline.config.schema import AvatarConfig, GarmentConfig
 from pipeline.planning import outfit_loading, reading
@@ -58,7 +58,7 @@ def pose_at(animation: Animation, frame: int) -> Pose:
     if animation.smooth:
         corrected = correct_clip_frame(rest, animation.motion, frame)
         return Pose(Body(corrected.avatar, rest), corrected.change)
-    avatar = posed(rest.avatar, retarget(rest.avatar.skeleton, animation.motion, frame))
+    avatar = in_motion(rest.avatar, animation.motion, frame)
     if not animation.corrected:
         return Pose(Body(avatar, rest), 0.0)
     corrected = clear_limbs(rest, avatar)

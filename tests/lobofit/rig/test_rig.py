@@ -12,7 +12,7 @@ from lobofit.prepare.body import Body, body_of
 from lobofit.prepare.weights import cloth_weights
 from lobofit.rig.bones import frames, shared_bones
 from lobofit.rig.lobomap import from_local, to_local, transfer
-from lobofit.rig.posing import posed
+from lobofit.rig.posing import posed, retarget
 from lobofit.rig.recognise import recognise
 
 # Trunk names, limb names, and the two sides, in the order of the sample rig's joints.
@@ -118,8 +118,10 @@ def test_retargeting_copies_directions_and_keeps_feet_near_the_floor(assets, mod
     child, walk = load_avatar(assets / "child.glb"), load_motion(assets / "model.glb", "walk")
     for frame in range(len(walk)):
         ours, theirs = pose(child, walk, frame), posed(model, walk.at(frame))
-        for bone in [("LeftArm", "LeftForeArm"), ("RightLeg", "RightFoot")]:
-            assert direction(ours, *bone) == pytest.approx(direction(theirs, *bone), abs=1e-5)
+        unplanted = posed(child, retarget(child.skeleton, walk, frame))
+        for body, *bone in [(ours, "LeftArm", "LeftForeArm"), (unplanted, "RightLeg", "RightFoot")]:
+            assert direction(body, *bone) == pytest.approx(direction(theirs, *bone), abs=1e-5)
+        assert direction(ours, "RightLeg", "RightFoot") @ direction(theirs, "RightLeg", "RightFoot") > 0.99
         assert abs(ours.vertices[:, 1].min()) < 0.04 and pose_depth(Body(ours, body_of(child))) < 0.01
     matched = match_pose(child, theirs)
     assert direction(matched, "LeftArm", "LeftForeArm") @ direction(theirs, "LeftArm", "LeftForeArm") > 0.99
