@@ -20,7 +20,14 @@ from pipeline.machine import use_threads
 
 _GOAL_MM = 15
 _PATTERNS = ("bench/*.glb", "wardrobe/bodies/*.glb", "data/*/*.gl*", "data/*/*.vrm")
-_COPIES = {"woman_walk", "jumpsuit_cage", "pleats_cage", "human-male", "human-bunny", "human-zombie"}  # of others' shapes
+_COPIES = {
+    "woman_walk",
+    "jumpsuit_cage",
+    "pleats_cage",
+    "human-male",
+    "human-bunny",
+    "human-zombie",
+}  # of others' shapes
 _NOT_HUMAN = {"bunny", "fox", "goblin", "trex", "zombie", "Barbarian", "CesiumMan", "Crimsom", "fox-horse"}
 _NOT_STANDING = {"mannequiny"}
 # The constants were chosen without looking at these.

@@ -52,7 +52,9 @@ def leg_joints(voxels: Voxels, legs: LegPair, side: int, hip: Array) -> dict[str
     offsets = voxels.points - line.centres[voxels.points[:, 1]]
     other_offsets = voxels.points - legs.lines[1 - side].centres[voxels.points[:, 1]]
     own = voxels.points[np.abs(offsets[:, 0]) < np.minimum(np.abs(other_offsets[:, 0]), Legs.FOOT_ZONE * length)]
-    ankle_height = voxels.floor + np.clip(_foot_top(own, voxels.floor, length), *np.multiply(Legs.ANKLE_HEIGHTS, length))
+    ankle_height = voxels.floor + np.clip(
+        _foot_top(own, voxels.floor, length), *np.multiply(Legs.ANKLE_HEIGHTS, length)
+    )
     # In the foot the ridge runs forwards, so the ankle is under the shin's lowest clear level.
     shin = min(round(ankle_height + line.radii[round(ankle_height)]), legs.parted)
     ankle = np.array([line.centres[shin, 0], ankle_height, line.centres[shin, 2]])

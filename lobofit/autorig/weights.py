@@ -37,7 +37,9 @@ def _clustered_heat_weights(vertices: Array, faces: Array, skeleton: Skeleton, r
     cells = np.floor(copy.vertices / (Skinning.CLUSTER * HUMAN_TRUNK))
     edges = topology.half_edge_corners(copy.faces)[:, :2]
     clusters = topology.components(edges[(cells[edges[:, 0]] == cells[edges[:, 1]]).all(1)], len(cells))
-    centres = np.column_stack([np.bincount(clusters, axis) for axis in copy.vertices.T]) / np.bincount(clusters)[:, None]
+    centres = (
+        np.column_stack([np.bincount(clusters, axis) for axis in copy.vertices.T]) / np.bincount(clusters)[:, None]
+    )
     weights = heat_weights(centres * skeleton.size, clusters[copy.faces], skeleton, radii)[clusters]
     neighbours = topology.graph(edges, len(cells))
     average = sparse.diags_array(1 / neighbours.sum(1)) @ neighbours

@@ -78,13 +78,17 @@ class Arms:
     MIN_SECTIONS = tuned(7, "1", "Fewest sections of an arm")
     FREE = tuned(0.8, "1", "Share of an arm's sections, from its tip, whose centres the trunk does not disturb")
     CHEST_DROP = tuned((0.25, 0.45), "trunks", "Levels below the arms' top at which the chest's width is measured")
-    SHOULDER_WIDTH = measured(0.121, "1", "A human shoulder joint's distance from the middle, over the arm's top's height")
+    SHOULDER_WIDTH = measured(
+        0.121, "1", "A human shoulder joint's distance from the middle, over the arm's top's height"
+    )
     SHOULDER_WIDTHS = measured((0.98, 1.22), "1", "Range of that distance on any body, over half the chest's width")
     TOP_RANGE = tuned((-0.04, 0.12), "heights", "Where the shoulder's top may be, from the top of the arm's free part")
     SHOULDER_DEPTH = measured(1.55, "upper arm radii", "Depth of the shoulder joint under the shoulder's top")
     DEEPEST_SHOULDER = measured(0.038, "heights", "The most that it is, unless the arm's radius is more")
     WRIST = measured(0.75, "arms", "Usual distance from the shoulder joint to the wrist")
-    WRIST_SPREAD = tuned(0.15, "arms", "Distance from there at which a section must be e times as narrow to be the wrist")
+    WRIST_SPREAD = tuned(
+        0.15, "arms", "Distance from there at which a section must be e times as narrow to be the wrist"
+    )
     WRIST_SOFTNESS = tuned(0.05, "1", "Relative difference in width within which sections share the wrist")
     ELBOW = measured(0.53, "1", "Place of the elbow, from the shoulder joint (0) to the wrist (1)")
     KNUCKLE = measured(0.5, "1", "Place of the knuckles, from the wrist (0) to the fingertips (1)")

@@ -59,7 +59,9 @@ def load_avatar(
             scene = replace(scene, skeleton=skeleton, weights=skin, props=None)
         elif joints or not is_skinned:
             if weights:
-                raise InputError("`weights` needs `joints` in JSON or OBJ, to say whose they are. Give both, or no `weights`.")
+                raise InputError(
+                    "`weights` needs `joints` in JSON or OBJ, to say whose they are. Give both, or no `weights`."
+                )
             scene = replace(scene, skeleton=None, weights=None, props=None)
         is_prop = np.zeros(len(mesh.sizes), bool)
         if scene.props is not None:
