@@ -149,8 +149,9 @@ def wrinkle(draped: Fit, rest_fit: Fit) -> Fit:
         return draped
 
     def solve(problem: Problem) -> LayerFit:
-        priors = priors_for(problem)
         smooth = draped.positions[:, problem.layer.vertex_ids]
+        problem = problem.with_caught(smooth)
+        priors = priors_for(problem)
         if not garment.can_wrinkle[problem.index]:
             return _untangled(problem, priors, smooth, None, smooth)
         buckled = project(priors, buckle(problem, smooth, draped.positions, Wrinkles.FROM_SMOOTH), Stage.FINE)
@@ -262,8 +263,9 @@ def _detail_and_untangle(rest_fit: Fit, posed: TargetBatch, coarse: Tensor, smoo
 
 def _detailed(problem: Problem, coarse: Tensor, smooth_tangles: bool = False) -> LayerFit:
     """For one layer. With `smooth_tangles` it also tries smoothing the new folds out round whatever stays tangled."""
-    priors = priors_for(problem)
     interpolated = problem.layer.embedding @ coarse
+    problem = problem.with_caught(interpolated)
+    priors = priors_for(problem)
     fine, known_distances = restore_detail(problem, coarse)
     fine = project(priors, fine, Stage.FINE)
     sharp = _untangled(problem, priors, fine, known_distances, interpolated)
@@ -280,6 +282,7 @@ def _wrinkled_frame(rest_fit: Fit, posed: TargetBatch, coarse: Tensor, smooth: l
     def solve(problem: Problem) -> LayerFit:
         if not problem.source.garment.can_wrinkle[problem.index]:
             return _detailed(problem, _by_layer(rest_fit, coarse)[problem.index])
+        problem = problem.with_caught(smooth[problem.index])
         priors = priors_for(problem)
         buckled = buckle(problem, smooth[problem.index], start, Wrinkles.FROM_LAST_FRAME)
         carried = start[:, problem.layer.vertex_ids]

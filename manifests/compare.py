@@ -54,6 +54,7 @@ LIMITS = {
     "swallowed": Limit(0.2, 0.05),
     "seam_gap": Limit(0.2, 2e-3),
     "slip": Limit(0.2, 5e-3),
+    "pinched": Limit(0.2, 0.01),
     "sunk_ratio": Limit(0.2, 0.01),
     "displacement": Limit(0, 5e-3),
     "runtime_s": Limit(0.5, 0.05),

@@ -27,6 +27,7 @@ METRICS = (
     "swallowed",
     "seam_gap",
     "slip",
+    "pinched",
 )
 # With the figures that describe a result, or are not better for being lower.
 MEASURES = (*METRICS, "new_intersection_ratio", "sunk_ratio", "squash", "area_ratio", "wrinkling")

@@ -6,10 +6,13 @@ from functools import cached_property, reduce
 
 import numpy as np
 import torch
+import warp as wp
 from torch import Tensor
 
+from lobofit.backend.kernels import Flags, Vectors, kernel, launch, real, vec3
 from lobofit.backend.tensors import apply, centres, cross, dot, to_device, total
 from lobofit.collision.bodies import Bodies, upload_deduplicated
+from lobofit.constants.cloth import Pinch
 from lobofit.constants.garment import OnSkin
 from lobofit.model.space import Placement
 from lobofit.prepare.body import Body
@@ -63,6 +66,21 @@ class BodyBatch(Bodies):
         """Whether each face is on the same limb as the cloth with these (..., 6) body-part weights."""
         return dot(self.parts(faces), parts) > OnSkin.SAME_LIMB
 
+    @property
+    def pinching(self) -> bool:
+        """Whether any leaves cloth no room somewhere."""
+        return any(len(body.pinches.points) for body in self.hosts)
+
+    def in_pinch(self, points: Tensor, parts: Tensor) -> Tensor:
+        """(B, N) true for cloth that is near such a place of a limb that wears it, by its (B or 1, N, 6) weights."""
+        inside = torch.zeros_like(points[..., 0], dtype=torch.bool)
+        starts = np.cumsum([0, *(len(body.pinches.points) for body in self.hosts)])
+        if starts[-1]:
+            by_field = zip(*(body.pinches for body in self.hosts), strict=True)
+            pinches = (to_device(np.vstack(rows), self.device) for rows in by_field)
+            launch(_near_pinches, inside.shape, points, parts, to_device(starts, self.device), *pinches, inside)
+        return inside
+
     def barycentrics(self, faces: Tensor, points: Tensor) -> Tensor:
         """(..., 3) of points on some faces."""
         spokes = self.triangles(faces) - points[..., None, :]
@@ -80,6 +98,23 @@ class BodyBatch(Bodies):
             return reduce(torch.add, (table[corners[..., k]] * barycentrics[..., k, None] for k in range(3)))
 
         return interpolated(self._weights), interpolated(self._parts)
+
+
+@kernel
+def _near_pinches(
+    points: Vectors,
+    parts: wp.array3d[real],
+    starts: wp.array[int],
+    pinches: wp.array[vec3],
+    meeting: wp.array[wp.vec2i],
+    inside: Flags,
+) -> None:
+    row, i = wp.tid()
+    for k in range(starts[row], starts[row + 1]):
+        worn = wp.max(parts[row, i, meeting[k][0]], parts[row, i, meeting[k][1]]) > real(OnSkin.SAME_LIMB)
+        if worn and wp.length_sq(points[row, i] - pinches[k]) < real(Pinch.RADIUS * Pinch.RADIUS):
+            inside[row, i] = True
+            return
 
 
 def _transformed(placements: Sequence[Placement], points: Tensor) -> Tensor:

@@ -112,6 +112,15 @@ class Fit:
         layers = (self.positions[:, rest.layer.vertex_ids] for rest in self.source.layers)
         return [self.targets.bodies.nearest(x).signed_distances for x in layers]
 
+    @cached_property
+    def in_pinch(self) -> Tensor:
+        """(B, W) true for cloth that is near where the limb that wears it leaves no room."""
+        mask = torch.zeros_like(self.positions[..., 0], dtype=torch.bool)
+        for rest in self.source.layers if self.targets.bodies.pinching else ():
+            ids = rest.layer.vertex_ids
+            mask[:, ids] = self.targets.bodies.in_pinch(self.positions[:, ids], rest.parts[:, rest.layer.clusters])
+        return mask
+
     def subset(self, rows: list[int]) -> "Fit":
         """Some rows of a rest fit, whose source they all share."""
         if rows == list(range(len(self.targets))):

@@ -4,11 +4,13 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from lobofit.batch.bodies import BodyBatch, TargetBatch
 from lobofit.batch.cloth_on_body import ClothOnBody, RestLayer
 from lobofit.batch.layer import DeviceLayer
+from lobofit.constants.cloth import Pinch
 from lobofit.model.settings import FastSettings
 
 
@@ -22,6 +24,7 @@ class Problem:
     ease: Tensor  # (B, 1) standard metres to add to the source's gap to the skin
     attempt: int = 0  # how many attempts on these rows have left them tangled
     tangled: Tensor | None = None  # (B, V) the vertices that the first of those left tangled
+    caught: Tensor | None = None  # (B, V) cloth that a pinch holds, so that it passes through skin and other cloth
 
     @property
     def rest(self) -> RestLayer:
@@ -44,6 +47,21 @@ class Problem:
     def bone_map(self) -> Any:
         """A `BoneMap` whose fields are tensors."""
         return self.targets.bone_map
+
+    def with_caught(self, x: Tensor) -> "Problem":
+        """With the cloth caught round the coarse vertices that a pinch has left inside the body, at (B, V, 3) `x`."""
+        if not self.bodies.pinching:
+            return self
+        layer = self.layer
+        in_pinch = self.bodies.in_pinch(x, self.rest.parts[:, layer.clusters])
+        depths = -self.bodies.nearest(x[:, layer.samples], in_pinch[:, layer.samples]).signed_distances
+        buried = torch.zeros_like(in_pinch)
+        buried[:, layer.samples] = depths > Pinch.DEEP
+        return replace(self, caught=layer.graph.within_distance(buried, Pinch.SPREAD) & in_pinch)
+
+    def uncaught(self, mask: Tensor) -> Tensor:
+        """A (B, V) or (B, 1) mask, less the caught vertices."""
+        return mask if self.caught is None else mask & ~self.caught
 
 
 def stage_weights(settings: FastSettings, **weights: float) -> FastSettings:

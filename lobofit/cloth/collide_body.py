@@ -2,18 +2,19 @@
 
 from typing import NamedTuple
 
+import torch
 import warp as wp
 from torch import Tensor
 
 from lobofit.backend.arrays import Array
-from lobofit.backend.kernels import ONE, ZERO, Reals, Vectors, kernel, launch, mat33, real, vec3
+from lobofit.backend.kernels import ONE, ZERO, Indices, Reals, Vectors, kernel, launch, mat33, real, vec3
 from lobofit.backend.tensors import to_device
 from lobofit.cloth.constraints import Active, Scalars, coulomb_friction
-from lobofit.cloth.trees import ClosestFace, SkinTrees, closest_face
+from lobofit.cloth.trees import ClosestFace, SkinQuery, SkinTrees, closest_face
 from lobofit.constants.cloth import Contact
 
 # A vertex has three planes: the closest skin, the other side of a crease, and one that pushes it out of that crease.
-_CLOSEST, _OPPOSITE, _EXPELLING, _PLANES = range(4)
+_CLOSEST, _OPPOSITE, EXPELLING, _PLANES = range(4)
 
 
 class BodyContacts(NamedTuple):
@@ -31,21 +32,35 @@ class BodyContacts(NamedTuple):
 class BodyCollider:
     """All rows' vertices and faces are concatenated."""
 
-    def __init__(self, vertices: Tensor, faces: Tensor, face_starts: Array, margins: Tensor) -> None:
-        """`margins` is (B, C): the gap that each vertex of the cloth keeps from the skin."""
+    def __init__(
+        self, vertices: Tensor, faces: Tensor, face_starts: Array, margins: Tensor, roles: Tensor | None = None
+    ) -> None:
+        """`margins` is (B, C): the gap that each vertex keeps from the skin. `roles` has a bit for each face."""
         self._vertices = vertices
         self._faces = faces
+        self._roles = faces.new_zeros(len(faces), dtype=torch.int32) if roles is None else roles
         self._face_starts = to_device(face_starts, vertices.device)
         self._margins = margins
         self._trees = SkinTrees(vertices, faces, face_starts)
+        self.plane_faces = margins.new_zeros((*margins.shape, 2), dtype=torch.int32)  # of the latest contacts, or -1
 
-    def collide(self, x: Tensor, ahead: Tensor, substeps: Tensor, last: BodyContacts | None) -> BodyContacts:
+    @property
+    def query(self) -> tuple[bool | Tensor, ...]:
+        """The kernel arguments from which each row's `SkinQuery` is made."""
+        return bool(self._trees.grouped), self._trees.ids, self._face_starts, self._faces, self._roles, self._vertices
+
+    def collide(
+        self, x: Tensor, ahead: Tensor, substeps: Tensor, last: BodyContacts | None, ignored: Tensor | None = None
+    ) -> BodyContacts:
         """The contacts for each row's next (B,) substeps, in which the bodies' vertices go to `ahead`.
 
         The `last` contacts tell cloth that has sunk into the skin from cloth behind skin that is folded inside out.
+        Each vertex passes through the roles in its (B, C) bit mask `ignored`.
         """
         contacts = BodyContacts.none(x)
-        body = bool(self._trees.grouped), self._trees.ids, self._face_starts, self._faces, self._vertices, ahead
+        ignored = torch.zeros_like(self.plane_faces[..., 0]) if ignored is None else ignored
+        self.plane_faces.fill_(-1)
+        body = *self.query, ahead, ignored, self.plane_faces
         history = last is None, contacts.normals if last is None else last.normals
         launch(_find_contacts, x.shape[:2], substeps, x, self._margins, *body, *history, *contacts)
         return contacts
@@ -121,8 +136,11 @@ def _find_contacts(
     trees: wp.array[wp.uint64],
     face_starts: wp.array[int],
     faces: wp.array[wp.vec3i],
+    roles: wp.array[int],
     vertices: wp.array[vec3],
     ahead: wp.array[vec3],
+    ignored: Indices,
+    plane_faces: wp.array2d[wp.vec2i],
     is_first: bool,
     history: wp.array3d[vec3],
     normals: wp.array3d[vec3],
@@ -137,9 +155,11 @@ def _find_contacts(
             normals[row, i, k] = history[row, i, k]  # for when the row goes on
         return
     radius = float(vertex_margins[row, i] + real(Contact.RANGE))
-    hit = closest_face(grouped, trees[row], row, face_starts, faces, vertices, point, radius)
+    skin = SkinQuery(grouped, trees[row], row, face_starts, faces, roles, vertices)
+    hit = closest_face(skin, point, radius, ignored[row, i])
     if hit.face < 0:
         return
+    found = wp.vec2i(hit.face, -1)
     last = wp.matrix_from_rows(history[row, i, _CLOSEST], history[row, i, _OPPOSITE], vec3())
     closest = _skin_plane(point, hit, faces, vertices, ahead, last, is_first)
     closest.margin = vertex_margins[row, i]
@@ -152,16 +172,18 @@ def _find_contacts(
     probe = point + closest.normal * (reach - wp.min(height, ZERO))
     probe_height = reach + wp.max(height, ZERO)
     radius = Contact.PROBE_RADIUS * float(probe_height)
-    hit = closest_face(grouped, trees[row], row, face_starts, faces, vertices, probe, radius)
+    hit = closest_face(skin, probe, radius, ignored[row, i])
     if hit.face >= 0:
         candidate = _skin_plane(probe, hit, faces, vertices, ahead, last, True)
         max_depth = wp.where(wp.max(last @ candidate.normal) > -real(Contact.BEHIND), reach, ZERO)
         if wp.dot(point, candidate.normal) - candidate.offset > -max_depth:
             opposite = candidate
+            found[1] = hit.face
             expelling = _expelling_plane(point, closest, opposite)
             narrowed = wp.min(closest.margin, real(Contact.HARD_MARGIN))
             closest.margin = wp.where(expelling.margin > ZERO, narrowed, closest.margin)
             opposite.margin = closest.margin
+    plane_faces[row, i] = found
     for k in range(_PLANES):
         plane = wp.where(k == _CLOSEST, closest, wp.where(k == _OPPOSITE, opposite, expelling))
         normals[row, i, k] = plane.normal

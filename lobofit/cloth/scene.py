@@ -8,10 +8,12 @@ from torch import Tensor
 
 from lobofit.backend.arrays import Array
 from lobofit.backend.tensors import apply, to_device, to_host
+from lobofit.batch.bodies import BodyBatch
 from lobofit.batch.cloth_on_body import ClothOnBody
 from lobofit.batch.mesh import one_rings_of
 from lobofit.cloth.collide_body import BodyCollider, BodyContacts
 from lobofit.cloth.collide_self import SelfCollider
+from lobofit.cloth.pinching import Pinches
 from lobofit.cloth.skinning import SkinnedPoints
 from lobofit.cloth.step import ClothSolver, Control
 from lobofit.constants.cloth import Contact
@@ -40,19 +42,20 @@ class ClothScene:
         rest = torch.cat([layer.coarse.positions for layer in rest_state.layers], 1)
         gaps = torch.cat([layer.coarse.signed_distances for layer in rest_state.layers], 1)
         first = to_device([path.moves[0] for path in paths], device)
-        last = to_device([path.moves[-1] for path in paths], device)
 
         rest_vertices = [body.rest.solid.vertices for body in bodies if body.rest]
         self._body_points = SkinnedPoints.of(rest_vertices, [body.weights for body in bodies], device)
-        posed_vertices, faces = concatenate_meshes((body.solid.vertices, body.solid.faces) for body in bodies)
-        # What a pose has that skinning by the roles does not give, such as bent fingers.
-        self._correctives = to_device(posed_vertices, device) - self._body_points.posed(last)
+        _, faces = concatenate_meshes((body.solid.vertices, body.solid.faces) for body in bodies)
+        roles = to_device(1 << np.concatenate([body.face_roles for body in bodies]), device).int()
+        self._correctives = torch.zeros_like(self._body_points.points)
+        self.aim([body.solid.vertices for body in bodies], paths)
         face_starts = np.cumsum([0, *(len(body.solid.faces) for body in bodies)])
         margins = _margins(model, rest, gaps)
         self._body_collider = BodyCollider(
-            self._body_points.posed(first), to_device(faces, device), face_starts, margins
+            self._body_points.posed(first), to_device(faces, device), face_starts, margins, roles
         )
         self._body_contacts: BodyContacts | None = None
+        self._pinches = Pinches(rest_state, bodies, rest) if any(body.unmended for body in bodies) else None
 
         hips = first[:, 0, None]
         start = apply(hips[..., :3, :3], rest) + hips[..., :3, 3]
@@ -66,28 +69,50 @@ class ClothScene:
         pins = to_host(self.solver.pins)
         seats = to_host(_without_ease(rest_state, rest))
         self._pins = SkinnedPoints.of(list(seats[:, pins]), list(weights[:, pins]), device)
+        self._pin_skin = _vertices_under(rest_state.bodies, rest[:, self.solver.pins], bodies)
+        self._pin_follows = to_device(~mounted[pins, None], device)  # the correctives of that skin
 
-    def advance(
-        self, paths: Sequence[Path], waypoint: int, substeps: Array, drag: float, friction: Array, correctives: Array
-    ) -> None:
+    def aim(self, vertices: Sequence[Array], paths: Sequence[Path]) -> None:
+        """Let each body have exactly these (V, 3) vertices at the end of its next path.
+
+        Correctives are what skinning by the roles does not give, such as bent fingers, morphs or a cache's muscles.
+        """
+        last = to_device([path.moves[-1] for path in paths], self.device)
+        self._earlier_correctives = self._correctives
+        self._correctives = to_device(np.vstack(vertices), self.device) - self._body_points.posed(last)
+
+    def advance(self, paths: Sequence[Path], waypoint: int, substeps: Array, drag: float, friction: Array) -> None:
         """Move on to a waypoint. A body whose path is shorter stays at its end.
 
-        Each row has its own number of substeps, factor on friction, and share of the pose's correctives.
+        Each row has its own number of substeps, and factor on friction.
         """
         ends = np.array([len(path.moves) - 1 for path in paths])
         reached = ends.clip(0, waypoint)
         transforms = to_device([path.moves[k] for path, k in zip(paths, reached, strict=True)], self.device)
         floors = np.array([path.floors[k] for path, k in zip(paths, reached, strict=True)])
-        shares = to_device(correctives, self.device)[self._body_points.rows, None]
-        skin = self._body_points.posed(transforms) + self._correctives * shares
+        shares = to_device(reached / ends, self.device)[self._body_points.rows, None]
+        correctives = self._earlier_correctives * (1 - shares) + self._correctives * shares
+        skin = self._body_points.posed(transforms) + correctives
         pin_targets = self._pins.posed(transforms).view(len(paths), len(self.solver.pins), 3)
+        pin_targets = pin_targets + correctives[self._pin_skin] * self._pin_follows
 
         x = self.solver.positions
         row_substeps = to_device(substeps, self.device)
-        self._body_contacts = self._body_collider.collide(x, skin, row_substeps, self._body_contacts)
+        ignored = self._pinches.ignored if self._pinches else None
+        self._body_contacts = self._body_collider.collide(x, skin, row_substeps, self._body_contacts, ignored)
         self_contacts = self._self_collider.collide(x, row_substeps > 0)
+        if self._pinches:
+            self._pinches.give_way(x, row_substeps, self._body_collider, self._body_contacts, self_contacts)
         self.solver.step(Control(substeps, drag, friction, floors, pin_targets), self._body_contacts, self_contacts)
         self._body_collider.move_to(skin, np.flatnonzero(waypoint <= ends))
+
+
+def _vertices_under(at_rest: BodyBatch, points: Tensor, bodies: Sequence[Body]) -> Tensor:
+    """(B, N) a vertex of the closest skin to each of some points, among the posed `bodies`' concatenated vertices."""
+    faces = to_host(at_rest.nearest(points).faces - at_rest.face_spans[at_rest.index, :1])
+    starts = np.cumsum([0, *(len(body.solid.vertices) for body in bodies)])
+    rows = zip(bodies, faces, starts, strict=False)
+    return to_device([body.solid.faces[own, 0] + start for body, own, start in rows], points.device)
 
 
 def _without_ease(rest_state: ClothOnBody, rest: Tensor) -> Tensor:

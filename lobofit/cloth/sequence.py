@@ -36,9 +36,9 @@ class SequenceSimulator:
         for row, path in enumerate(paths):
             shares = np.diff(np.linspace(0, self._substeps, len(path.moves)).round())
             substeps[: len(shares), row] = shares.clip(Drape.MIN_SUBSTEPS)
-        ones = np.ones(len(paths))
+        self._scene.aim([space(body.avatar.vertices) for body, space in zip(bodies, self._spaces, strict=True)], paths)
         for waypoint, counts in enumerate(substeps, 1):
-            self._scene.advance(paths, waypoint, counts, Drape.AIR_DRAG, friction=ones, correctives=ones)
+            self._scene.advance(paths, waypoint, counts, Drape.AIR_DRAG, np.ones(len(paths)))
         self._bodies = bodies
 
     def positions(self) -> Tensor:

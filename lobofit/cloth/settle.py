@@ -23,7 +23,7 @@ def settle(scene: ClothScene, paths: Sequence[Path]) -> Array:
         for _ in range(Drape.WINDOW):
             waypoint += 1
             friction = np.where(waypoint <= ends, Drape.MOVING_FRICTION, 1)
-            scene.advance(paths, waypoint, substeps * active, Drape.DRAG, friction, np.minimum(waypoint / ends, 1))
+            scene.advance(paths, waypoint, substeps * active, Drape.DRAG, friction)
         distances = to_host(quantile(norm(scene.solver.positions - earlier), Drape.SETTLED_SHARE))
         speeds = np.where(active, distances / (Drape.WINDOW * Drape.WAYPOINT), speeds)
         windows_in_pose = (waypoint - ends) // Drape.WINDOW

@@ -82,6 +82,20 @@ class ClosestFace:
     face: int  # among all rows' faces, or -1 for none in range
     u: real  # the barycentric coordinates of its first two corners
     v: real
+    squared: real  # its distance, while the search goes on
+
+
+@wp.struct
+class SkinQuery:
+    """One row's body, among all rows' concatenated faces and vertices."""
+
+    grouped: bool
+    tree: wp.uint64
+    row: int
+    face_starts: wp.array[int]
+    faces: wp.array[wp.vec3i]
+    roles: wp.array[int]  # of each face, as one bit
+    vertices: wp.array[vec3]
 
 
 @wp.func
@@ -113,42 +127,39 @@ def _closest_barycentrics(point: vec3, a: vec3, b: vec3, c: vec3) -> vec3:
 
 
 @wp.func
-def closest_face(
-    grouped: bool,
-    tree: wp.uint64,
-    row: int,
-    face_starts: wp.array[int],
-    faces: wp.array[wp.vec3i],
-    vertices: wp.array[vec3],
-    point: vec3,
-    reach: float,
-) -> ClosestFace:
-    """Within `reach`. In a grouped tree the lowest of faces equally near wins, so the tree's order does not show."""
-    closest = ClosestFace()
-    closest.face = -1
-    if not grouped:
-        hit = wp.mesh_query_point_no_sign(tree, wp.vec3(point), reach)
-        if hit.result:
-            closest.face = face_starts[row] + hit.face
-            closest.u = real(hit.u)
-            closest.v = real(hit.v)
-        return closest
-    least = real(reach) * real(reach)
+def _closer(closest: ClosestFace, skin: SkinQuery, face: int, point: vec3) -> ClosestFace:
+    """The lowest of faces equally near wins, so a tree's order does not show."""
+    a = skin.vertices[skin.faces[face][0]]
+    b = skin.vertices[skin.faces[face][1]]
+    c = skin.vertices[skin.faces[face][2]]
+    weights = _closest_barycentrics(point, a, b, c)
+    squared = wp.length_sq(point - weights[0] * a - weights[1] * b - weights[2] * c)
+    has_area = wp.length_sq(wp.cross(b - a, c - a)) > TINY
+    if has_area and (squared < closest.squared or (squared == closest.squared and face < closest.face)):
+        return ClosestFace(face, weights[0], weights[1], squared)
+    return closest
+
+
+@wp.func
+def closest_face(skin: SkinQuery, point: vec3, reach: float, ignored: int) -> ClosestFace:
+    """Within `reach`, among the faces whose role is not in the bit mask `ignored`."""
+    closest = ClosestFace(-1, ZERO, ZERO, real(reach) * real(reach))
+    first = skin.face_starts[skin.row]
+    low = wp.vec3(point) - wp.vec3(reach)
+    high = wp.vec3(point) + wp.vec3(reach)
     f = wp.int32(0)
-    half = wp.vec3(reach)
-    query = wp.bvh_query_aabb(tree, wp.vec3(point) - half, wp.vec3(point) + half, wp.bvh_get_group_root(tree, row))
-    while wp.bvh_query_next(query, f):
-        if f < face_starts[row] or f >= face_starts[row + 1]:
-            continue
-        a = vertices[faces[f][0]]
-        b = vertices[faces[f][1]]
-        c = vertices[faces[f][2]]
-        weights = _closest_barycentrics(point, a, b, c)
-        squared = wp.length_sq(point - weights[0] * a - weights[1] * b - weights[2] * c)
-        has_area = wp.length_sq(wp.cross(b - a, c - a)) > TINY
-        if has_area and (squared < least or (squared == least and f < closest.face)):
-            least = squared
-            closest.face = f
-            closest.u = weights[0]
-            closest.v = weights[1]
+    if skin.grouped:
+        in_group = wp.bvh_query_aabb(skin.tree, low, high, wp.bvh_get_group_root(skin.tree, skin.row))
+        while wp.bvh_query_next(in_group, f):
+            if f >= first and f < skin.face_starts[skin.row + 1] and (skin.roles[f] & ignored) == 0:
+                closest = _closer(closest, skin, f, point)
+    elif ignored != 0:
+        in_mesh = wp.mesh_query_aabb(skin.tree, low, high)
+        while wp.mesh_query_aabb_next(in_mesh, f):
+            if (skin.roles[first + f] & ignored) == 0:
+                closest = _closer(closest, skin, first + f, point)
+    else:
+        hit = wp.mesh_query_point_no_sign(skin.tree, wp.vec3(point), reach)
+        if hit.result:
+            closest = ClosestFace(first + hit.face, real(hit.u), real(hit.v), ZERO)
     return closest

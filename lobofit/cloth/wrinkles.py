@@ -51,8 +51,9 @@ def buckle(problem: Problem, smooth: Tensor, start: Tensor, schedule: Sequence[i
     weights = Wrinkles.ENERGY_SCALE * Wrinkles.SKIN_STIFFNESS * problem.rest.fine.mesh.areas
     floor = separation(_floor(problem, smooth, weights))
     history = History(_preconditioner(problem, elasticity), x)
+    uncaught = problem.uncaught(torch.ones_like(x[..., 0], dtype=torch.bool))
     for steps in schedule:
-        distances, normals, _ = problem.bodies.nearest(x)
+        distances, normals, _ = problem.bodies.nearest(x, uncaught)
         skin = separation(Skin(distances, normals).planes(x, margins, weights))
         outfit[:, layer.vertex_ids] = x
         found = collider.collide(outfit, x.new_ones(len(x), dtype=torch.bool))
@@ -124,7 +125,10 @@ def _cloth_contacts(problem: Problem, found: SelfContacts, outfit: Tensor) -> Co
     own = slots >= 0
     offsets = distances - dot(blend(at(outfit, rows, corners), barycentrics * ~own), normals)
     weights = torch.full_like(offsets, Wrinkles.ENERGY_SCALE * Wrinkles.SELF_STIFFNESS)
-    return Contacts(rows, slots.clamp(min=0), barycentrics * own, normals, offsets, weights).where(own.any(1))
+    contacts = Contacts(rows, slots.clamp(min=0), barycentrics * own, normals, offsets, weights)
+    if problem.caught is None:
+        return contacts.where(own.any(1))
+    return contacts.where(own.any(1) & ~(own & at(problem.caught, rows, contacts.corners)).any(1))
 
 
 def _preconditioner(problem: Problem, elasticity: Elasticity) -> Solve:

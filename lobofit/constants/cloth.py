@@ -57,6 +57,26 @@ class Contact:
     SELF_FRICTION = tuned(0.2, "1", "Coulomb coefficient between sheets")
 
 
+class Pinch:
+    """Cloth between two parts of a body that is used as it was animated."""
+
+    WEARER = tuned(0.5, "1", "Share of a vertex's largest skin weight from which a bone wears it")
+    CRUSHED = derived(0.006, "m", "Gap between two skins in which a vertex is caught: twice the hard margin")
+    BURIED = tuned(0.002, "m", "Depth in an intruder at which it is too")
+    DRAGGED = tuned(1.2, "rest lengths", "And the stretch of an edge, while an intruder touches it")
+    HOOKED = tuned(0.3, "1", "Cosine between another limb's normal and the cloth's at which that limb is under it")
+    HOLD = tuned(0.04, "m", "Distance within which an intruder that is round or under a vertex keeps it caught")
+    RELEASE = tuned(0.006, "m", "Height over the intruder at which it is free")
+    ROOM = tuned(0.015, "m", "Gap between two skins under which cloth may not fit. Mending leaves 2 cm.")
+    APPROACH = tuned(0.06, "m", "Distance at rest past which two skins, or two sheets, are from afar")
+    RADIUS = tuned(0.05, "m", "Distance from pinched skin within which cloth's faults count as pinched")
+    DEEP = tuned(0.004, "m", "Depth in the body from which a coarse vertex there is not worth untangling")
+    SPREAD = tuned(0.05, "m", "Geodesic distance from a buried coarse vertex within which the fine mesh is caught")
+    PATIENCE = tuned(3, "rounds", "Stall at which untangling gives up, if only pinched cloth is left")
+    SAMPLES = tuned(8000, "1", "Points of the skin that are tested: one every 15 mm on a human")
+    RAY_OFFSET = derived(1e-5, "m", "Height over its own face from which a ray starts")
+
+
 class Drape:
     """Moving into a pose and coming to rest, and going on through a sequence."""
 

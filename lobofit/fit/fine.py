@@ -55,7 +55,7 @@ def relax(
     active = x.new_ones((len(x), 1), dtype=torch.bool)
     known_distances = DistanceCache(x, x.new_zeros(x.shape[:2]))
     for _ in range(rounds):
-        distances, normals, _ = problem.bodies.nearest(x, active)
+        distances, normals, _ = problem.bodies.nearest(x, problem.uncaught(active))
         known_distances = DistanceCache(x, distances)
         energy = objective([*costs(x), *contact_costs(problem, level, x, Skin(distances, normals), inner, scale)], x)
         solved = minimise(energy, history, x, settings.fine_steps, Coarse.MAX_STEP)

@@ -2,10 +2,11 @@
 
 from typing import NamedTuple
 
+import torch
 from torch import Tensor
 
 from lobofit.backend.arrays import Array
-from lobofit.backend.tensors import all_finite, row_means, scatter_mask, to_host
+from lobofit.backend.tensors import all_finite, at, row_means, scatter_mask, to_host
 from lobofit.batch.fit import Fit
 
 
@@ -13,6 +14,7 @@ class Intersections(NamedTuple):
     ratios: dict[str, Tensor]  # (B or 1,) by their names in `Metrics`
     faces: Tensor  # (B, G) true for the layer's faces that cross the body, or cloth where the source's do not
     inside: Tensor  # (B, V) true for its vertices that are inside the body
+    pinched: Tensor  # (B, G) true for its faces that would be among those, but for a pinch
 
 
 def intersections(fit: Fit, index: int) -> Intersections:
@@ -24,17 +26,27 @@ def intersections(fit: Fit, index: int) -> Intersections:
     own = source.own_crossings
     with_cloth = own.crossed_faces(cloth_pairs, rows, index)
     inherited = own.crossed_faces(own.pairs, len(own.positions), index)
-    new = own.crossed_faces(cloth_pairs.where(~own.same_place(cloth_pairs)), rows, index)
+    new_pairs = cloth_pairs.where(~own.same_place(cloth_pairs))
+    new = own.crossed_faces(new_pairs, rows, index)
     behind = fit.signed_distances[index] < 0
     inside = inside_body(behind, source.layers[index].fine.mesh.faces, with_body[:, in_layer])
+    pinched = torch.zeros_like(with_body)
+    if fit.targets.bodies.pinching:
+        near = fit.in_pinch[:, source.faces].any(2)
+        pinched = near & (with_body | new)
+        pinched[:, in_layer] |= near[:, in_layer] & inside[:, source.layers[index].fine.mesh.faces].any(2)
+        inside = inside & ~fit.in_pinch[:, source.layers[index].layer.vertex_ids]
+        with_body = with_body & ~near
+        new = own.crossed_faces(new_pairs.where(~at(near, new_pairs.rows, new_pairs.faces).any(1)), rows, index)
     ratios = {
+        "pinched": pinched.sum(1).double() / in_layer.sum(),
         "self_intersection_ratio": with_cloth.sum(1).double() / in_layer.sum(),
         "source_self_intersection_ratio": inherited.sum(1).double() / in_layer.sum(),
         "new_intersection_ratio": new.sum(1).double() / in_layer.sum(),
         "crossing_ratio": with_body.sum(1).double() / in_layer.sum(),
         "penetration_ratio": row_means(inside.double()),
     }
-    return Intersections(ratios, with_body | new, inside)
+    return Intersections(ratios, with_body | new, inside, pinched)
 
 
 def is_clean(fit: Fit) -> Array:

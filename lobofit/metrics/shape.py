@@ -34,12 +34,16 @@ def shape_errors(fit: Fit, index: int) -> dict[str, Tensor]:
 
 
 def edge_ratios(fit: Fit, index: int, reference: Tensor) -> Tensor:
-    """(B, 3 F) the length of each side of a layer's faces, over its length in (B or 1, W, 3) other positions."""
+    """(B, 3 F) the length of each side of a layer's faces, over its length in (B or 1, W, 3) other positions.
+
+    A pinch may crush cloth, so no side counts as shortened there. It may not stretch it.
+    """
     faces = fit.source.faces[fit.source.face_layers == index]
     starts = faces.flatten()
     ends = faces.roll(1, 1).flatten()
     new, old = (norm(x[:, starts] - x[:, ends]) + Measure.LENGTH_EPSILON for x in (fit.positions, reference))
-    return new / old
+    ratios = new / old
+    return torch.where(fit.in_pinch[:, starts] | fit.in_pinch[:, ends], ratios.clamp(min=1), ratios)
 
 
 def strains(fit: Fit, index: int, rest_fit: Fit) -> dict[str, Tensor]:

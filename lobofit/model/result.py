@@ -36,6 +36,7 @@ class Metrics:
     slip: float | None = None  # in a pose: how far what holds it up has left its place on the skin
     area_ratio: float | None = None  # in a pose: area over area in the rest fit
     wrinkling: float | None = None  # in a pose, in 1/m: mean change from the rest fit of the principal curvatures' sum
+    pinched: float | None = None  # triangles caught where an unmended body passes through itself. They are no faults.
 
     @property
     def clean(self) -> bool:

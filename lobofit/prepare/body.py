@@ -9,8 +9,10 @@ from cachetools import LRUCache, cached
 from scipy import sparse
 
 from lobofit.backend.arrays import Array, blend, per_topology
+from lobofit.collision.pinches import PinchedSkin, find_pinches
 from lobofit.collision.solid import Solid
 from lobofit.constants.body import BodyParts
+from lobofit.constants.cloth import Pinch
 from lobofit.constants.garment import BodySamples
 from lobofit.mesh.topology import face_normals, sample_faces, sample_surface
 from lobofit.model.avatar import Avatar
@@ -71,6 +73,29 @@ class Body:
         return self._skin_weights[1]
 
     @cached_property
+    def face_roles(self) -> Array:
+        """(F,) the index in ROLES of the bone that moves each face most."""
+        if self.rest:
+            return self.rest.face_roles
+        return self.weights[self.solid.faces].sum(1).argmax(1)
+
+    @cached_property
+    def pinches(self) -> PinchedSkin:
+        """Where an `unmended` pose leaves cloth no room."""
+        if not (self.rest and self.unmended):
+            return PinchedSkin()
+        face_parts = role_to_part().argmax(1)[self.face_roles]
+        return find_pinches(self.solid, self.rest.solid, *self.rest._skin_points, face_parts)
+
+    @cached_property
+    def _skin_points(self) -> tuple[Array, Array]:
+        """The (N,) faces and (N, 3) barycentrics of points that are spread evenly over the exposed skin."""
+        exposed = self.solid.outside.faces
+        corners = self.solid.faces[exposed]
+        barycentrics = sample_surface(self.solid.vertices, corners, Pinch.SAMPLES)[1]
+        return exposed[sample_faces(self.solid.vertices, corners, Pinch.SAMPLES)], barycentrics
+
+    @cached_property
     def limb_ends(self) -> Array:
         """(4, 2) metres past the wrist or ankle at which each hand and foot begins and ends."""
         if self.rest:
@@ -111,7 +136,7 @@ class Body:
 
     def precompute(self) -> None:
         """Compute now what every solve will need, so that it is not left to a GPU's worker."""
-        self.solid.outside, self.parts, self.extremity_rays, self.envelope  # noqa: B018
+        self.solid.outside, self.parts, self.extremity_rays, self.envelope, self.pinches  # noqa: B018
 
 
 @per_topology

@@ -30,6 +30,7 @@ KINDS = {  # from the most severe to the least. All but the first are keyed by t
     "slip": Kind("slid out of place", (255, 235, 0)),
     "stretch": Kind("most stretched", (160, 245, 0)),
     "squash": Kind("most squashed", (35, 35, 35)),
+    "pinched": Kind("pinched by the body", (150, 90, 255)),
 }
 _CROSSING_METRICS = ("self_intersection_ratio", "crossing_ratio")
 _CLUSTER_RADIUS = 0.04  # as a fraction of the body's height

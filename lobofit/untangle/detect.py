@@ -6,7 +6,7 @@ from typing import NamedTuple, TypeVar
 import torch
 from torch import Tensor
 
-from lobofit.backend.tensors import rows_of, scatter_mask
+from lobofit.backend.tensors import at, centres, rows_of, scatter_mask
 from lobofit.batch.bodies import BodyBatch
 from lobofit.batch.cloth_on_body import ClothOnBody
 from lobofit.batch.layer import DeviceLayer
@@ -22,11 +22,12 @@ class Tangles(NamedTuple):
     with_body: Pairs
     with_cloth: Pairs  # all but those of faces that cross on the source
     vertices: Tensor  # (B, V) true for the layer's vertices that are in either, or inside the body
-    faults: Tensor  # (B, V) the same, less those where one of the source's own crossings has only slid
+    faults: Tensor  # (B, V) the same, less those where one of the source's own crossings has only slid, or in a pinch
+    pinched: Tensor  # (B, V) those that would be faults, but for a pinch
 
     def of_rows(self, mask: Tensor) -> "Tangles":
         pairs = of_rows(self.with_body, mask), of_rows(self.with_cloth, mask)
-        return Tangles(*pairs, self.vertices[mask], self.faults[mask])
+        return Tangles(*pairs, self.vertices[mask], self.faults[mask], self.pinched[mask])
 
 
 def of_rows(entries: RowList, mask: Tensor) -> RowList:
@@ -50,6 +51,7 @@ class LayerStack:
     rest: Tensor  # (B or 1, S, 3)
     parts: Tensor  # (B or 1, V, 6)
     orientation: Tensor  # (B or 1, V)
+    caught: Tensor | None  # (B, V) cloth that is left as it is, tangled or not
 
     @classmethod
     def of(cls, problem: Problem) -> "LayerStack":
@@ -67,6 +69,7 @@ class LayerStack:
             rest=problem.source.positions[:, vertex_ids],
             parts=problem.rest.parts[:, layer.clusters],
             orientation=problem.rest.fine.orientation,
+            caught=problem.caught,
         )
 
     @property
@@ -84,6 +87,7 @@ class LayerStack:
             rest=rows_of(self.rest, index),
             parts=rows_of(self.parts, index),
             orientation=rows_of(self.orientation, index),
+            caught=None if self.caught is None else self.caught[index],
         )
 
     def stacked(self, x: Tensor) -> Tensor:
@@ -100,7 +104,11 @@ class LayerStack:
         searched[:, len(self.layer.fine.faces) :] = False
         tree = FaceTree(x, self.faces, searched)
         own = self.source.own_crossings
-        with_cloth = new = tree.self_crossings()
+        in_pinch = self.bodies.in_pinch(x[:, :size], self.parts)
+        with_cloth = tree.self_crossings()
+        if self.caught is not None:
+            with_cloth = with_cloth.where(~self._at_corners(self.caught, with_cloth.rows, with_cloth.faces))
+        new = with_cloth
         if len(with_cloth.rows) and len(own.pairs.rows):
             with_cloth = with_cloth.where(~own.same_faces(self._in_outfit(with_cloth)))
             new = with_cloth.where(~own.same_place(self._in_outfit(with_cloth)))
@@ -108,11 +116,34 @@ class LayerStack:
         in_body = torch.zeros_like(moved)
         if self.settings.separation:
             with_body = tree.body_crossings(self.bodies)
-            unsure = moved if outside is None else moved & ~outside
-            in_body = self.bodies.nearest(x[:, :size], unsure).signed_distances < 0
+            unsure = self.uncaught(moved if outside is None else moved & ~outside)
+            distances, _, skin = self.bodies.nearest(x[:, :size], unsure)
+            in_body = distances < 0
+            if self.caught is not None:
+                with_body = with_body.where(~self._is_pressed(with_body, in_pinch))
+                in_body &= ~in_pinch | self.bodies.wears(skin, self.parts)
             in_body |= scatter_mask(near.shape, with_body.rows, self.faces[with_body.first])[:, :size]
         vertices, faults = (in_body | self.corners_of(pairs, near.shape)[:, :size] for pairs in (with_cloth, new))
-        return Tangles(with_body, with_cloth, vertices, faults)
+        pinched = faults & self.layer.graph.dilate(in_pinch) if self.bodies.pinching else in_pinch
+        return Tangles(with_body, with_cloth, vertices, faults & ~pinched, pinched)
+
+    def uncaught(self, mask: Tensor) -> Tensor:
+        """A (B, V) mask, less the caught vertices."""
+        return mask if self.caught is None else mask & ~self.caught
+
+    def _is_pressed(self, pairs: Pairs, in_pinch: Tensor) -> Tensor:
+        """(K,) true for crossings with the body that are caught, or where another limb presses into a pinch."""
+        assert self.caught is not None
+        faces = pairs.first[:, None]
+        worn = self.bodies.wears(pairs.second, centres(at(self.parts, pairs.rows, self.faces[pairs.first])))
+        return self._at_corners(self.caught, pairs.rows, faces) | (
+            self._at_corners(in_pinch, pairs.rows, faces) & ~worn
+        )
+
+    def _at_corners(self, mask: Tensor, rows: Tensor, faces: Tensor) -> Tensor:
+        """(K,) whether a (B, V) mask is true at any corner of (K, N) faces of the stack."""
+        corners = self.faces[faces].flatten(1)
+        return (at(mask, rows, corners.clamp(max=self.layer_size - 1)) & (corners < self.layer_size)).any(1)
 
     def corners_of(self, pairs: Pairs, shape: tuple[int, ...]) -> Tensor:
         """A mask of the vertices of some pairs of the stack's faces."""

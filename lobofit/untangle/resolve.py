@@ -11,6 +11,7 @@ from lobofit.backend.arrays import Array
 from lobofit.backend.tensors import norm, to_host
 from lobofit.batch.problem import Problem
 from lobofit.batch.skin import DistanceCache
+from lobofit.constants.cloth import Pinch
 from lobofit.constants.untangle import Untangle
 from lobofit.energy.contact import Contacts, concatenate_contacts
 from lobofit.untangle.detect import LayerStack, Tangles, of_rows
@@ -64,36 +65,42 @@ def untangle(
     sewn = project_stitches(problem.layer, x, problem.outfit)
     outside = None if known_distances is None else norm(sewn - x) < known_distances.lower_bound(x)
     folds = None if fold_reference is None else stack.stacked(fold_reference)
-    history, left = _resolve(_State.of(stack, sewn, folds, outside), by_contour=False)
+    history, left, excused = _resolve(_State.of(stack, sewn, folds, outside), by_contour=False)
     graph = problem.layer.graph
     result = torch.stack([last_state(history, row) for row in range(len(x))])
     for row in np.flatnonzero(left):
         result[row] = best_by_region(history, row, graph)
 
-    rows = np.flatnonzero((left > 0) & (left < Untangle.MAX_CONTOUR)).tolist()
+    rows = np.flatnonzero((left > 0) & (left < Untangle.MAX_CONTOUR) & ~excused).tolist()
     if rows:
         start = torch.stack([best_by_region(history, row, graph, late_penalty=1) for row in rows])
         state = _State.of(stack.subset(rows), start, None if folds is None else folds[rows])
-        history, left[rows] = _resolve(state, by_contour=True)
-        for k in np.flatnonzero(left[rows] == 0):
-            result[rows[k]] = last_state(history, k)
+        history, left[rows], excused = _resolve(state, by_contour=True)
+        for k in np.flatnonzero((left[rows] == 0) | excused):
+            result[rows[k]] = best_by_region(history, k, graph) if left[rows[k]] else last_state(history, k)
     return result, left > 0
 
 
-def _resolve(state: _State, by_contour: bool) -> tuple[list[Snapshot], Array]:
-    """Every round's state, and each row's fewest tangles. A row leaves when it is clean, or has stopped improving."""
+def _resolve(state: _State, by_contour: bool) -> tuple[list[Snapshot], Array, Array]:
+    """Every round's state, each row's fewest tangles, and whether some round left it none but in a pinch.
+
+    A row leaves when it is clean, or has stopped improving.
+    """
     size = state.stack.layer_size
     rounds = state.stack.settings.untangle_rounds
     rows = np.arange(len(state.x))
     counts = np.full((rounds + 1, len(rows)), size)
+    excused = np.zeros(len(rows), bool)
     history: list[Snapshot] = []
     stitched = len(state.stack.layer.host.stitches) > 0  # stitches undo part of each round
     for number in range(rounds + 1):
         history.append(Snapshot(rows.tolist(), state.x[:, :size], _severity(state.tangles)))
-        count = _tangle_counts(state)
+        count, only_pinched = _tangle_counts(state)
         counts[number, rows] = count
+        excused[rows] |= only_pinched
         stalled = number - counts[: number + 1, rows].argmin(0)
         patience = np.where((count < Untangle.FEW) | stitched, Untangle.PATIENCE_FOR_FEW, Untangle.PATIENCE)
+        patience = np.where(only_pinched, Pinch.PATIENCE, patience)
         active = (count > 0) & (stalled < patience) & (number < rounds)
         if not active.any():
             break
@@ -102,17 +109,20 @@ def _resolve(state: _State, by_contour: bool) -> tuple[list[Snapshot], Array]:
             rows = rows[active]
         radius = Untangle.RADIUS * min(1 + Untangle.RADIUS_GROWTH * number, Untangle.MAX_RADIUS)
         state = _round(state, radius, stalled[active], by_contour)
-    return history, counts.min(0)
+    return history, counts.min(0), excused
 
 
-def _tangle_counts(state: _State) -> Array:
-    """(B,) tangled vertices. Crossings that have only slid count for none, once they are no more than the source's."""
+def _tangle_counts(state: _State) -> tuple[Array, Array]:
+    """(B,) tangled vertices, and whether all faults are in a pinch.
+
+    Crossings that have only slid count for none, once they are no more than the source's.
+    """
     tangles = state.tangles
-    counts, faults = to_host(torch.stack([tangles.vertices.sum(1), tangles.faults.sum(1)]))
-    only_slid = (counts > 0) & (faults == 0)
+    counts, faults, pinched = to_host(torch.stack([tangles.vertices, tangles.faults, tangles.pinched]).sum(2))
+    only_slid = (counts > 0) & (faults + pinched == 0)
     if only_slid.any():
         only_slid &= ~to_host(state.stack.crosses_more_than_source(state.x))
-    return np.where(only_slid, 0, counts)
+    return np.where(only_slid, 0, counts), (faults == 0) & (pinched > 0)
 
 
 def _severity(tangles: Tangles) -> Tensor:
@@ -124,7 +134,7 @@ def _round(state: _State, radius: float, stalled: Array, by_contour: bool) -> _S
     stack = state.stack
     layer = stack.layer
     x = state.x[:, : stack.layer_size]
-    near = layer.graph.within_distance(state.tangles.vertices, radius)
+    near = stack.uncaught(layer.graph.within_distance(state.tangles.vertices, radius))
     neighbourhood = Neighbourhood.of(stack, x, near, radius)
 
     outward = neighbourhood.patch.scatter(torch.zeros_like(x), neighbourhood.outward)

@@ -150,6 +150,7 @@ class Limits:
     pose_depth: NonNegativeFloat = 0.03  # past this a pose is flagged
     reject_flagged_poses: bool = False
     slip: NonNegativeFloat | None = 0.06
+    pinched: NonNegativeFloat | None = 0.25
 
 
 @dataclass(frozen=True)

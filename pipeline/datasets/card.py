@@ -131,6 +131,7 @@ hardest poses and bodies, so a garment or pose with a low yield is biased toward
   vertices, lengths are metres and angles are degrees.
   - `new_intersection_ratio`: cloth that crosses cloth where its source does not. `self_intersection_ratio` counts all.
   - `sunk_ratio`: triangles that pass through the body by design. No other metric counts them.
+  - `pinched`: triangles caught where a body that was not mended passes through itself. They count as no fault.
   - In a pose, against the rest fit: `area_ratio`, `stretch` and `squash`; `wrinkling`, in 1/m; and `slip`.
   - A draped or simulated row has its rest fit's `wrinkle_error`, `shear_error`, `fit_error` and `cycle_error`, unless
     it has no `area_ratio`.

@@ -34,6 +34,7 @@ _KNOWN = {
     "swallowed": Figure("swallowed", "%", 100, "more of the hands or feet covered"),
     "seam_gap": Figure("seam gap", " mm", 1000, "the widest opening of a seam"),
     "slip": Figure("slip", " mm", 1000, "of the waistband or shoulders, from their place on the skin"),
+    "pinched": Figure("pinched", "%", 100, "of triangles, caught where the body passes through itself"),
     "cloth_speed": Figure("cloth speed", " m/s", 1, "when the drape was stopped"),
     "pose_depth": Figure("pose depth", " mm", 1000, "of the body through itself"),
     "runtime_s": Figure("runtime", " s", 1, "a row's share of its batch"),

@@ -17,6 +17,7 @@ _IN_WORDS = {
     "swallowed": "the cloth covers the hands or feet",
     "seam_gap": "a seam has opened",
     "slip": "the garment has slid out of place",
+    "pinched": "the body pinches the cloth",
     "cloth_speed": "the cloth had not come to rest",
     "pose_depth": "the body passes through itself",
 }
