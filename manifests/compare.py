@@ -12,12 +12,26 @@ import numpy as np
 import pyarrow as pa
 from scipy.special import stdtrit
 
-from manifests.schema import ACCEPTED, FAILED, KEY, MEASURES, REJECTED, SCHEMA, SHAPE_ERRORS, Row, label, numbers
+from manifests import sequences
+from manifests.schema import (
+    ACCEPTED,
+    FAILED,
+    KEY,
+    MEASURES,
+    REJECTED,
+    SCHEMA,
+    SHAPE_ERRORS,
+    UNFINISHED,
+    Row,
+    label,
+    numbers,
+)
 from manifests.snapshot import Snapshot
 from manifests.storage import naming
 
 REGRESSED, NOT_COMPARABLE, NEW, SAME = KINDS = "regressed", "not comparable", "new", "no worse"
-_VERDICT, _GEOMETRY = ("status", "reason", "judged", "review", "past_limits"), ("solve", "mesh_hash")
+_VERDICT = ("status", "reason", "judged", "review", "past_limits", "sequence_status")
+_GEOMETRY = ("solve", "mesh_hash")
 _FIGURES = (*MEASURES, "source_self_intersection_ratio", "runtime_s")
 COLUMNS = ("id", *KEY, *_VERDICT, "preview", *_FIGURES, "fit", "cloth", "machine", "input_hash", *_GEOMETRY)
 MOST_KEPT = 10_000  # verdicts of each kind, in a comparison of runs
@@ -55,6 +69,7 @@ LIMITS = {
     "seam_gap": Limit(0.2, 2e-3),
     "slip": Limit(0.2, 5e-3),
     "pinched": Limit(0.2, 0.01),
+    "pop": Limit(0.2, 5e-3),
     "sunk_ratio": Limit(0.2, 0.01),
     "displacement": Limit(0, 5e-3),
     "runtime_s": Limit(0.5, 0.05),
@@ -68,10 +83,12 @@ class Verdict:
     after: Row | None
     causes: tuple[str, ...] = ()
     severity: float = 0  # in multiples of the limit
+    whole: bool = False  # it is on a sequence, for which one of its rows stands
 
     @property
     def label(self) -> str:
-        return label(self.after or self.before or {})
+        row = self.after or self.before or {}
+        return f"{sequences.name_of(row)}, the whole sequence" if self.whole else label(row)
 
 
 @dataclass(frozen=True)
@@ -79,6 +96,8 @@ class Comparison:
     verdicts: list[Verdict] = field(default_factory=list)  # worst first
     runtime: Verdict = Verdict(NOT_COMPARABLE, None, None)
     unlisted: Mapping[str, int] = field(default_factory=dict)  # by kind, the rows that `verdicts` has no room for
+    broken_sequences: list[Verdict] = field(default_factory=list)  # those that are no longer accepted whole
+    sequence_statuses: tuple[list[str], list[str]] = field(default_factory=lambda: ([], []))  # before and after
 
     def of_kind(self, kind: str) -> list[Verdict]:
         return [verdict for verdict in self.verdicts if verdict.kind == kind]
@@ -92,7 +111,7 @@ class Comparison:
 
     @property
     def regressed(self) -> bool:
-        return self.runtime.kind == REGRESSED or bool(self.count(REGRESSED))
+        return self.runtime.kind == REGRESSED or bool(self.count(REGRESSED) or self.broken_sequences)
 
     @property
     def compared(self) -> int:
@@ -131,6 +150,7 @@ def _compare(
 ) -> Comparison:
     kept: dict[str, list[Verdict]] = {kind: [] for kind in KINDS}
     counts, timings = Counter[str](), _Timings()
+    wholes = _Sequences()
     for sides in partitions:
         before, after = ({tuple(row[name] for name in KEY): row for row in rows} for rows in sides)
         for key in before | after:
@@ -138,10 +158,12 @@ def _compare(
             kept[verdict.kind].append(verdict)
             counts[verdict.kind] += 1
             timings.add(verdict)
+            wholes.add(verdict)
         for verdicts in kept.values():
             verdicts[:] = sorted(verdicts, key=lambda verdict: (-verdict.severity, verdict.label))[:most]
     unlisted = {kind: counts[kind] - len(kept[kind]) for kind in KINDS}
-    return Comparison([v for kind in KINDS for v in kept[kind]], timings.verdict(limits["runtime_s"]), unlisted)
+    listed = [verdict for kind in KINDS for verdict in kept[kind]]
+    return Comparison(listed, timings.verdict(limits["runtime_s"]), unlisted, wholes.broken(), wholes.statuses())
 
 
 def _judge(before: Row | None, after: Row | None, limits: Mapping[str, Limit], displacement: Displacement) -> Verdict:
@@ -234,6 +256,40 @@ def _moved(before: Row, after: Row, distance: float | None, limits: Mapping[str,
     if not math.isfinite(distance):
         return [(1e8, "its vertices are not those of the baseline")]
     return [(distance / max(allowed, 1e-12), f"its mesh moved by {1e3 * distance:.1f} mm on average")]
+
+
+class _Sequences:
+    """A sequence that was accepted whole can regress by a frame that the baseline lacks, or by not being finished."""
+
+    def __init__(self) -> None:
+        self._before: dict[sequences.Name, str] = {}
+        self._after: dict[sequences.Name, str] = {}
+        self._culprits: dict[sequences.Name, tuple[Row | None, Row]] = {}  # each one's first row at fault, in both
+
+    def add(self, verdict: Verdict) -> None:
+        before, after = verdict.before, verdict.after
+        for row, statuses in [(before, self._before), (after, self._after)]:
+            if row and row.get("sequence_status"):
+                statuses[sequences.name_of(row)] = row["sequence_status"]
+        if not after or after.get("sequence_status") in (None, ACCEPTED):
+            return
+        forgiven = before and after["status"] == REJECTED and _forgiven(before, after)
+        if after["sequence_status"] in (after["status"], UNFINISHED) and not forgiven:
+            name = sequences.name_of(after)
+            pairs = (before, after), self._culprits.get(name, (before, after))
+            self._culprits[name] = min(pairs, key=lambda pair: (pair[1]["frame"], pair[1]["layer"]))
+
+    def statuses(self) -> tuple[list[str], list[str]]:
+        return [*self._before.values()], [*self._after.values()]
+
+    def broken(self) -> list[Verdict]:
+        found = []
+        for name, (before, after) in sorted(self._culprits.items()):
+            if self._before.get(name) == ACCEPTED:
+                where = "" if self._after[name] == UNFINISHED else f" from frame {after['frame']}: {after['reason']}"
+                cause = f"it was accepted whole, and is now {self._after[name]}{where}"
+                found.append(Verdict(REGRESSED, before, after, (cause,), whole=True))
+        return found
 
 
 class _Timings:

@@ -12,6 +12,7 @@ import pyarrow.compute as pc
 from manifests.schema import FAILED, REJECTED, ManifestError, Row, with_columns
 from manifests.storage import Place
 
+COLUMNS = ("id", "mesh", "mesh_hash", "status", "reason", "judged", "judged_reason", "review", "review_reason")
 _NAME = re.compile(r"\d+-[0-9a-f]+\.json")
 
 
@@ -55,7 +56,7 @@ def read(run: Place) -> dict[str, Review]:
 
 
 def applied(table: pa.Table, reviews: Mapping[str, Review]) -> pa.Table:
-    """`status` and `reason` become the reviewer's, and those that the limits gave stay in `judged`."""
+    """`status` and `reason` become the reviewer's, and those that the limits gave stay in `judged`. See COLUMNS."""
     table = with_columns(table, judged=table["status"], judged_reason=table["reason"])
     if not pc.any(pc.is_in(table["id"], pa.array([*reviews], pa.string()))).as_py():
         return table

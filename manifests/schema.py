@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 
 VERSION = 1
 ACCEPTED, REJECTED, FAILED = STATUSES = ("accepted", "rejected", "failed")
+UNFINISHED = "unfinished"  # a sequence that is not yet written whole, so that its pops are not known
 KEY = ("garment", "layer", "avatar", "pose", "frame")
 # Lower is better in each.
 METRICS = (
@@ -28,6 +29,7 @@ METRICS = (
     "seam_gap",
     "slip",
     "pinched",
+    "pop",
 )
 # With the figures that describe a result, or are not better for being lower.
 MEASURES = (*METRICS, "new_intersection_ratio", "sunk_ratio", "squash", "area_ratio", "wrinkling")
@@ -48,6 +50,7 @@ SCHEMA = pa.schema(
         ("status", pa.string()),
         ("reason", pa.string()),
         *((name, pa.string()) for name in ("judged", "judged_reason", "past_limits", "review", "review_reason")),
+        ("sequence_status", pa.string()),
         ("in_config", pa.bool_()),
         ("notes", pa.string()),
         *((name, pa.string()) for name in (*FILES, "solve", "dressed", "sequence", "sequence_preview")),

@@ -6,12 +6,14 @@ import tempfile
 import time
 import weakref
 from collections.abc import Iterable, Iterator, Sequence
+from functools import cache
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 from numpy.typing import NDArray
 
-from manifests import reviews
+from manifests import reviews, sequences
 from manifests.layout import SNAPSHOT
 from manifests.planned import Planned
 from manifests.schema import SCHEMA, ManifestError, Row, among, numbers, to_table, with_columns
@@ -64,6 +66,7 @@ class Store:
         names = (name.rpartition("/")[2] for name, _ in self._folder.entries(recursive=True))
         self._count = max((int(name.partition("-")[0]) + 1 for name in names if PART.fullmatch(name)), default=0)
         self._clock = 0
+        self._first_added: float = math.inf
         self._damaged: list[Place] = []
         self._only_in_snapshot = np.zeros(0, np.uint64)  # sorted ids
 
@@ -73,7 +76,12 @@ class Store:
 
     def add(self, rows: Sequence[Row]) -> None:
         self._clock = max(self._clock + 1, time.time_ns() // 1000)
+        self._first_added = min(self._first_added, self._clock)
         self._pending += [row | {"recorded_at": self._clock} for row in rows]
+
+    def added(self, row: Row) -> bool:
+        """Whether a stored row of this shard was added through this object, and not by an earlier run."""
+        return pa.scalar(row["recorded_at"], SCHEMA.field("recorded_at").type).value >= self._first_added
 
     def commit(self) -> None:
         if self._pending:
@@ -168,10 +176,20 @@ class Store:
     def _shown(self, parts: Sequence[Place]) -> Iterator[pa.Table]:
         planned = Planned.read(self.out)
         verdicts = reviews.read(self.out)
-        for table in self.newest(SCHEMA.names, parts):
-            if planned is not None:
-                table = with_columns(table, in_config=among(numbers(table["id"].to_pylist()), planned.ids))
-            yield reviews.applied(table, verdicts)
+
+        def reviewed(columns: Sequence[str]) -> Iterator[pa.Table]:
+            for table in self.newest([*dict.fromkeys(columns)], parts):
+                if planned is not None:
+                    table = with_columns(table, in_config=among(numbers(table["id"].to_pylist()), planned.ids))
+                yield reviews.applied(table, verdicts)
+
+        @cache  # a second pass over the parts, which a run with no sequence is spared
+        def tallies() -> dict[sequences.Name, sequences.Tally]:
+            tables = reviewed([*reviews.COLUMNS, *sequences.COLUMNS, "in_config"])
+            return sequences.tallied(table.filter(table["in_config"].fill_null(True)) for table in tables)
+
+        for table in reviewed(SCHEMA.names):
+            yield sequences.applied(table, tallies()) if pc.any(sequences.members(table)).as_py() else table
 
     def _scan_snapshot(self, columns: Sequence[str] | None = None) -> Iterator[pa.Table]:
         with Snapshot(self.out / SNAPSHOT) as snapshot:

@@ -14,6 +14,16 @@ class Measure:
     MARKED_SEAM = tuned(0.5, "1", "Share of the widest opening from which a stitch is marked in a picture")
 
 
+class Pop:
+    """What explains a vertex's second difference in time. These too decide what a column means."""
+
+    GAIN = tuned(1.5, "1", "Factor by which cloth may accelerate more than its source does, or the skin near it")
+    SCALED_GAIN = tuned(1.2, "1", "The same, times the ratio of the bodies' sizes, where that is more")
+    SKIN_SPACING = tuned(0.05, "m", "Between the points of the skin whose motion is compared")
+    SKIN_NEIGHBOURS = tuned(16, "1", "Nearest of those points that may move a vertex: the skin within about 10 cm")
+    DENSE_FRAME = tuned(1 / 24, "s", "Longest time between frames in which a refitted cache must follow its source")
+
+
 class Paper:
     """What the paper leaves open. Its published values are in `PaperSettings`."""
 

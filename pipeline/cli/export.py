@@ -7,7 +7,9 @@ from manifests.storage import Place
 from pipeline.cli.runs import opened
 from pipeline.datasets.export import export
 from pipeline.datasets.options import Options
+from pipeline.datasets.selection import sequences_left_out
 from pipeline.execution.progress import warn
+from pipeline.where import Where
 
 
 def main(arguments: Namespace) -> int:
@@ -24,9 +26,12 @@ def main(arguments: Namespace) -> int:
     splitting = options.splitting
     with opened(arguments.run) as run:
         tally = export(run, Place(arguments.out), options)
+        spoiled = sequences_left_out(run, Where.of(options.where))
     print(f"{arguments.out}: {', '.join(f'{tally.rows[split]:,} {split}' for split in SPLITS)}")
     if tally.left_out:
         print(tally.omission(splitting))
+    if spoiled:
+        print(spoiled)
     for split, share in zip(SPLITS, options.splits, strict=True):
         if split == "test" and options.hold_out:
             if not tally.rows[split]:

@@ -151,6 +151,7 @@ class Limits:
     reject_flagged_poses: bool = False
     slip: NonNegativeFloat | None = 0.06
     pinched: NonNegativeFloat | None = 0.25
+    pop: NonNegativeFloat | None = 0.02
 
 
 @dataclass(frozen=True)

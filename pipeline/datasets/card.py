@@ -13,7 +13,7 @@ from manifests.splits import SPLITS
 from manifests.storage import Place
 from pipeline.datasets.entries import recorded_entries
 from pipeline.datasets.options import Options
-from pipeline.datasets.selection import in_config
+from pipeline.datasets.selection import in_config, sequences_left_out
 from pipeline.datasets.shards import features
 from pipeline.datasets.splitting import Tally
 from pipeline.markdown import markdown_table
@@ -120,6 +120,7 @@ A row's `cloth` says whether it was then draped or simulated under gravity.
 
 Each layer of an outfit is a row, and an outfit is left out whole if any layer is. Rejected rows tend to be the
 hardest poses and bodies, so a garment or pose with a low yield is biased towards its easy cases.
+{sequences_left_out(run, where)}
 
 {_yields(run, rows, where)}
 
@@ -133,6 +134,7 @@ hardest poses and bodies, so a garment or pose with a low yield is biased toward
   - `sunk_ratio`: triangles that pass through the body by design. No other metric counts them.
   - `pinched`: triangles caught where a body that was not mended passes through itself. They count as no fault.
   - In a pose, against the rest fit: `area_ratio`, `stretch` and `squash`; `wrinkling`, in 1/m; and `slip`.
+  - In a sequence: `pop`, the largest jolt of a vertex; and `sequence_status`, the verdict on all of its frames.
   - A draped or simulated row has its rest fit's `wrinkle_error`, `shear_error`, `fit_error` and `cycle_error`, unless
     it has no `area_ratio`.
 - The paths of NPZ files that samples share. The last four are null where the run did not record them.

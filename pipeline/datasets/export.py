@@ -24,7 +24,7 @@ from pipeline.datasets import samples
 from pipeline.datasets.card import card
 from pipeline.datasets.folder import CARD, FOLDERS, INDEX, VERSION, Draft, card_hash, replacing
 from pipeline.datasets.options import Options
-from pipeline.datasets.selection import TRIPLE, frame_steps, order, selected
+from pipeline.datasets.selection import TRIPLE, frame_steps, order, selected, sequences_left_out
 from pipeline.datasets.shards import SUFFIXES, write_shard
 from pipeline.datasets.splitting import Splitter, Tally
 from pipeline.datasets.training import Arrays
@@ -46,6 +46,8 @@ def export(run: Snapshot, out: Place, options: Options) -> Tally:
         why = "Lengths are in metres, and an outfit is taken only whole." if which else "Its report says why."
         if tally.left_out:
             raise InputError(f"{run.folder}: no row{which} is in a split. {tally.omission(options.splitting)}")
+        if spoiled := sequences_left_out(run, where):
+            raise InputError(f"{run.folder}: it has no rows to export{which}. {spoiled}")
         raise InputError(f"{run.folder}: it has no {'accepted ' * ('status' not in where.columns)}rows{which}. {why}")
     with replacing(out) as draft:
         shared = _Shared(run.folder, draft, options.canonical)

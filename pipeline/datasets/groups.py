@@ -17,7 +17,7 @@ _CLIP = ["garment", "pose"]
 _PER_VERTEX = ("positions", "rest_positions", "source_positions", "weights", "pinned")
 _SMPL = ("smpl_pose", "smpl_trans", "amass_pose", "amass_trans")
 _PER_FRAME = ("positions", "body_vertices", "joints", "joint_rotations", *_SMPL)
-_OF_A_TAKE = ("garment", "avatar", "pose", "fps", "cloth", "avatar_parameters", "avatar_hash")
+_OF_A_TAKE = ("garment", "avatar", "pose", "fps", "cloth", "avatar_parameters", "avatar_hash", "sequence_status")
 _OF_A_SEQUENCE = (*_OF_A_TAKE, "layer", "garment_parameters", "piece_hash")
 _OF_A_TRIPLE = (*_OF_A_TAKE, "frame", "pose_flagged")
 

@@ -20,7 +20,8 @@ from pipeline.stored import stored_mesh
 
 Readers = dict[str, Callable[[], Arrays]]
 _INPUTS = ("garment_parameters", "piece_hash", "avatar_hash")
-FIELDS = ("id", *KEY, *MEASURES, "runtime_s", "pose_flagged", "fps", "cloth", "avatar_parameters", "status", *_INPUTS)
+_STATUSES = ("status", "sequence_status")
+FIELDS = ("id", *KEY, *MEASURES, "runtime_s", "pose_flagged", "fps", "cloth", "avatar_parameters", *_STATUSES, *_INPUTS)
 COLUMNS = (*FIELDS, "mesh", "mesh_bytes", "vertices", "body", "rig", "skeleton", "source", "rest_mesh")
 # The shared parts of a sample, each with its folder in an export. An earlier version's rows have only the first two.
 PARTS = {

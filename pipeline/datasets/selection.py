@@ -7,9 +7,11 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from manifests import sequences
 from manifests.schema import ACCEPTED, FAILED, KEY, among
 from manifests.snapshot import Snapshot
 from pipeline.where import Where
+from pipeline.words import counted
 
 TRIPLE = [name for name in KEY if name != "layer"]
 Scan = Callable[[Sequence[str]], Iterable[pa.Table]]  # some columns of all rows, some rows at a time
@@ -37,9 +39,26 @@ def in_config(run: Snapshot, where: Where) -> Scan:
 
 
 def selected(run: Snapshot, columns: Sequence[str], where: Where) -> Iterable[pa.Table]:
-    """Accepted rows, unless `where` names a status."""
+    """Accepted rows, and of sequences only those that are accepted whole, unless `where` names such a status."""
     status = f"status!={FAILED}" if "status" in where.columns else f"status={ACCEPTED}"
-    return whole_outfits(in_config(run, where), columns, Where.of([*where.conditions, status]))
+    whole = ["sequence_status=null", f"sequence_status={ACCEPTED}"] * _whole_only(where)
+    return whole_outfits(in_config(run, where), columns, Where.of([*where.conditions, status, *whole]))
+
+
+def _whole_only(where: Where) -> bool:
+    return not {"status", "sequence_status"} & {*where.columns}
+
+
+def sequences_left_out(run: Snapshot, where: Where) -> str:
+    """A line on the sequences whose accepted rows `selected` leaves out. Empty if there are none."""
+    spoiled = Where.of([*where.conditions, "sequence_status!=null", f"sequence_status!={ACCEPTED}"])
+    names = set[sequences.Name]()
+    for table in in_config(run, where)([*dict.fromkeys([*sequences.Name._fields, "status", *spoiled.columns])]):
+        names.update(map(sequences.name_of, spoiled(table).filter(pc.field("status") == ACCEPTED).to_pylist()))
+    if not (names and _whole_only(where)):
+        return ""
+    way = "`--where status=accepted` takes every accepted frame."
+    return f"Left out: {counted(len(names), 'sequence')} not accepted whole. {way}"
 
 
 def frame_steps(run: Snapshot) -> Steps:

@@ -60,11 +60,21 @@ class Driver:
                     progress.advance(triple_rows)
                     self._give_up_if_hopeless(triple_rows[0])
         self.store.commit()
-        bundles = TaskQueue(Task((bundle,)) for bundle in open_bundles(self.plan, self.store))
-        for rows in self._results(bundles, TaskQueue()):
-            failed = [row for row in rows if row["status"] == FAILED]
-            self._count(failed)
-            self.outcome.sequences += not failed
+        self._write_sequences()
+
+    def _write_sequences(self) -> None:
+        """That measures their pops, so a row that this run has counted may change its status."""
+        counted: dict[str, str] = {}  # by id, for the sequences under way
+
+        def tasks() -> Iterator[Task]:
+            for bundle in open_bundles(self.plan, self.store):
+                counted.update((row["id"], row["status"]) for row in bundle.rows if self.store.added(row))
+                yield Task((bundle,))
+
+        for rows in self._results(TaskQueue(tasks()), TaskQueue()):
+            self._count([row for row in rows if row["id"] in counted or row["status"] == FAILED])
+            self.outcome.made -= Counter(counted.pop(row["id"]) for row in rows if row["id"] in counted)
+            self.outcome.sequences += all(row["status"] != FAILED for row in rows)
 
     def _results(self, for_cpus: TaskQueue, for_gpus: TaskQueue) -> Iterator[list[Row]]:
         if self.outcome.signal:

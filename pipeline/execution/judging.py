@@ -15,12 +15,17 @@ def judged_again(plan: Plan, store: Store, ledger: Ledger) -> Iterator[list[Row]
     for table in store.newest(SCHEMA.names):
         rows = table.filter(among(numbers(table["id"].to_pylist()), ids)).to_pylist()
         pairs = [(row, judged(row, job.limits)) for row in rows]
-        marked = {_triple(row) for row, verdict in pairs if row["past_limits"] != verdict["past_limits"]}
+        marked = {_triple(row) for row, verdict in pairs if _marked(row) != _marked(verdict)}
         yield [
             row | verdict | job.fingerprints(int(row["solve_fingerprint"], 16), int(row["write_fingerprint"], 16))
             for row, verdict in pairs
             if _triple(row) not in marked
         ]
+
+
+def _marked(row: Row) -> set[str]:
+    """The limits that its picture shows. A pop is found only after the picture is drawn."""
+    return set((row["past_limits"] or "").split()) - {"pop"}
 
 
 def _triple(row: Row) -> tuple[object, ...]:

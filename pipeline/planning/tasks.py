@@ -8,13 +8,13 @@ from typing import Any
 from uuid import uuid4
 
 from lobofit.model.settings import SOLVER_VERSION
-from manifests.schema import FAILED, Row, digest, row_id
+from manifests.schema import FAILED, UNFINISHED, Row, digest, row_id
 from pipeline.config.schema import AvatarConfig, GarmentConfig, Limits, PoseConfig
 from pipeline.planning.inputs import Input, layer_parameters
 from pipeline.planning.modes import Mode
 
 STORAGE = "storage"  # how the reason of a row that could not be read or written begins
-WRITER_VERSION = 2  # raise it whenever a solve would be written to other files, so that runs write their rows again
+WRITER_VERSION = 3  # raise it whenever a solve would be written to other files, so that runs write their rows again
 _PER_FOLDER = 500
 Garment = Input[GarmentConfig]
 
@@ -159,6 +159,7 @@ class Triple:
             "pose": self.pose_name,
             "frame": self.frame,
             "cloth": self.mode.value if self.mode.dynamic else None,
+            "sequence_status": UNFINISHED if self.mode in (Mode.SIMULATED, Mode.CACHED) else None,
             "avatar_parameters": self.avatar.parameters,
             "solver": settings.solver if settings else None,
             "solver_version": SOLVER_VERSION,

@@ -3,8 +3,9 @@
 from typing import Any
 from xml.etree import ElementTree
 
+from manifests import sequences
 from manifests.compare import NEW, NOT_COMPARABLE, REGRESSED, SAME, Comparison, Verdict
-from manifests.schema import FAILED, Row
+from manifests.schema import ACCEPTED, FAILED, Row
 from manifests.snapshot import Snapshot
 from pipeline.markdown import markdown_table, markdown_text, printable
 from pipeline.report import page as pages
@@ -25,7 +26,14 @@ def verdict(result: Comparison) -> str:
 def _headline(result: Comparison) -> str:
     counts = (f"{count:,} {kind}" for kind in (REGRESSED, NOT_COMPARABLE, NEW, SAME) if (count := result.count(kind)))
     slower = "the runtime regressed; " * (result.runtime.kind == REGRESSED)
-    return f"{verdict(result).capitalize()}: {slower}{', '.join(counts) or 'no rows'}"
+    return f"{verdict(result).capitalize()}: {slower}{', '.join(counts) or 'no rows'}{_sequences(result)}"
+
+
+def _sequences(result: Comparison) -> str:
+    """A baseline of an earlier release has no verdicts on them."""
+    before, after = result.sequence_statuses
+    earlier = f" ({before.count(ACCEPTED):,} of {len(before):,} in the baseline)" if before else ""
+    return f". Sequences: {sequences.summary(after)}{earlier}" if before or after else ""
 
 
 def _runtime(result: Comparison) -> str:
@@ -33,11 +41,13 @@ def _runtime(result: Comparison) -> str:
 
 
 def _notable(result: Comparison, most: int) -> tuple[list[Verdict], list[str]]:
-    """The worst of the rows that need a look, and a line that says so if that is not all of them."""
+    """The sequences and then the worst rows that need a look, and lines that say so if those are not all."""
+    broken = result.broken_sequences
     listed = [found for found in result.verdicts if found.kind != SAME][:most]
     every = sum(map(result.count, _NOTABLE))
     cut = f"Only the worst {len(listed):,} of the {every:,} rows that are regressed, not comparable or new are listed."
-    return listed, [cut] * (len(listed) < every)
+    more = f"Only {most:,} of the {len(broken):,} sequences that regressed are listed."
+    return [*broken[:most], *listed], [more] * (len(broken) > most) + [cut] * (len(listed) < every)
 
 
 def _about(changes: Differences, most: int) -> list[str]:
@@ -68,7 +78,8 @@ def markdown(result: Comparison, changes: Differences) -> str:
 
 
 def junit(result: Comparison, changes: Differences) -> str:
-    cases = [*((found.label, found) for found in result.verdicts), ("runtime", result.runtime)]
+    cases = [(found.label, found) for found in (*result.broken_sequences, *result.verdicts)]
+    cases.append(("runtime", result.runtime))
     for kind, count in ((kind, count) for kind, count in result.unlisted.items() if count):
         cases.append((f"{count:,} more rows: {kind}", Verdict(kind, None, None, (f"{count:,} rows are not listed",))))
     tags = {REGRESSED: "failure", NOT_COMPARABLE: "skipped", NEW: "skipped"}

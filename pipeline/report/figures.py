@@ -26,6 +26,7 @@ _KNOWN = {
     "cycle_error": Figure("cycle error", " mm", 1000, "from the source, after refitting back"),
     "flicker": Figure("flicker", " mm/frame²", 1000, "mean acceleration, the motion's own included"),
     "source_flicker": Figure("flicker on the source", " mm/frame²", 1000),
+    "pop": Figure("pop", " mm", 1000, "the largest jolt of a vertex that its source or body does not explain"),
     "stretch": Figure("stretch", "×", 1, "of edges' lengths at rest, 99th percentile"),
     "squash": Figure("squash", "×", 1, "of edges' lengths at rest, 1st percentile"),
     "area_ratio": Figure("area", "×", 1, "of the area at rest"),

@@ -15,6 +15,7 @@ import pyarrow.compute as pc
 from lobofit.errors import InputError
 from lobofit.preview.marks import KINDS
 from lobofit.preview.pictures import CLOTH, SKIN
+from manifests import sequences
 from manifests.layout import PARTIAL_REPORT, REPORT
 from manifests.schema import ACCEPTED, FAILED, KEY, MEASURES, REJECTED, SCHEMA, STATUSES, Row
 from manifests.snapshot import Snapshot
@@ -32,6 +33,7 @@ from pipeline.where import Where
 _HELD = {REJECTED: 1000, FAILED: 500, ACCEPTED: 1000}  # rows, beside those that show the grids' cells
 _PICTURED = {REJECTED: 200, ACCEPTED: 100}
 _MOST_PLAYED = 24
+_MOST_SEQUENCES = 1000  # with a line of their own
 _BINS = 24
 _MOST_PLAYED_BYTES = 20_000_000
 _FIGURES = (*MEASURES, "cloth_speed", "runtime_s")
@@ -51,6 +53,7 @@ _CARD = (
     "cloth",
     "mesh",
     "sequence",
+    "sequence_status",
     *_PICTURES,
 )
 _SHOWN = tuple(dict.fromkeys([*_CARD, *_MENUS, *_DETAILS]))
@@ -142,6 +145,7 @@ def write_report(manifest: Snapshot, conditions: Sequence[str] = (), earlier: Ma
         **reasons.commonest(selection.scan(reasons.COLUMNS)),
         "histograms": {name: found for name in _FIGURES if (found := _histogram(selection[name]))},
         **tallies,
+        "wholes": _wholes(manifest, selection),
         "menus": _MENUS,
         "details": _DETAILS,
         "columns": [*_SHOWN, "causes"],
@@ -156,6 +160,18 @@ def write_report(manifest: Snapshot, conditions: Sequence[str] = (), earlier: Ma
     place = run / (PARTIAL_REPORT if conditions else REPORT)
     place.write(page("report", data, "list", "summary", "yields", "player", "viewer").encode())
     return place
+
+
+def _wholes(manifest: Snapshot, selection: _Selection) -> dict[str, Any]:
+    """The verdicts on the sequences that have a row in the report, each from all of its rows. Worst first."""
+    named = sequences.tallied(selection.scan(sequences.COLUMNS))
+    every = sequences.tallied(manifest.current(sequences.COLUMNS)) if named else {}
+    found = [(name, tally) for name, tally in every.items() if name in named]
+    lines = [
+        {"name": name._asdict(), "label": str(name), "status": tally.status, "rows": str(tally), "pop": tally.pop}
+        for name, tally in found[:_MOST_SEQUENCES]
+    ]
+    return {"summary": sequences.summary([tally.status for _, tally in found]), "count": len(found), "lines": lines}
 
 
 def _records(manifest: Snapshot, places: pd.Index) -> dict[int, Row]:

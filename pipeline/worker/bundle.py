@@ -1,4 +1,4 @@
-"""A finished sequence, written whole, with its flicker. Only GLB and USD hold all of its frames in memory."""
+"""A finished sequence, written whole, with its flicker and pops. Only GLB and USD hold all its frames in memory."""
 
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
@@ -7,14 +7,22 @@ from posixpath import basename
 
 import numpy as np
 
-from lobofit.backend.arrays import Array, norm
+from lobofit.backend.arrays import Array
 from lobofit.errors import InputError
 from lobofit.io.caches import write_pc2
 from lobofit.io.npz import write_npz
 from lobofit.io.output import Animation
 from lobofit.io.results import encode_animation
+from lobofit.metrics.pop import (
+    explained_by_body,
+    explained_by_source,
+    pop,
+    second_differences,
+    skin_vertices,
+)
 from lobofit.model.avatar import Avatar
 from lobofit.model.garment import Garment
+from lobofit.prepare.sequence import CachedSequence
 from lobofit.preview.pictures import CLOTH, Shape, around, draw, gif
 from lobofit.rig.posing import posed
 from manifests.schema import Row
@@ -25,21 +33,25 @@ from pipeline.planning.tasks import Bundle, Job
 from pipeline.rigs import unpacked
 from pipeline.worker.outputs import Outputs
 from pipeline.worker.training import write_cache_rest
+from pipeline.worker.verdict import judged
 
 _MOST_PICTURES = 60
 _HEIGHT, _SIMULATED_HEIGHT = 240, 320  # pixels. Simulated cloth is also framed closely, to show its folds.
 
 
-def flicker(frames: Iterable[Array]) -> list[float | None]:
-    """The mean length of the vertices' second difference in time. The first and last frames have none."""
+def _windows(frames: Iterable[Array]) -> Iterator[Array | None]:
+    """For each frame, (3, V, 3): the one before, itself and the next. The first and last have None."""
     window: deque[Array] = deque(maxlen=3)
-    found: list[float | None] = []
     for vertices in frames:
         window.append(vertices)
-        found.append(None)
-        if len(window) == 3:
-            found[-2] = float(norm(window[0] - 2 * window[1] + window[2]).mean())
-    return found
+        if len(window) > 1:
+            yield np.stack(window) if len(window) == 3 else None
+    yield from [None] * bool(window)
+
+
+def flicker(frames: Iterable[Array]) -> list[float | None]:
+    """The mean length of the vertices' second difference in time."""
+    return [None if three is None else float(second_differences(three).mean()) for three in _windows(frames)]
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,6 +93,28 @@ class Frames:
     def body(self, k: int) -> Avatar:
         transforms = unpacked(self.out / self.rows[k]["skeleton"])["transforms"]
         return posed(self.avatar, replace(self.avatar.skeleton, transforms=transforms))
+
+
+def _pops(frames: Frames, cached: CachedSequence | None) -> list[float | None]:
+    """A cache's motion is explained by its source, and a simulation's by its body."""
+    frame_time = 1 / frames.fps
+    if cached:
+        scale = frames.avatar.skeleton.size / cached.performance.rest.avatar.skeleton.size
+        sources = _windows(_source_frames(frames, cached))
+        return [
+            None if cloth is None or source is None else pop(cloth, explained_by_source(source, frame_time, scale))
+            for cloth, source in zip(_windows(frames), sources, strict=True)
+        ]
+    chosen = skin_vertices(frames.avatar)
+    skins = _windows(frames.body(k).vertices[chosen] for k in range(len(frames)))
+    return [
+        None if cloth is None or skin is None else pop(cloth, explained_by_body(cloth, skin, frame_time))
+        for cloth, skin in zip(_windows(frames), skins, strict=True)
+    ]
+
+
+def _source_frames(frames: Frames, cached: CachedSequence) -> Iterator[Array]:
+    return (cached.vertices(row["frame"])[row["layer"]] for row in frames.rows)
 
 
 def _write_pc2(frames: Frames, outputs: Outputs, path: str) -> None:
@@ -157,10 +191,15 @@ def _write_layer(bundle: Bundle, job: Job, frames: Frames) -> list[Row]:
     rows, paths = frames.rows, bundle.files(job, layer)
     for path in paths:
         _WRITERS[path.rpartition(".")[2]](frames, outputs, path)
-    cached, ours = loaded.cached, flicker(frames)
-    theirs = flicker(cached.vertices(row["frame"])[layer] for row in rows) if cached else [None] * len(rows)
+    cached = loaded.cached
+    figures = {
+        "flicker": flicker(frames),
+        "source_flicker": flicker(_source_frames(frames, cached)) if cached else [None] * len(rows),
+        "pop": _pops(frames, cached),
+    }
     whole = {"sequence": paths[0], "sequence_preview": paths[-1] if job.previews else None}
     if cached:
         whole["rest_mesh"] = write_cache_rest(outputs, bundle.triple, rows[0], frames.cloth(0))
     whole["sequence_files"] = outputs.listing()
-    return [row | whole | {"flicker": a, "source_flicker": b} for row, a, b in zip(rows, ours, theirs, strict=True)]
+    measured = [row | whole | {name: own[k] for name, own in figures.items()} for k, row in enumerate(rows)]
+    return [row | judged(row, job.limits) for row in measured]

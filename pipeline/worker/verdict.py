@@ -18,6 +18,7 @@ _IN_WORDS = {
     "seam_gap": "a seam has opened",
     "slip": "the garment has slid out of place",
     "pinched": "the body pinches the cloth",
+    "pop": "the cloth jolts",
     "cloth_speed": "the cloth had not come to rest",
     "pose_depth": "the body passes through itself",
 }

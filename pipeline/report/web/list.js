@@ -17,7 +17,8 @@ function picture(file, caption) {
 function verdict(row) {
   const reason = row.review ? row.review_reason : row.reason;
   return [el("p", { class: "status" }, el("b", {}, row.status), row.review && " in review", reason && `: ${reason}`),
-    row.review && el("p", {}, `By its limits it is ${row.judged}`, row.judged_reason && `: ${row.judged_reason}`, ".")];
+    row.review && el("p", {}, `By its limits it is ${row.judged}`, row.judged_reason && `: ${row.judged_reason}`, "."),
+    row.sequence_status && row.sequence_status !== row.status && el("p", {}, `Its sequence is ${row.sequence_status}.`)];
 }
 
 function files(row) {

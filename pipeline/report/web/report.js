@@ -25,7 +25,7 @@ document.body.append(el("main", {},
   data.unfinished && el("p", { class: "cut" }, `${data.unfinished} The counts and shares below are of the rows so far.`), counts(show),
   data.dropped > 0 && el("p", { class: "cut" }, `Left out: ${counted(data.dropped, "row")} that the config no longer names. --where in_config=false shows them.`),
   total === 0 ? el("p", {}, "It has no rows.") : [
-    reasons(show), yields(show),
+    reasons(show), wholes(show), yields(show),
     made > 0 && el("h2", {}, "Metrics"), el("div", { class: "tiles" }, Object.entries(data.histograms).map(histogram)), section],
   data.library && el("details", {}, el("summary", {}, "The 3D view is vtk.js, with Vue. Their licences"), el("pre", {}, data.library.licences))));
 filters.update();

@@ -1,5 +1,6 @@
 // What the report says of all its rows. `show` lists the rows that a count stands for.
 const STATUSES = Object.keys(data.counts);
+const FIRST_SEQUENCES = 10; // that show until more are asked for
 const sum = values => values.reduce((a, b) => a + b, 0);
 const total = sum(Object.values(data.counts));
 
@@ -22,6 +23,18 @@ function reasons(show) {
   return data.reasons.length > 0 && [el("h2", {}, "Reasons"), el("table", { class: "reasons" }, data.reasons.map(line)),
     el("p", {}, el("small", {}, "A row counts once for each limit that it is past.",
       data.otherReasons > 0 && ` Not listed: ${counted(data.otherReasons, "rarer reason")}.`))];
+}
+
+function wholes(show) {
+  const { summary, count, lines } = data.wholes;
+  const line = ({ name, label, status, rows, pop }) => el("tr", { class: status }, el("th", { class: "status" }, status),
+    el("td", {}, el("button", { class: "link", click: () => show(name) }, label)), el("td", {}, rows),
+    el("td", {}, pop !== null && `worst pop ${formatted("pop", pop)}`));
+  return count > 0 && [el("h2", {}, "Sequences"), el("p", {}, `${summary}.`),
+    el("table", { class: "reasons" }, lines.slice(0, FIRST_SEQUENCES).map(line)),
+    lines.length > FIRST_SEQUENCES && el("details", {}, el("summary", {}, `${number(lines.length - FIRST_SEQUENCES)} more`),
+      el("table", { class: "reasons" }, lines.slice(FIRST_SEQUENCES).map(line))),
+    count > lines.length && el("p", { class: "cut" }, `Only the worst ${number(lines.length)} are listed.`)];
 }
 
 function histogram([name, { counts, least, median, most }]) {

@@ -14,6 +14,8 @@ from pipeline.cli import main
 from pipeline.datasets.torch import RefitDataset
 from tests.support import manifest
 
+EVERY_FRAME = ["status=accepted"]
+
 
 def lobofit(*arguments):
     return main([str(argument) for argument in arguments])
@@ -72,14 +74,18 @@ def changed(finished, tmp_path):
     return out
 
 
-def test_only_whole_outfits_that_the_config_names_are_taken(changed, tmp_path):
-    assert lobofit("export", changed, tmp_path / "set") == 0
+def test_only_whole_outfits_and_sequences_that_the_config_names_are_taken(changed, tmp_path, capsys):
+    assert lobofit("export", changed, tmp_path / "set") == 0 and "1 sequence not accepted" in capsys.readouterr().out
+    assert exported(tmp_path / "set", "garment") == [("<b>skirt</b>",)] and len(RefitDataset(changed)) == 1
+    assert lobofit("export", changed, tmp_path / "set", "--where", "garment=sway") == 2
+    assert lobofit("export", changed, tmp_path / "set", "--where", *EVERY_FRAME) == 0
     wanted = [("<b>skirt</b>", "round", 0), *(("sway", "round", k) for k in range(8) if k != 4)]
     assert exported(tmp_path / "set", "garment", "avatar", "frame") == wanted
-    assert [(s["garment"], s["avatar"], s["frame"]) for s in RefitDataset(changed)] == wanted
+    assert [(s["garment"], s["avatar"], s["frame"]) for s in RefitDataset(changed, where=EVERY_FRAME)] == wanted
     assert "| outfit | rest | 1 | 1 | 0 | 50% | 0 |" in (tmp_path / "set/README.md").read_text()
     for path in (changed, tmp_path / "set"):
-        assert [s["frame"].tolist() for s in RefitDataset(path, window=3)] == [[0, 1, 2], [1, 2, 3], [5, 6, 7]]
+        windows = RefitDataset(path, window=3, where=EVERY_FRAME)
+        assert [s["frame"].tolist() for s in windows] == [[0, 1, 2], [1, 2, 3], [5, 6, 7]]
     assert lobofit("export", changed, tmp_path / "set", "--where", "status=rejected") == 0
     assert exported(tmp_path / "set", "garment", "frame", "status") == [("sway", 4, "rejected")]
     assert len(RefitDataset(tmp_path / "set")) == 1 and RefitDataset(tmp_path / "set")[0]["frame"] == 4
@@ -150,9 +156,9 @@ def test_exporting_again_loses_nothing_of_the_users(small, tmp_path, capsys):
 def test_no_window_spans_a_gap_though_every_other_frame_is_missing(finished, tmp_path):
     out, rows = shutil.copytree(finished / "out", tmp_path / "out"), manifest(finished / "out")
     assert lobofit("review", out, *rows.query("frame % 2 == 1").id, "--reject") == 0
-    assert lobofit("export", out, tmp_path / "set") == 0
+    assert lobofit("export", out, tmp_path / "set", "--where", *EVERY_FRAME) == 0
     for path in (out, tmp_path / "set"):
-        assert (len(RefitDataset(path, window=1)), len(RefitDataset(path, window=2))) == (4, 0)
+        assert [len(RefitDataset(path, window=window, where=EVERY_FRAME)) for window in (1, 2)] == [4, 0]
 
 
 def test_the_card_has_the_terms_of_an_override(small, tmp_path):
