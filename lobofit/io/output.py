@@ -36,3 +36,14 @@ class Animation:
     body: Callable[[int], Avatar]  # maps a sample to the posed target
     frames: range  # the frame number of each sample
     fps: float  # frames per second. There are fewer samples per second if `frames` has a step.
+
+    def meshes(self) -> dict[str, Mesh]:
+        """`Garment`, the outermost layer; those under it, from `Layer0`, the innermost; and `Body`."""
+        *inner, outermost = self.garments
+        layers = {f"Layer{k}": garment.mesh for k, garment in enumerate(inner)}
+        return {"Garment": outermost.mesh, **layers, "Body": Mesh.of(self.target.vertices, self.target.faces)}
+
+    def positions(self, sample: int) -> list[Array]:
+        """The (V, 3) vertices of each of `meshes`."""
+        *inner, outermost = self.cloth(sample)
+        return [outermost, *inner, self.body(sample).vertices]

@@ -32,6 +32,15 @@ def test_only_a_sequence_s_rows_have_its_verdict_and_its_inner_frames_a_pop(fini
     )
 
 
+def test_a_reference_to_a_usd_sequence_brings_its_cloth_and_its_body(finished):
+    usd = pytest.importorskip("pxr.Usd")
+    stage = usd.Stage.CreateInMemory()
+    hero = stage.DefinePrim("/Shot/Hero")
+    hero.GetReferences().AddReference(str(next(finished.glob("out/sequences/*/*.usd"))))
+    samples = {prim.GetName(): prim.GetAttribute("points").GetNumTimeSamples() for prim in hero.GetChildren()}
+    assert samples == {"Garment": 8, "Body": 8}
+
+
 def test_a_jolt_rejects_its_sequence_until_the_limit_or_the_frames_change(finished, again, tmp_path):
     out, row = tmp_path / "run/out", manifest(finished / "out").query("frame == 7").iloc[0]
     solve = unpacked(Place(str(out / row["solve"])))

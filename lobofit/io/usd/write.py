@@ -25,19 +25,16 @@ def encode(output: Output) -> Files:
 def encode_animation(name: str, animation: Animation, space: Placement) -> Files:
     """A USD file of a sequence, and its texture files. `space` maps metres with Y up to the file's coordinates.
 
-    `/Garment` is the outermost layer. Those under it are `/Layer0` (the innermost), `/Layer1` and so on, and the
-    avatar is `/Body`. The time codes are the frame numbers.
+    All of it is under the default prim, `/Sequence`, so that a reference to the file brings in every mesh and
+    material. The time codes are the frame numbers.
     """
     stage = _create_stage(space)
-    *inner, outermost = animation.garments
-    meshes = {"/Garment": outermost.mesh} | {f"/Layer{k}": garment.mesh for k, garment in enumerate(inner)}
-    meshes["/Body"] = Mesh.of(animation.target.vertices, animation.target.faces)
+    stage.SetDefaultPrim(UsdGeom.Xform.Define(stage, "/Sequence").GetPrim())
+    meshes = {f"/Sequence/{title}": mesh for title, mesh in animation.meshes().items()}
     files = Files()
     usd_meshes = {}
     for k, frame in enumerate(animation.frames):
-        cloth = animation.cloth(k)
-        positions = [space(points) for points in (cloth[-1], *cloth[:-1], animation.body(k).vertices)]
-        for (path, mesh), vertices in zip(meshes.items(), positions, strict=True):
+        for (path, mesh), vertices in zip(meshes.items(), map(space, animation.positions(k)), strict=True):
             if k == 0:
                 usd_meshes[path], textures = _define_mesh(stage, path, replace(mesh, vertices=vertices))
                 files |= textures
