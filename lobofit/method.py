@@ -42,6 +42,7 @@ from lobofit.fit.coarse import solve_coarse
 from lobofit.fit.fine import solve_fine
 from lobofit.fit.initialise import initialise
 from lobofit.fit.prior import Prior, Stage, project
+from lobofit.fit.residuals import residuals
 from lobofit.fit.stacking import in_order
 from lobofit.metrics.intersections import is_clean
 from lobofit.metrics.measure import measure_layer
@@ -90,6 +91,7 @@ def fit_layer(problem: Problem, start: WarmStart | None = None) -> LayerFit:
     """The fast solver, for one layer."""
     priors = priors_for(problem)
     coarse = solve_coarse(problem, priors, initialise(problem, priors, start))
+    problem = problem.with_caught(problem.layer.embedding @ coarse.x)
     fine, known_distances = solve_fine(problem, coarse)
     fine = project(priors, fine, Stage.FINE)
     return _untangled(problem, priors, fine, known_distances)._replace(offsets=coarse.offsets)
@@ -120,6 +122,24 @@ def warm_start(source: ClothOnBody, targets: TargetBatch, settings: Settings) ->
         return LayerFit(problem.rest.fine.positions, offsets=coarse.offsets)
 
     return None if settings.solver == "paper" else solve_layers(solve, source, targets, settings).warm_start
+
+
+def steady(frame: Fit, before: Tensor, after: Tensor) -> Fit:
+    """Take the jolts out of a cached frame, given the (B, W, 3) `residuals` of the frames on either side.
+
+    Each frame is solved alone, so its contacts may differ from theirs. The filter (1, 2, 1) / 4 acts on the residuals
+    only, and leaves the source's own motion. A row that it would leave more tangled stays as it was.
+    """
+    smooth = frame.positions + (before - 2 * residuals(frame) + after) / 4
+
+    def solve(problem: Problem) -> LayerFit:
+        x = smooth[:, problem.layer.vertex_ids]
+        problem = problem.with_caught(x)
+        return _untangled(problem, priors_for(problem), x, None)
+
+    steadied = solve_layers(solve, frame.source, frame.targets, frame.settings)
+    better = steadied.finite & (steadied.tangles <= frame.tangles)
+    return frame.improved_by(steadied, list(range(len(better))), better)
 
 
 def drape(rest_fit: Fit, posed: TargetBatch, paths: Sequence[Path]) -> Fit:

@@ -2,6 +2,7 @@
 
 from functools import cached_property
 
+import numpy as np
 import torch
 import warp as wp
 from torch import Tensor
@@ -18,11 +19,14 @@ from lobofit.fit.coarse import barrier
 from lobofit.fit.lobomap import Binding
 from lobofit.fit.prior import Prior, Stage
 from lobofit.model.roles import LEGS, ROLES
+from lobofit.prepare.body import Body
 
 
 class Hems(Prior):
     LEG_BLEND = tuned(0.24, "m", "Width over which a skirt's weight passes from one leg to the other")
     SLACK = tuned(0.015, "m", "Most that the envelope's coarse cells overstate a body")
+    FREE_FLEXION = tuned(0.25, "rad", "Turn of a thigh from rest up to which a skirt still hangs along the trunk")
+    FLEXION_SLACK = tuned(0.4, "m/rad", "Growth of that slack with a further turn")
     OVER_ARM = tuned(0.06, "m", "Distance past the source's arm from which cloth lies over it, as a cloak does")
 
     @staticmethod
@@ -57,12 +61,28 @@ class Hems(Prior):
         batches = self.problem.source_bodies, self.problem.bodies
         return [self.problem.layer.tensor([body.envelope for body in bodies.hosts]) for bodies in batches]
 
+    @cached_property
+    def _slacks(self) -> Tensor:
+        """(B,) the envelope is swept along the trunk, so it gives way smoothly as the hips bend."""
+        flexions = np.array([_hip_flexion(body) for body in self.problem.bodies.hosts])
+        return self.problem.layer.tensor(self.SLACK + self.FLEXION_SLACK * (flexions - self.FREE_FLEXION).clip(0))
+
     def _planes(self, x: Tensor, arms: bool) -> Planes:
         """Vertical planes that keep hanging cloth between the two radii, as far as it is on the source."""
         planes = Planes(x.new_zeros(x.shape), *x.new_zeros(2, *x.shape[:2]))
         rest = self.problem.rest.coarse.positions
-        launch(_envelope_planes, x.shape[:2], self.problem.layer.hanging, rest, x, *self._envelopes, arms, *planes)
+        envelopes = *self._envelopes, self._slacks
+        launch(_envelope_planes, x.shape[:2], self.problem.layer.hanging, rest, x, *envelopes, arms, *planes)
         return planes
+
+
+def _hip_flexion(body: Body) -> float:
+    """Radians by which the thighs have turned from rest, on average, relative to the trunk."""
+    if body.rest is None:
+        return 0.0
+    skeletons = body.skeleton, body.rest.skeleton
+    posed, rest = (sum(own.at(leg[1]) - own.at(leg[0]) for leg in LEGS) for own in skeletons)
+    return float(np.arctan2(np.linalg.norm(np.cross(posed, rest)), np.dot(posed, rest)))
 
 
 @wp.func
@@ -85,6 +105,7 @@ def _envelope_planes(
     x: Vectors,
     sources: wp.array4d[real],
     targets: wp.array4d[real],
+    slacks: wp.array[real],
     arms: bool,
     normals: Vectors,
     offsets: Reals,
@@ -97,7 +118,7 @@ def _envelope_planes(
         rest_radius = wp.length(vec3(original[0], ZERO, original[2]))
         radial = vec3(point[0], ZERO, point[2] + TINY)
         tucked = wp.min(rest_radius - _radius(sources, row, 0, original), ZERO)
-        inner = _radius(targets, row, 0, point) + tucked - real(Hems.SLACK)
+        inner = _radius(targets, row, 0, point) + tucked - slacks[row]
         past_arm = rest_radius - _radius(sources, row, 1, original)
         outer = _radius(targets, row, 1, point) + wp.max(past_arm, ZERO)
         outer = wp.where(past_arm > real(Hems.OVER_ARM) or not arms, real(Envelope.FAR), outer)

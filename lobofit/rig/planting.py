@@ -35,15 +35,22 @@ class _Legs(NamedTuple):
     holds: Array  # (2,) how much that matters: 1 on the floor, and less in the air
 
 
-def planted(avatar: Avatar, motion: Motion, frame: float) -> Skeleton:
-    """The avatar's skeleton in one frame of another rig's motion, with each planted foot's skin on the floor."""
+def planted(avatar: Avatar, motion: Motion, frame: float, smoothly: bool = False) -> Skeleton:
+    """The avatar's skeleton in one frame of another rig's motion, with each planted foot's skin on the floor.
+
+    Done `smoothly`, the whole correction is the spline. It then adds no jolt that the motion lacks, as under cloth that
+    was simulated for that motion, but a foot may miss the floor by a centimetre as it lands.
+    """
     feet = _feet(avatar)
     legs = _legs(avatar, feet, motion, frame)
     keys, weights = keys_around(motion, frame)
-    smooth_rise = weights @ [_solve(_legs(avatar, feet, motion, key_frame(motion, key)))[0] for key in keys]
-    own_rise, _ = _solve(legs)
-    guide = own_rise + Planting.MAX_SMOOTHING * np.tanh((smooth_rise - own_rise) / Planting.MAX_SMOOTHING)
-    rise, rotations = _solve(legs, guide, Planting.GUIDED_RISE)
+    correction = weights @ [_solve(_legs(avatar, feet, motion, key_frame(motion, key))) for key in keys]
+    if not smoothly:
+        own_rise = _solve(legs)[0]
+        guide = own_rise + Planting.MAX_SMOOTHING * np.tanh((correction[0] - own_rise) / Planting.MAX_SMOOTHING)
+        correction = _solve(legs, guide, Planting.GUIDED_RISE)
+    rise = correction[0]
+    rotations = _matrices(correction)
 
     moves = np.tile(affine(np.eye(3), rise * UP), (len(ROLES), 1, 1))
     for leg, turns, joints in zip(LEGS, rotations[_BONES], legs.joints, strict=True):
@@ -89,8 +96,8 @@ def _sole_heights(avatar: Avatar, feet: list[Array], pose: Skeleton) -> Array:
     return heights
 
 
-def _solve(legs: _Legs, guide: float = 0.0, rise_stiffness: float = Planting.FREE_RISE) -> tuple[float, Array]:
-    """The body's rise, and the (5, 3, 3) rotations of the pelvis, thighs and shins.
+def _solve(legs: _Legs, guide: float = 0.0, rise_stiffness: float = Planting.FREE_RISE) -> Array:
+    """(16,) the body's rise, and the rotation vectors of the pelvis, thighs and shins.
 
     They minimise k (rise - guide)² + Σ |θ|² + Σ hold eᵀWe, over the rotation vectors θ and the ankles' errors e.
     """
@@ -107,7 +114,8 @@ def _solve(legs: _Legs, guide: float = 0.0, rise_stiffness: float = Planting.FRE
         jacobian = np.column_stack([np.tile(UP, len(LEGS)), by_turn])
         hessian = np.diag(stiffness) + jacobian.T @ (weights[:, None] * jacobian)
         x -= np.linalg.solve(hessian, stiffness * x + jacobian.T @ (weights * errors))
-    return guide + float(x[0]), _matrices(x)
+    x[0] += guide
+    return x
 
 
 def _matrices(x: Array) -> Array:

@@ -8,7 +8,7 @@ from lobofit.rig.same_skeleton import own_pose
 from lobofit.rig.twist import with_shared_twist
 
 
-def in_motion(avatar: Avatar, motion: Motion, frame: float) -> Avatar:
+def in_motion(avatar: Avatar, motion: Motion, frame: float, smoothly: bool = False) -> Avatar:
     """A motion on the avatar's own skeleton is played as it is. Another is retargeted, and then fitted to the skin."""
     pose = own_pose(avatar.skeleton, motion, frame)
-    return posed(avatar, pose or with_shared_twist(avatar, planted(avatar, motion, frame)))
+    return posed(avatar, pose or with_shared_twist(avatar, planted(avatar, motion, frame, smoothly)))
