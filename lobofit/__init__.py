@@ -25,6 +25,7 @@ if TYPE_CHECKING:
     )
     from lobofit.errors import InputError
     from lobofit.io.alterations import alter
+    from lobofit.io.animated import load_animated_avatar
     from lobofit.io.avatars import load_avatar, load_motion, make_avatar
     from lobofit.io.dressed import save_dressed
     from lobofit.io.garments import load_garment
@@ -35,9 +36,11 @@ if TYPE_CHECKING:
     from lobofit.model.garment import Garment
     from lobofit.model.result import Metrics, Result
     from lobofit.model.settings import FastSettings, PaperSettings, Settings
+    from lobofit.rig.animated import AnimatedAvatar
 
 __version__ = "0.1.0"
 __all__ = [
+    "AnimatedAvatar",
     "Avatar",
     "Fabric",
     "FastSettings",
@@ -53,6 +56,7 @@ __all__ = [
     "drape",
     "drape_layers",
     "fit_weights",
+    "load_animated_avatar",
     "load_avatar",
     "load_garment",
     "load_motion",
@@ -78,6 +82,7 @@ _HOMES = (
     "io.alterations",
     "io.subdivision",
     "io.avatars",
+    "io.animated",
     "io.garments",
     "io.results",
     "io.dressed",

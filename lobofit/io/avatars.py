@@ -17,7 +17,7 @@ from lobofit.io.axes import axes_rotation, axis, place_rig
 from lobofit.io.heads import separate_head
 from lobofit.io.joints import find_rig_files, read_joints, read_weights
 from lobofit.io.rig_donors import holds_rigged_body, with_rig_of
-from lobofit.io.scenes import mesh_of, read_scene, select_polygons
+from lobofit.io.scenes import mesh_of, read_scene, select_clip, select_polygons
 from lobofit.io.standing import standing_rest
 from lobofit.mesh.repair import outward_faces
 from lobofit.model.avatar import Avatar, Skeleton, parents_first
@@ -42,11 +42,15 @@ def load_avatar(
     weights: str | Path | None = None,
     betas: Sequence[float] = (),
     allow_outside: bool = False,
+    scene: Scene | None = None,
 ) -> Avatar:
-    """Read a body into metres with Y up. What is not given is inferred, even its rig; `docs/formats.md` says how."""
+    """Read a body into metres with Y up. What is not given is inferred, even its rig; `docs/formats.md` says how.
+
+    `scene` is the file's content, if it has been read already.
+    """
     path = Path(path)
     with reading(path):
-        scene = read_scene(path, allow_outside, betas)
+        scene = scene or read_scene(path, allow_outside, betas)
         mesh = mesh_of(scene)
         is_skinned = scene.weights is not None and (scene.props is None or not scene.props.all())
         if not joints and not is_skinned:
@@ -74,7 +78,7 @@ def load_avatar(
             body = replace(scene, mesh=part.checked(), weights=None if skin is None else skin[file_indices])
             if is_rigged_body:
                 body = with_rig_of(body, Path(str(joints)), allow_outside)
-            return _assemble(body, str(path), bones, units, up, facing)
+            return replace(_assemble(body, str(path), bones, units, up, facing), kept=file_indices)
 
         polygons = (~is_prop | included) & allowed
         avatar = assembled(polygons, scene.weights)
@@ -187,14 +191,9 @@ def load_motion(
         scene = read_scene(Path(path), name=str(path))
         if not scene.clips or scene.skeleton is None:
             raise InputError("it has no motion. Give a BVH or AMASS file, or a glTF, FBX or USD file with a clip.")
-        # Exporters put the armature's name before a clip's, as in `Armature|walk`.
-        matching = [name for name in scene.clips if clip is None or clip in name.split("|")]
-        if clip is not None and clip in scene.clips:
-            matching = [clip]
-        if len(matching) != 1:
-            cause = f"no one clip is named {clip!r}" if clip else "it has several clips"
-            raise InputError(f"{cause}. Set `clip` to one of: {', '.join(scene.clips)}.")
-        keys = scene.clips[matching[0]]()
+        keys = select_clip(scene, clip)
+        if not keys.skeletal:
+            raise InputError(f"the clip {clip or next(iter(scene.clips))!r} moves no joint. Choose another with `clip`.")
         if not keys.timed:
             if not fps:
                 raise InputError("it does not say how many frames it has a second. Set `fps`.")

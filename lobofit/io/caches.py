@@ -16,11 +16,11 @@ from lobofit.io.pc2 import write_pc2
 from lobofit.model.limits import within_limit
 from lobofit.model.scene import Frames
 
-__all__ = ["open_frames", "read_frames", "write_pc2"]
+__all__ = ["mesh_file", "open_frames", "read_frames", "write_pc2"]
 
 
-def read_frames(path: Path, points: int, allow_outside: bool = False) -> Frames:
-    """A cache whose frames are checked as they are read: each must be (points, 3) and finite."""
+def read_frames(path: Path, points: int, allow_outside: bool = False, mesh: str = "the mesh") -> Frames:
+    """A cache whose frames are checked as they are read: each must be (points, 3), as `mesh` is, and finite."""
     with reading(path):
         frames = open_frames(path, allow_outside, points)
         within_limit(frames.count, "frames")
@@ -32,7 +32,7 @@ def read_frames(path: Path, points: int, allow_outside: bool = False) -> Frames:
             values = frames.read(frame)
             if len(values) != points:
                 raise InputError(
-                    f"frame {frame} has {len(values):,} vertices, and the mesh has {points:,}. Export both again."
+                    f"frame {frame} has {len(values):,} vertices, and {mesh} has {points:,}. Export both again."
                 )
             if not np.isfinite(values).all():
                 raise InputError(f"frame {frame} has NaN or infinite positions. Did the simulation blow up?")
@@ -52,6 +52,12 @@ def open_frames(path: Path, allow_outside: bool = False, points: int = 0) -> Fra
             raise InputError(f"it is not a point cache. Give {formats} or a folder of numbered OBJ files.")
         frames = read(path, allow_outside, points)
     return replace(frames, read=parsing(path)(frames.read))
+
+
+def mesh_file(path: Path) -> Path:
+    """The file itself, or a folder's first frame."""
+    with reading(path):
+        return next(iter(_numbered_files(path).values()), path) if path.is_dir() else path
 
 
 def _numbered_files(folder: Path) -> dict[int, Path]:
@@ -76,4 +82,5 @@ def _obj_sequence(folder: Path) -> Frames:
         with parsing(files[frame]):
             return Statements(obj_text(files[frame])).numbers(b"v", 0, 3)
 
-    return Frames(len(files), read, times=np.array(list(numbered), float) - min(numbered, default=0))
+    first = min(numbered, default=0)
+    return Frames(len(files), read, times=np.array(list(numbered), float) - first, numbered_from=first)

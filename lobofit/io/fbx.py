@@ -17,6 +17,7 @@ from scipy.spatial.transform import Rotation
 
 from lobofit.backend.arrays import Array
 from lobofit.errors import InputError, reading
+from lobofit.io.fbx_deformers import Deformers
 from lobofit.io.files import check_file, decode, missing_extra
 from lobofit.io.folder import Folder
 from lobofit.io.rigs import Part, morph, with_parts
@@ -64,7 +65,7 @@ def read_fbx(path: Path, allow_outside: bool = False) -> Scene:
     notes: list[str] = []
     parts = []
     for index, entry in enumerate(metadata["meshes"]):
-        mesh_arrays = {key.partition("/")[2]: values for key, values in arrays.items() if key.startswith(f"{index}/")}
+        mesh_arrays = _of_mesh(arrays, index)
         mesh = _build_mesh(entry, mesh_arrays, folder, notes)
         count = len(mesh.vertices)
         influences = mesh_arrays["influences"]
@@ -86,6 +87,10 @@ def read_fbx(path: Path, allow_outside: bool = False) -> Scene:
         notes=tuple(dict.fromkeys(notes)),
     )
     return with_parts(scene, parts)
+
+
+def _of_mesh(arrays: dict[str, Array], index: int) -> dict[str, Array]:
+    return {key.partition("/")[2]: values for key, values in arrays.items() if key.startswith(f"{index}/")}
 
 
 def _build_mesh(entry: dict[str, Any], arrays: dict[str, Array], folder: Folder, notes: list[str]) -> Mesh:
@@ -127,7 +132,7 @@ def _build_material(
 
 
 def _read_clip(path: Path, metadata: dict[str, Any], index: int) -> Clip:
-    """A clip whose length is known at once. A second child process bakes its keys when a pose is first asked for."""
+    """A clip whose length is known at once. Further child processes read its keys and its deformers when needed."""
     _, start, end = metadata["clips"][index]
     count = round((end - start) * metadata["fps"]) + 1
     within_limit(count, "frames")
@@ -137,7 +142,20 @@ def _read_clip(path: Path, metadata: dict[str, Any], index: int) -> Clip:
         with reading(path):
             return _run_child(path, str(index))[1]["keys"]
 
-    return replace(baked(count, metadata["fps"], lambda k: _to_world(keys()[k].astype(float), metadata)), start=start)
+    @cache
+    def meshes() -> list[Deformers]:
+        with reading(path):
+            arrays = _run_child(path, str(index), "deformers")[1]
+        return [Deformers(_of_mesh(arrays, k)) for k in range(len(metadata["meshes"]))]
+
+    def world(frame: int) -> Array:
+        return _to_world(keys()[frame].astype(float), metadata)
+
+    def points(frame: int) -> Array:
+        transforms = world(frame)
+        return np.vstack([mesh.points(frame, transforms) for mesh in meshes()])
+
+    return replace(baked(count, metadata["fps"], world), start=start, points=baked(count, metadata["fps"], points).at)
 
 
 def _to_world(keys: Array, metadata: dict[str, Any]) -> Array:

@@ -1,7 +1,8 @@
-"""A program that converts FBX to NPZ for `fbx.py`: `python fbx_child.py FILE OUT LIMITS [CLIP]`.
+"""A program that converts FBX to NPZ for `fbx.py`: `python fbx_child.py FILE OUT LIMITS [CLIP [deformers]]`.
 
 LIMITS is `lobofit.model.limits.LIMITS` as JSON. OUT gets JSON under "metadata", the nodes' world "transforms", and
-mesh k's arrays under "k/...". If a clip's index is given, it gets that clip's "keys" in place of the meshes.
+mesh k's arrays under "k/...". If a clip's index is given, it gets that clip's "keys" in place of the meshes, or else
+each mesh's deformers in that clip.
 
 ufbx's bindings can crash the interpreter, most often when they free a wrapper. So they run in this separate process,
 which keeps every wrapper alive, collects no garbage, and exits without cleaning up. Reach ufbx's objects and lists
@@ -148,6 +149,39 @@ def convert_material(
     return {"name": material.name, "values": values, "textures": textures}
 
 
+def convert_deformers(node: Any, mesh: Any, stack: Any, fps: float) -> dict[str, Any]:
+    """What `fbx_deformers.Deformers` needs to give a mesh's vertices in each frame of an animation stack."""
+    import ufbx
+
+    skins = get_list(mesh, "skin_deformers")
+    clusters = [cluster for skin in skins for cluster in get_list(skin, "clusters")]
+    channels = [channel for deformer in get_list(mesh, "blend_deformers") for channel in get_list(deformer, "channels")]
+    influences = [
+        (vertex, k, weight)
+        for k, cluster in enumerate(clusters)
+        for vertex, weight in zip(get_list(cluster, "vertices"), get_list(cluster, "weights"), strict=True)
+    ]
+    animation = get(stack, "anim")
+    times = stack.time_begin + np.arange(round((stack.time_end - stack.time_begin) * fps) + 1) / fps
+    if len(times) * len(channels) > _MAX_JOINT_POSES:
+        raise OverflowError(f"its clip has {len(times):,} frames of {len(channels):,} blend shapes")
+    arrays = {
+        "points": np.array(get_list(mesh, "vertices")),
+        "influences": np.reshape(influences, (-1, 3)),
+        "joints": np.array([*(get(cluster, "bone_node").typed_id for cluster in clusters), node.typed_id]),
+        "binds": np.array([*(matrix(cluster.geometry_to_bone) for cluster in clusters), matrix(node.geometry_to_node)]),
+        "dual": np.array([vertex.dq_weight for skin in skins[:1] for vertex in get_list(skin, "vertices")]),
+        "weights": np.array([[ufbx.evaluate_blend_weight(animation, own, time) for own in channels] for time in times]),
+    }
+    for k, channel in enumerate(channels):
+        keyframes = get_list(channel, "keyframes")
+        arrays[f"targets{k}"] = np.array([keyframe.target_weight for keyframe in keyframes])
+        for number, shape in enumerate(get(keyframe, "shape") for keyframe in keyframes):
+            offsets = np.reshape(get_list(shape, "position_offsets"), (-1, 3))
+            arrays[f"shape{k}.{number}"] = np.column_stack([get_list(shape, "offset_vertices"), offsets])
+    return arrays
+
+
 def bake_clip(stack: Any, nodes: list[Any], fps: float) -> Any:
     """Sample an animation stack as (T, J, 10) local transforms: a translation, a quaternion and a scale in each row."""
     import ufbx
@@ -170,7 +204,7 @@ def within_limit(count: int, of: str, limits: dict[str, int]) -> None:
         raise OverflowError(f"it has {count:,} {of}, and the limit is {limits[of]:,}")
 
 
-def convert(path: str, limits: dict[str, int], clip: str | None = None) -> dict[str, Any]:
+def convert(path: str, limits: dict[str, int], clip: str | None = None, deformers: str = "") -> dict[str, Any]:
     """The arrays of the NPZ, by name. Raises `OverflowError` if the file passes a limit."""
     import ufbx
 
@@ -201,6 +235,10 @@ def convert(path: str, limits: dict[str, int], clip: str | None = None) -> dict[
             mesh_metadata, mesh_arrays = convert_mesh(node, mesh, from_blender)
             metadata["meshes"].append(mesh_metadata)
             arrays |= {f"{k}/{name}": values for name, values in mesh_arrays.items()}
+    elif deformers:
+        for k, (node, mesh) in enumerate(meshes):
+            found = convert_deformers(node, mesh, stacks[int(clip)], metadata["fps"])
+            arrays |= {f"{k}/{name}": values for name, values in found.items()}
     else:
         arrays["keys"] = bake_clip(stacks[int(clip)], nodes, metadata["fps"])
     return arrays | {"metadata": np.array(json.dumps(metadata))}
@@ -209,8 +247,8 @@ def convert(path: str, limits: dict[str, int], clip: str | None = None) -> dict[
 if __name__ == "__main__":
     gc.disable()
     try:
-        _, fbx_path, out_path, limits_json, *clip_index = sys.argv
-        np.savez(out_path, **convert(fbx_path, json.loads(limits_json), *clip_index))
+        _, fbx_path, out_path, limits_json, *clip_arguments = sys.argv
+        np.savez(out_path, **convert(fbx_path, json.loads(limits_json), *clip_arguments))
     except OverflowError as error:
         print(error, file=sys.stderr, flush=True)
         os._exit(_EXIT_OVER_LIMIT)

@@ -30,7 +30,8 @@ def _read_clip(file_name: str, read: Callable[[], Clip]) -> Clip:
         clip = read()
         if not (0 < clip.fps < np.inf and 0 <= clip.duration < np.inf):
             raise InputError("the times of its clip's keys are not numbers in rising order. Export it again.")
-    return replace(clip, at=parsing(file_name)(clip.at))
+    points = parsing(file_name)(clip.points) if clip.points else None
+    return replace(clip, at=parsing(file_name)(clip.at), points=points)
 
 
 def _parse(path: Path, allow_outside: bool, betas: Sequence[float]) -> Scene:
@@ -48,6 +49,16 @@ def mesh_of(scene: Scene) -> Mesh:
     if scene.mesh is None:
         raise InputError("it has no faces. Export the surface, not only points, joints or motion.")
     return scene.mesh
+
+
+def select_clip(scene: Scene, name: str | None) -> Clip:
+    """The clip of that name, or else the only one."""
+    # Exporters put the armature's name before a clip's, as in `Armature|walk`.
+    matching = [name] if name in scene.clips else [own for own in scene.clips if not name or name in own.split("|")]
+    if len(matching) != 1:
+        cause = f"no one clip is named {name!r}" if name else "it has several clips"
+        raise InputError(f"{cause}. Set `clip` to one of: {', '.join(scene.clips) or 'none, for it has no clips'}.")
+    return scene.clips[str(matching[0])]()
 
 
 def clip_lengths(scene: Scene) -> dict[str, str]:

@@ -131,6 +131,9 @@ class Avatar:
     name: str = "avatar"  # the path of its file, if it was loaded from one
     placement: Placement = field(default_factory=Placement)  # from metres with Y up to its file's units and axes
     notes: tuple[str, ...] = ()  # messages for the user about how it was read
+    kept: Array | None = None  # (V,) each vertex's index in its file, if it was loaded from one
+    unmended: bool = False  # for a pose: it is as it was animated, and may pass through itself
+    floor: float | None = None  # for a pose: the ground's height, where that is not the soles' at rest
 
     def role_weights(self) -> Array:
         """(V, len(ROLES)) skin weights, summed over the joints of each body part."""

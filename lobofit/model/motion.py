@@ -27,6 +27,9 @@ class Clip:
     fps: float  # keyframes per second
     start: float = 0.0  # seconds, on its file's timeline
     timed: bool = True  # false if the file gives no frame rate. Its keys are then taken to be a second apart.
+    # Maps seconds to its scene's (V, 3) vertices, morphed and skinned as its format defines.
+    points: Callable[[float], Array] | None = None
+    skeletal: bool = True  # false if it moves only morph weights
 
     def frames(self, fps: float) -> int:
         """The number of frames, both ends included, when the clip is sampled at this rate."""
@@ -76,6 +79,11 @@ class Motion:
 
     def __len__(self) -> int:
         return self.clip.frames(self.fps)
+
+    @property
+    def start(self) -> int:
+        """The number of its first frame on its file's timeline."""
+        return round(self.clip.start * self.fps)
 
     def at(self, frame: float) -> Skeleton:
         """The pose at a frame, which may be fractional, in metres with Y up."""

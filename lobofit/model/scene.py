@@ -274,6 +274,8 @@ class Frames:
     fps: float | None = None  # samples per second
     times: Array | None = None  # (count,) each sample's frame on the file's timeline, if it has one
     timeline_fps: float | None = None  # that timeline's frames per second, if the file gives it
+    numbered_from: int = 0  # added to `times`, it gives the numbers in a folder's file names
+    up: str | None = None  # the up axis, if the format specifies it
 
 
 def skin_matrix(joints: Array, weights: Array, count: int) -> sparse.csr_array:

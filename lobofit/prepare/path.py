@@ -87,9 +87,10 @@ def path_between(before: Body, after: Body, space: Placement, fewest: int) -> Pa
 
 
 def _floor_height(body: Body, space: Placement) -> float:
-    """In `space`, along the world's Y: the level of the soles at rest, or the pose's lowest point if that is lower."""
+    """In `space`, along the world's Y: the pose's own floor or the soles' at rest, but not above the pose."""
     assert body.rest
-    lowest = min(body.avatar.vertices[:, 1].min(), body.rest.avatar.vertices[:, 1].min())
+    floor = body.rest.avatar.vertices[:, 1].min() if body.avatar.floor is None else body.avatar.floor
+    lowest = min(body.avatar.vertices[:, 1].min(), floor)
     return float(space(np.array([0, lowest, 0])) @ space.rotation[:, 1])
 
 

@@ -1,7 +1,7 @@
 """A cached sequence: a garment that was simulated elsewhere, frame by frame, and the source's motion under it."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -14,36 +14,42 @@ from lobofit.model.garment import Garment
 from lobofit.model.motion import Clip, Motion
 from lobofit.model.scene import Frames
 from lobofit.model.space import affine
-from lobofit.prepare.body import Body
+from lobofit.prepare.body import Body, body_of
 from lobofit.prepare.weights import cloth_weights
+from lobofit.rig.animated import AnimatedAvatar
 from lobofit.rig.bones import rotations, shared_bones
-from lobofit.rig.posing import posed, skin
+from lobofit.rig.posing import skin
 
 
 @dataclass(frozen=True, eq=False)
 class AnimatedSource:
     """The animated source. Frame k of a cloth cache goes with frame k + `offset` of its motion."""
 
-    rest: Body
-    motion: Motion
+    animated: AnimatedAvatar
     offset: int = 0
-    meshes: Frames | None = None  # the source's own point cache, where skinning does not give its vertices
+
+    @cached_property
+    def rest(self) -> Body:
+        return body_of(self.animated.rest)
+
+    @property
+    def motion(self) -> Motion:
+        return self.animated.motion
 
     def avatar(self, frame: int) -> Avatar:
         """The source in one of the cloth cache's frames."""
-        rest = self.rest.avatar
-        skinned = posed(rest, self.motion.at(frame + self.offset))
-        if self.meshes is None:
-            return skinned
-        return replace(skinned, vertices=rest.placement.inverse()(self.meshes.read(frame + self.offset)))
+        return self.animated.pose(frame + self.offset)
 
     def body(self, frame: int) -> Body:
         """The same, as a body that is only for measuring distances from."""
         return Body(self.avatar(frame), self.rest, rough=True)
 
 
-def motion_from_joints(avatar: Avatar, joints: Frames, fps: float) -> Motion:
-    """A motion from a cache of joint positions, in the avatar's file's coordinates. Each bone takes the least swing."""
+def motion_from_joints(avatar: Avatar, joints: Frames, fps: float, start: float = 0.0) -> Motion:
+    """A motion from a cache of joint positions, in the avatar's file's coordinates. Each bone takes the least swing.
+
+    It starts at `start` seconds.
+    """
     to_file = avatar.placement
     rest = avatar.skeleton.moved(to_file)
 
@@ -54,21 +60,24 @@ def motion_from_joints(avatar: Avatar, joints: Frames, fps: float) -> Motion:
         bone_of_joint = rest_bones.role_to_bone().argmax(1)[rest.owners()]
         return affine(rotations(rest_bones, moved_bones)[bone_of_joint] @ rest.transforms[:, :3, :3], positions)
 
-    return Motion(avatar.skeleton, Clip(transforms_at, (joints.count - 1) / fps, fps), to_file.inverse(), fps)
+    return Motion(avatar.skeleton, Clip(transforms_at, (joints.count - 1) / fps, fps, start), to_file.inverse(), fps)
 
 
-def check_length(name: str, cached: int, moving: int, offset: int, chosen: range | None) -> None:
-    """Raise InputError unless a cache of `cached` frames fits a motion of `moving` frames, from `offset` on.
+def check_length(name: str, cached: int, source: AnimatedSource, chosen: range | None) -> None:
+    """Raise InputError unless a cache of `cached` frames fits its source's motion.
 
     It may cover only part of the motion if it has an offset, or the user has `chosen` its frames. Otherwise the two
     must be equally long, except that a loop may lack its last frame.
     """
+    moving = len(source.motion)
+    offset = source.offset
     frames = range(cached) if chosen is None else chosen
     wrong_length = chosen is None and not offset and moving - cached not in (0, 1)
     outside_motion = frames and not 0 <= frames[0] + offset <= frames[-1] + offset < moving
     if not cached or wrong_length or outside_motion:
         raise InputError(
             f"{name}: it has {cached} frames, and the source's motion has {moving} (it starts at frame {offset}). "
+            f"That motion is in {source.animated.name}. "
             "Check `clip` and `fps`, or choose the frames that both have with `frames` and `frame_offset`.",
             named=True,
         )

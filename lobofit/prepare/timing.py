@@ -28,10 +28,40 @@ def resample_caches(
     return replace(performance, offset=first), resampled
 
 
+def first_number(performance: AnimatedSource, caches: Sequence[Frames | None]) -> int:
+    """The shot's number for the first frame of resampled caches. `caches` are those whose files' own starts count.
+
+    Where a cache and its motion disagree, one of them has an exporter's default of 0 or 1. So the later is the shot's.
+    """
+    motion = performance.motion
+    starts = [motion.start + performance.offset]
+    for cache in caches:
+        if cache and cache.times is not None and (first := cache.numbered_from + cache.times[0]):
+            span = np.ptp(cache.times)
+            frames_per_unit = np.ptp(_sample_frames(cache, performance)) / span if span else 1
+            starts.append(ceil(first * frames_per_unit - CacheTiming.SNAP))
+    return max(starts)
+
+
+def at_whole_frames(cache: Frames) -> Frames:
+    """A body's cache with one sample for each frame of its own timeline."""
+    if cache.times is None:
+        return cache
+    frames = _snapped(cache.times) if cache.count > 1 else cache.times.round()
+    first = ceil(frames[0])
+    resampled = _resampled(cache, frames, first)
+    times = first + np.arange(resampled.count)
+    return replace(cache, count=resampled.count, read=resampled.read, fps=cache.timeline_fps, times=times)
+
+
+def _snapped(frames: Array) -> Array:
+    return np.where(np.abs(frames - frames.round()) < CacheTiming.SNAP, frames.round(), frames)
+
+
 def _sample_frames(cache: Frames, performance: AnimatedSource) -> Array:
     """(N,) the time of each of a cache's samples, in frames of the motion from its first. They may be fractional."""
     motion = performance.motion
-    body_cache = performance.meshes
+    body_cache = performance.animated.cache
     times = cache.times
     consecutive = np.arange(cache.count)
     if times is None:
@@ -47,7 +77,7 @@ def _sample_frames(cache: Frames, performance: AnimatedSource) -> Array:
     # Files with no start of their own say zero, and some timelines begin at 1001.
     if not times[0] or frames[0] >= len(motion) or frames[-1] < 0:
         frames = frames - frames[0]
-    frames = np.where(np.abs(frames - frames.round()) < CacheTiming.SNAP, frames.round(), frames)
+    frames = _snapped(frames)
     # Exporters often leave the rate and the start at their defaults. The right number of samples outweighs those.
     unit_steps = np.allclose(np.diff(times), 1, atol=CacheTiming.SNAP)
     rate_is_doubtful = unit_steps or motion.fps != motion.clip.fps or body_cache is not None

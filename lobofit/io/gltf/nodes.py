@@ -1,6 +1,7 @@
 """Reading glTF's node hierarchy as a skeleton, and its animations as clips."""
 
-from collections.abc import Callable
+import re
+from collections.abc import Callable, Iterator
 from functools import partial
 from typing import NamedTuple
 
@@ -17,13 +18,15 @@ from lobofit.model.space import affine
 from lobofit.rig.names import VRM_ROLES
 
 _KEY_TOLERANCE = 1e-6  # seconds: a time this little before a key counts as having reached it
+_PATHS = ("translation", "rotation", "scale", "weights")
+Deform = Callable[[list[Json], Array], Array]  # maps all nodes and their world transforms to the scene's vertices
 
 
 class _Track(NamedTuple):
     """An animation channel with its sampler."""
 
     node: int
-    path: str  # "translation", "rotation" or "scale"
+    path: str  # "translation", "rotation", "scale" or "weights"
     times: Array  # (T,) seconds
     keys: Array
     interpolation: str
@@ -43,12 +46,12 @@ def read_skeleton(document: Document) -> Skeleton:
     return Skeleton(names, parents, world, _vrm_roles(document.json))
 
 
-def read_clips(document: Document, parents: Array) -> dict[str, Callable[[], Clip]]:
+def read_clips(document: Document, parents: Array, deform: Deform) -> dict[str, Callable[[], Clip]]:
     """A loader for each animation, by name. A repeated name gets the animation's index as a suffix."""
     clips: dict[str, Callable[[], Clip]] = {}
     for index, animation in enumerate(document.json.get("animations", [])):
         name = str(animation.get("name", index))
-        clips[f"{name}.{index}" if name in clips else name] = partial(_read_clip, document, animation, parents)
+        clips[f"{name}.{index}" if name in clips else name] = partial(_read_clip, document, animation, parents, deform)
     return clips
 
 
@@ -71,29 +74,49 @@ def _vrm_roles(document: Json) -> dict[str, int]:
     }
 
 
-def _read_clip(document: Document, animation: Json, parents: Array) -> Clip:
-    """The channels that move nodes, as a clip. Its rate is that of the channel with the most keys."""
-    tracks = []
+def _tracks(document: Document, animation: Json) -> Iterator[_Track]:
+    """The channels that move or morph nodes, whether they name them or point to them."""
     for channel in animation["channels"]:
         target = channel["target"]
-        sampler = animation["samplers"][channel["sampler"]]
-        if "node" in target and target["path"] in ("translation", "rotation", "scale"):
+        node = target.get("node")
+        path = target["path"]
+        pointer = target.get("extensions", {}).get("KHR_animation_pointer", {}).get("pointer", "")
+        if match := re.fullmatch(r"/nodes/(\d+)/(\w+)", pointer):
+            node = int(match[1])
+            path = match[2]
+        if node is not None and path in _PATHS:
+            sampler = animation["samplers"][channel["sampler"]]
             within_limit(document.count(sampler["input"]), "frames")
             times = document.array(sampler["input"]).ravel()
             keys = document.array(sampler["output"])
-            tracks.append(_Track(target["node"], target["path"], times, keys, sampler.get("interpolation", "LINEAR")))
+            interpolation = sampler.get("interpolation", "LINEAR")
+            if path == "weights":  # all the targets' weights, key after key
+                keys = keys.reshape(len(times) * (3 if interpolation == "CUBICSPLINE" else 1), -1)
+            yield _Track(node, path, times, keys, interpolation)
+
+
+def _read_clip(document: Document, animation: Json, parents: Array, deform: Deform) -> Clip:
+    """Its rate is that of the channel with the most keys."""
+    tracks = list(_tracks(document, animation))
     if not tracks:
         raise InputError(f"the clip {animation.get('name')!r} moves no joint. Choose another with `clip`.")
-    start = min(track.times[0] for track in tracks)
-    end = max(track.times[-1] for track in tracks)
+    start = float(min(track.times[0] for track in tracks))
+    end = float(max(track.times[-1] for track in tracks))
 
-    def at(seconds: float) -> Array:
+    def posed(seconds: float) -> tuple[list[Json], Array]:
         nodes = [dict(node) for node in document.json["nodes"]]
         for node, path, times, keys, interpolation in tracks:
-            nodes[node][path] = _sample(times, keys, interpolation, start + seconds, path == "rotation")
-        return to_world(np.array([_local_transform(node) for node in nodes]), parents)
+            nodes[node][path] = _sample(times, keys, interpolation, start + seconds, path == "rotation").tolist()
+        return nodes, to_world(np.array([_local_transform(node) for node in nodes]), parents)
 
-    return Clip(at, float(end - start), key_rate(max((track.times for track in tracks), key=len)), float(start))
+    return Clip(
+        lambda seconds: posed(seconds)[1],
+        end - start,
+        key_rate(max((track.times for track in tracks), key=len)),
+        start,
+        points=lambda seconds: deform(*posed(seconds)),
+        skeletal=any(track.path != "weights" for track in tracks),
+    )
 
 
 def _sample(times: Array, keys: Array, interpolation: str, time: float, is_rotation: bool) -> Array:

@@ -14,7 +14,7 @@ from lobofit.backend.arrays import Array, apply
 from lobofit.errors import InputError
 from lobofit.io.gltf.document import DRACO, INSTANCING, TRIANGLE_STRIP, TRIANGLES, Document, Json
 from lobofit.io.gltf.materials import read_material
-from lobofit.io.gltf.nodes import read_clips, read_skeleton
+from lobofit.io.gltf.nodes import Deform, read_clips, read_skeleton
 from lobofit.io.rigs import Part, with_parts
 from lobofit.model.avatar import Skeleton
 from lobofit.model.limits import within_limit
@@ -70,7 +70,7 @@ def read_gltf(path: Path, allow_outside: bool = False) -> Scene:
     document = Document(path, allow_outside)
     skeleton = read_skeleton(document)
     parts = [part for _, part in read_parts(document, skeleton)]
-    clips = read_clips(document, skeleton.parents)
+    clips = read_clips(document, skeleton.parents, _deformer(document, skeleton))
     if "KHR_materials_variants" in document.json.get("extensions", {}):
         document.notes.append("of its material variants, only the default is read")
     notes = tuple(dict.fromkeys(document.notes))
@@ -85,20 +85,45 @@ def read_parts(document: Document, skeleton: Skeleton) -> Iterator[tuple[NodePri
     for instance in instances:
         attributes, faces = instance.decode(document)
         mesh = _build_mesh(attributes, faces)
-        for weight, offsets in instance.active_morphs:
-            mesh = replace(mesh, vertices=mesh.vertices + weight * document.array(offsets))
         if "material" in instance.primitive:
             mesh = replace(mesh, materials=(material(instance.primitive["material"]),))
-        if instance.skinned:
-            mesh, weights, joints = _apply_skin(document, instance.node, mesh, attributes, skeleton.transforms)
-        else:  # it follows its node rigidly
-            world = skeleton.transforms[instance.node_index]
-            mesh = mesh.placed(world @ _gpu_instance_transforms(document, instance.instancing))
-            nodes = np.full((len(mesh.vertices), 1), instance.node_index)
-            weights = skin_matrix(nodes, np.ones(nodes.shape), len(skeleton.names))
-            joints = np.zeros(0, int)
+        mesh, weights, joints = _deformed(document, instance, mesh, attributes, skeleton.transforms)
         name = str(instance.node.get("name") or instance.mesh.get("name") or skeleton.names[instance.node_index])
         yield instance, Part(name, mesh, weights, joints, instance.vertex_key(skeleton))
+
+
+def _deformed(
+    document: Document, instance: NodePrimitive, mesh: Mesh, attributes: dict[str, Array], world: Array
+) -> tuple[Mesh, sparse.csr_array, Array]:
+    """A primitive's mesh with its node's morph weights, in world space. Otherwise as `_apply_skin`."""
+    for weight, offsets in instance.active_morphs:
+        mesh = replace(mesh, vertices=mesh.vertices + weight * document.array(offsets))
+    if instance.skinned:
+        return _apply_skin(document, instance.node, mesh, attributes, world)
+    mesh = mesh.placed(world[instance.node_index] @ _gpu_instance_transforms(document, instance.instancing))
+    nodes = np.full((len(mesh.vertices), 1), instance.node_index)  # it follows its node rigidly
+    return mesh, skin_matrix(nodes, np.ones(nodes.shape), len(world)), np.zeros(0, int)
+
+
+def _deformer(document: Document, skeleton: Skeleton) -> Deform:
+    """Gives the vertices of `read_gltf`'s mesh in any pose, from their bind pose. They are decoded on first use."""
+
+    @cache
+    def primitives() -> list[tuple[NodePrimitive, Mesh, dict[str, Array]]]:
+        distinct: dict[Hashable, NodePrimitive] = {}
+        for instance in _scene_primitives(document, skeleton):
+            distinct.setdefault(instance.vertex_key(skeleton), instance)
+        decoded = [(instance, *instance.decode(document)) for instance in distinct.values()]
+        return [(instance, Mesh.of(own["POSITION"], faces[:1]), own) for instance, own, faces in decoded]
+
+    def deform(nodes: list[Json], world: Array) -> Array:
+        meshes = [
+            _deformed(document, replace(instance, node=nodes[instance.node_index]), mesh, attributes, world)[0]
+            for instance, mesh, attributes in primitives()
+        ]
+        return np.vstack([mesh.vertices for mesh in meshes])
+
+    return deform
 
 
 def _scene_primitives(document: Document, skeleton: Skeleton) -> Iterator[NodePrimitive]:

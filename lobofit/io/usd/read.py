@@ -97,9 +97,13 @@ def read_usd(path: Path, allow_outside: bool = False) -> Scene:
         else:
             no_weights = sparse.csr_array((len(mesh.vertices), skeletons.joint_count))
             parts.append(Part(name, mesh, no_weights, np.zeros(0, int), index))
+
+    def points_at(time: Any) -> Array:
+        return np.vstack([skeletons.points(*mesh, time) for mesh in _visible_meshes(stage.GetPseudoRoot(), time)])
+
     scene = Scene(
         skeleton=skeletons.merged(),
-        clips=skeletons.clips(),
+        clips=skeletons.clips(points_at),
         metres=UsdGeom.GetStageMetersPerUnit(stage),
         up=UsdGeom.GetStageUpAxis(stage).lower(),
         notes=tuple(dict.fromkeys(notes)),
@@ -185,7 +189,7 @@ def read_usd_frames(path: Path, allow_outside: bool = False, points: int = 0) ->
     within_limit(sum(counts[k] for k in selected), "vertices")
     times = np.unique([time for k in selected for time in meshes[k][0].GetPointsAttr().GetTimeSamples()])
     if not len(times):
-        raise InputError("its points have no time samples. Export the animation, not one frame.")
+        raise InputError("its points have no time samples. Export the animation, or give a skeleton's as `clip`.")
 
     @translate_errors()
     def read(sample: int) -> Array:
@@ -198,4 +202,8 @@ def read_usd_frames(path: Path, allow_outside: bool = False, points: int = 0) ->
         return np.vstack(world)
 
     rate = stage.GetTimeCodesPerSecond()
-    return Frames(len(times), read, key_rate(times / rate) if len(times) > 1 else None, times, rate)
+    fps = key_rate(times / rate) if len(times) > 1 else None
+    # Some programs count several time codes to a frame.
+    ticks = rate / stage.GetFramesPerSecond() if stage.HasAuthoredMetadata("framesPerSecond") else 1
+    ticks = ticks if float(ticks).is_integer() else 1
+    return Frames(len(times), read, fps, times / ticks, rate / ticks, up=UsdGeom.GetStageUpAxis(stage).lower())

@@ -31,8 +31,16 @@ class Skin(NamedTuple):
     morphs: dict[str, sparse.csr_array]  # (V, 3) offsets of each blend shape
 
 
-def _skeleton_to_world(query: Any) -> Array:
-    return np.array(query.GetSkeleton().ComputeLocalToWorldTransform(EARLIEST)).T
+def _skeleton_to_world(query: Any, time: Any = EARLIEST) -> Array:
+    return np.array(query.GetSkeleton().ComputeLocalToWorldTransform(time)).T
+
+
+def _transform_times(prim: Any) -> Iterator[float]:
+    """The time codes at which a prim's transform, or an ancestor's, has a sample."""
+    while prim:
+        if xformable := UsdGeom.Xformable(prim):
+            yield from xformable.GetTimeSamples()
+        prim = prim.GetParent()
 
 
 def _bind_pose(query: Any) -> Array:
@@ -56,6 +64,16 @@ def _blend_shapes(prim: Any, vertex_count: int) -> Iterator[tuple[str, Array]]:
         if shape and (offsets := shape.GetOffsetsAttr().Get()):
             vertex_ids = np.array(shape.GetPointIndicesAttr().Get() or range(vertex_count))
             yield name, morph(vertex_count, vertex_ids, np.array(offsets)).toarray()
+
+
+def _blend(prim: Any, weights: dict[str, float], points: Any) -> None:
+    """Add a mesh's blend shapes, with their in-betweens, to its points in place."""
+    binding = UsdSkel.BindingAPI(prim)
+    shapes = UsdSkel.BlendShapeQuery(binding)
+    own = Vt.FloatArray([weights.get(name, 0.0) for name in binding.GetBlendShapesAttr().Get()])
+    offsets = shapes.ComputeBlendShapePointIndices(), shapes.ComputeSubShapePointOffsets()
+    if not shapes.ComputeDeformedPoints(*shapes.ComputeSubShapeWeights(own), *offsets, points):
+        raise InputError(f"the blend shapes of {prim.GetPath()} do not match its points. Export it again.")
 
 
 class Skeletons:
@@ -90,8 +108,7 @@ class Skeletons:
         skinning = self._cache.GetSkinningQuery(prim)
         if not (self._queries and skinning and skinning.HasJointInfluences()):
             return None
-        bound = UsdSkel.BindingAPI(prim).GetInheritedSkeleton()
-        index = next((k for k, query in enumerate(self._queries) if bound and query.GetPrim() == bound.GetPrim()), 0)
+        index = self._bound_to(prim)
         query = self._queries[index]
         matrices = Vt.Matrix4dArray.FromNumpy((_rest_pose(query) @ np.linalg.inv(_bind_pose(query))).mT.copy())
 
@@ -113,19 +130,55 @@ class Skeletons:
         mesh_joints = joints[[order.index(joint) for joint in skinning.GetJointOrder() or order]]
         return Skin(vertices, skin_matrix(mesh_joints[joint_ids], weights, self.joint_count), joints, morphs)
 
-    def clips(self) -> dict[str, Callable[[], Clip]]:
-        """A loader for the stage's animation, by its name. A stage has one timeline, so there is at most one."""
-        animations = [animation for query in self._queries if (animation := query.GetAnimQuery())]
-        times = np.unique([time for animation in animations for time in animation.GetJointTransformTimeSamples()])
-        return {animations[0].GetPrim().GetName(): partial(self._read_clip, times)} if len(times) else {}
+    def _bound_to(self, prim: Any) -> int:
+        """The index of a mesh's skeleton."""
+        bound = UsdSkel.BindingAPI(prim).GetInheritedSkeleton()
+        return next((k for k, query in enumerate(self._queries) if bound and query.GetPrim() == bound.GetPrim()), 0)
 
-    def _read_clip(self, times: Array) -> Clip:
-        """The clip whose keys are at these (T,) time codes."""
+    def points(self, usd_mesh: Any, transforms: Array, time: Any) -> Array:
+        """(V, 3) in world space at a time code: blended, and then skinned or else placed by (N, 4, 4) `transforms`."""
+        prim = usd_mesh.GetPrim()
+        points = Vt.Vec3fArray(usd_mesh.GetPointsAttr().Get(time))
+        skinning = self._cache.GetSkinningQuery(prim)
+        if skinning and len(transforms) == 1:
+            query = self._queries[self._bound_to(prim)]
+            animation = query.GetAnimQuery()
+            if skinning.HasBlendShapes() and animation and (weights := animation.ComputeBlendShapeWeights(time)):
+                _blend(prim, dict(zip(animation.GetBlendShapeOrder(), weights, strict=False)), points)
+            if skinning.HasJointInfluences():
+                if not skinning.ComputeSkinnedPoints(query.ComputeSkinningTransforms(time), points, time):  # in place
+                    raise InputError(f"the skin of {usd_mesh.GetPath()} does not match its skeleton. Export it again.")
+                transforms = _skeleton_to_world(query, time)[None]
+        return np.vstack([transform(matrix, np.array(points, float)) for matrix in transforms])
+
+    def clips(self, points_at: Callable[[Any], Array]) -> dict[str, Callable[[], Clip]]:
+        """A loader for the stage's animation, by its name. A stage has one timeline, so there is at most one.
+
+        `points_at` maps a time code to the stage's vertices.
+        """
+        animations = [animation for query in self._queries if (animation := query.GetAnimQuery())]
+        of_joints = [time for animation in animations for time in animation.GetJointTransformTimeSamples()]
+        of_shapes = [time for animation in animations for time in animation.GetBlendShapeWeightTimeSamples()]
+        of_roots = [time for query in self._queries for time in _transform_times(query.GetPrim())]
+        tracks = [np.unique(times) for times in (of_joints, of_shapes, of_roots) if times]
+        if not (animations and tracks):
+            return {}
+        return {animations[0].GetPrim().GetName(): partial(self._read_clip, tracks, points_at, bool(of_joints))}
+
+    def _read_clip(self, tracks: list[Array], points_at: Callable[[Any], Array], skeletal: bool) -> Clip:
+        """The clip whose keys are at these time codes. Its rate is that of the track with the most."""
         rate = self._stage.GetTimeCodesPerSecond()
+        first = float(min(times[0] for times in tracks))
+        last = float(max(times[-1] for times in tracks))
 
         @translate_errors()
         def at(seconds: float) -> Array:
-            cache = UsdGeom.XformCache(float(times[0] + seconds * rate))
+            cache = UsdGeom.XformCache(first + seconds * rate)
             return np.vstack([np.array(query.ComputeJointWorldTransforms(cache)).mT for query in self._queries])
 
-        return Clip(at, float(times[-1] - times[0]) / rate, key_rate(times / rate), float(times[0]) / rate)
+        @translate_errors()
+        def points(seconds: float) -> Array:
+            return points_at(Usd.TimeCode(first + seconds * rate))
+
+        fps = key_rate(max(tracks, key=len) / rate)
+        return Clip(at, (last - first) / rate, fps, first / rate, points=points, skeletal=skeletal)
