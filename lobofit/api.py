@@ -165,7 +165,10 @@ def simulate(
     settings: Settings | None = None,
     **alterations: Unpack[Alterations],
 ) -> Iterator[Result]:
-    """A result for each of some poses of `target`, which are the frames of one motion. Each is made when asked for."""
+    """A result for each of some poses of `target`, which are the frames of one motion. Each is made when asked for.
+
+    For an `AnimatedAvatar` named `shot`, give `shot.rest, shot, shot.fps`.
+    """
     garment = alter(garment, **alterations)
     frames = simulate_layers(
         [garment], source, target, poses, fps, materials=[material], pins=[pinned], fits=[fit], settings=settings
@@ -226,7 +229,7 @@ def fit_weights(
 
 def pose(avatar: Avatar, motion: Motion, frame: float) -> Avatar:
     """The avatar in one frame of any rig's motion."""
-    return in_motion(avatar, motion, frame)
+    return replace(in_motion(avatar, motion, frame), unmended=True)
 
 
 def match_pose(avatar: Avatar, like: Avatar) -> Avatar:
@@ -236,7 +239,8 @@ def match_pose(avatar: Avatar, like: Avatar) -> Avatar:
 
 def clear_limbs(posed: Avatar, rest: Avatar) -> Avatar:
     """A pose of the avatar `rest`, with its limbs turned out of its trunk and of each other, and off the floor."""
-    return limbs.clear_limbs(body_of(rest), posed_body(posed, rest).avatar).avatar
+    mended = limbs.clear_limbs(body_of(rest), posed_body(posed, rest).avatar).avatar
+    return replace(mended, unmended=False)
 
 
 def pose_in_clip(avatar: Avatar, motion: Motion, frame: float) -> Avatar:
@@ -287,7 +291,10 @@ def prepare_source(
 def posed_body(posed: Avatar, rest: Avatar) -> Body:
     if posed.vertices.shape != rest.vertices.shape or posed.skeleton.names != rest.skeleton.names:
         raise InputError(f"{posed.name}: it is not a pose of {rest.name}. Make it with `pose`.", named=True)
-    return Body(replace(posed, skeleton=replace(posed.skeleton, rest_size=rest.skeleton.size)), body_of(rest))
+    size = posed.skeleton.rest_size if posed.floor is not None else rest.skeleton.size  # a shot may scale its body
+    return Body(
+        replace(posed, skeleton=replace(posed.skeleton, rest_size=size)), body_of(rest), unmended=posed.unmended
+    )
 
 
 def _fit(

@@ -52,7 +52,9 @@ def load_animated_avatar(
     return _with_cache(file, scene, Path(cache), joint_cache, fps, options)
 
 
-def _with_clip(file: Path, scene: Scene, name: str | None, fps: float | None, options: dict[str, Any]) -> AnimatedAvatar:
+def _with_clip(
+    file: Path, scene: Scene, name: str | None, fps: float | None, options: dict[str, Any]
+) -> AnimatedAvatar:
     with reading(file):
         clip = select_clip(scene, name) if scene.clips else None
         if clip is None or clip.points is None:
@@ -108,7 +110,9 @@ def _with_cache(
     return AnimatedAvatar(rest, motion, points, str(path), scale, cache, bool(known_rate))
 
 
-def _tracked(rest: Avatar, points: Callable[[int], Array], scale: float, count: int, fps: float, start: float) -> Motion:
+def _tracked(
+    rest: Avatar, points: Callable[[int], Array], scale: float, count: int, fps: float, start: float
+) -> Motion:
     """The motion that the vertices show. It starts at `start` seconds."""
     tracker = BoneTracker(rest, scale)
     clip = baked(count, fps, lambda frame: tracker.pose(points(frame)).transforms)

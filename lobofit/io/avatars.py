@@ -193,7 +193,9 @@ def load_motion(
             raise InputError("it has no motion. Give a BVH or AMASS file, or a glTF, FBX or USD file with a clip.")
         keys = select_clip(scene, clip)
         if not keys.skeletal:
-            raise InputError(f"the clip {clip or next(iter(scene.clips))!r} moves no joint. Choose another with `clip`.")
+            raise InputError(
+                f"the clip {clip or next(iter(scene.clips))!r} moves no joint. Choose another with `clip`."
+            )
         if not keys.timed:
             if not fps:
                 raise InputError("it does not say how many frames it has a second. Set `fps`.")

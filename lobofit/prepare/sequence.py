@@ -74,7 +74,7 @@ def check_length(name: str, cached: int, source: AnimatedSource, chosen: range |
     frames = range(cached) if chosen is None else chosen
     wrong_length = chosen is None and not offset and moving - cached not in (0, 1)
     outside_motion = frames and not 0 <= frames[0] + offset <= frames[-1] + offset < moving
-    if not cached or wrong_length or outside_motion:
+    if not frames or wrong_length or outside_motion:
         raise InputError(
             f"{name}: it has {cached} frames, and the source's motion has {moving} (it starts at frame {offset}). "
             f"That motion is in {source.animated.name}. "

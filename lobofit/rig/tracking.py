@@ -47,9 +47,9 @@ class BoneTracker:
         return replace(self._rest, transforms=moves[self._owners] @ self._rest.transforms)
 
     def _rigid_motions(self, moved: Array) -> tuple[Array, Array]:
-        """(B, 3, 3) R and (B, 3) t that minimise Σ ρ(|R x + t − y|) over each bone's (B, N, 3) samples y.
+        """(B, 3, 3) R and (B, 3) t that minimise Σ f(|R x + t - y|) over each bone's (B, N, 3) samples y.
 
-        ρ is the Geman-McClure loss, at a scale that follows the bone's median residual.
+        f is the Geman-McClure loss, at a scale that follows the bone's median residual.
         """
         size = self._scale * self._rest.size
         weights = np.ones((*moved.shape[:2], 1))

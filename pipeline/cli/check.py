@@ -35,13 +35,16 @@ class _Checker:
     def __init__(self) -> None:
         self.faults, self.pictures, self.reader = set[str](), list[Callable[[], Image]](), Reader()
 
+    def fail(self, fault: str) -> None:
+        if fault not in self.faults:
+            print(f"error: {fault}", file=sys.stderr)
+        self.faults.add(fault)
+
     def show(self, title: str, look: Callable[[], inspection.Findings]) -> None:
         try:
             lines, picture = look()
         except InputError as error:
-            if (fault := unstaged(str(error))) not in self.faults:
-                print(f"error: {fault}", file=sys.stderr)
-            self.faults.add(fault)
+            self.fail(unstaged(str(error)))
             return
         print(title, *(f"  {unstaged(line)}" for line in lines), sep="\n", flush=True)
         self.pictures += [picture] if picture and len(self.pictures) < _MOST_PICTURES else []
@@ -60,9 +63,12 @@ class _Checker:
             if pose.motion:
                 self.show(f"pose {name}", partial(inspection.loaded_motion, read(name, pose)))
         plan = Plan(config, self.reader)
+        for _, fault in plan.timing.faults:
+            self.fail(fault)
         size = plan.product_size() if plan.shards == 1 else None
         triples = counted(size or sum(1 for _ in plan), "triple")  # which a bad cache leaves unknown
-        return [f"a config of {triples}" if len(self.faults) == before else "a config with faults"], None
+        summary = f"a config of {triples}" if len(self.faults) == before else "a config with faults"
+        return [summary, *(f"warning: {doubt}" for doubt in plan.timing.doubts)], None
 
 
 def main(arguments: Namespace) -> int:

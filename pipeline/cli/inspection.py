@@ -29,6 +29,7 @@ from pipeline.config.schema import AvatarConfig, GarmentConfig, PoseConfig
 from pipeline.planning import outfit_loading
 from pipeline.planning import reading as cached
 from pipeline.planning.inputs import Input
+from pipeline.planning.timelines import Timeline
 
 Findings = tuple[list[str], Callable[[], Image] | None]
 
@@ -152,7 +153,15 @@ def garments(layers: list[Garment], source: Body, fits: Sequence[str | None]) ->
 
 
 def loaded_avatar(given: Input[AvatarConfig]) -> Findings:
-    return avatar(cached.avatar(given).avatar)
+    lines, picture = avatar(cached.avatar(given).avatar)
+    if given.entry.animated:
+        lines.append(f"animated: {_frames(cached.avatar_timeline(given))}")
+    return lines, picture
+
+
+def _frames(timeline: Timeline) -> str:
+    first, last = (timeline.start + timeline.frames[end] for end in (0, -1))
+    return f"{len(timeline.frames):,} frames at {timeline.fps:g} a second, numbered {first} to {last}"
 
 
 def loaded_motion(given: Input[PoseConfig]) -> Findings:
@@ -165,7 +174,7 @@ def loaded_outfit(given: Input[GarmentConfig]) -> Findings:
     lines += [f"fabric: {layer.material}" for layer in found.entry.layers if layer.material]
     lines += [f"pinned: {len(pins):,} vertices" for pins in found.pins() if pins is not None]
     if found.cached:
-        frames = cached.sequence_frames(given)
-        lines.append(f"a sequence of {len(frames):,} frames at {found.cached.performance.motion.fps:g} a second")
-        lines += [f"warning: {note}"] if (note := found.cached.timing_note(frames)) else []
+        timeline = cached.sequence_timeline(given)
+        lines.append(f"a sequence of {_frames(timeline)}")
+        lines += [f"warning: {note}"] if (note := found.cached.timing_note(timeline.frames)) else []
     return lines, picture

@@ -56,13 +56,11 @@ def main(arguments: Namespace) -> int:
         solving = unsolved[garment] * (timed or _SECONDS[solver]) * (1 + config.cycle)
         seconds += layers * (solving + count * _OTHER_SECONDS)
         disk += count * (_DISK_A_BYTE * garment.size + layers * config.previews * _PREVIEW_BYTES)
-    disk += (
-        min(garments.total(), len(plan.avatars) * len(plan.moments))
-        * sum(a.size or 1e6 for a in plan.avatars)
-        / len(plan.avatars)
-    )
+    disk += min(garments.total(), plan.body_count()) * sum(a.size or 1e6 for a in plan.avatars) / len(plan.avatars)
     workers = max(min(config.workers or cores() // config.resources.cpus, garments.total()), 1)
-    sizes = map(counted, (plan.garment_count, len(plan.avatars), len(plan.moments)), ("garment", "avatar", "pose"))
+    sizes = [*map(counted, (plan.garment_count, len(plan.avatars), len(plan.moments)), ("garment", "avatar", "pose"))]
+    if animated := sum(avatar.entry.animated for avatar in plan.avatars):
+        sizes = [*sizes[:1], f"{sizes[1]} ({animated:,} animated)", *sizes[2:] * (animated < len(plan.avatars))]
     total = states.total() if thinning == 1 else (plan.product_size() or 0) // plan.shards
     print(f"{', '.join(sizes)}: {'about ' * (thinning > 1 and plan.shards > 1)}{counted(total, 'triple')}")
     if thinning > 1:

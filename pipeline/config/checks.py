@@ -56,6 +56,8 @@ def faults(config: Config) -> Iterator[str]:
         yield "hide_covered: it needs dressed: true"
     if config.dressed and config.poses and all(pose.motion for pose in config.poses.values()):
         yield "dressed: only rows at rest are written so. Add the pose `rest:`"
+    elif config.dressed and config.avatars and all(avatar.animated for avatar in config.avatars.values()):
+        yield "dressed: only rows at rest are written so, and an animated avatar has none. Use sequence_formats"
     if config.sample and config.triples:
         yield "sample: it cannot be combined with triples"
     for name, garment in config.garments.items():
@@ -66,6 +68,7 @@ def faults(config: Config) -> Iterator[str]:
     yield from _outfits({name: Combinations(name, garment) for name, garment in config.garments.items()})
     for name, avatar in config.avatars.items():
         yield from _avatar(f"avatars.{name}.", avatar)
+        yield from _animation(f"avatars.{name}.", avatar)
         if _is_sampled(name, config):
             yield f"avatars.{name}: a population gives this name too. Rename one"
     for name, pose in config.poses.items():
@@ -138,11 +141,22 @@ def _avatar(key: str, avatar: AvatarConfig) -> Iterator[str]:
         yield f"{key}betas: all the population's bodies would be the same. Draw some, as in {{between: [-2, 2]}}"
 
 
+def _animation(key: str, avatar: AvatarConfig) -> Iterator[str]:
+    if avatar.animated and avatar.population:
+        yield f"{key}population: sampled bodies have no clip or cache of their own. To move them, use poses"
+    for name in ("frames", "fps") if not avatar.animated else ():
+        if getattr(avatar, name):
+            yield f"{key}{name}: it needs a clip or a cache"
+
+
 def undrawn(key: str, avatar: AvatarConfig) -> Iterator[str]:
     """For a garment's source, or the target of a single refit."""
     yield from (f"{key}{name}: this is one body, so nothing is drawn for it" for name in avatar.typed)
     if avatar.mesh and avatar.population:
         yield f"{key}population: this is one body. Give its mesh alone"
+    for name, instead in {"clip": "clip", "cache": "source_cache", "frames": "frames", "fps": "fps"}.items():
+        if getattr(avatar, name):
+            yield f"{key}{name}: only a config's avatars are animated so. A garment with a cache has its own {instead}"
 
 
 def _garment(key: str, garment: GarmentConfig) -> Iterator[str]:
@@ -162,8 +176,8 @@ def _garment(key: str, garment: GarmentConfig) -> Iterator[str]:
             yield f"{key}layers[{k}].mesh: it is missing"
         yield from alterations(f"{key}layers[{k}].", layer, solver)
     yield from _sources(key, garment)
-    if bool(garment.source_cache) != bool(garment.source_joints):
-        yield f"{key}source_cache: it needs source_joints, and the other way round"
+    if garment.source_joints and not garment.source_cache:
+        yield f"{key}source_joints: it needs source_cache"
     if not (garment.cache or garment.moving):
         for name in ("clip", "motion", "source_cache", "frames", "fps", "frame_offset"):
             if getattr(garment, name):

@@ -18,6 +18,7 @@ from pipeline.config import checks
 from pipeline.config.overrides import with_whole_overrides
 from pipeline.config.schema import (
     PART_KEYS,
+    AvatarConfig,
     Config,
     GarmentConfig,
     LayerConfig,
@@ -41,7 +42,8 @@ def load_config(path: str | Path, overrides: Sequence[str] = ()) -> Config:
     config, faults = validate(Config, tree, str(path.parent))
     run = Settings(**options(config, Settings))
     settled = {name: _settled(garment, run, tree["garments"][name]) for name, garment in config.garments.items()}
-    config = _with_matches(replace(config, garments=settled), faults)
+    avatars = {name: replace(own, mesh=own.mesh or own.cache) for name, own in config.avatars.items()}
+    config = _with_matches(replace(config, garments=settled, avatars=avatars), faults)
     if faults := checks.distinct([*faults, *checks.faults(config)], config):
         lines = "".join(f"\n  {fault}" for fault in faults)
         raise InputError(f"{path}:{lines}", named=True)
@@ -151,7 +153,9 @@ def _labelled(key: str, pattern: str, faults: list[str]) -> dict[str, str]:
 
 
 def _matched(entry: Any, key: str, path: str) -> Any:
-    """Its overrides have the pattern too, unless they name a mesh of their own."""
+    """Its overrides have the pattern too, unless they name a mesh of their own. So may an avatar's cache."""
+    if isinstance(entry, AvatarConfig) and entry.cache == entry.mesh:
+        return replace(entry, mesh=path, cache=path)
     if not isinstance(entry, GarmentConfig):
         return replace(entry, **{key: path})
     overrides = {k: replace(own, mesh=path) if own.mesh == entry.mesh else own for k, own in entry.overrides.items()}

@@ -59,7 +59,15 @@ class AvatarConfig(Credited, Reading):
     population: PositiveInt | None = None  # so many sampled bodies: of its SMPL model, or with no mesh of anny
     seed: NonNegativeInt = 0
     phenotype: dict[Trait, Share] = field(default_factory=dict)  # what the population's bodies have in common
+    clip: str | None = None  # of its own file
+    cache: str | None = path()  # its vertices in each frame
+    frames: str | None = None
+    fps: PositiveFloat | None = None
     typed: AsTyped = field(default_factory=dict, kw_only=True)
+
+    @property
+    def animated(self) -> bool:
+        return bool(self.clip or self.cache)
 
 
 @dataclass(frozen=True)

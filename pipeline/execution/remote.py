@@ -21,7 +21,7 @@ from manifests.schema import Row
 from pipeline.execution.retries import Loss
 from pipeline.planning.tasks import Garment, Job, Steps, Task, Triple, Worker
 from pipeline.worker.device_faults import GpuError, check_gpu
-from pipeline.worker.faults import Failure
+from pipeline.worker.faults import Failure, ReplayError
 
 # Retries are the driver's, since Ray's own have no limit for a task killed for memory.
 # And a million tasks' events would only load the cluster's head.
@@ -182,7 +182,7 @@ def loss_of(fault: RayError, job: Job) -> Loss:
     if isinstance(fault, RayTaskError) and not isinstance(fault.cause, RayError):
         if isinstance(fault.cause, GpuError):
             return Loss(f"its GPU failed: {fault.cause}", fatal=True)
-        if isinstance(fault.cause, OSError | MemoryError | InputError):
+        if isinstance(fault.cause, OSError | MemoryError | InputError | ReplayError):
             return Loss.of(fault.cause, job.out)
         trace = re.sub(r"\x1b\[\d+m", "", str(fault))
         frames = re.findall(r'File ".*", line \d+', trace)  # the error itself has lost them on the way

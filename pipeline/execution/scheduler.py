@@ -203,7 +203,7 @@ class Scheduler:
         for series in self._series:
             self._read(series, _DEPTH - begun[series])
         while len(self._calls) < _DEPTH * max(len(self._working()), 1) and self.for_gpus:
-            task = self.for_gpus.take()
+            task = self.for_gpus.take().from_cold()
             garments = dict.fromkeys(triple.garment for triple in task.items[0].triples)
             self._series.append(_Series(deque(task.items), task.attempts, [*map(self._prepared, garments)]))
             self._read(self._series[-1], _DEPTH)

@@ -43,8 +43,14 @@ class Choice:
         avatars: Sequence[str],
         takes: Sequence[tuple[str, int]],
         listed: Picked | None,
+        animated: Array,
     ) -> None:
-        """`takes` are those of still garments, by pose and frame. A garment with a cache has one, numbered 0."""
+        """`takes` are those of still garments, by pose and frame. A garment with a cache has one, numbered 0.
+
+        The avatars of the mask `animated` have none of those takes, but one of their own, numbered `own_take`.
+        """
+        self._animated = animated
+        self.own_take = len(takes)
         self._seed = config.seed
         self._avatars = avatars
         self._takes = takes
@@ -73,9 +79,14 @@ class Choice:
             return iter(sorted(self.picked.get(outfits.name, ())))
         if shards == 1 or not outfits.patterns:
             return iter(range(outfits.count))
-        blocks = self._key_blocks(outfits)
-        found = (numbers[(keys % np.uint64(shards) == shard).any((1, 2))].tolist() for numbers, _, keys in blocks)
-        return (number for number, _ in groupby(chain.from_iterable(found)))
+        blocks = groupby(self._key_blocks(outfits), lambda block: block[0][0])  # by their outfits
+        found = (
+            np.unique(
+                np.hstack([numbers[(keys % np.uint64(shards) == shard).any((1, 2))] for numbers, *_, keys in same])
+            )
+            for _, same in blocks
+        )
+        return chain.from_iterable(map(np.ndarray.tolist, found))
 
     def pairs(self, outfits: Outfits, number: int, block: range, takes: Array, shard: int, shards: int) -> Array:
         """(2, N) the avatars and takes that are chosen of these for one outfit, in order."""
@@ -85,6 +96,8 @@ class Choice:
             pairs = np.stack([wearers.repeat(len(takes)), np.tile(takes, len(wearers))])
         elif (pairs := self.picked.get(outfits.name, {}).get(number, _NONE)).size:
             pairs = pairs[:, among(pairs[0], self.wearers(outfits)) & among(pairs[1], takes)]
+        if self._animated.any() and not outfits.entry.moving:
+            pairs = pairs[:, self._animated[pairs[0]] == (pairs[1] == self.own_take)]
         if shards == 1 or not pairs.size:
             return pairs
         keys = self._outfit_keys(outfits, np.array([number])) + self._avatar_keys[pairs[0]]
@@ -105,7 +118,7 @@ class Choice:
 
     @cached_property
     def _take_keys(self) -> Array:
-        return np.array([self._key("pose", *take) for take in self._takes], np.uint64)
+        return np.array([self._key("pose", *take) for take in (*self._takes, ())], np.uint64)
 
     def _take_keys_of(self, outfits: Outfits) -> Array:
         return np.zeros(1, np.uint64) if outfits.entry.moving else self._take_keys
@@ -117,18 +130,34 @@ class Choice:
             keys += piece_keys[places]
         return _mixed(keys) if outfits.patterns else keys
 
-    def _key_blocks(self, outfits: Outfits) -> Iterator[tuple[Array, Array, Array]]:
-        """(N,) some outfits, (A,) some of their wearers, and (N, A, takes) their combinations' keys."""
-        wearers = self.wearers(outfits)
-        take_keys = self._take_keys_of(outfits)
-        wearer_step = max(1, _BLOCK // len(take_keys))
-        outfit_step = max(1, wearer_step // max(len(wearers), 1))
+    def _key_blocks(self, outfits: Outfits) -> Iterator[tuple[Array, Array, Array, Array]]:
+        """(N,) some outfits, (A,) some of their wearers, (T,) those wearers' takes, and the (N, A, T) keys."""
+        groups = self._wearers_by_takes(outfits)
+        outfit_step = max(1, _BLOCK // max(sum(len(wearers) * len(takes) for wearers, takes in groups), 1))
         for first in range(0, outfits.count, outfit_step):
             numbers = np.arange(first, min(first + outfit_step, outfits.count))
             outfit_keys = self._outfit_keys(outfits, numbers)[:, None, None]
-            for start in range(0, len(wearers), wearer_step):
-                block = wearers[start : start + wearer_step]
-                yield numbers, block, _mixed(outfit_keys + self._avatar_keys[block, None] + take_keys)
+            for wearers, takes in groups:
+                take_keys = self._take_keys_of(outfits)[takes]
+                wearer_step = max(1, _BLOCK // len(takes))
+                for start in range(0, len(wearers), wearer_step):
+                    block = wearers[start : start + wearer_step]
+                    yield numbers, block, takes, _mixed(outfit_keys + self._avatar_keys[block, None] + take_keys)
+
+    def _wearers_by_takes(self, outfits: Outfits) -> list[tuple[Array, Array]]:
+        """Each group of avatars that may wear them in the same takes, and those takes."""
+        wearers = self.wearers(outfits)
+        animated = self._animated[wearers]
+        groups = [(wearers[~animated], np.arange(self.own_take)), (wearers[animated], np.array([self.own_take]))]
+        if outfits.entry.moving:
+            groups = [(wearers, np.zeros(1, np.int64))]
+        return [group for group in groups if len(group[0])]
+
+    def chosen_wearers(self, outfits: Outfits) -> Array:
+        """The avatars that wear them in any shard."""
+        if self.picked is None:
+            return self.wearers(outfits)
+        return np.intersect1d(np.hstack([_NONE, *self.picked.get(outfits.name, {}).values()])[0], self.wearers(outfits))
 
     def _sample(self, entries: Sequence[Outfits], size: int) -> Picked:
         """One pass, which keeps the candidates under a bound, and lowers that whenever they have doubled."""
@@ -136,11 +165,11 @@ class Choice:
         candidates = [np.zeros((5, 0), np.uint64)]  # keys, entries, outfits, avatars and takes
         count = 0
         for entry, outfits in enumerate(entries):
-            for numbers, wearers, keys in self._key_blocks(outfits):
+            for numbers, wearers, takes, keys in self._key_blocks(outfits):
                 if not len(found := np.flatnonzero(keys <= bound)):
                     continue
-                planes, rows, takes = np.unravel_index(found, keys.shape)
-                columns = np.stack([np.full(len(found), entry), numbers[planes], wearers[rows], takes])
+                planes, rows, places = np.unravel_index(found, keys.shape)
+                columns = np.stack([np.full(len(found), entry), numbers[planes], wearers[rows], takes[places]])
                 candidates.append(np.vstack([keys.ravel()[found], columns.astype(np.uint64)]))
                 count += len(found)
                 if count >= 2 * size:
@@ -148,6 +177,7 @@ class Choice:
                     bound = candidates[0][0].max()
                     count = size
         chosen = _smallest(candidates, size)[1:].astype(np.int64)
+        chosen = chosen[:, np.lexsort(chosen[::-1])]
         starts = np.flatnonzero(np.diff(chosen[:2], prepend=-1).any(0))
         picked: Picked = {}
         parts = np.split(chosen[2:], starts, axis=1)[1:]

@@ -83,7 +83,7 @@ class Hashed(NamedTuple):
     entry: Any
     tree: dict[str, Any]  # its keys. With hashes in place of paths, a project that has moved is still up to date.
     files: tuple[File, ...]
-    meshes: tuple[File, ...]  # its main file, unless it has none or that is a folder
+    meshes: tuple[File, ...]  # its main file, or a folder's first
     origin: str
 
 
@@ -101,7 +101,7 @@ class Reader(Hasher):
         tree = asdict(_with_paths(entry, lambda uri: digest([file.sha for file in closures[uri]])))
         files = tuple(dict.fromkeys(file for closure in closures.values() for file in closure))
         mesh = getattr(entry, "mesh", None)
-        meshes = tuple(file for file in closures[mesh][:1] if file.uri == mesh) if mesh else ()
+        meshes = closures[mesh][:1] if mesh else ()
         return Hashed(entry, tree, files, meshes, digest(repr(entry), files))
 
 

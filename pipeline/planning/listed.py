@@ -59,11 +59,12 @@ def listed_triples(
     avatars: Sequence[str],
     moments: Sequence[tuple[str, int]],
     warnings: list[str],
+    animated: Collection[int] = (),
 ) -> dict[str, list[int]]:
     """For each garment, the ordinals that are listed. A blank pose or frame stands for all of them.
 
     `moving` says whether a garment brings its own motion, and is None if there is no such garment.
-    `warnings` is added to.
+    `warnings` is added to. A row for one of the `animated` avatars stands for all of that avatar's own frames.
     """
     ordinals, listed = {name: k for k, name in enumerate(avatars)}, dict[str, list[int]]()
     selected: dict[tuple[str, str], list[int]] = {}
@@ -82,6 +83,8 @@ def listed_triples(
             key = row.get("pose", ""), row.get("frame", "").removesuffix(".0")
             if is_moving:
                 listed.setdefault(garment, []).append(avatar)
+            elif avatar in animated:
+                listed.setdefault(garment, []).append(avatar * len(moments))
             elif key in selected:
                 listed.setdefault(garment, []).extend(avatar * len(moments) + k for k in selected[key])
             else:

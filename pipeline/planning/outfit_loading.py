@@ -56,7 +56,7 @@ class LoadedOutfit:
 def loaded_outfit(given: Input[GarmentConfig]) -> LoadedOutfit:
     entry, staged = local(given)
     if entry.moving:
-        return _loaded_sequence(entry, _source(given), staged)
+        return _loaded_sequence(entry, staged)
     if len(entry.layers) > 1:
         return _loaded_layers(entry, staged)
     garment = _refined(_on_source(entry.layers[0], _source(given)), entry.layers)
@@ -127,8 +127,8 @@ def _refined(garment: GarmentOnSource, entries: Sequence[LayerConfig]) -> Garmen
     return replace(garment, layers=tuple(LayerOnSource(mesh, garment.layers[0].body) for mesh in meshes))
 
 
-def _loaded_sequence(entry: GarmentConfig, rest: Body, staged: object) -> LoadedOutfit:
+def _loaded_sequence(entry: GarmentConfig, staged: object) -> LoadedOutfit:
     """Its layers were simulated together, so they are fitted together."""
-    cached, garments, worn = read_sequence(entry, rest)
+    cached, garments, worn = read_sequence(entry)
     whole = find_garments([GarmentOnSource.of(garment, worn) for garment in garments], together=True)
     return LoadedOutfit(entry, worn, whole, staged, cached=cached)

@@ -1,6 +1,5 @@
 """Which triples a run has, in an order that lets workers reuse what they prepare. Nothing here holds them all."""
 
-import random
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 from copy import copy
@@ -13,18 +12,16 @@ from operator import itemgetter
 import numpy as np
 
 import lobofit
+from lobofit import errors
 from lobofit.backend.arrays import Array
-from lobofit.constants.pose import ClipCorrection
-from lobofit.errors import InputError
 from manifests.planned import Planned
 from manifests.schema import digest
-from manifests.storage import Place, patiently
-from pipeline.config.checks import batch_of, frame_range, shard_of
+from manifests.storage import Place
+from pipeline.config.checks import batch_of, shard_of
 from pipeline.config.draws import has_draws
 from pipeline.config.outfits import owners
 from pipeline.config.schema import Config, GarmentConfig, PoseConfig
 from pipeline.planning.choice import Choice, Picked
-from pipeline.planning.files import unstaged
 from pipeline.planning.inputs import Input, Reader
 from pipeline.planning.listed import listed_triples
 from pipeline.planning.modes import Mode
@@ -32,6 +29,8 @@ from pipeline.planning.outfits import Outfits
 from pipeline.planning.part_names import check_part_names
 from pipeline.planning.populations import avatars_of
 from pipeline.planning.tasks import Job, Triple, fitting
+from pipeline.planning.timelines import Timeline
+from pipeline.planning.timing import Timing
 
 TILE = 4  # garments that take turns on each posed avatar. Workers keep as many prepared.
 CHUNK = 8  # frames of a sequence in one task
@@ -46,9 +45,11 @@ class Plan:
         # One for each entry. Of one with patterns or draws it is the first outfit, with each draw's first value.
         self.garments = [outfits.firsts[""] for outfits in self._entries.values()]
         self.avatars = [reader.input(name, entry) for name, entry in avatars_of(config, reader)]
-        framed = {name: _pose(reader, name, entry) for name, entry in config.poses.items()}
+        self.timing = Timing(reader)
+        framed = {name: self.timing.pose(name, entry) for name, entry in config.poses.items()}
         self.poses = {name: pose for name, (pose, _) in framed.items()}
         self.moments: list[Moment] = [(pose, k) for pose, frames in framed.values() for k in frames] or [(None, 0)]
+        self._animated = np.array([avatar.entry.animated for avatar in self.avatars], bool)
         self.shard, self.shards = shard_of(config.shard)
         formats = config.format, config.body_format, tuple(config.sequence_formats)
         speed = config.resources.cpus, batch_of(config.batch), any(self.poses.values())
@@ -62,21 +63,46 @@ class Plan:
         self._take_starts = np.append(np.flatnonzero(~simulated | starts_pose), len(self.moments))
         self._still_takes = np.flatnonzero(~simulated[self._take_starts[:-1]])
         self._simulated_takes = np.flatnonzero(simulated[self._take_starts[:-1]])
-        self.warnings: list[str] = []
-        self.frames = {garment: self._sequence_frames(garment) for garment in self.variants if garment.entry.moving}
+        if self._animated.any():  # the take that is each one's own comes after the poses'
+            self._simulated_takes = np.append(self._simulated_takes, len(self._take_starts) - 1)
+        self._cache_timelines = [self.timing.garment(garment) for garment in self.variants if garment.entry.moving]
         self._listed = self._read_list(config.triples) if config.triples else None
         avatars = [avatar.name for avatar in self.avatars]
-        self._choice = Choice(config, [*self._entries.values()], avatars, [*self._take_names()], self._listed)
+        entries = [*self._entries.values()]
+        self._choice = Choice(config, entries, avatars, [*self._take_names()], self._listed, self._animated)
+        self._time_animated_avatars()
+        self._warn_of_unworn_poses()
         check_part_names(self.representatives())
 
-    def _sequence_frames(self, garment: Input[GarmentConfig]) -> range:
-        from pipeline.planning import reading
+    @property
+    def warnings(self) -> list[str]:
+        failing = [f"the rows of {name} will fail: {fault}" for name, fault in self.timing.faults]
+        return [*failing, *self.timing.doubts]
 
-        try:
-            return patiently(lambda: reading.sequence_frames(garment))
-        except InputError as error:
-            self.warnings.append(unstaged(f"the rows of {garment.name} will fail: {error}"))
-            return range(1)  # a worker meets the same fault, and the row says what it is
+    def _time_animated_avatars(self) -> None:
+        """With each garment that they wear, so that every fault is known before the run."""
+        for outfits in self._entries.values() if self._animated.any() else ():
+            wearers = self._choice.chosen_wearers(outfits)
+            for avatar in wearers[self._animated[wearers]].tolist():
+                self._timeline(outfits, avatar)
+                if not outfits.entry.moving:
+                    self.timing.own_pose(self.avatars[avatar])
+
+    def _warn_of_unworn_poses(self) -> None:
+        """A sample is meant to leave some out, so those do not count."""
+        still = [outfits for outfits in self._entries.values() if not outfits.entry.moving]
+        if not any((~self._animated[self._choice.wearers(outfits)]).any() for outfits in still):
+            unworn = [*self.poses]
+            cause = "Poses are for still garments on avatars that have no clip or cache of their own."
+        elif self._listed is not None:
+            takes = {k for own in still for pairs in self._listed.get(own.name, {}).values() for k in pairs[1].tolist()}
+            worn = {name for take, (name, _) in enumerate(self._take_names()) if take in takes}
+            unworn = [name for name in self.poses if name not in worn]
+            cause = f"No row of {self.config.triples} has it."
+        else:
+            return
+        if unworn:
+            self.timing.doubts.append(f"poses: nothing will wear {errors.listed(unworn)}. {cause}")
 
     def _take_names(self) -> Iterator[tuple[str, int]]:
         for start in self._take_starts[:-1].tolist():
@@ -97,11 +123,14 @@ class Plan:
             return found[0].entry.moving if (found := find(name)) else None
 
         moments = [(pose.name if pose else "rest", frame) for pose, frame in self.moments]
-        listed = listed_triples(Place(path), moving, [avatar.name for avatar in self.avatars], moments, self.warnings)
+        names = [avatar.name for avatar in self.avatars]
+        animated = set(np.flatnonzero(self._animated).tolist())
+        listed = listed_triples(Place(path), moving, names, moments, self.timing.doubts, animated)
         picked: Picked = {}
         for (outfits, number), ordinals in zip(filter(None, map(find, listed)), listed.values(), strict=True):
             avatars, moment = np.divmod(ordinals, 1 if outfits.entry.moving else len(moments))
             takes = self._take_starts.searchsorted(moment, "right") - 1
+            takes[self._animated[avatars] & (not outfits.entry.moving)] = len(self._take_starts) - 1
             picked.setdefault(outfits.name, {})[number] = np.unique([avatars, takes], axis=1)
         return picked
 
@@ -125,15 +154,24 @@ class Plan:
             return None
         total = 0
         for outfits in self._entries.values():
-            wearers = self._choice.wearers(outfits).tolist()
-            if outfits.entry.moving:
-                total += outfits.count * sum(len(self._cache_frames(outfits, avatar)) for avatar in wearers)
-            else:
-                total += outfits.count * len(wearers) * len(self.moments)
+            wearers = self._choice.wearers(outfits)
+            timed = wearers[self._animated[wearers] | outfits.entry.moving].tolist()
+            frames = sum(len(self._timeline(outfits, avatar).frames) for avatar in timed)
+            total += outfits.count * (frames + (len(wearers) - len(timed)) * len(self.moments))
         return total
 
-    def _cache_frames(self, outfits: Outfits, avatar: int) -> range:
-        return self.frames[outfits.firsts[outfits.override_for(self.avatars[avatar].name)]]
+    def body_count(self) -> int:
+        """Of the posed bodies that still garments may be put on."""
+        own = [len(self.timing.avatar(self.avatars[k]).frames) for k in np.flatnonzero(self._animated)]
+        return sum(own) + (len(self.avatars) - len(own)) * len(self.moments)
+
+    def _timeline(self, outfits: Outfits, number: int) -> Timeline:
+        """For a garment with a cache on any avatar, or for any garment on an animated one."""
+        avatar = self.avatars[number]
+        if not outfits.entry.moving:
+            return self.timing.avatar(avatar)
+        garment = outfits.firsts[outfits.override_for(avatar.name)]
+        return self.timing.pair(garment, avatar) if avatar.entry.animated else self.timing.garment(garment)
 
     def thinned(self, factor: int) -> "Plan":
         """About one in `factor` of its takes, at random."""
@@ -194,7 +232,8 @@ class Plan:
         pose, frame = self.moments[moment]
         garment = outfits.worn_by(number, self.avatars[avatar].name)
         ordinal = avatar * len(self.moments) + moment
-        return Triple(garment, self.avatars[avatar], pose, frame, ordinal, self._modes[moment])
+        start = self.timing.pose_starts[pose.name] if pose else 0
+        return Triple(garment, self.avatars[avatar], pose, frame, ordinal, self._modes[moment], start)
 
     def _sequence_takes(self, outfits: Outfits) -> Iterator[tuple[int, int, int]]:
         """The numbers of each chosen sequence's outfit, avatar and take."""
@@ -213,18 +252,27 @@ class Plan:
         ]
 
     def sequences(self, garment: Input[GarmentConfig]) -> Iterator[list[Triple]]:
-        """For the entry of one of `garments`: a cache's frames on each avatar, or those of each simulated pose."""
+        """For the entry of one of `garments`: the frames of each cache, simulated pose and animated avatar."""
         found = self._find(garment.name)
         assert found
         outfits, _ = found
         for number, avatar, take in self._sequence_takes(outfits):
-            if outfits.entry.moving:
-                worn = outfits.worn_by(number, self.avatars[avatar].name)
-                frames = self._cache_frames(outfits, avatar)
-                start = avatar * frames.stop
-                yield [Triple(worn, self.avatars[avatar], None, k, start + k, Mode.CACHED) for k in frames]
+            if outfits.entry.moving or self._animated[avatar]:
+                yield self._own_sequence(outfits, number, avatar)
             else:
                 yield [self._triple(outfits, number, avatar, k) for k in range(*self._take_starts[take : take + 2])]
+
+    def _own_sequence(self, outfits: Outfits, number: int, avatar: int) -> list[Triple]:
+        """The frames of a garment or an avatar that brings its own motion."""
+        wearer = self.avatars[avatar]
+        worn = outfits.worn_by(number, wearer.name)
+        timeline = self._timeline(outfits, avatar)
+        pose = None if outfits.entry.moving else self.timing.own_pose(wearer)
+        mode = Mode.CACHED if outfits.entry.moving else Mode.SIMULATED
+        first = avatar * timeline.frames.stop
+        return [
+            Triple(worn, wearer, pose, k, first + k, mode, timeline.start, timeline.offset) for k in timeline.frames
+        ]
 
     def simulations(self) -> Iterator[list[Triple]]:
         return (frames for g in self.garments if not g.entry.moving for frames in self.sequences(g))
@@ -237,7 +285,7 @@ class Plan:
             [(given.name, given.origin) for given in inputs],
             [outfits.origin() for outfits in self._entries.values()],
             [*self.poses],
-            [*map(repr, self.frames.values())],
+            [*self.timing.pose_starts.values(), *map(repr, self._cache_timelines)],
             {name: {number: pairs.tolist() for number, pairs in own.items()} for name, own in listed},
             [self.config.sample, self.config.seed, self.job.fingerprint, lobofit.__version__],
         )
@@ -271,21 +319,3 @@ def _shared_fits(garments: Iterable[Input[GarmentConfig]]) -> frozenset[str]:
         fabrics = garment.name if is_drawn else garment.draping
         drapes[fitting(garment)].add((fabrics, entry.wrinkles, entry.settings and entry.settings.wrinkles))
     return frozenset(key for key in names if len(names[key]) > 1 and len(drapes[key]) > 1)
-
-
-def _pose(reader: Reader, name: str, entry: PoseConfig) -> tuple[Input[PoseConfig] | None, Sequence[int]]:
-    """A pose, and its chosen frames. Those of a simulation are mended as one clip, and so are frames that are close."""
-    if not entry.motion:
-        return None, [0]
-    from pipeline.planning import reading  # slow to import, and a run at rest does without
-
-    pose = reader.input(name, entry)
-    motion = patiently(lambda: reading.motion(pose))
-    frames: Sequence[int] = frame_range(entry.frames, len(motion))
-    if not frames:
-        raise InputError(f"poses.{name}.frames: {entry.frames} has none of the {len(motion)} frames.", named=True)
-    interval = (frames[1] - frames[0]) / motion.fps if len(frames) > 1 else np.inf
-    close = entry.sample is None and interval < ClipCorrection.KEY_SECONDS + 1e-9
-    if entry.sample is not None:
-        frames = sorted(random.Random(entry.seed).sample(frames, min(entry.sample, len(frames))))
-    return replace(pose, smooth=bool(entry.clear_limbs and (entry.simulate or close))), frames

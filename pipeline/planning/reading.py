@@ -9,6 +9,7 @@ from typing import Any, TypeVar
 from lobofit.backend.arrays import Array
 from lobofit.errors import InputError, reading
 from lobofit.io.alterations import alter
+from lobofit.io.animated import load_animated_avatar
 from lobofit.io.avatars import load_avatar, load_motion
 from lobofit.io.caches import read_frames
 from lobofit.io.garments import load_garment, place_garment, read_garment_scene
@@ -19,12 +20,13 @@ from lobofit.model.garment import Garment
 from lobofit.model.motion import Motion
 from lobofit.model.scene import Frames, Scene
 from lobofit.prepare.body import Body, body_of
-from lobofit.prepare.sequence import AnimatedSource, CachedSequence, check_length, motion_from_joints
-from lobofit.prepare.timing import resample_caches
-from pipeline.config.checks import frame_range
+from lobofit.prepare.sequence import AnimatedSource, CachedSequence, check_length
+from lobofit.prepare.timing import first_number, resample_caches
+from lobofit.rig.animated import AnimatedAvatar
 from pipeline.config.schema import Altered, AvatarConfig, GarmentConfig, LayerConfig, PoseConfig, Reading, options
 from pipeline.planning.files import unchanged
 from pipeline.planning.inputs import Input, local
+from pipeline.planning.timelines import Timeline, chosen_timeline
 from pipeline.planning.transient import raise_if_passing
 
 T = TypeVar("T")
@@ -64,8 +66,11 @@ def read_avatar(entry: AvatarConfig) -> Avatar:
         from lobofit.io.population import sample_body
 
         return sample_body(entry.phenotype)
-    rigging = {name: getattr(entry, name) for name in ("bones", "joints", "weights", "betas")}
-    return load_avatar(entry.mesh, **options(entry, Reading), **rigging)
+    return load_avatar(entry.mesh, **_avatar_options(entry))
+
+
+def _avatar_options(entry: AvatarConfig) -> dict[str, Any]:
+    return options(entry, Reading) | {name: getattr(entry, name) for name in ("bones", "joints", "weights", "betas")}
 
 
 def read_garments(paths: Sequence[str], source: Avatar, entry: Altered) -> list[Garment]:
@@ -84,8 +89,31 @@ def _altered(garment: Garment, entry: Altered) -> Garment:
 
 @remembered(4)
 def avatar(given: Input[AvatarConfig]) -> Body:
+    """At rest."""
+    if given.entry.animated:
+        return body_of(animated(given).rest)
     entry, _staged = local(given)
     return body_of(read_avatar(entry))
+
+
+def animated(given: Input[AvatarConfig]) -> AnimatedAvatar:
+    """Its frames are read on demand, so take them under `unchanged`."""
+    return _animated(given)[0]
+
+
+@remembered(4)
+def _animated(given: Input[AvatarConfig]) -> tuple[AnimatedAvatar, object]:
+    """With what keeps its downloaded files."""
+    entry, staged = local(given)
+    own = load_animated_avatar(str(entry.mesh), entry.clip, cache=entry.cache, fps=entry.fps, **_avatar_options(entry))
+    return own, staged
+
+
+@remembered(4096)
+def avatar_timeline(given: Input[AvatarConfig]) -> Timeline:
+    own = animated(given)
+    file = str(given.entry.cache or given.entry.mesh)
+    return chosen_timeline(file, len(own), given.entry.frames, own.start, own.fps, own.timed)
 
 
 @remembered(4)
@@ -94,14 +122,14 @@ def motion(given: Input[PoseConfig]) -> Motion:
     return load_motion(str(entry.motion), entry.clip, fps=entry.fps, bones=entry.bones, up=entry.up)
 
 
-def read_sequence(entry: GarmentConfig, rest: Body) -> tuple[CachedSequence, list[Garment], Body]:
+def read_sequence(entry: GarmentConfig) -> tuple[CachedSequence, list[Garment], Body]:
     """An entry's caches, with its layers and their source in the first frame."""
-    scenes, performance, caches = _timed(entry, rest)
+    scenes, performance, caches, _ = _timed(entry)
     worn = body_of(performance.avatar(first := max(0, -performance.offset)))
     layers = [
         _worn_layer(layer, scene, cache.read(first), worn.avatar)
         if scene and cache
-        else read_coarse_layer(str(layer.mesh), rest.avatar, layer)
+        else read_coarse_layer(str(layer.mesh), performance.rest.avatar, layer)
         for layer, scene, cache in zip(entry.layers, scenes, caches, strict=True)
     ]
     cached = CachedSequence(performance, _subdivided(layers, entry), caches)
@@ -119,49 +147,56 @@ def _subdivided(garments: list[Garment], entry: GarmentConfig) -> list[Garment]:
     return [refined[k] for k in range(len(garments))]
 
 
-def _performance(entry: GarmentConfig, source: Body) -> AnimatedSource:
-    rig, avatar = entry.source, source.avatar
+def _animated_source(entry: GarmentConfig, fps: float | None) -> AnimatedAvatar:
+    rig = entry.source
     assert rig
-    if entry.source_cache and entry.source_joints:
-        meshes = read_frames(Path(entry.source_cache), len(avatar.vertices), entry.allow_outside)
-        joints = read_frames(Path(entry.source_joints), len(avatar.skeleton.names))
-        check_length(
-            entry.source_cache,
-            meshes.count,
-            joints.count,
-            0,
-            range(joints.count) if meshes.count == joints.count else None,
-        )
-        return AnimatedSource(source, motion_from_joints(avatar, joints, entry.fps or meshes.fps or 30), meshes=meshes)
-    clip = load_motion(
-        entry.motion or str(rig.mesh), entry.clip, fps=entry.fps, bones=rig.bones, up=rig.up, units=rig.units
-    )
+    if entry.source_cache:
+        rig = replace(rig, allow_outside=rig.allow_outside or entry.allow_outside)
+        caches: dict[str, Any] = {"cache": entry.source_cache, "joint_cache": entry.source_joints}
+        return load_animated_avatar(str(rig.mesh), fps=fps, **caches, **_avatar_options(rig))
+    if entry.motion in (None, rig.mesh):
+        return load_animated_avatar(str(rig.mesh), entry.clip, fps=fps, **_avatar_options(rig))
+    avatar = read_avatar(rig)
+    clip = load_motion(str(entry.motion), entry.clip, fps=fps, bones=rig.bones, up=rig.up, units=rig.units)
     if clip.rest.names != avatar.skeleton.names:
         raise InputError(
             f"{entry.motion}: its joints are not those of {rig.mesh}. Export the clip with the source.", True
         )
-    return AnimatedSource(source, replace(clip, from_file=avatar.placement.inverse(), rest=avatar.skeleton))
+    own = replace(clip, from_file=avatar.placement.inverse(), rest=avatar.skeleton)
+    return AnimatedAvatar(avatar, own, name=str(entry.motion))
 
 
-def _timed(entry: GarmentConfig, source: Body) -> tuple[list[Scene | None], AnimatedSource, list[Frames | None]]:
-    """The source's motion; and for each layer with a cache, its mesh, and the cache on that motion's frames."""
+def _timed(entry: GarmentConfig) -> tuple[list[Scene | None], AnimatedSource, list[Frames | None], Timeline]:
+    """For each layer with a cache, its mesh; the source's motion; the caches on its frames; and their timeline."""
     scenes, found = zip(*(_cached_layer(layer) if layer.cache else (None, None) for layer in entry.layers), strict=True)
-    performance, caches = resample_caches(_performance(entry, source), found, entry.frame_offset)
+    source = _animated_source(entry, entry.fps)
+    if not source.timed and (rates := [cache.timeline_fps for cache in found if cache and cache.timeline_fps]):
+        source = _animated_source(entry, rates[0])
+    performance, caches = resample_caches(AnimatedSource(source), found, entry.frame_offset)
+    start = first_number(performance, found if entry.frame_offset is None else ())
+    timelines = []
     for layer, cache in zip(entry.layers, caches, strict=True):
         if cache:
-            chosen = _chosen(entry, cache.count, performance.offset)
-            if chosen is not None and not chosen:
-                raise InputError(
-                    f"{layer.cache}: `frames` is {entry.frames}, which has none of its {cache.count}.", True
-                )
-            check_length(str(layer.cache), cache.count, len(performance.motion), performance.offset, chosen)
-    return list(scenes), performance, caches
+            timelines.append(_timeline(entry, str(layer.cache), cache, performance, start))
+    return list(scenes), performance, caches, max(timelines, key=lambda timeline: timeline.count)
+
+
+def _timeline(entry: GarmentConfig, file: str, cache: Frames, performance: AnimatedSource, start: int) -> Timeline:
+    source = performance.animated
+    if entry.frames:
+        timeline = chosen_timeline(file, cache.count, entry.frames, start, source.fps, source.timed)
+    else:  # with a negative offset, the cache's first frames come before the motion does
+        frames = range(max(0, -performance.offset), cache.count)
+        timeline = Timeline(file, cache.count, frames, start, source.fps, timed=source.timed)
+    is_chosen = entry.frames or performance.offset < 0 or entry.frame_offset is not None
+    check_length(file, cache.count, performance, timeline.frames if is_chosen else None)
+    return timeline
 
 
 def _cached_layer(layer: LayerConfig) -> tuple[Scene, Frames]:
     with reading(str(layer.mesh)):
         mesh = mesh_of(scene := read_garment_scene(str(layer.mesh), layer.allow_outside))
-    return scene, read_frames(Path(str(layer.cache)), len(mesh.vertices), layer.allow_outside)
+    return scene, read_frames(Path(str(layer.cache)), len(mesh.vertices), layer.allow_outside, str(layer.mesh))
 
 
 def _worn_layer(layer: LayerConfig, scene: Scene, vertices: Array, worn: Avatar) -> Garment:
@@ -171,17 +206,7 @@ def _worn_layer(layer: LayerConfig, scene: Scene, vertices: Array, worn: Avatar)
     return _altered(replace(garment, name=str(layer.mesh), source=worn), layer)
 
 
-def _chosen(entry: GarmentConfig, count: int, offset: int) -> range | None:
-    """With a negative offset, the cache's first frames come before the motion does."""
-    if entry.frames:
-        return frame_range(entry.frames, count)
-    return range(max(0, -offset), count) if offset < 0 or entry.frame_offset is not None else None
-
-
 @remembered(4)
-def sequence_frames(given: Input[GarmentConfig]) -> range:
+def sequence_timeline(given: Input[GarmentConfig]) -> Timeline:
     entry, _staged = local(given)
-    assert entry.source
-    _, performance, caches = _timed(entry, body_of(read_avatar(entry.source)))
-    count = max(cache.count for cache in caches if cache)
-    return _chosen(entry, count, performance.offset) or range(count)
+    return _timed(entry)[-1]

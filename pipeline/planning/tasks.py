@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property, lru_cache
 from typing import Any
 from uuid import uuid4
@@ -88,11 +88,14 @@ class Triple:
     frame: int
     ordinal: int  # its place among the garment's triples, which spreads the files over folders
     mode: Mode
+    start: int = 0  # the shot's number for frame 0
+    offset: int = 0  # from a garment's cached frame to its animated avatar's
+    replays: bool = field(default=False, compare=False)  # whether a GPU's simulation must be brought up to it first
 
     @property
     def pose_name(self) -> str:
         if self.mode is Mode.CACHED:
-            return self.garment.entry.clip or "cache"
+            return (self.avatar if self.avatar.entry.animated else self.garment).entry.clip or "cache"
         return self.pose.name if self.pose else "rest"
 
     @property
@@ -134,14 +137,15 @@ class Triple:
 
     def solve_fingerprint(self, job: Job) -> int:
         mixed = self.input_hash ^ 7 * int(self.garment.treatment, 16) ^ 9 * job.solving
+        mixed ^= 17 * self.offset
         mixed ^= 15 * job.solving if self.pose and self.pose.smooth else 0
         if self.pose and self.mode.dynamic:
             mixed ^= 11 * int(self.garment.draping, 16) ^ 13 * int(self.pose.draping, 16) ^ self.wrinkles
         return mixed % 2**64
 
     def write_fingerprint(self, job: Job) -> int:
-        """A row's `source` holds the fabrics and pins, draped or not."""
-        return job.writing ^ int(self.garment.draping, 16)
+        """A row's `source` holds the fabrics and pins, draped or not, and its files' names its frame in the shot."""
+        return (job.writing ^ int(self.garment.draping, 16) ^ 19 * self.start) % 2**64
 
     def fingerprint(self, job: Job) -> int:
         return int(job.fingerprints(self.solve_fingerprint(job), self.write_fingerprint(job))["fingerprint"], 16)
@@ -179,7 +183,7 @@ class Triple:
 
     @property
     def _worn(self) -> str:
-        moment = "" if self.mode is Mode.REST else f".{slug(self.pose_name)}.{self.frame:05d}"
+        moment = "" if self.mode is Mode.REST else f".{slug(self.pose_name)}.{self.start + self.frame:05d}"
         return slug(self.avatar.name) + moment
 
     def solve_path(self, job: Job, layer: int) -> str:
@@ -195,7 +199,7 @@ class Triple:
     def body_stem(self) -> str:
         moved_by = self.garment if self.mode is Mode.CACHED else self.pose
         motion = moved_by and (moved_by.content, moved_by.smooth)
-        content = digest(self.avatar.content, motion, self.frame, SOLVER_VERSION, WRITER_VERSION)
+        content = digest(self.avatar.content, motion, self.frame + self.offset, SOLVER_VERSION, WRITER_VERSION)
         return f"bodies/{content[:2]}/{self._worn}.{content[2:10]}"
 
     def source_stem(self) -> str:
@@ -222,10 +226,21 @@ class Bundle:
     triple: Triple
     rows: tuple[Row, ...]
 
+    @cached_property
+    def numbers(self) -> range:
+        """The shot's number for each of its frames, such as 1001 to 1040."""
+        first, *others = sorted({self.triple.start + row["frame"] for row in self.rows})
+        return range(first, max(others, default=first) + 1, others[0] - first if others else 1)
+
+    @property
+    def fps(self) -> float:
+        """The shot's frames a second. Frame n is at n / `fps` seconds, whatever the step of `numbers`."""
+        return self.rows[0]["fps"]
+
     def files(self, job: Job, layer: int) -> list[str]:
         """One for each format, then the animated preview. Another choice of frames has other names."""
         frames = [(row["frame"], row["solve_fingerprint"], row["mesh_hash"]) for row in self.rows]
-        triple, content = self.triple, digest(frames, WRITER_VERSION)[:8]
+        triple, content = self.triple, digest(frames, WRITER_VERSION, *filter(None, [self.triple.start]))[:8]
         worn = slug(triple.avatar.name) + f".{slug(triple.pose_name)}" * (triple.mode is Mode.SIMULATED)
         stem = f"sequences/{slug(triple.garment.name)}/{worn}.layer{layer}.{content}"
         return [f"{stem}.{kind}" for kind in (*(job.sequence_formats or ["pc2"]), *["gif"] * job.previews)]
@@ -246,6 +261,13 @@ class Task:
     def of(cls, triples: Sequence[Triple], attempts: int = 0) -> "Task":
         """With one item, which has all of these; or with none."""
         return cls((solved_together(triples),) if triples else (), attempts)
+
+    def from_cold(self) -> "Task":
+        """For a GPU's worker, which has no simulation under way for its first item."""
+        first = self.items[0].triples
+        if first[0].mode is not Mode.SIMULATED:
+            return self
+        return replace(self, items=(solved_together([replace(own, replays=True) for own in first]), *self.items[1:]))
 
     def partition(self, chosen: Callable[[Triple], bool]) -> tuple["Task", "Task"]:
         """Its chosen triples, and its others, each in the same order and batches."""

@@ -62,7 +62,7 @@ class Frames:
     rows: list[Row]
     garment: Garment
     avatar: Avatar  # at rest
-    offset: int  # from a row's frame to the motion's
+    bundle: Bundle
     under: tuple["Frames", ...]  # the layers under it
 
     def __len__(self) -> int:
@@ -73,14 +73,12 @@ class Frames:
 
     @property
     def numbers(self) -> range:
-        """Each one's frame of the motion."""
-        first, *others = (row["frame"] + self.offset for row in self.rows[:2])
-        step = others[0] - first if others else 1
-        return range(first, first + step * len(self), step)
+        """Each one's frame of the shot."""
+        return self.bundle.numbers
 
     @property
     def fps(self) -> float:
-        return self.rows[0]["fps"] / self.numbers.step
+        return self.bundle.fps / self.numbers.step
 
     def cloth(self, k: int) -> Array:
         place = self.out / self.rows[k]["solve"]
@@ -91,6 +89,9 @@ class Frames:
             raise
 
     def body(self, k: int) -> Avatar:
+        """An animated avatar's vertices are its own, and need not be what skinning gives."""
+        if (triple := self.bundle.triple).avatar.entry.animated:
+            return reading.animated(triple.avatar).pose(self.rows[k]["frame"] + triple.offset)
         transforms = unpacked(self.out / self.rows[k]["skeleton"])["transforms"]
         return posed(self.avatar, replace(self.avatar.skeleton, transforms=transforms))
 
@@ -172,13 +173,13 @@ _WRITERS: dict[str, Callable[[Frames, Outputs, str], None]] = {
 
 
 def write_bundle(bundle: Bundle, job: Job) -> list[Row]:
-    with unchanged(bundle.triple.garment.files):
+    with unchanged(bundle.triple.garment.files + bundle.triple.avatar.files):
         loaded = outfit_loading.loaded_outfit(bundle.triple.garment)
         avatar = reading.avatar(bundle.triple.avatar).avatar
-        offset, layers = loaded.cached.performance.offset if loaded.cached else 0, list[Frames]()
+        layers: list[Frames] = []
         for layer, garment in enumerate(loaded.garments):
             rows = [row for row in bundle.rows if row["layer"] == layer]
-            layers.append(Frames(Place(job.out), rows, garment, avatar, offset, tuple(layers)))
+            layers.append(Frames(Place(job.out), rows, garment, avatar, bundle, tuple(layers)))
         return [row for frames in layers for row in _write_layer(bundle, job, frames)]
 
 

@@ -16,6 +16,10 @@ T = TypeVar("T")
 INTERNAL = "internal error"  # how the reason begins for a fault of LoBoFit's own
 
 
+class ReplayError(RuntimeError):
+    """A simulation's row came without the earlier frames that its solver turned out to need. A retry brings them."""
+
+
 @dataclass(frozen=True)
 class Failure:
     """Takes the place of a step's value, and becomes a failed row."""
@@ -26,7 +30,7 @@ class Failure:
 
     @classmethod
     def of(cls, error: BaseException) -> "Failure":
-        if isinstance(error, InputError | OSError):
+        if isinstance(error, InputError | OSError | ReplayError):
             return cls(unstaged(str(error)))
         frames = [(frame.filename, frame.lineno) for frame in traceback.extract_tb(error.__traceback__)]
         return cls.internal(error, "".join(traceback.format_exception(error)), frames)

@@ -9,6 +9,7 @@ from lobofit import method
 from lobofit.batch.fit import Fit
 from lobofit.prepare.body import Body
 from lobofit.prepare.target import Target
+from pipeline.worker.faults import ReplayError
 from pipeline.worker.targets import StagedSimulation, pose_at
 
 
@@ -23,7 +24,8 @@ class Playback:
         self._request: dict[int, Sequence[StagedSimulation]] = {}
         request = self._request
         targets = _targets(rest_fit.source.garment.source, frames, request)
-        dt = frames.step / rows[0].animation.motion.fps
+        assert rows[0].fps
+        dt = frames.step / rows[0].fps
         self._fits = method.simulate(rest_fit, targets, dt, lambda number: frames[number] in request, wrinkles)
 
     def advance_to(self, frame: int, rows: Sequence[StagedSimulation]) -> Fit:
@@ -41,4 +43,10 @@ def _targets(source: Body, frames: range, request: dict[int, Sequence[StagedSimu
         if frame == requested:
             yield [row.target for row in rows]
         else:
-            yield [row.on_the_way.get(frame) or Target.of(source, pose_at(row.animation, frame).body) for row in rows]
+            yield [row.on_the_way.get(frame) or _replayed(source, row, frame) for row in rows]
+
+
+def _replayed(source: Body, row: StagedSimulation, frame: int) -> Target:
+    if row.animation is None:
+        raise ReplayError("its simulation was interrupted, and the GPU's worker lacked the frames to replay it")
+    return Target.of(source, pose_at(row.animation, frame).body)

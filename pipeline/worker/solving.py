@@ -28,7 +28,7 @@ from pipeline.planning.inputs import Input
 from pipeline.planning.modes import Mode
 from pipeline.planning.plan import TILE
 from pipeline.planning.tasks import Job, Triple, fitting
-from pipeline.worker.faults import Failure, caught
+from pipeline.worker.faults import Failure, ReplayError, caught
 from pipeline.worker.preparing import KEPT_VERTICES, vertex_count
 from pipeline.worker.rest_fits import RestFits
 from pipeline.worker.simulating import Playback
@@ -90,6 +90,8 @@ class Solver:
                 solved.append(Solved(outcome, where, rest_fits.to_store(key), rest_fits.alone_to_store(key, staged)))
             elif out_of_memory(outcome):
                 raise MemoryError(str(outcome))
+            elif isinstance(outcome, ReplayError):
+                raise outcome
             else:
                 solved.append(Failure.of(outcome))
         return solved

@@ -12,15 +12,17 @@ from lobofit.prepare.clip import correct_clip_frame, excerpt
 from lobofit.prepare.limbs import clear_limbs
 from lobofit.prepare.path import Path, path_into
 from lobofit.prepare.target import CachedFrame, Target
+from lobofit.rig.animated import AnimatedAvatar
 from lobofit.rig.playback import in_motion
 from pipeline.config.checks import frame_range
 from pipeline.config.schema import AvatarConfig, GarmentConfig
 from pipeline.planning import outfit_loading, reading
-from pipeline.planning.files import unchanged
+from pipeline.planning.files import File, unchanged
 from pipeline.planning.inputs import Input
 from pipeline.planning.modes import Mode
 from pipeline.planning.plan import TILE
 from pipeline.planning.tasks import Job, Triple
+from pipeline.planning.timelines import paired
 from pipeline.worker.solves import FitAlone, RestFit, Solved, stored_rest_fit, stored_solve
 
 _SIMULATION_RATE = 30  # frames a second of the motion that simulated cloth follows, however few of them are written
@@ -50,17 +52,20 @@ class Animation:
     motion: Motion
     corrected: bool = False  # whether limbs are turned out of the body
     smooth: bool = False  # whether that correction changes smoothly from frame to frame
+    own: AnimatedAvatar | None = None  # if the motion is the avatar's own, which gives each pose exactly
 
 
 @lru_cache(2)  # a tile's garments take turns on each pose, and a cache also needs its first frame
 def pose_at(animation: Animation, frame: int) -> Pose:
     rest = animation.rest
+    if animation.own:
+        return Pose(Body(animation.own[frame], rest, unmended=True), 0.0)
     if animation.smooth:
         corrected = correct_clip_frame(rest, animation.motion, frame)
         return Pose(Body(corrected.avatar, rest), corrected.change)
     avatar = in_motion(rest.avatar, animation.motion, frame)
     if not animation.corrected:
-        return Pose(Body(avatar, rest), 0.0)
+        return Pose(Body(avatar, rest, unmended=True), 0.0)
     corrected = clear_limbs(rest, avatar)
     return Pose(Body(corrected.avatar, rest), corrected.change)
 
@@ -99,9 +104,11 @@ class StagedDrape(StagedPose):
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class StagedSimulation(StagedPose):
-    animation: Animation
+    animation: Animation | None  # to pose the frames of a replay. Another process cannot read an avatar's own.
     frames: range  # that the cloth passes through, which include those that are written
-    on_the_way: dict[int, Target]  # those of them since the last that is written
+    on_the_way: dict[
+        int, Target
+    ]  # those of them since the last that is written; or all before, in place of `animation`
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -122,23 +129,38 @@ def stage(triple: Triple, job: Job) -> Staged:
         if triple.shares_fit(job) and not stored:
             staged = StagedPose(staged.target, start_target=staged.target, rest_fit=stored_rest_fit(triple, job))
     elif triple.mode is Mode.CACHED:
-        with unchanged(triple.garment.files):  # a cache's frames are read only now
+        with unchanged(triple.garment.files + _animation_files(triple)):
             staged = _cached_frame(triple, job)
     else:
-        staged = _pose(triple, job, to_solve=stored is None)
+        with unchanged(_animation_files(triple)):
+            staged = _pose(triple, job, to_solve=stored is None)
     is_fitted = stored or (isinstance(staged, StagedPose) and staged.rest_fit)
     keys = outfit_loading.loaded_outfit(triple.garment).keys if len(triple.garment.entry.layers) > 1 else ()
     alone = tuple(FitAlone(key, None if is_fitted else stored_rest_fit(triple, job, key)) for key in keys)
     return replace(staged, stored=stored, alone=alone)
 
 
+def _animation_files(triple: Triple) -> tuple[File, ...]:
+    """Those whose frames are read only when a triple is staged."""
+    return triple.avatar.files if triple.avatar.entry.animated else ()
+
+
+def _animation(triple: Triple) -> Animation:
+    """Of a triple that has a pose, or an animated avatar."""
+    rest = reading.avatar(triple.avatar)
+    if triple.avatar.entry.animated:
+        reading.avatar_timeline(triple.avatar)  # refuses `frames` that it lacks
+        own = reading.animated(triple.avatar)
+        return Animation(rest, own.motion, own=own)
+    assert triple.pose
+    return Animation(rest, reading.motion(triple.pose), bool(triple.pose.entry.clear_limbs), triple.pose.smooth)
+
+
 def _pose(triple: Triple, job: Job, to_solve: bool) -> Staged:
     assert triple.pose
     source = outfit_loading.source(triple.garment)
-    motion = reading.motion(triple.pose)
-    animation = Animation(
-        reading.avatar(triple.avatar), motion, bool(triple.pose.entry.clear_limbs), triple.pose.smooth
-    )
+    animation = _animation(triple)
+    motion = animation.motion
     pose = pose_at(animation, triple.frame)
     to_write = Staged(
         Target.of(source, pose.body, job.cycle and not triple.mode.dynamic),
@@ -161,11 +183,14 @@ def _pose(triple: Triple, job: Job, to_solve: bool) -> Staged:
         longest = max(round(motion.fps / _SIMULATION_RATE), 1)
         stride = max(step for step in range(1, longest + 1) if written.step % step == 0)
         frames = range(written[0], written[-1] + 1, stride)
-        skipped = [frame for frame in range(triple.frame - written.step, triple.frame, stride)[1:] if frame in frames]
+        brings_all = triple.replays and animation.own and job.device != "cpu"
+        since = frames.start if brings_all else triple.frame - written.step + 1
+        skipped = frames[len(range(frames.start, since, stride)) : frames.index(triple.frame)]
         on_the_way = {frame: Target.of(source, pose_at(animation, frame).body) for frame in skipped}
+        for_replay: Animation | None = animation
         if job.device != "cpu":  # it is solved in another process, which reads no file even to replay the sequence
-            animation = replace(animation, motion=_excerpt(motion, frames))
-        return StagedSimulation(**vars(staged), animation=animation, frames=frames, on_the_way=on_the_way)
+            for_replay = None if animation.own else replace(animation, motion=_excerpt(motion, frames))
+        return StagedSimulation(**vars(staged), animation=for_replay, frames=frames, on_the_way=on_the_way)
     return staged
 
 
@@ -176,14 +201,18 @@ def _cached_frame(triple: Triple, job: Job) -> StagedFrame:
     cached = outfit_loading.loaded_outfit(triple.garment).cached
     assert cached
     performance = cached.performance
+    timeline = reading.sequence_timeline(triple.garment)
+    if triple.avatar.entry.animated:
+        timeline = paired(timeline, reading.avatar_timeline(triple.avatar))
+        pose = pose_at(_animation(triple), triple.frame + timeline.offset)
+    else:
+        pose = pose_at(Animation(reading.avatar(triple.avatar), performance.motion), triple.frame + performance.offset)
     frame = CachedFrame(np.vstack(cached.vertices(triple.frame)), performance.body(triple.frame))
-    frames = reading.sequence_frames(triple.garment)
-    pose = pose_at(Animation(reading.avatar(triple.avatar), performance.motion), triple.frame + performance.offset)
     return StagedFrame(
         target=Target.of(frame.body, pose.body, job.cycle),
         pose_depth=pose.depth,
-        fps=performance.motion.fps,
-        note=cached.timing_note(frames) if triple.frame == frames.start else None,
+        fps=timeline.fps,
+        note=cached.timing_note(timeline.frames) if triple.frame == timeline.frames.start else None,
         start_target=_start_target(triple.garment, triple.avatar, False),
         frame=frame,
     )

@@ -85,8 +85,9 @@ def _rig(given: Input[AvatarConfig]) -> Rig:
 
 def _pose(triple: Triple, worn: Avatar) -> dict[str, Array]:
     found = {"transforms": worn.skeleton.transforms}
-    if triple.pose and _is_smpl(triple.pose.entry.motion, (motion := reading.motion(triple.pose)).rest.names):
-        found |= _amass(motion, triple.frame)
+    if triple.pose and triple.pose.entry.motion:
+        motion = reading.motion(triple.pose)
+        found |= _amass(motion, triple.frame) if _is_smpl(triple.pose.entry.motion, motion.rest.names) else {}
     return found
 
 

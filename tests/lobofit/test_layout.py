@@ -43,7 +43,7 @@ def test_reading_preparing_and_writing_need_no_torch():
 
 def test_public_names_are_still_where_earlier_releases_had_them():
     modules = ["metrics", "api", "model.fabric", "errors", "io.alterations", "io.dressed", "io.results"]
-    modules.append("io.subdivision")
+    modules += ["io.subdivision", "io.animated"]
     homes = [import_module(name) for name in (*MOVED, *(f"lobofit.{module}" for module in modules))]
     assert all(any(vars(home).get(name) is getattr(lobofit, name) for home in homes) for name in lobofit.__all__)
     assert import_module("lobofit.draping").drape is lobofit.drape and import_module("lobofit.outfit").Result

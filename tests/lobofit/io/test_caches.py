@@ -13,6 +13,7 @@ from lobofit.model.scene import Mesh
 from lobofit.model.space import Placement
 from lobofit.prepare.sequence import AnimatedSource
 from lobofit.prepare.timing import resample_caches
+from lobofit.rig.animated import AnimatedAvatar
 from tests.lobofit.io.making import FACES, POINTS, STICK, listed, save, usd, usd_mesh
 
 
@@ -45,7 +46,7 @@ def cached(folder, kind, frames, fps=30):
 def played(*caches, offset=None, start=0, fps=30, body=None):
     """The first frame of a clip of nine that the caches go with, and what each shows from there on."""
     motion = Motion(STICK, Clip(None, 8 / 30, 30, start / 30), Placement(), fps)
-    performance, timed = resample_caches(AnimatedSource(None, motion, 0, body), caches, offset)
+    performance, timed = resample_caches(AnimatedSource(AnimatedAvatar(None, motion, cache=body)), caches, offset)
     return performance.offset, *([round(c.read(k)[0, 2], 3) for k in range(c.count)] for c in timed if c)
 
 
