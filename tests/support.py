@@ -5,6 +5,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+from scipy.spatial.transform import Rotation
 
 from lobofit import FastSettings, Garment, Settings, method
 from lobofit.api import prepare_source
@@ -14,11 +15,16 @@ from lobofit.batch.bodies import TargetBatch
 from lobofit.batch.fit import Fit
 from lobofit.batch.problem import Problem
 from lobofit.io.gltf import split
+from lobofit.io.pc2 import write_pc2
+from lobofit.model.space import Placement
 from lobofit.prepare.body import body_of
 from lobofit.prepare.target import Target
+from lobofit.rig.posing import skin
+from lobofit.samples.motions import walk
 
 ROOT = Path(__file__).parents[1]
 COMMAND = [sys.executable, "-m", "pipeline"]
+IN_A_SET = Placement(rotation=Rotation.from_euler("y", 70, degrees=True).as_matrix(), shift=np.array([3, 0.4, -2]))
 QUICK = {"cycle": False, "previews": False, "report": False, "spacing": 0.03}
 
 
@@ -41,6 +47,19 @@ def frill(skirt):
     drop = (top := skirt.vertices[used, 1].max()) - skirt.vertices[used, 1]
     points = skirt.vertices[used] * (1 + (0.008 + 0.8 * drop)[:, None] * [1, 0, 1])
     return Garment(points, faces.reshape(-1, 3)), used, skirt.vertices[used, 1] == top
+
+
+def walking(avatar):
+    """(8, V, 3) a sample body's vertices in its walk."""
+    moves = walk(avatar.skeleton) @ np.linalg.inv(avatar.skeleton.transforms)
+    return np.array([skin(avatar.vertices, avatar.weights, own) for own in moves])
+
+
+def save_pc2(path, frames, start=0, step=1):
+    path.parent.mkdir(parents=True, exist_ok=True)
+    with path.open("wb") as file:
+        write_pc2(file, len(frames), len(frames[0]), frames, start, step)
+    return path
 
 
 def tensor(values):

@@ -21,6 +21,13 @@ class ShotFloor:
     WINDOW = tuned(8, "keys", "Before and after a frame, over which the least is taken. No jump lasts as long.")
 
 
+class ShotPlace:
+    """Putting a target that takes a source's motion where the source stands."""
+
+    FRAMES = tuned(5, "frames", "In which the two bodies' lowest points are compared")
+    NEAR = tuned(0.08, "m", "Distance along an axis that is put down to the two bodies' builds")
+
+
 class BodyCache:
     """Matching a body's point cache to its mesh."""
 

@@ -7,6 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from lobofit.backend.arrays import Array
+from lobofit.constants.animation import ShotPlace
 from lobofit.constants.pose import CacheTiming
 from lobofit.errors import InputError
 from lobofit.model.avatar import Avatar, Skeleton
@@ -18,6 +19,7 @@ from lobofit.prepare.body import Body, body_of
 from lobofit.prepare.weights import cloth_weights
 from lobofit.rig.animated import AnimatedAvatar
 from lobofit.rig.bones import rotations, shared_bones
+from lobofit.rig.playback import in_motion
 from lobofit.rig.posing import skin
 
 
@@ -43,6 +45,17 @@ class AnimatedSource:
     def body(self, frame: int) -> Body:
         """The same, as a body that is only for measuring distances from."""
         return Body(self.avatar(frame), self.rest, rough=True)
+
+    def shift_for(self, target: Avatar) -> Array:
+        """(3,) what moves a target that takes this motion to the source's place in the set, and to its floor.
+
+        Retargeting scales the source's distance from the origin, and drops its floor's height.
+        """
+        frames = np.unique(np.linspace(0, len(self.motion) - 1, ShotPlace.FRAMES).astype(int)).tolist()
+        pairs = [(self.animated.pose(frame), in_motion(target, self.motion, frame)) for frame in frames]
+        shift = pairs[0][0].skeleton.at("Hips") - pairs[0][1].skeleton.at("Hips")
+        shift[1] = np.median([source.vertices[:, 1].min() - own.vertices[:, 1].min() for source, own in pairs])
+        return np.where(np.abs(shift) > ShotPlace.NEAR, shift, 0)
 
 
 def motion_from_joints(avatar: Avatar, joints: Frames, fps: float, start: float = 0.0) -> Motion:

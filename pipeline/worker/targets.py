@@ -7,10 +7,12 @@ import numpy as np
 
 from lobofit.metrics.pose_depth import pose_depth
 from lobofit.model.motion import Motion
+from lobofit.model.space import Placement
 from lobofit.prepare.body import Body
 from lobofit.prepare.clip import correct_clip_frame, excerpt
 from lobofit.prepare.limbs import clear_limbs
 from lobofit.prepare.path import Path, path_into
+from lobofit.prepare.sequence import AnimatedSource
 from lobofit.prepare.target import CachedFrame, Target
 from lobofit.rig.animated import AnimatedAvatar
 from lobofit.rig.playback import in_motion
@@ -53,6 +55,7 @@ class Animation:
     corrected: bool = False  # whether limbs are turned out of the body
     smooth: bool = False  # whether that correction changes smoothly from frame to frame
     own: AnimatedAvatar | None = None  # if the motion is the avatar's own, which gives each pose exactly
+    shift: tuple[float, ...] = ()  # of an uncorrected pose, to its place in the set
 
 
 @lru_cache(2)  # a tile's garments take turns on each pose, and a cache also needs its first frame
@@ -64,6 +67,9 @@ def pose_at(animation: Animation, frame: int) -> Pose:
         corrected = correct_clip_frame(rest, animation.motion, frame)
         return Pose(Body(corrected.avatar, rest), corrected.change)
     avatar = in_motion(rest.avatar, animation.motion, frame)
+    if any(animation.shift):
+        to_set = Placement(shift=np.array(animation.shift))
+        avatar = replace(avatar, vertices=to_set(avatar.vertices), skeleton=avatar.skeleton.moved(to_set))
     if not animation.corrected:
         return Pose(Body(avatar, rest, unmended=True), 0.0)
     corrected = clear_limbs(rest, avatar)
@@ -206,7 +212,7 @@ def _cached_frame(triple: Triple, job: Job) -> StagedFrame:
         timeline = paired(timeline, reading.avatar_timeline(triple.avatar))
         pose = pose_at(_animation(triple), triple.frame + timeline.offset)
     else:
-        pose = pose_at(Animation(reading.avatar(triple.avatar), performance.motion), triple.frame + performance.offset)
+        pose = pose_at(_following(reading.avatar(triple.avatar), performance), triple.frame + performance.offset)
     frame = CachedFrame(np.vstack(cached.vertices(triple.frame)), performance.body(triple.frame))
     return StagedFrame(
         target=Target.of(frame.body, pose.body, job.cycle),
@@ -216,6 +222,12 @@ def _cached_frame(triple: Triple, job: Job) -> StagedFrame:
         start_target=_start_target(triple.garment, triple.avatar, False),
         frame=frame,
     )
+
+
+@lru_cache(1)
+def _following(rest: Body, source: AnimatedSource) -> Animation:
+    """An avatar that takes the motion and the place of a cached garment's source."""
+    return Animation(rest, source.motion, shift=tuple(source.shift_for(rest.avatar)))
 
 
 @lru_cache(TILE)

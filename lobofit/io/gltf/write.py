@@ -16,20 +16,22 @@ from lobofit.io.gltf.materials import add_material
 from lobofit.io.output import Animation, Files, Output
 from lobofit.mesh.repair import weld
 from lobofit.mesh.topology import vertex_normals
-from lobofit.model.avatar import Skeleton, to_world
+from lobofit.model.avatar import Avatar, Skeleton, to_world
 from lobofit.model.material import WHITE, Material
 from lobofit.model.scene import Mesh, Morphs
 from lobofit.model.space import Placement, affine, nearest_rotation
+from lobofit.rig.posing import posed
 
 Clips = Mapping[str, tuple[float, Array]]  # by name: the frame rate, and (T, J, 4, 4) world transforms
 Influences = tuple[Array, Array]  # (V, 4n) joint indices and (V, 4n) weights, largest first
 
 _FIFTH_WEIGHT_FACTOR = 0.999  # just under 1, so that five equal weights do not leave four zeros
+_SKINNING_TOLERANCE = 5e-5  # metres between a body's vertices and its skinned ones that are put down to rounding
 _CONSTANT_SCALE_TOLERANCE = 1e-4  # relative change below which a joint's scale gets no animation channel
 
 
 class _MorphedLayer(NamedTuple):
-    """A garment whose animation is being written as morph targets."""
+    """A mesh whose animation is being written as morph targets."""
 
     mesh: Mesh
     node: int
@@ -64,25 +66,36 @@ def write_glb(
 def encode_animation(name: str, animation: Animation, space: Placement) -> Files:
     """A GLB of a sequence, as one clip. `space` maps metres with Y up to the file's coordinates.
 
-    The body is skinned. Each layer of cloth has a morph target for each frame after the first.
+    Each layer of cloth has a morph target for each frame after the first. So has the body, unless skinning gives it.
+    The keys are at the frames' own times, but glTF has none before zero.
     """
     glb = Builder()
     body = animation.target
     samples = range(len(animation.frames))
-    times = np.array(samples) * animation.frames.step / animation.fps
+    times = (np.array(animation.frames) - min(animation.frames[0], 0)) / animation.fps
     rest = body.skeleton.moved(space)
     poses = np.array([animation.body(k).skeleton.moved(space).transforms for k in samples])
     add_skeleton(glb, replace(rest, transforms=poses[0]))
-    skin = add_skin(glb, range(len(rest.names)), rest.transforms)
-    add_mesh(glb, "body", Mesh.of(space(body.vertices), body.faces), skin, all_influences(body.weights))
+    body_mesh = Mesh.of(space(body.vertices), body.faces)
+    is_skinned = all(_is_skinned(body, animation.body(k)) for k in samples)
+    if is_skinned:
+        add_mesh(
+            glb, "body", body_mesh, add_skin(glb, range(len(rest.names)), rest.transforms), all_influences(body.weights)
+        )
     clip = add_clip(glb, Path(name).stem, times, poses, rest.parents)
+    morphed = [] if is_skinned else [("body", body_mesh)]
+    morphed += [(Path(garment.name).stem, garment.mesh) for garment in animation.garments]
+
+    def shapes(k: int) -> list[Array]:
+        return [*([] if is_skinned else [animation.body(k).vertices]), *animation.cloth(k)]
+
     layers = []
-    for garment, vertices in zip(animation.garments, animation.cloth(0), strict=True):
-        mesh = replace(garment.mesh.checked(), vertices=space(vertices))
-        node, vertex_ids = add_mesh(glb, Path(garment.name).stem, mesh)
+    for (title, still), vertices in zip(morphed, shapes(0), strict=True):
+        mesh = replace(still.checked(), vertices=space(vertices))
+        node, vertex_ids = add_mesh(glb, title, mesh)
         layers.append(_MorphedLayer(mesh, node, vertex_ids, _positions_and_normals(mesh), []))
     for k in samples[1:]:
-        for layer, vertices in zip(layers, animation.cloth(k), strict=True):
+        for layer, vertices in zip(layers, shapes(k), strict=True):
             current = _positions_and_normals(replace(layer.mesh, vertices=space(vertices)))
             offsets = {key: current[key] - layer.base[key] for key in current}
             layer.targets.append(_add_attributes(glb, offsets, layer.vertex_ids))
@@ -93,6 +106,11 @@ def encode_animation(name: str, animation: Animation, space: Placement) -> Files
             add_morphs(glb, layer.node, dict(zip(target_names, layer.targets, strict=True)))
             add_channel(clip, layer.node, "weights", time_accessor, _add_one_hot_weights(glb, len(layer.targets)))
     return {name: glb.finish()}
+
+
+def _is_skinned(rest: Avatar, pose: Avatar) -> bool:
+    """Whether a pose's vertices are those that its skeleton gives."""
+    return bool(norm(posed(rest, pose.skeleton).vertices - pose.vertices).max() < _SKINNING_TOLERANCE)
 
 
 def add_morphs(glb: Builder, node: int, targets: Mapping[str, Json]) -> None:
