@@ -291,7 +291,7 @@ def prepare_source(
 def posed_body(posed: Avatar, rest: Avatar) -> Body:
     if posed.vertices.shape != rest.vertices.shape or posed.skeleton.names != rest.skeleton.names:
         raise InputError(f"{posed.name}: it is not a pose of {rest.name}. Make it with `pose`.", named=True)
-    size = posed.skeleton.rest_size if posed.floor is not None else rest.skeleton.size  # a shot may scale its body
+    size = posed.skeleton.rest_size or rest.skeleton.size  # a shot may scale its body
     return Body(
         replace(posed, skeleton=replace(posed.skeleton, rest_size=size)), body_of(rest), unmended=posed.unmended
     )

@@ -8,8 +8,8 @@ class Tracking:
 
     SAMPLES = tuned(256, "vertices", "Sampled on each bone's skin")
     WEIGHT_POWER = tuned(4, "1", "Power of the skin weight by which they are drawn, to keep them away from the joints")
-    ITERATIONS = tuned(6, "1", "Of reweighted least squares")
-    OUTLIER = tuned(2.0, "1", "Residual, over a bone's median, at which a sample's weight has fallen to a quarter")
+    ITERATIONS = tuned(8, "1", "Of reweighted least squares")
+    OUTLIER = tuned(1.0, "1", "Residual, over a bone's median, at which a sample's weight has fallen to a quarter")
     NOISE = tuned(0.002, "m", "Added to that residual, so that skin which is nearly rigid all counts")
     PARENT_RADIUS = tuned(0.002, "m", "Size of a bone's skin below which it turns with its parent instead")
 

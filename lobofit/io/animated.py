@@ -12,6 +12,7 @@ from lobofit.backend.arrays import Array
 from lobofit.constants.animation import BodyCache
 from lobofit.errors import InputError, reading
 from lobofit.io.avatars import load_avatar
+from lobofit.io.axes import heading
 from lobofit.io.body_caches import body_frames, in_cache_space, rigged_frame, size_ratio
 from lobofit.io.caches import mesh_file, read_frames
 from lobofit.io.scenes import read_scene, select_clip
@@ -52,6 +53,13 @@ def load_animated_avatar(
     return _with_cache(file, scene, Path(cache), joint_cache, fps, options)
 
 
+def in_world(avatar: Avatar) -> Avatar:
+    """The avatar facing as it does in its file. Loading turns it to face +Z, which would turn its whole shot."""
+    turn = heading(avatar.placement)
+    placement = replace(avatar.placement, rotation=avatar.placement.rotation @ turn.rotation.T)
+    return replace(avatar.moved(turn), placement=placement)
+
+
 def _with_clip(
     file: Path, scene: Scene, name: str | None, fps: float | None, options: dict[str, Any]
 ) -> AnimatedAvatar:
@@ -59,7 +67,7 @@ def _with_clip(
         clip = select_clip(scene, name) if scene.clips else None
         if clip is None or clip.points is None:
             raise InputError("it has no clip that moves a mesh. If its vertices are animated, give it as `cache`.")
-    rest = load_avatar(file, scene=scene, **options)
+    rest = in_world(load_avatar(file, scene=scene, **options))
     rate = fps or clip.fps
     file_points = clip.points
     from_file = rest.placement.inverse()
@@ -88,7 +96,7 @@ def _with_cache(
     rest = rigged_frame(file, scene, path, options) if is_own_mesh else load_avatar(file, scene=scene, **options)
     samples = body_frames(rest, scene, path, options.get("allow_outside", False))
     cache = at_whole_frames(samples)
-    rest = in_cache_space(rest, cache, path, infer_up=not options.get("up"))
+    rest = in_cache_space(in_world(rest), cache, path, infer_up=not options.get("up"))
     known_rate = fps or cache.timeline_fps
     rate = known_rate or BodyCache.DEFAULT_FPS
     start = (cache.numbered_from + (0 if cache.times is None else cache.times[0])) / rate

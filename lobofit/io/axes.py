@@ -44,6 +44,11 @@ def axes_rotation(up: Array, facing: Array | None = None) -> Array:
     return np.column_stack([np.cross(up, facing), up, facing])
 
 
+def heading(to_file: Placement) -> Placement:
+    """The turn about Y from facing +Z to facing as an avatar does in its file's world."""
+    return Placement(rotation=axes_rotation(to_file.rotation[:, 1]).T @ to_file.rotation)
+
+
 def place_rig(
     skeleton: Skeleton,
     declared_metres: float | None,

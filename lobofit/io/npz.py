@@ -285,7 +285,14 @@ def read_npz_frames(path: Path) -> Frames:
     within_limit(shape[0], "frames")
     within_limit(shape[1], "vertices")
     fps = _rate(archive)
-    return Frames(shape[0], lambda k: archive.read(key, k), fps, np.arange(shape[0]) if fps else None, fps)
+    frames = Frames(shape[0], lambda k: archive.read(key, k), fps, np.arange(shape[0]) if fps else None, fps)
+    if "frame_numbers" not in archive.keys or archive.header("frame_numbers")[0] != shape[:1]:
+        return frames
+    numbers = archive.read("frame_numbers").astype(float)
+    steps = np.diff(numbers)
+    if not (np.isfinite(numbers).all() and (steps > 0).all()):
+        raise InputError("its `frame_numbers` are not numbers in rising order.")
+    return replace(frames, times=numbers, timeline_fps=fps and fps * (float(np.median(steps)) if len(steps) else 1))
 
 
 def write_npz(out: IO[bytes], frames: tuple[tuple[int, ...], Iterable[Array]] | None = None, **arrays: Array) -> None:

@@ -135,6 +135,11 @@ class Avatar:
     unmended: bool = False  # for a pose: it is as it was animated, and may pass through itself
     floor: float | None = None  # for a pose: the ground's height, where that is not the soles' at rest
 
+    def moved(self, by: Placement) -> "Avatar":
+        """The avatar under a similarity transform that keeps Y up. Its `placement` stays as it is."""
+        floor = None if self.floor is None else by.scale * self.floor + float(by.shift[1])
+        return replace(self, vertices=by(self.vertices), skeleton=self.skeleton.moved(by), floor=floor)
+
     def role_weights(self) -> Array:
         """(V, len(ROLES)) skin weights, summed over the joints of each body part."""
         return self.weights @ np.eye(len(ROLES), dtype=np.float32)[self.skeleton.owners()]

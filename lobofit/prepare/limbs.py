@@ -7,6 +7,7 @@ Gauss-Newton minimises, over a few joints' rotation vectors, the sum of
 Lengths are metres on a body of human size.
 """
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -36,6 +37,10 @@ def clear_limbs(rest: Body, avatar: Avatar, guide: Array | None = None) -> Corre
 
     `guide` is a correction's `rotations`, to start from and stay near. Without one, a limb leaves by the nearer side.
     """
+    if avatar.floor is not None:
+        to_set = Placement(shift=np.array([0, avatar.floor - rest.avatar.vertices[:, 1].min(), 0]))
+        corrected = clear_limbs(rest, replace(avatar.moved(to_set.inverse()), floor=None), guide)
+        return corrected._replace(avatar=replace(corrected.avatar.moved(to_set), floor=avatar.floor))
     size = rest.avatar.skeleton.size
     skeleton = avatar.skeleton.moved(Placement(1 / size))
     joints = free_joints(skeleton)

@@ -90,7 +90,8 @@ def cache(path: Path) -> Findings:
         lines = [f"a point cache of {frames.count:,} frames and {len(frames.read(0)):,} vertices"]
     if frames.times is not None:
         rate = f", at {frames.timeline_fps:g} a second" if frames.timeline_fps else ""
-        lines.append(f"they start at frame {frames.times[0]:g} and end at frame {frames.times[-1]:g}{rate}")
+        first, last = frames.numbered_from + frames.times[[0, -1]]
+        lines.append(f"they start at frame {first:g} and end at frame {last:g}{rate}")
     return lines, None
 
 

@@ -9,7 +9,7 @@ from typing import Any, TypeVar
 from lobofit.backend.arrays import Array
 from lobofit.errors import InputError, reading
 from lobofit.io.alterations import alter
-from lobofit.io.animated import load_animated_avatar
+from lobofit.io.animated import in_world, load_animated_avatar
 from lobofit.io.avatars import load_avatar, load_motion
 from lobofit.io.caches import read_frames
 from lobofit.io.garments import load_garment, place_garment, read_garment_scene
@@ -156,7 +156,7 @@ def _animated_source(entry: GarmentConfig, fps: float | None) -> AnimatedAvatar:
         return load_animated_avatar(str(rig.mesh), fps=fps, **caches, **_avatar_options(rig))
     if entry.motion in (None, rig.mesh):
         return load_animated_avatar(str(rig.mesh), entry.clip, fps=fps, **_avatar_options(rig))
-    avatar = read_avatar(rig)
+    avatar = in_world(read_avatar(rig))
     clip = load_motion(str(entry.motion), entry.clip, fps=fps, bones=rig.bones, up=rig.up, units=rig.units)
     if clip.rest.names != avatar.skeleton.names:
         raise InputError(

@@ -127,7 +127,8 @@ def _write_pc2(frames: Frames, outputs: Outputs, path: str) -> None:
 def _write_npz(frames: Frames, outputs: Outputs, path: str) -> None:
     vertices = (len(frames), *frames.garment.vertices.shape), map(frames.avatar.placement, frames)
     with outputs.writing(path) as file:
-        write_npz(file, vertices, faces=frames.garment.faces.astype(np.int32), fps=np.array(frames.fps))
+        faces = frames.garment.faces.astype(np.int32)
+        write_npz(file, vertices, faces=faces, fps=np.array(frames.fps), frame_numbers=np.array(frames.numbers))
 
 
 def _write_with_body(frames: Frames, outputs: Outputs, path: str) -> None:

@@ -5,6 +5,7 @@ from functools import cached_property, lru_cache
 
 import numpy as np
 
+from lobofit.io.axes import heading
 from lobofit.metrics.pose_depth import pose_depth
 from lobofit.model.motion import Motion
 from lobofit.model.space import Placement
@@ -55,7 +56,7 @@ class Animation:
     corrected: bool = False  # whether limbs are turned out of the body
     smooth: bool = False  # whether that correction changes smoothly from frame to frame
     own: AnimatedAvatar | None = None  # if the motion is the avatar's own, which gives each pose exactly
-    shift: tuple[float, ...] = ()  # of an uncorrected pose, to its place in the set
+    to_set: Placement | None = None  # moves an uncorrected pose to its place in a shot
 
 
 @lru_cache(2)  # a tile's garments take turns on each pose, and a cache also needs its first frame
@@ -67,9 +68,8 @@ def pose_at(animation: Animation, frame: int) -> Pose:
         corrected = correct_clip_frame(rest, animation.motion, frame)
         return Pose(Body(corrected.avatar, rest), corrected.change)
     avatar = in_motion(rest.avatar, animation.motion, frame)
-    if any(animation.shift):
-        to_set = Placement(shift=np.array(animation.shift))
-        avatar = replace(avatar, vertices=to_set(avatar.vertices), skeleton=avatar.skeleton.moved(to_set))
+    if animation.to_set:
+        avatar = avatar.moved(animation.to_set)
     if not animation.corrected:
         return Pose(Body(avatar, rest, unmended=True), 0.0)
     corrected = clear_limbs(rest, avatar)
@@ -227,7 +227,8 @@ def _cached_frame(triple: Triple, job: Job) -> StagedFrame:
 @lru_cache(1)
 def _following(rest: Body, source: AnimatedSource) -> Animation:
     """An avatar that takes the motion and the place of a cached garment's source."""
-    return Animation(rest, source.motion, shift=tuple(source.shift_for(rest.avatar)))
+    turn = heading(rest.avatar.placement).inverse()  # writing a result turns it as the avatar faces in its file
+    return Animation(rest, source.motion, to_set=replace(turn, shift=turn(source.shift_for(rest.avatar))))
 
 
 @lru_cache(TILE)

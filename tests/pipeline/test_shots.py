@@ -58,7 +58,7 @@ def test_a_shot_comes_back_in_its_own_time_and_place(shot, stout):
         assert rows["frame"].tolist() == [1, 2, 3] and set(rows["pose"]) == {"cache"} and set(rows["fps"]) == {8}
         assert set(rows["status"]) == {"accepted"}
         sequence = open_frames(path := shot / "out" / rows["sequence"].iloc[0])
-        assert sequence.times.tolist() == [1002, 1003, 1004]
+        assert sequence.times.tolist() == open_frames(path.with_suffix(".npz")).times.tolist() == [1002, 1003, 1004]
         played = read_scene(path.with_suffix(".glb"))
         (clip,) = (read() for read in played.clips.values())
         assert clip.start == pytest.approx(1002 / 8)
@@ -83,6 +83,23 @@ def test_a_gpus_worker_replays_a_shot_from_what_it_is_sent(shot, tmp_path):
     for triple, rows in zip(triples[1:], staged[1:], strict=True):
         stored = unpacked(Place(str(shot / "out" / triple.solve_path(job, 0))))
         assert np.array_equal(solve([triple], rows)[0].layers[0].vertices, stored["vertices"])
+
+
+def test_a_source_with_no_skeleton_gives_a_still_avatar_its_place_and_numbers(assets, model, tmp_path):
+    cloth = open_frames(assets / "skirt_walk.pc2")
+    bodies = IN_A_SET(walking(model))
+    sway = {
+        "mesh": assets / "skirt.obj",
+        "cache": save_pc2(tmp_path / "cloth.pc2", [IN_A_SET(cloth.read(k)) for k in range(8)], 1001),
+        "source": assets / "model.glb",
+        "source_cache": save_pc2(tmp_path / "body.pc2", bodies, 1001),
+    }
+    plan = planned(tmp_path, assets, own_garments={"sway": sway}, own_avatars={"child": assets / "child.glb"})
+    triple = next(iter(plan))
+    (staged,) = entry.read(plan.job, [triple])
+    child = staged.target.body.avatar.vertices
+    assert triple.start == 1001 and child[:, 1].min() == pytest.approx(bodies[0, :, 1].min(), abs=0.02)
+    assert child.mean(0)[::2] == pytest.approx(bodies[0].mean(0)[::2], abs=0.05)
 
 
 def test_an_animated_avatar_takes_its_own_frames_and_no_poses(assets, tmp_path):

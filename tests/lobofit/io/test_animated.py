@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from scipy.spatial.transform import Rotation
 
-from lobofit import InputError, load_animated_avatar, load_motion
+from lobofit import InputError, clear_limbs, load_animated_avatar, load_motion, pose
 from lobofit.api import posed_body
 from lobofit.io.gltf.write import write_glb
 from lobofit.io.obj import write_obj
@@ -153,9 +153,9 @@ def test_bones_are_found_under_a_cache_wherever_it_stands_and_whatever_bulges(as
     shot = cached(tmp_path, assets, IN_A_SET(walking(swollen)), 1001, fps=8)
     assert (len(shot), shot.start, shot.fps) == (8, 1001, 8)
     roles = list(model.skeleton.roles.values())
-    for pose, frame, unswollen in zip(poses, shot, smooth, strict=True):
-        assert frame.vertices == pytest.approx(IN_A_SET(posed(swollen, pose).vertices), abs=1e-6)
-        assert frame.skeleton.joints[roles] == pytest.approx(IN_A_SET(pose.joints[roles]), abs=0.01)
+    for true, frame, unswollen in zip(poses, shot, smooth, strict=True):
+        assert frame.vertices == pytest.approx(IN_A_SET(posed(swollen, true).vertices), abs=1e-6)
+        assert frame.skeleton.joints[roles] == pytest.approx(IN_A_SET(true.joints[roles]), abs=0.01)
         assert frame.skeleton.joints[roles] == pytest.approx(
             unswollen.skeleton.joints[roles], abs=belly(model).max() / 10
         )
@@ -179,6 +179,23 @@ def test_a_cache_may_have_its_own_units_axes_and_size(assets, model, tmp_path):
     assert "units cm, up +z" in shot.rest.notes[-1]
     swimming = Z_UP(frames) - [0, 0, 0.9]
     assert cached(tmp_path, assets, swimming)[3].vertices == pytest.approx(swimming[3], abs=1e-5)
+
+
+def test_a_shot_is_not_turned_with_a_rest_mesh_that_faces_away(model, tmp_path):
+    away = model.moved(Placement(rotation=np.diag([-1.0, 1, -1])))
+    glb = write_glb(Mesh.of(away.vertices, away.faces), away.skeleton, away.weights.toarray(), "a")
+    frames = IN_A_SET(walking(model))
+    shot = load_animated_avatar(save(tmp_path / "a.glb", glb), cache=save_pc2(tmp_path / "a.pc2", frames))
+    assert shot[2].vertices == pytest.approx(frames[2], abs=1e-5)
+
+
+def test_a_pose_on_the_avatars_own_skeleton_keeps_its_sets_floor(assets, model):
+    motion = load_motion(assets / "model.glb")
+    lowered = replace(motion, from_file=Placement(shift=np.array([0, -2, 0])))
+    assert pose(model, motion, 2).floor is None
+    assert pose(model, lowered, 2).floor == pytest.approx(model.vertices[:, 1].min() - 2, abs=0.02)
+    mended = [clear_limbs(pose(model, own, 2), model) for own in (motion, lowered)]
+    assert mended[1].vertices == pytest.approx(mended[0].vertices - [0, 2, 0], abs=0.02) and not mended[1].unmended
 
 
 def test_a_sparse_cache_has_every_frame_and_a_folder_its_own_numbers_and_mesh(assets, model, tmp_path):
