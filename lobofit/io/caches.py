@@ -1,4 +1,4 @@
-"""Point caches: PC2, MDD, NPZ, time-sampled USD and folders of numbered OBJ files. Frames are read on demand."""
+"""Point caches: PC2, MDD, NPZ, USD, Alembic and folders of numbered OBJ files. Frames are read on demand."""
 
 import re
 from dataclasses import replace

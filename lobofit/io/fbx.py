@@ -1,11 +1,7 @@
 """Reading FBX. `fbx_child.py` parses the file in a child process, and this module builds a `Scene` from its output."""
 
 import importlib.util
-import json
 import re
-import subprocess
-import sys
-import tempfile
 from dataclasses import replace
 from functools import cache, partial
 from pathlib import Path
@@ -16,19 +12,19 @@ from scipy import sparse
 from scipy.spatial.transform import Rotation
 
 from lobofit.backend.arrays import Array
-from lobofit.errors import InputError, reading
+from lobofit.errors import reading
+from lobofit.io.child import run_child
 from lobofit.io.fbx_deformers import Deformers
 from lobofit.io.files import check_file, decode, missing_extra
 from lobofit.io.folder import Folder
 from lobofit.io.rigs import Part, morph, with_parts
 from lobofit.model.avatar import Skeleton, parents_first
-from lobofit.model.limits import LIMITS, within_limit
+from lobofit.model.limits import within_limit
 from lobofit.model.material import WHITE, Material, Texture, UvTransform, fractions
 from lobofit.model.motion import Clip, baked
 from lobofit.model.scene import Mesh, Scene
 from lobofit.model.space import affine
 
-_EXIT_OVER_LIMIT = 2  # as in fbx_child.py
 _MAX_NAME_BYTES = 1000  # of a texture's file name
 
 
@@ -36,25 +32,7 @@ def _run_child(path: Path, *clip: str) -> tuple[dict[str, Any], dict[str, Array]
     """Parse the file, and return its metadata and its arrays: the meshes', or the keys of the clip with this index."""
     if importlib.util.find_spec("ufbx") is None:
         raise missing_extra("fbx", "FBX")
-    with tempfile.TemporaryDirectory() as folder:
-        out = Path(folder, "scene.npz")
-        child = Path(__file__).with_name("fbx_child.py")
-        command = [
-            sys.executable,
-            "-P",
-            str(child),
-            str(check_file(path).absolute()),
-            str(out),
-            json.dumps(LIMITS),
-            *clip,
-        ]
-        done = subprocess.run(command, capture_output=True, text=True, errors="replace")
-        if done.returncode == _EXIT_OVER_LIMIT:
-            raise InputError(f"{done.stderr.strip()}. Export less.")
-        if done.returncode:
-            raise ValueError(done.stderr.strip() or "the FBX reader crashed on it")
-        with np.load(out) as archive:
-            return json.loads(str(archive["metadata"])), dict(archive)
+    return run_child(Path(__file__).with_name("fbx_child.py"), "FBX", check_file(path), *clip)
 
 
 def read_fbx(path: Path, allow_outside: bool = False) -> Scene:

@@ -17,7 +17,7 @@ from typing import Any
 
 import numpy as np
 
-_EXIT_OVER_LIMIT = 2  # as in fbx.py
+_EXIT_OVER_LIMIT = 2  # as in child.py
 _MAX_JOINT_POSES = 50_000_000  # frames times joints, in one clip
 _PBR_MAPS = {  # ufbx's name for each texture role
     "colour": "base_color",

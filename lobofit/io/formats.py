@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
+from functools import partial
 from importlib import import_module
 from pathlib import Path, PurePath
 from typing import Any
@@ -33,11 +34,13 @@ class Format:
     bare: bool = False  # it can hold a body with no skeleton, for a joints file to rig
 
 
-def _usd(function: str) -> Callable[..., Any]:
-    """A function of `lobofit.io.usd`, imported when first called: USD's library is optional, and slow to import."""
-    return lambda *arguments: getattr(import_module("lobofit.io.usd"), function)(*arguments)
+def _optional(package: str, function: str) -> Callable[..., Any]:
+    """A function of a package in `lobofit.io`, imported when first called: its library is optional, and slow."""
+    return lambda *arguments: getattr(import_module(f"lobofit.io.{package}"), function)(*arguments)
 
 
+_usd = partial(_optional, "usd")
+_alembic = partial(_optional, "alembic")
 _TEXTURE_ROLES = ("colour", "opacity", "roughness", "metallic", "emissive", "normal", "bump textures")
 _BASIC_FEATURES = (
     "vertex colours",
@@ -96,6 +99,17 @@ FORMATS = (
         holds=(*_BASIC_FEATURES, *_SAMPLING_FEATURES, "paired textures"),
     ),
     Format("USDZ", (".usdz",), _usd("read_usd"), read_frames=_usd("read_usd_frames")),
+    Format(
+        "Alembic",
+        (".abc",),
+        _alembic("read_alembic"),
+        read_frames=_alembic("read_alembic_frames"),
+        write=_alembic("encode"),
+        write_animation=_alembic("encode_animation"),
+        holds=("UV sets", "several materials"),
+        streamed=True,
+        bare=True,
+    ),
     Format(
         "NPZ",
         (".npz",),

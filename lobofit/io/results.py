@@ -116,7 +116,7 @@ def encode_animation(name: str, animation: Animation) -> Files:
     write = format_of(name).write_animation
     if not write:
         raise InputError(
-            f"{name}: a sequence with its body can be written as GLB or USD. Change the extension.", named=True
+            f"{name}: a sequence with its body can be written as GLB, USD or Alembic. Change the extension.", named=True
         )
     return write(name, animation, result_space(name, animation.target))
 

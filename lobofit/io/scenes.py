@@ -35,7 +35,7 @@ def _read_clip(file_name: str, read: Callable[[], Clip]) -> Clip:
 
 
 def _parse(path: Path, allow_outside: bool, betas: Sequence[float]) -> Scene:
-    file_format = format_of(check_file(path))
+    file_format = format_of(check_file(path, format_of(path).streamed))
     if len(betas) and file_format.read_shaped:
         return file_format.read_shaped(path, betas)
     if file_format.read:

@@ -17,7 +17,7 @@ SOLVERS = ("fast", "paper")
 FIT_REGIONS = ("waist", "upper-trunk", "upper-trunk+waist", "all", "none")
 FIT_EXCEPT = "except:"  # before a file that lists the vertices outside the region
 INDEX_SUFFIXES = (".txt", ".csv", ".json")  # a name that ends so is meant as a file of indices, not as a part
-RESULT_FORMATS = ("obj", "ply", "npz", "glb", "usd", "usda", "usdc")
+RESULT_FORMATS = ("obj", "ply", "npz", "glb", "usd", "usda", "usdc", "abc")
 _PAPER = "Zhang et al., LoBoFit, SIGGRAPH 2026"
 _RELEASE = "The authors' code, MengZephyr/LoBoFit"
 

@@ -12,6 +12,7 @@ from lobofit.model.settings import RESULT_FORMATS, Settings
 PHENOTYPES = ("gender", "age", "muscle", "weight", "height", "proportions")
 DRAWN_KEYS = ("material", "ease", "length", "phenotype", "betas")  # each may have draws, in an entry that has `typed`
 PART_KEYS = ("pinned", "rigid")  # each takes names of parts, or under KEY_file a file of vertex indices
+SEQUENCE_FORMATS = ("pc2", "npz", "usd", "glb", "abc")
 RAY, IN_PROCESS = EXECUTORS = "ray", "in-process"
 
 
@@ -190,7 +191,7 @@ class Config(Settings):
     limits: Limits = field(default_factory=Limits)
     format: Annotated[str, one_of(*RESULT_FORMATS)] = "obj"
     body_format: Annotated[str, one_of(*RESULT_FORMATS)] = "obj"
-    sequence_formats: list[Annotated[str, one_of("pc2", "npz", "usd", "glb")]] = field(default_factory=lambda: ["pc2"])
+    sequence_formats: list[Annotated[str, one_of(*SEQUENCE_FORMATS)]] = field(default_factory=lambda: ["pc2"])
     dressed: bool = False  # for rows at rest, also write the avatar's own file wearing the result
     hide_covered: bool = False
     previews: bool = True

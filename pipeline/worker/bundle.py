@@ -1,4 +1,4 @@
-"""A finished sequence, written whole, with its flicker and pops. Only GLB and USD hold all its frames in memory."""
+"""A finished sequence, written whole, with its flicker and pops. Only GLB, USD and Alembic hold it all in memory."""
 
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
@@ -169,6 +169,7 @@ _WRITERS: dict[str, Callable[[Frames, Outputs, str], None]] = {
     "npz": _write_npz,
     "usd": _write_with_body,
     "glb": _write_with_body,
+    "abc": _write_with_body,
     "gif": _write_gif,
 }
 

@@ -107,7 +107,7 @@ def finished(assets, tmp_path_factory):
     }
     avatars = {"round": assets / "round.glb", "child": assets / "child.glb", "broken": "broken.glb"}
     config = write_config(
-        folder, assets, own_garments=garments, own_avatars=avatars, sequence_formats=["pc2", "npz", "usd"]
+        folder, assets, own_garments=garments, own_avatars=avatars, sequence_formats=["pc2", "npz", "usd", "abc"]
     )
     assert main(["run", str(config)]) == 1
     return folder

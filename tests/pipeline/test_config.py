@@ -41,7 +41,7 @@ def test_every_fault_is_reported_at_once_and_by_name(assets, tmp_path):
         ("cycle=2", "cycle: '2' is not a valid boolean"),
         ("retries=null", "retries: nothing is not a valid integer"),
         ("limits.stretch=-1", "limits.stretch: '-1' is not greater than or equal to 0"),
-        ("sequence_formats=[pc2, abc]", "sequence_formats[1]: 'abc' is not 'pc2', 'npz', 'usd' or 'glb'"),
+        ("sequence_formats=[pc2, fbx]", "sequence_formats[1]: 'fbx' is not 'pc2', 'npz', 'usd', 'glb' or 'abc'"),
         ("avatars.round.phenotype.age=2", "avatars.round.phenotype.age: '2' is not less than or equal to 1"),
         ("avatars.round.bones.Hip=pelvis", "avatars.round.bones.Hip: 'Hip' is not 'Hips', "),
         ("garments.skirt.source.seed=-1", "garments.skirt.source.seed: '-1' is not greater than or equal to 0"),

@@ -46,7 +46,7 @@ def test_each_triple_has_a_row_and_a_bad_avatar_fails_only_its_own(finished, fit
 def test_a_sequence_is_written_whole_and_does_not_flicker(finished):
     rows = manifest(finished / "out").query("garment == 'sway'")
     frames = np.array([read_scene(finished / "out" / path).mesh.vertices for path in rows["mesh"]])
-    for kind in (".pc2", ".npz", ".usd"):
+    for kind in (".pc2", ".npz", ".usd", ".abc"):
         cache = read_frames((finished / "out" / rows["sequence"].iloc[0]).with_suffix(kind), frames.shape[1])
         assert np.array([cache.read(k) for k in range(cache.count)]) == pytest.approx(frames, abs=1e-6)
     assert rows["flicker"].iloc[1:-1].tolist() == pytest.approx(

@@ -43,6 +43,7 @@ from tests.lobofit.io import making
 from tests.lobofit.io.making import FACES, POINTS, STICK, UVS, lines
 
 MEMORY, SECONDS = 3 << 29, 10  # of the process, and of CPU for one file
+EXTRAS = {"USD": "pxr", "Alembic": "alembic3d"}
 NUMBERS = [
     b"-1",
     b"0",
@@ -97,7 +98,7 @@ def scene(path):
     if found.mesh is not None:
         features(found.mesh)
         weights = np.eye(len(found.mesh.vertices), len(STICK.names))
-        for kind in (kind for kind in FORMATS if kind.write and (kind.name != "USD" or find_spec("pxr"))):
+        for kind in (kind for kind in FORMATS if kind.write and find_spec(EXTRAS.get(kind.name, "numpy"))):
             kind.write(Output("a" + kind.suffixes[0], "a", found.mesh, Placement(), found, STICK, lambda: weights))
 
 
@@ -129,13 +130,15 @@ def targets():
     amass = {"poses": np.zeros((2, 66), "f4"), "trans": np.zeros((2, 3)), "mocap_framerate": np.array(60)}
     joints = {"Hips": [0, 1, 0], "Neck": {"position": [0, 2, 0], "parent": "Hips"}}
     stick = dict(zip(STICK.names, STICK.joints.tolist(), strict=True))
-    usd = {}
+    optional = {}
     if find_spec("pxr"):
         with tempfile.TemporaryDirectory() as folder:
             rich = read_scene(making.save_gltf(Path(folder), **making.rich_gltf()))
         files = format_of("a.usda").write(Output("a.usda", "a", rich.mesh, Placement(), rich, STICK, None))
-        usd = {"a.usda": (re.sub(rb"@.*@", b"@a.png@", files["a.usda"]), scene)}
-    return usd | {
+        optional["a.usda"] = re.sub(rb"@.*@", b"@a.png@", files["a.usda"]), scene
+    if find_spec("alembic3d"):
+        optional["a.abc"] = making.alembic_sequence(range(2, 6)), lambda path: (scene(path), cache(path))
+    return optional | {
         "a.obj": (obj, scene),
         "a.mtl": (mtl + "bump -bm 2 a.png\n", lambda path: scene(path.with_name("a.obj"))),
         "a.png": (making.image([[making.RED] * 2] * 2), lambda path: scene(path.with_name("a.obj"))),

@@ -3,15 +3,19 @@
 import base64
 import io
 import json
+from types import SimpleNamespace
 
 import numpy as np
 from PIL import Image
 from scipy.spatial.transform import Rotation
 
 from lobofit import Garment
+from lobofit.io.formats import format_of
+from lobofit.io.output import Animation
 from lobofit.io.scenes import read_scene
 from lobofit.model.avatar import Skeleton
-from lobofit.model.space import affine
+from lobofit.model.scene import Mesh
+from lobofit.model.space import Placement, affine
 from tests.support import grid
 
 POINTS, FACES = grid(3)
@@ -172,3 +176,15 @@ def bvh(along=None, degrees=(0, 20, 40), lying=0, stood=0, heading=0, padding=0,
 
     head = f"HIERARCHY\n{text(0)}MOTION\nFrames: {len(rows)}\nFrame Time: 0.04\n"
     return head + lines("", [np.round([*row, *[0] * padding], 5) for row in rows])
+
+
+def alembic_sequence(frames, fps=30, mesh=None):
+    """The bytes of a square whose Z is the number of its frame, with a triangle for a body."""
+    mesh = mesh or Mesh.of(POINTS, FACES).with_uvs([UVS[FACES.ravel()]])
+    body = SimpleNamespace(vertices=POINTS[:3], faces=np.array([[0, 1, 2]]))
+
+    def cloth(k):
+        return [mesh.vertices + np.array([0, 0, frames[k]])]
+
+    animation = Animation([SimpleNamespace(mesh=mesh)], cloth, body, lambda _: body, frames, fps)
+    return format_of("a.abc").write_animation("a.abc", animation, Placement())["a.abc"]

@@ -96,6 +96,7 @@ def test_what_a_format_cannot_hold_is_named(model, rich, tmp_path):
     assert len(lost) == len(RESULT_FORMATS) and lost["glb"] is None
     assert lost["usd"] == "left out of the USD result: KHR_materials_sheen, nearest-pixel filtering"
     assert all(words in lost["obj"] for words in ("vertex alpha", "UV sets", "cutoffs", "turned apart", "mirrored"))
+    assert "colour textures" in lost["abc"] and "UV sets" not in lost["abc"]
     assert "normal textures" in lost["ply"] and "colour textures" in lost["npz"]
     with pytest.warns(LossWarning, match=r"b\.ply: left out of the PLY result: .*sheen"):
         save_garment(tmp_path / "b.ply", garment, POINTS, model)
