@@ -11,7 +11,7 @@ BIN := $(VENV)/bin
 # The kernels compile once, and are cached.
 WARM := $(BIN)/python -c "import lobofit.preview, pipeline.worker.solving as s; s.on_cpu()"
 
-.PHONY: demo test gpu-check repin fuzz lint bench bench-scaling bench-pipeline bench-poses bench-throughput bench-drape bench-rest bench-skinning bench-scheduling bench-wardrobe bench-wrinkles ablations nightly assets
+.PHONY: demo test gpu-check repin fuzz lint bench bench-scaling bench-pipeline bench-poses bench-throughput bench-drape bench-rest bench-skinning bench-scheduling bench-shots bench-wardrobe bench-wrinkles ablations nightly assets
 
 demo: $(VENV)/.base
 	$(BIN)/lobofit demo runs/demo
@@ -52,6 +52,10 @@ bench-throughput bench-drape bench-wardrobe: bench-%: $(VENV)/.base
 bench-wrinkles: $(VENV)/.base
 	$(BIN)/python -m benchmarks.laboratory
 	$(BIN)/python -m benchmarks.wrinkles "$(SHARED)"
+
+# BLENDER names a Python that has Blender's `bpy` wheel. ONLY chooses a part, as in ONLY="--parts sequences --clips Roll".
+bench-shots: $(VENV)/.base
+	$(BIN)/python -m benchmarks.shots "$(SHARED)" $(if $(BLENDER),--blender "$(BLENDER)") $(ONLY)
 
 bench-skinning: $(VENV)/.base
 	$(BIN)/python -m benchmarks.skinning "$(SHARED)"
