@@ -27,6 +27,7 @@ if TYPE_CHECKING:
     from lobofit.io.alterations import alter
     from lobofit.io.animated import load_animated_avatar
     from lobofit.io.avatars import load_avatar, load_motion, make_avatar
+    from lobofit.io.colliders import with_collider
     from lobofit.io.dressed import save_dressed
     from lobofit.io.garments import load_garment
     from lobofit.io.results import LossWarning, save_garment
@@ -72,6 +73,7 @@ __all__ = [
     "simulate",
     "simulate_layers",
     "subdivide_layers",
+    "with_collider",
 ]
 _HOMES = (
     "errors",
@@ -83,6 +85,7 @@ _HOMES = (
     "io.subdivision",
     "io.avatars",
     "io.animated",
+    "io.colliders",
     "io.garments",
     "io.results",
     "io.dressed",

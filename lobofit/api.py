@@ -32,13 +32,16 @@ from lobofit.model.settings import Settings
 from lobofit.prepare import limbs
 from lobofit.prepare.body import Body, body_of
 from lobofit.prepare.clip import correct_clip_frame
+from lobofit.prepare.cycle import Cycle
 from lobofit.prepare.garment import prepare, prepare_garment
 from lobofit.prepare.outfit import outfit_of
 from lobofit.prepare.path import path_into
 from lobofit.prepare.sewing import GarmentOnSource, find_garments
 from lobofit.prepare.stance import match_stance
 from lobofit.prepare.target import Target
+from lobofit.rig.animated import AnimatedAvatar
 from lobofit.rig.playback import in_motion
+from lobofit.sequences import simulate_loop
 from lobofit.skin_weights import fit_skin_weights
 
 
@@ -163,15 +166,26 @@ def simulate(
     pinned: Pins = None,
     fit: Region = None,
     settings: Settings | None = None,
+    loop: bool = False,
     **alterations: Unpack[Alterations],
 ) -> Iterator[Result]:
     """A result for each of some poses of `target`, which are the frames of one motion. Each is made when asked for.
 
     For an `AnimatedAvatar` named `shot`, give `shot.rest, shot, shot.fps`.
+    With `loop`, the last frame leads into the first.
     """
     garment = alter(garment, **alterations)
     frames = simulate_layers(
-        [garment], source, target, poses, fps, materials=[material], pins=[pinned], fits=[fit], settings=settings
+        [garment],
+        source,
+        target,
+        poses,
+        fps,
+        materials=[material],
+        pins=[pinned],
+        fits=[fit],
+        settings=settings,
+        loop=loop,
     )
     return (layers[0] for layers in frames)
 
@@ -187,6 +201,7 @@ def simulate_layers(
     pins: Sequence[Pins] | None = None,
     fits: Sequence[Region] | None = None,
     settings: Settings | None = None,
+    loop: bool = False,
 ) -> Iterator[list[Result]]:
     """`simulate` for an outfit, innermost layer first."""
     if not (isfinite(fps) and fps > 0):
@@ -194,11 +209,22 @@ def simulate_layers(
     settings = settings or Settings()
     cloth = prepare_source(garments, source, settings, fits, materials, pins)
 
+    def dressed(posed: Avatar) -> Target:
+        return Target.of(cloth.garment.source, posed_body(posed, target))
+
+    def fits_of(rest_fit: Fit) -> Iterator[Fit]:
+        if not loop:
+            return method.simulate(rest_fit, ([dressed(posed)] for posed in poses), 1 / fps, wrinkles=settings.wrinkles)
+        cyclic = poses if isinstance(poses, AnimatedAvatar) else list(poses)
+        cycle = Cycle.of(cyclic.__getitem__, len(cyclic))
+        return simulate_loop(
+            rest_fit, lambda _, frame: dressed(cyclic[frame]), [cycle], len(cyclic), 1 / fps, wrinkles=settings.wrinkles
+        )
+
     def results() -> Iterator[list[Result]]:
         rest_fit = _fit(cloth, [target], settings)
         overhead = rest_fit.seconds.sum()
-        frames = ([Target.of(cloth.garment.source, posed_body(posed, target))] for posed in poses)
-        for frame in method.simulate(rest_fit, frames, 1 / fps, wrinkles=settings.wrinkles):
+        for frame in fits_of(rest_fit):
             yield _raising(method.evaluate(frame.with_overhead(overhead), rest_fit, wrinkles=settings.wrinkles)[0])
             overhead = 0.0
 
@@ -292,9 +318,8 @@ def posed_body(posed: Avatar, rest: Avatar) -> Body:
     if posed.vertices.shape != rest.vertices.shape or posed.skeleton.names != rest.skeleton.names:
         raise InputError(f"{posed.name}: it is not a pose of {rest.name}. Make it with `pose`.", named=True)
     size = posed.skeleton.rest_size or rest.skeleton.size  # a shot may scale its body
-    return Body(
-        replace(posed, skeleton=replace(posed.skeleton, rest_size=size)), body_of(rest), unmended=posed.unmended
-    )
+    skeleton = replace(posed.skeleton, rest_size=size)
+    return Body(replace(posed, skeleton=skeleton, colliders=posed.colliders or rest.colliders), body_of(rest))
 
 
 def _fit(

@@ -9,7 +9,7 @@ Each function works on a batch: one garment on B bodies, as tensors on one devic
     cached       evaluate(fit(source.in_frames(frames), posed, start=warm_start(source, first_frame)))
 
 where `rest_fit` is `fit` on the same bodies at rest. An outfit's `fit` is the `stack` of its garments' own fits.
-No row's result depends on the others in its batch.
+No row's result depends on the others in its batch. `sequences` steadies cached frames, and closes loops.
 """
 
 import time
@@ -42,7 +42,6 @@ from lobofit.fit.coarse import solve_coarse
 from lobofit.fit.fine import solve_fine
 from lobofit.fit.initialise import initialise
 from lobofit.fit.prior import Prior, Stage, project
-from lobofit.fit.residuals import residuals
 from lobofit.fit.stacking import in_order
 from lobofit.metrics.intersections import is_clean
 from lobofit.metrics.measure import measure_layer
@@ -122,24 +121,6 @@ def warm_start(source: ClothOnBody, targets: TargetBatch, settings: Settings) ->
         return LayerFit(problem.rest.fine.positions, offsets=coarse.offsets)
 
     return None if settings.solver == "paper" else solve_layers(solve, source, targets, settings).warm_start
-
-
-def steady(frame: Fit, before: Tensor, after: Tensor) -> Fit:
-    """Take the jolts out of a cached frame, given the (B, W, 3) `residuals` of the frames on either side.
-
-    Each frame is solved alone, so its contacts may differ from theirs. The filter (1, 2, 1) / 4 acts on the residuals
-    only, and leaves the source's own motion. A row that it would leave more tangled stays as it was.
-    """
-    smooth = frame.positions + (before - 2 * residuals(frame) + after) / 4
-
-    def solve(problem: Problem) -> LayerFit:
-        x = smooth[:, problem.layer.vertex_ids]
-        problem = problem.with_caught(x)
-        return _untangled(problem, priors_for(problem), x, None)
-
-    steadied = solve_layers(solve, frame.source, frame.targets, frame.settings)
-    better = steadied.finite & (steadied.tangles <= frame.tangles)
-    return frame.improved_by(steadied, list(range(len(better))), better)
 
 
 def drape(rest_fit: Fit, posed: TargetBatch, paths: Sequence[Path]) -> Fit:
@@ -224,6 +205,20 @@ def simulate(
         if wanted(number):
             yield result.with_overhead(time.perf_counter() - started - result.seconds.sum())
             started = time.perf_counter()
+
+
+def move_to(result: Fit, positions: Tensor, rest_fit: Fit | None = None) -> Fit:
+    """The cloth at other (B, W, 3) positions near its own, untangled there. A drape needs its `rest_fit`."""
+
+    def solve(problem: Problem) -> LayerFit:
+        x = positions[:, problem.layer.vertex_ids]
+        folds = None if rest_fit is None else result.positions[:, problem.layer.vertex_ids]
+        problem = problem.with_caught(x)
+        return _untangled(problem, priors_for(problem), x, None, folds)
+
+    if rest_fit:
+        return _in_pose(solve, rest_fit, result.targets)
+    return solve_layers(solve, result.source, result.targets, result.settings)
 
 
 def cycle_error(result: Fit) -> Tensor:

@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import trimesh
 
 from lobofit.backend.arrays import Array, norm
 from lobofit.io.avatars import load_avatar
@@ -37,6 +38,8 @@ _SKIRT = {"mesh": "skirt.obj", "source": "model.glb"}
 _OUTFIT = {"layers": ["skirt.obj", "sweater.obj"], "source": "model.glb"}
 _ON_ANOTHER = {"mesh": "skirt.obj", "source": "hand.glb"}
 _WALK = {"motion": "model.glb", "frames": "2:3"}
+_LOOP = {"frames": "0:8:7", "simulate": True, "loop": True, "clear_limbs": False}
+_AT_A_TABLE = {name: {"mesh": f"{name}.glb", "colliders": ["table.obj"]} for name in ("round", "tall")}
 CASES: dict[str, tuple[dict[str, Any], dict[str, Any]]] = {  # the garment's entry, and the config's other keys
     "rest and cycle": (_SKIRT, {"cycle": True}),
     "layers": (_OUTFIT, {}),
@@ -48,8 +51,9 @@ CASES: dict[str, tuple[dict[str, Any], dict[str, Any]]] = {  # the garment's ent
     "pose": (_SKIRT, {"poses": {"walk": _WALK | {"drape": False}}}),
     "drape": (_OUTFIT, {"poses": {"walk": _WALK}}),
     "simulation": (_SKIRT, {"poses": {"walk": _WALK | {"frames": "2:5:2", "simulate": True}}}),
+    "loop, pinch and collider": (_SKIRT, {"avatars": _AT_A_TABLE, "poses": {"walk": _WALK | _LOOP}}),
     "wrinkles": (_SKIRT | {"mesh": "fine.obj"}, {"poses": {"walk": _WALK | {"frames": "2:4", "simulate": True}}}),
-    "cached frame": (_SKIRT | {"cache": "skirt_walk.pc2", "clip": "walk", "frames": "3:4"}, {"cycle": True}),
+    "cached frame": (_SKIRT | {"cache": "skirt_walk.pc2", "clip": "walk", "frames": "7:8"}, {"cycle": True}),
     "the paper's solver": (_SKIRT, {"solver": "paper", "paper": {"coarse_steps": 20, "fine_steps": 10}}),
 }
 
@@ -108,6 +112,7 @@ def write_cases(folder: Path) -> dict[str, Callable[[], Case]]:
         mesh = Mesh.of(avatar.vertices, avatar.faces)
         (folder / f"{name}.glb").write_bytes(write_glb(mesh, avatar.skeleton, avatar.weights.toarray(), name))
     save_garment(folder / "glove.obj", cloth := glove(hands["hand"]), cloth.vertices, hands["hand"].avatar)
+    trimesh.creation.box(bounds=[[-0.4, 0.7, 0.1], [0.4, 0.75, 0.6]]).export(folder / "table.obj")
     (folder / "band.txt").write_text(" ".join(map(str, range(150))))
 
     common = {"out": "out", "cycle": False, "spacing": 0.03, "avatars": {"round": "round.glb", "tall": "tall.glb"}}

@@ -14,7 +14,7 @@ from functools import cache
 from inspect import get_annotations
 from pathlib import Path
 from types import ModuleType
-from typing import Any, TypeAlias
+from typing import Any, TypeAlias, TypeVar, cast, dataclass_transform
 
 import torch
 import warp as wp
@@ -24,6 +24,7 @@ from torch import Tensor
 from lobofit import constants
 from lobofit.constants.numerics import Gpu
 
+T = TypeVar("T")
 real: TypeAlias = wp.float64
 vec3: TypeAlias = wp.vec3d
 mat33: TypeAlias = wp.mat33d
@@ -49,6 +50,12 @@ def kernel(function: Callable[..., None]) -> Any:
     module = MODULES[function.__module__] = sys.modules[function.__module__]
     wp.set_module_options({"enable_backward": False}, module)
     return wp.kernel(function)
+
+
+@dataclass_transform()
+def struct(fields: type[T]) -> type[T]:
+    """Declare a Warp struct. Kernels may construct it from its fields in order."""
+    return cast(type[T], wp.struct(fields))
 
 
 @cache

@@ -14,7 +14,7 @@ from lobofit.cloth.trees import ClosestFace, SkinQuery, SkinTrees, closest_face
 from lobofit.constants.cloth import Contact
 
 # A vertex has three planes: the closest skin, the other side of a crease, and one that pushes it out of that crease.
-_CLOSEST, _OPPOSITE, EXPELLING, _PLANES = range(4)
+CLOSEST, _OPPOSITE, EXPELLING, _PLANES = range(4)
 
 
 class BodyContacts(NamedTuple):
@@ -160,7 +160,7 @@ def _find_contacts(
     if hit.face < 0:
         return
     found = wp.vec2i(hit.face, -1)
-    last = wp.matrix_from_rows(history[row, i, _CLOSEST], history[row, i, _OPPOSITE], vec3())
+    last = wp.matrix_from_rows(history[row, i, CLOSEST], history[row, i, _OPPOSITE], vec3())
     closest = _skin_plane(point, hit, faces, vertices, ahead, last, is_first)
     closest.margin = vertex_margins[row, i]
     opposite = _Plane()
@@ -185,7 +185,7 @@ def _find_contacts(
             opposite.margin = closest.margin
     plane_faces[row, i] = found
     for k in range(_PLANES):
-        plane = wp.where(k == _CLOSEST, closest, wp.where(k == _OPPOSITE, opposite, expelling))
+        plane = wp.where(k == CLOSEST, closest, wp.where(k == _OPPOSITE, opposite, expelling))
         normals[row, i, k] = plane.normal
         velocities[row, i, k] = plane.travel * (ONE / real(substeps[row]))
         offsets[row, i, k] = wp.min(plane.offset, wp.dot(point, plane.normal) + real(Contact.MAX_RECOVERY))

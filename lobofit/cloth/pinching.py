@@ -11,11 +11,11 @@ import torch
 import warp as wp
 from torch import Tensor
 
-from lobofit.backend.kernels import ZERO, Indices, Reals, Vectors, kernel, launch, real, vec3
+from lobofit.backend.kernels import ZERO, Flags, Indices, Reals, Vectors, kernel, launch, real, vec3
 from lobofit.backend.tensors import norm, to_device
 from lobofit.batch.cloth_on_body import ClothOnBody
 from lobofit.batch.mesh import one_rings_of
-from lobofit.cloth.collide_body import EXPELLING, BodyCollider, BodyContacts
+from lobofit.cloth.collide_body import CLOSEST, EXPELLING, BodyCollider, BodyContacts
 from lobofit.cloth.collide_self import SelfContacts
 from lobofit.cloth.trees import SkinQuery, closest_face
 from lobofit.constants.cloth import Contact, Pinch
@@ -26,6 +26,8 @@ from lobofit.rig.bones import role_to_part
 
 # These press on cloth from outside. Others, such as an upper arm, close a crease that the cloth can slide out of.
 _EXTREMITIES = ~sum(1 << k for k, role in enumerate(ROLES) if not any(role in limb for limb in LOWER_LIMBS))
+
+_COLLIDER = 1 << len(ROLES)
 
 
 class Pinches:
@@ -56,9 +58,11 @@ class Pinches:
         substeps = substeps * self._unmended
         outward = self._one_rings.normals(x) * self._orientation[..., None]
         state = substeps, x, outward, self.ignored
-        launch(_release, x.shape[:2], *state, *collider.query)
+        buried = torch.zeros_like(self.ignored, dtype=torch.bool)
+        launch(_release, x.shape[:2], *state, buried, *collider.query)
         skin = collider.plane_faces, *collider.query[3:]
         launch(_catch, x.shape[:2], *state, self._bones, self._limbs, self._stretches(x), *skin, *body)
+        launch(_stick, x.shape[:2], buried, x, *body)
         wearers = torch.where(self._hanging, self._limbs, self._bones)
         sheets = self._rest, self._one_rings.faces[0], cloth.faces, cloth.normals
         launch(_part_sheets, x.shape[:2], *state, wearers, *sheets)
@@ -89,6 +93,7 @@ def _release(
     x: Vectors,
     outward: Vectors,
     ignored: Indices,
+    buried: Flags,
     grouped: bool,
     trees: wp.array[wp.uint64],
     face_starts: wp.array[int],
@@ -105,6 +110,7 @@ def _release(
     if hit.face >= 0:
         normal = _normal(faces, vertices, hit.face)
         height = wp.dot(x[row, i] - vertices[faces[hit.face][0]], normal)
+        buried[row, i] = height < ZERO
         if height < real(Pinch.RELEASE) or wp.dot(normal, outward[row, i]) > ZERO:
             return
     ignored[row, i] = 0
@@ -147,7 +153,8 @@ def _catch(
         outside = wp.dot(normal, outward[row, i]) < ZERO
         buried = heights[k] < -real(Pinch.BURIED) or wp.dot(normal, normals[row, i, k]) < real(Contact.BEHIND)
         dragged = stretches[row, i] > real(Pinch.DRAGGED) and heights[k] < margins[row, i, k]
-        hooked = other_limb and wp.dot(normal, outward[row, i]) > real(Pinch.HOOKED)
+        is_limb = roles[face] != _COLLIDER  # cloth may lie over a chair with either side
+        hooked = other_limb and is_limb and wp.dot(normal, outward[row, i]) > real(Pinch.HOOKED)
         presses = other_limb and (roles[face] & _EXTREMITIES) != 0
         caught = (other_limb or outside) and (buried or dragged or hooked or (presses and crushed))
         if caught:
@@ -155,6 +162,28 @@ def _catch(
             margins[row, i, k] = ZERO
         if caught or presses:  # a hand that expelled the cloth under it would open a hole
             margins[row, i, EXPELLING] = ZERO
+
+
+@kernel
+def _stick(
+    buried: Flags,
+    x: Vectors,
+    normals: wp.array3d[vec3],
+    velocities: wp.array3d[vec3],
+    offsets: wp.array3d[real],
+    margins: wp.array3d[real],
+) -> None:
+    """A plane that faces the wearer's skin, and moves with it, presses a vertex there while it is in an intruder."""
+    row, i = wp.tid()
+    if buried[row, i] and margins[row, i, CLOSEST] > ZERO:
+        normal = normals[row, i, CLOSEST]
+        margin = real(Contact.HARD_MARGIN)
+        level = wp.max(wp.dot(x[row, i], normal) - real(Contact.MAX_RECOVERY), offsets[row, i, CLOSEST] + margin)
+        margins[row, i, CLOSEST] = wp.min(margins[row, i, CLOSEST], margin)
+        normals[row, i, EXPELLING] = -normal
+        velocities[row, i, EXPELLING] = velocities[row, i, CLOSEST]
+        offsets[row, i, EXPELLING] = -level - margin
+        margins[row, i, EXPELLING] = margin
 
 
 @kernel

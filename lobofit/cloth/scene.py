@@ -22,6 +22,7 @@ from lobofit.mesh.topology import concatenate_meshes
 from lobofit.model.roles import ROLES
 from lobofit.prepare.body import Body
 from lobofit.prepare.cloth_model import ClothModel
+from lobofit.prepare.colliders import parked_colliders
 from lobofit.prepare.path import Path
 from lobofit.prepare.pieces import UNMOUNTED
 
@@ -43,17 +44,26 @@ class ClothScene:
         gaps = torch.cat([layer.coarse.signed_distances for layer in rest_state.layers], 1)
         first = to_device([path.moves[0] for path in paths], device)
 
-        rest_vertices = [body.rest.solid.vertices for body in bodies if body.rest]
+        self.bodies = bodies
+        parked = [parked_colliders(body) for body in bodies]
+        rows = [
+            (body.rest.solid.vertices, body.solid.vertices, own)
+            for body, own in zip(bodies, parked, strict=True)
+            if body.rest
+        ]
+        rest_vertices = [np.vstack([at_rest, own]) for at_rest, _, own in rows]
         self._body_points = SkinnedPoints.of(rest_vertices, [body.weights for body in bodies], device)
         _, faces = concatenate_meshes((body.solid.vertices, body.solid.faces) for body in bodies)
         roles = to_device(1 << np.concatenate([body.face_roles for body in bodies]), device).int()
-        self._correctives = torch.zeros_like(self._body_points.points)
-        self.aim([body.solid.vertices for body in bodies], paths)
+        # Colliders have no weights, so their correctives are their positions.
+        self._correctives = to_device(
+            np.vstack([part for at_rest, _, own in rows for part in (0 * at_rest, own)]), device
+        )
+        skin = self._body_points.posed(first) + self._correctives
+        self.aim([np.vstack([posed[: len(at_rest)], own]) for at_rest, posed, own in rows], paths)
         face_starts = np.cumsum([0, *(len(body.solid.faces) for body in bodies)])
         margins = _margins(model, rest, gaps)
-        self._body_collider = BodyCollider(
-            self._body_points.posed(first), to_device(faces, device), face_starts, margins, roles
-        )
+        self._body_collider = BodyCollider(skin, to_device(faces, device), face_starts, margins, roles)
         self._body_contacts: BodyContacts | None = None
         self._pinches = Pinches(rest_state, bodies, rest) if any(body.unmended for body in bodies) else None
 

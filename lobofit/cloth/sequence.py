@@ -36,7 +36,8 @@ class SequenceSimulator:
         for row, path in enumerate(paths):
             shares = np.diff(np.linspace(0, self._substeps, len(path.moves)).round())
             substeps[: len(shares), row] = shares.clip(Drape.MIN_SUBSTEPS)
-        self._scene.aim([space(body.avatar.vertices) for body, space in zip(bodies, self._spaces, strict=True)], paths)
+        placed = zip(bodies, self._spaces, strict=True)
+        self._scene.aim([space(body.standard.inverse()(body.solid.vertices)) for body, space in placed], paths)
         for waypoint, counts in enumerate(substeps, 1):
             self._scene.advance(paths, waypoint, counts, Drape.AIR_DRAG, np.ones(len(paths)))
         self._bodies = bodies

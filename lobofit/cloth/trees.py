@@ -9,7 +9,7 @@ from torch import Tensor
 
 from lobofit.backend import devices
 from lobofit.backend.arrays import Array
-from lobofit.backend.kernels import ONE, TINY, ZERO, kernel, launch, real, vec3, warp_device
+from lobofit.backend.kernels import ONE, TINY, ZERO, kernel, launch, real, struct, vec3, warp_device
 from lobofit.backend.tensors import to_device
 
 
@@ -77,7 +77,7 @@ def _bound_faces(
         high[f] = wp.max(a, wp.max(b, c))
 
 
-@wp.struct
+@struct
 class ClosestFace:
     face: int  # among all rows' faces, or -1 for none in range
     u: real  # the barycentric coordinates of its first two corners
@@ -85,7 +85,7 @@ class ClosestFace:
     squared: real  # its distance, while the search goes on
 
 
-@wp.struct
+@struct
 class SkinQuery:
     """One row's body, among all rows' concatenated faces and vertices."""
 

@@ -77,6 +77,26 @@ class Pinch:
     RAY_OFFSET = derived(1e-5, "m", "Height over its own face from which a ray starts")
 
 
+class Colliders:
+    """Objects that stand still round a posed body."""
+
+    SIZES = tuned((0.03, 300.0), "m", "Range of an object's extent, outside which its units must be wrong")
+    PARKED = tuned(0.5, "m", "Distance from which it comes to its place, once the body is in its pose")
+    WAYPOINTS = tuned(42, "1", "In which it comes, a centimetre or so at a time")
+    SAMPLES = tuned(2000, "1", "Points of its surface that decide from which side")
+
+
+class Loop:
+    """Cloth whose last frame leads into its first."""
+
+    LEAD_IN = tuned(1.0, "s", "Of the cycle before, in which the cloth gets up to speed")
+    FADE = tuned(0.4, "s", "At the end, in which the cloth fades into that of the lead-in")
+    MIN_FRAMES = derived(3, "1", "Fewest frames that have a velocity at each end")
+    SAME_POSE = tuned(0.25, "steps", "Distance between the last pose and the first under which they are one frame")
+    CUT = tuned(3, "steps", "The same above which the motion does not repeat")
+    CUT_DISTANCE = tuned(0.02, "m", "Added to that")
+
+
 class Drape:
     """Moving into a pose and coming to rest, and going on through a sequence."""
 

@@ -99,7 +99,7 @@ def flow_out_of_body(problem: Problem, start: Tensor, steps: int) -> Tensor:
     active = x.new_ones((len(x), 1), dtype=torch.bool)
     for step in range(steps):
         distances, _, faces = bodies.nearest(x, active)
-        in_bare_limb = dot(bodies.parts(faces), coverage < OnSkin.SAME_LIMB) > Initial.BARE_LIMB
+        in_bare_limb = 1 - dot(bodies.parts(faces), coverage >= OnSkin.SAME_LIMB) > Initial.BARE_LIMB
         buried = (distances < 0) & ~(in_bare_limb & (distances > -Initial.BARE_LIMB_DEPTH))
         active = (buried & (distances < -Initial.SHALLOW)).any(1, keepdim=True)
         if not active.any():

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 from torch import Tensor
 
+from lobofit.backend.tensors import scatter_mask
 from lobofit.batch.fit import Fit
 
 
@@ -17,3 +18,9 @@ class Located(NamedTuple):
         whole = worst.new_zeros(fit.positions.shape[:2])
         whole[:, fit.source.layers[index].layer.vertex_ids] = worst
         return cls(values, whole)
+
+    @classmethod
+    def on_faces(cls, values: Tensor, worst: Tensor, fit: Fit) -> "Located":
+        """From a (B, G) mask of the outfit's faces."""
+        rows, faces = worst.nonzero().unbind(1)
+        return cls(values, scatter_mask(fit.positions.shape[:2], rows, fit.source.faces[faces]))

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from lobofit.backend.arrays import Array
-from lobofit.backend.tensors import scatter_mask, to_device, to_host
+from lobofit.backend.tensors import to_device, to_host
 from lobofit.batch.fit import Fit
 from lobofit.metrics.intersections import intersections
 from lobofit.metrics.located import Located
@@ -31,13 +31,11 @@ def measure_layer(
     crossed = intersections(fit, index)
     located = {
         "penetration_ratio": Located.in_layer(crossed.ratios["penetration_ratio"], crossed.inside, fit, index),
+        "pinched": Located.on_faces(crossed.ratios["pinched"], crossed.pinched, fit),
         "standoff": standoff(rest_fit or fit, index),
         "swallowed": swallowed(rest_fit or fit, index),
         "seam_gap": seam_gap(fit, index),
     }
-    rows, faces = crossed.pinched.nonzero().unbind(1)
-    corners = scatter_mask(fit.positions.shape[:2], rows, fit.source.faces[faces])
-    located["pinched"] = Located(crossed.ratios["pinched"], corners)
     if rest_fit:
         located["slip"] = slip(fit, index, rest_fit)
     errors = shape_errors(rest_fit if rest_fit and fit.draped else fit, index)

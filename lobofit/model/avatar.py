@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -120,6 +121,13 @@ class Skeleton:
         return len(self.lineage(joint))
 
 
+class Collider(NamedTuple):
+    """A solid object that stands still, in metres with Y up."""
+
+    vertices: Array  # (K, 3)
+    faces: Array  # (G, 3) facing outwards
+
+
 @dataclass(frozen=True, eq=False)
 class Avatar:
     """A skinned body, in metres with Y up."""
@@ -134,6 +142,7 @@ class Avatar:
     kept: Array | None = None  # (V,) each vertex's index in its file, if it was loaded from one
     unmended: bool = False  # for a pose: it is as it was animated, and may pass through itself
     floor: float | None = None  # for a pose: the ground's height, where that is not the soles' at rest
+    colliders: tuple[Collider, ...] = ()  # what the cloth of its poses also rests on
 
     def moved(self, by: Placement) -> "Avatar":
         """The avatar under a similarity transform that keeps Y up. Its `placement` stays as it is."""

@@ -14,7 +14,7 @@ from lobofit.collision.solid import Solid
 from lobofit.constants.body import BodyParts
 from lobofit.constants.cloth import Pinch
 from lobofit.constants.garment import BodySamples
-from lobofit.mesh.topology import face_normals, sample_faces, sample_surface
+from lobofit.mesh.topology import concatenate_meshes, face_normals, sample_faces, sample_surface
 from lobofit.model.avatar import Avatar
 from lobofit.model.roles import ARMS, LEGS, ROLES, SIDES
 from lobofit.rig.bones import HEAD_PART, role_to_part
@@ -27,17 +27,17 @@ from lobofit.rig.limb_ends import limb_ends
 class Body:
     """Each property is computed when first asked for, and then serves any number of garments."""
 
-    def __init__(self, avatar: Avatar, rest: "Body | None" = None, rough: bool = False, unmended: bool = False) -> None:
+    def __init__(self, avatar: Avatar, rest: "Body | None" = None, rough: bool = False) -> None:
         """`rest` is the same body before it was posed.
 
         A `rough` pose takes the rest pose's exposed faces on trust. That is quick, and good enough for the distances
-        of a cached frame's cloth from its source. An `unmended` pose is as it was animated, so it may pass through
-        itself, and pinch the cloth.
+        of a cached frame's cloth from its source.
         """
         self.avatar = avatar
         self.rest = rest
         self.rough = rough
-        self.unmended = unmended
+        self.colliders = avatar.colliders if rest else ()  # they are shells of its solid, which no bone moves
+        self.unmended = avatar.unmended or bool(self.colliders)  # no pose is mended for them
         self.standard = avatar.skeleton.standard()
         self.size = avatar.skeleton.size
         self.skeleton = avatar.skeleton.moved(self.standard)
@@ -45,7 +45,8 @@ class Body:
     @cached_property
     def solid(self) -> Solid:
         like = self.rest.solid if self.rest and self.rough else None
-        return Solid(self.standard(self.avatar.vertices), self.avatar.faces, like)
+        vertices, faces = concatenate_meshes([(self.avatar.vertices, self.avatar.faces), *self.colliders])
+        return Solid(self.standard(vertices), faces, like)
 
     @cached_property
     def exact(self) -> "Body":
@@ -54,6 +55,9 @@ class Body:
 
     @cached_property
     def _skin_weights(self) -> tuple[Array, Array]:
+        if self.rest and self.colliders:
+            padding = (0, len(self.solid.vertices) - len(self.avatar.vertices)), (0, 0)
+            return np.pad(self.rest.weights, padding), np.pad(self.rest.parts, padding)
         if self.rest:
             return self.rest._skin_weights
         matrix = self.avatar.weights
@@ -74,9 +78,10 @@ class Body:
 
     @cached_property
     def face_roles(self) -> Array:
-        """(F,) the index in ROLES of the bone that moves each face most."""
+        """(F,) the index in ROLES of the bone that moves each face most. A collider's is past the last."""
         if self.rest:
-            return self.rest.face_roles
+            padding = 0, len(self.solid.faces) - len(self.avatar.faces)
+            return np.pad(self.rest.face_roles, padding, constant_values=len(ROLES))
         return self.weights[self.solid.faces].sum(1).argmax(1)
 
     @cached_property
@@ -84,7 +89,7 @@ class Body:
         """Where an `unmended` pose leaves cloth no room."""
         if not (self.rest and self.unmended):
             return PinchedSkin()
-        face_parts = role_to_part().argmax(1)[self.face_roles]
+        face_parts = role_to_part().argmax(1)[self.rest.face_roles]
         return find_pinches(self.solid, self.rest.solid, *self.rest._skin_points, face_parts)
 
     @cached_property

@@ -36,7 +36,7 @@ def excerpt(motion: Motion, frames: range) -> Motion:
     for _ in range(2):  # a frame's correction reads keys, and planting their feet reads the keys around those
         needed |= {key_frame(motion, key) for frame in needed for key in keys_around(motion, frame)[0]}
     poses = {frame / motion.fps: motion.clip.at(frame / motion.fps) for frame in needed}
-    copy = replace(motion, clip=replace(motion.clip, at=poses.__getitem__))
+    copy = replace(motion, clip=replace(motion.clip, at=poses.__getitem__, points=None))
     vars(copy)["footing"] = motion.footing
     return copy
 

@@ -104,6 +104,13 @@ class CachedSequence:
     garments: Sequence[Garment]
     caches: Sequence[Frames | None]  # a layer without one is skinned to the source
 
+    @property
+    def frames(self) -> range:
+        """Those that every cache and the source's motion have."""
+        offset = self.performance.offset
+        counts = [cache.count for cache in self.caches if cache]
+        return range(max(0, -offset), min(*counts, len(self.performance.motion) - offset))
+
     def vertices(self, frame: int) -> list[Array]:
         """(V, 3) for each layer, in metres."""
         return [self._layer_vertices(layer, frame) for layer in range(len(self.garments))]

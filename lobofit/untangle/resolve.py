@@ -68,7 +68,7 @@ def untangle(
     history, left, excused = _resolve(_State.of(stack, sewn, folds, outside), by_contour=False)
     graph = problem.layer.graph
     result = torch.stack([last_state(history, row) for row in range(len(x))])
-    for row in np.flatnonzero(left):
+    for row in np.flatnonzero(left).tolist():
         result[row] = best_by_region(history, row, graph)
 
     rows = np.flatnonzero((left > 0) & (left < Untangle.MAX_CONTOUR) & ~excused).tolist()
@@ -76,7 +76,7 @@ def untangle(
         start = torch.stack([best_by_region(history, row, graph, late_penalty=1) for row in rows])
         state = _State.of(stack.subset(rows), start, None if folds is None else folds[rows])
         history, left[rows], excused = _resolve(state, by_contour=True)
-        for k in np.flatnonzero((left[rows] == 0) | excused):
+        for k in np.flatnonzero((left[rows] == 0) | excused).tolist():
             result[rows[k]] = best_by_region(history, k, graph) if left[rows[k]] else last_state(history, k)
     return result, left > 0
 

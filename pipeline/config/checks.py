@@ -77,6 +77,8 @@ def faults(config: Config) -> Iterator[str]:
             yield f"poses.{name}.motion: it is missing. Only the pose named rest has none"
         if pose.simulate and not pose.motion:
             yield f"poses.{name}.simulate: it needs a motion"
+        if pose.loop and not pose.simulate:
+            yield f"poses.{name}.loop: it needs simulate: true"
         if pose.simulate and pose.sample:
             yield f"poses.{name}.sample: a simulation's frames follow each other. Choose them with frames"
         if pose.simulate and pose.drape is False:
@@ -144,9 +146,13 @@ def _avatar(key: str, avatar: AvatarConfig) -> Iterator[str]:
 def _animation(key: str, avatar: AvatarConfig) -> Iterator[str]:
     if avatar.animated and avatar.population:
         yield f"{key}population: sampled bodies have no clip or cache of their own. To move them, use poses"
-    for name in ("frames", "fps") if not avatar.animated else ():
+    for name in ("frames", "fps", "loop") if not avatar.animated else ():
         if getattr(avatar, name):
             yield f"{key}{name}: it needs a clip or a cache"
+    for k, collider in enumerate(avatar.colliders):
+        yield from _entry(f"{key}colliders[{k}].", collider)
+        if not collider.mesh:
+            yield f"{key}colliders[{k}].mesh: it is missing"
 
 
 def undrawn(key: str, avatar: AvatarConfig) -> Iterator[str]:
@@ -157,6 +163,9 @@ def undrawn(key: str, avatar: AvatarConfig) -> Iterator[str]:
     for name, instead in {"clip": "clip", "cache": "source_cache", "frames": "frames", "fps": "fps"}.items():
         if getattr(avatar, name):
             yield f"{key}{name}: only a config's avatars are animated so. A garment with a cache has its own {instead}"
+    yield from (
+        f"{key}{name}: only a config's avatars have it" for name in ("loop", "colliders") if getattr(avatar, name)
+    )
 
 
 def _garment(key: str, garment: GarmentConfig) -> Iterator[str]:

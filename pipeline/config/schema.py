@@ -51,6 +51,14 @@ class Reading:
 
 
 @dataclass(frozen=True)
+class ColliderConfig:
+    mesh: str | None = path()
+    units: str | None = None  # null: as its file declares, or else as its avatar's
+    up: str | None = None
+    allow_outside: bool = False
+
+
+@dataclass(frozen=True)
 class AvatarConfig(Credited, Reading):
     mesh: str | None = path()
     bones: dict[Role, str] = field(default_factory=dict)
@@ -64,6 +72,8 @@ class AvatarConfig(Credited, Reading):
     cache: str | None = path()  # its vertices in each frame
     frames: str | None = None
     fps: PositiveFloat | None = None
+    loop: bool = False
+    colliders: list[ColliderConfig] = field(default_factory=list)
     typed: AsTyped = field(default_factory=dict, kw_only=True)
 
     @property
@@ -137,6 +147,7 @@ class PoseConfig(Credited):
     drape: bool | None = None
     simulate: bool = False
     wrinkles: bool | None = None  # null: as the garment or the run says
+    loop: bool = False
 
 
 @dataclass(frozen=True)

@@ -149,7 +149,7 @@ def _treatment(entry: dict[str, Any]) -> str:
 def _draping(entry: dict[str, Any]) -> str:
     if entry.get("simulate"):
         chosen = frame_range(entry["frames"], sys.maxsize)
-        return digest(chosen.start, chosen.step)
+        return digest(chosen.start, chosen.step, *[chosen.stop] * entry["loop"])
     layers = entry.get("layers", [])
     return digest([[layer["material"] or vars(Fabric()), layer["pinned"], layer["pinned_file"]] for layer in layers])
 

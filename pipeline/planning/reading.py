@@ -12,6 +12,7 @@ from lobofit.io.alterations import alter
 from lobofit.io.animated import in_world, load_animated_avatar
 from lobofit.io.avatars import load_avatar, load_motion
 from lobofit.io.caches import read_frames
+from lobofit.io.colliders import with_collider
 from lobofit.io.garments import load_garment, place_garment, read_garment_scene
 from lobofit.io.scenes import mesh_of
 from lobofit.io.subdivision import subdivide_layers
@@ -69,6 +70,12 @@ def read_avatar(entry: AvatarConfig) -> Avatar:
     return load_avatar(entry.mesh, **_avatar_options(entry))
 
 
+def _with_colliders(avatar: Avatar, entry: AvatarConfig) -> Avatar:
+    for own in entry.colliders:
+        avatar = with_collider(avatar, str(own.mesh), units=own.units, up=own.up, allow_outside=own.allow_outside)
+    return avatar
+
+
 def _avatar_options(entry: AvatarConfig) -> dict[str, Any]:
     return options(entry, Reading) | {name: getattr(entry, name) for name in ("bones", "joints", "weights", "betas")}
 
@@ -93,7 +100,7 @@ def avatar(given: Input[AvatarConfig]) -> Body:
     if given.entry.animated:
         return body_of(animated(given).rest)
     entry, _staged = local(given)
-    return body_of(read_avatar(entry))
+    return body_of(_with_colliders(read_avatar(entry), entry))
 
 
 def animated(given: Input[AvatarConfig]) -> AnimatedAvatar:
@@ -106,7 +113,7 @@ def _animated(given: Input[AvatarConfig]) -> tuple[AnimatedAvatar, object]:
     """With what keeps its downloaded files."""
     entry, staged = local(given)
     own = load_animated_avatar(str(entry.mesh), entry.clip, cache=entry.cache, fps=entry.fps, **_avatar_options(entry))
-    return own, staged
+    return replace(own, rest=_with_colliders(own.rest, entry)), staged
 
 
 @remembered(4096)

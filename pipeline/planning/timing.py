@@ -74,6 +74,7 @@ class Timing:
                 self.doubts.append(f"avatars.{avatar.name}.fps: its cache gives no rate, so {timeline.fps:g} is taken.")
             frames = f"{timeline.frames.start}:{timeline.frames.stop}:{timeline.frames.step}"
             entry = PoseConfig(frames=frames, fps=timeline.fps, clear_limbs=False, drape=True, simulate=True)
+            entry = replace(entry, loop=avatar.entry.loop)
             self._own_poses[avatar] = self._reader.input(avatar.entry.clip or "cache", entry)
         return self._own_poses[avatar]
 

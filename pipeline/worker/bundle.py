@@ -107,9 +107,10 @@ def _pops(frames: Frames, cached: CachedSequence | None) -> list[float | None]:
             for cloth, source in zip(_windows(frames), sources, strict=True)
         ]
     chosen = skin_vertices(frames.avatar)
+    among_props = bool(frames.avatar.colliders)
     skins = _windows(frames.body(k).vertices[chosen] for k in range(len(frames)))
     return [
-        None if cloth is None or skin is None else pop(cloth, explained_by_body(cloth, skin, frame_time))
+        None if cloth is None or skin is None else pop(cloth, explained_by_body(cloth, skin, frame_time, among_props))
         for cloth, skin in zip(_windows(frames), skins, strict=True)
     ]
 

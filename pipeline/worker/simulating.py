@@ -3,9 +3,10 @@
 A worker that joins later replays the cloth from the first frame, so a resumed sequence has the same bytes.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
+from functools import partial
 
-from lobofit import method
+from lobofit import method, sequences
 from lobofit.batch.fit import Fit
 from lobofit.prepare.body import Body
 from lobofit.prepare.target import Target
@@ -23,10 +24,19 @@ class Playback:
         # The generator shares this with us, and not `self`, so that dropping a playback frees its tensors at once.
         self._request: dict[int, Sequence[StagedSimulation]] = {}
         request = self._request
-        targets = _targets(rest_fit.source.garment.source, frames, request)
+        target = partial(_target, rest_fit.source.garment.source, frames, request)
         assert rows[0].fps
         dt = frames.step / rows[0].fps
-        self._fits = method.simulate(rest_fit, targets, dt, lambda number: frames[number] in request, wrinkles)
+
+        def wanted(number: int) -> bool:
+            return frames[number] in request
+
+        if cycles := [row.cycle for row in rows if row.cycle]:
+            self._fits = sequences.simulate_loop(rest_fit, target, cycles, len(frames), dt, wanted, wrinkles)
+        else:
+            indices = range(len(rows))
+            targets = ([target(row, number) for row in indices] for number in range(len(frames)))
+            self._fits = method.simulate(rest_fit, targets, dt, wanted, wrinkles)
 
     def advance_to(self, frame: int, rows: Sequence[StagedSimulation]) -> Fit:
         """A later frame than the last, whose rows these are."""
@@ -36,14 +46,15 @@ class Playback:
         return next(self._fits)
 
 
-def _targets(source: Body, frames: range, request: dict[int, Sequence[StagedSimulation]]) -> Iterator[list[Target]]:
-    """Each frame's. The requested rows bring those since the last that was written. For a replay, others are posed."""
-    for frame in frames:
-        ((requested, rows),) = request.items()
-        if frame == requested:
-            yield [row.target for row in rows]
-        else:
-            yield [row.on_the_way.get(frame) or _replayed(source, row, frame) for row in rows]
+def _target(
+    source: Body, frames: range, request: dict[int, Sequence[StagedSimulation]], row: int, number: int
+) -> Target:
+    """A requested row brings the frames since the last that was written. For a replay, others are posed."""
+    ((requested, rows),) = request.items()
+    frame = frames[number]
+    if frame == requested:
+        return rows[row].target
+    return rows[row].on_the_way.get(frame) or _replayed(source, rows[row], frame)
 
 
 def _replayed(source: Body, row: StagedSimulation, frame: int) -> Target:

@@ -28,6 +28,7 @@ from pipeline.planning.inputs import Input
 from pipeline.planning.modes import Mode
 from pipeline.planning.plan import TILE
 from pipeline.planning.tasks import Job, Triple, fitting
+from pipeline.worker.cached_frames import CachedFrames
 from pipeline.worker.faults import Failure, ReplayError, caught
 from pipeline.worker.preparing import KEPT_VERTICES, vertex_count
 from pipeline.worker.rest_fits import RestFits
@@ -48,6 +49,7 @@ class Solver:
         self._garments: LRUCache[Input[GarmentConfig], RestFits] = LRUCache(TILE)
         self._alone = LRUCache[str, RestFits](KEPT_VERTICES, lambda fits: vertex_count(fits.source.garment))
         self._playbacks: LRUCache[Hashable, Playback] = LRUCache(TILE)
+        self._cached_frames = CachedFrames()
         self._bodies: BodyBatch | None = None
         self._preparation_seconds = 0.0  # of garments, to add to the next batch's runtime
         kernels.load(self.device)
@@ -101,8 +103,6 @@ class Solver:
         triple = batch[0][0]
         keys = [triple.avatar.content for triple, _ in batch]
         rows: list[Any] = [staged for _, staged in batch]
-        source = rest_fits.source
-        settings = rest_fits.settings
         rest_fit = None
         match triple.mode:
             case Mode.REST if triple.shares_fit(job):
@@ -122,8 +122,7 @@ class Solver:
             case Mode.SIMULATED:
                 rest_fit, fit = self._simulate(triple, keys, rows, rest_fits)
             case Mode.CACHED:
-                frames = source.in_frames([row.frame for row in rows])
-                fit = method.fit(frames, self._targets(rows), settings, rest_fits.warm_start(keys, rows))
+                fit = self._cached_frames.solve(rest_fits, keys, rows, self._targets(rows))
         fit = fit.with_overhead(time.perf_counter() - started - fit.seconds.sum() + self._preparation_seconds)
         self._preparation_seconds = 0.0
         others_need_it = triple.mode is Mode.REST and (job.posed or triple.shares_fit(job))

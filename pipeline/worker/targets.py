@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
+from typing import NamedTuple
 
 import numpy as np
 
@@ -11,12 +12,14 @@ from lobofit.model.motion import Motion
 from lobofit.model.space import Placement
 from lobofit.prepare.body import Body
 from lobofit.prepare.clip import correct_clip_frame, excerpt
+from lobofit.prepare.cycle import Cycle
 from lobofit.prepare.limbs import clear_limbs
 from lobofit.prepare.path import Path, path_into
 from lobofit.prepare.sequence import AnimatedSource
 from lobofit.prepare.target import CachedFrame, Target
 from lobofit.rig.animated import AnimatedAvatar
 from lobofit.rig.playback import in_motion
+from manifests.schema import digest
 from pipeline.config.checks import frame_range
 from pipeline.config.schema import AvatarConfig, GarmentConfig
 from pipeline.planning import outfit_loading, reading
@@ -29,6 +32,7 @@ from pipeline.planning.timelines import paired
 from pipeline.worker.solves import FitAlone, RestFit, Solved, stored_rest_fit, stored_solve
 
 _SIMULATION_RATE = 30  # frames a second of the motion that simulated cloth follows, however few of them are written
+_NO_CYCLE = "its last pose does not lead into its first, so the loop has a cut. Choose one cycle with `frames`"
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,7 +58,7 @@ class Animation:
     rest: Body
     motion: Motion
     corrected: bool = False  # whether limbs are turned out of the body
-    smooth: bool = False  # whether that correction changes smoothly from frame to frame
+    smooth: bool = False  # whether that correction, or else the planting of its feet, is smooth in time
     own: AnimatedAvatar | None = None  # if the motion is the avatar's own, which gives each pose exactly
     to_set: Placement | None = None  # moves an uncorrected pose to its place in a shot
 
@@ -63,15 +67,15 @@ class Animation:
 def pose_at(animation: Animation, frame: int) -> Pose:
     rest = animation.rest
     if animation.own:
-        return Pose(Body(animation.own[frame], rest, unmended=True), 0.0)
-    if animation.smooth:
+        return Pose(Body(animation.own[frame], rest), 0.0)
+    if animation.smooth and animation.corrected:
         corrected = correct_clip_frame(rest, animation.motion, frame)
         return Pose(Body(corrected.avatar, rest), corrected.change)
-    avatar = in_motion(rest.avatar, animation.motion, frame)
+    avatar = in_motion(rest.avatar, animation.motion, frame, animation.smooth)
     if animation.to_set:
         avatar = avatar.moved(animation.to_set)
     if not animation.corrected:
-        return Pose(Body(avatar, rest, unmended=True), 0.0)
+        return Pose(Body(replace(avatar, unmended=True), rest), 0.0)
     corrected = clear_limbs(rest, avatar)
     return Pose(Body(corrected.avatar, rest), corrected.change)
 
@@ -112,20 +116,31 @@ class StagedDrape(StagedPose):
 class StagedSimulation(StagedPose):
     animation: Animation | None  # to pose the frames of a replay. Another process cannot read an avatar's own.
     frames: range  # that the cloth passes through, which include those that are written
-    on_the_way: dict[
-        int, Target
-    ]  # those of them since the last that is written; or all before, in place of `animation`
+    on_the_way: dict[int, Target]  # those since the last that is written; or all before, in place of `animation`
+    cycle: Cycle | None  # if they loop
+
+
+class Moment(NamedTuple):
+    """A frame of a garment's cache, and the avatar then."""
+
+    key: str  # equal for two that have the same solution
+    frame: CachedFrame
+    target: Target
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class StagedFrame(StagedPose):
-    frame: CachedFrame
+    before: Moment  # at an end of the cache, the moment itself
+    moment: Moment
+    after: Moment
 
     def precompute(self) -> None:
         super().precompute()
-        self.frame.body.precompute()
+        for own in self.before, self.moment, self.after:
+            own.frame.body.precompute()
+            own.target.body.precompute()
         if self.target.bone_map_back:
-            self.frame.body.exact.precompute()
+            self.moment.frame.body.exact.precompute()
 
 
 def stage(triple: Triple, job: Job) -> Staged:
@@ -185,19 +200,38 @@ def _pose(triple: Triple, job: Job, to_solve: bool) -> Staged:
     if triple.mode is Mode.DRAPED:
         return StagedDrape(**vars(staged), path=pose.path)
     if triple.mode is Mode.SIMULATED:
-        written = frame_range(triple.pose.entry.frames, len(motion))
-        longest = max(round(motion.fps / _SIMULATION_RATE), 1)
-        stride = max(step for step in range(1, longest + 1) if written.step % step == 0)
-        frames = range(written[0], written[-1] + 1, stride)
-        brings_all = triple.replays and animation.own and job.device != "cpu"
-        since = frames.start if brings_all else triple.frame - written.step + 1
-        skipped = frames[len(range(frames.start, since, stride)) : frames.index(triple.frame)]
-        on_the_way = {frame: Target.of(source, pose_at(animation, frame).body) for frame in skipped}
-        for_replay: Animation | None = animation
-        if job.device != "cpu":  # it is solved in another process, which reads no file even to replay the sequence
-            for_replay = None if animation.own else replace(animation, motion=_excerpt(motion, frames))
-        return StagedSimulation(**vars(staged), animation=for_replay, frames=frames, on_the_way=on_the_way)
+        return _simulated(triple, job, staged, animation)
     return staged
+
+
+def _simulated(triple: Triple, job: Job, staged: StagedPose, animation: Animation) -> StagedSimulation:
+    assert triple.pose
+    source = outfit_loading.source(triple.garment)
+    motion = animation.motion
+    written = frame_range(triple.pose.entry.frames, len(motion))
+    longest = max(round(motion.fps / _SIMULATION_RATE), 1)
+    stride = max(step for step in range(1, longest + 1) if written.step % step == 0)
+    frames = range(written[0], written.stop if triple.pose.entry.loop else written[-1] + 1, stride)
+    cycle = _cycle(animation, frames) if triple.pose.entry.loop else None
+    if cycle and not cycle.repeats:
+        staged = replace(staged, note="; ".join(filter(None, [staged.note, _NO_CYCLE])))
+
+    # A GPU's rows are solved in another process, which reads no file even to replay the sequence.
+    for_replay: Animation | None = animation
+    if job.device != "cpu":
+        for_replay = None if animation.own else replace(animation, motion=_excerpt(motion, frames))
+    brings_all = for_replay is None and (triple.replays or triple.frame == frames.start)
+    since = frames.start if brings_all else triple.frame - written.step + 1
+    skipped = set(frames[len(range(frames.start, since, stride)) : frames.index(triple.frame)])
+    if cycle and brings_all:
+        skipped |= {frames[k] for k in cycle.lead_in_frames(stride / motion.fps)}
+    on_the_way = {frame: Target.of(source, pose_at(animation, frame).body) for frame in sorted(skipped)}
+    return StagedSimulation(**vars(staged), animation=for_replay, frames=frames, on_the_way=on_the_way, cycle=cycle)
+
+
+@lru_cache(TILE)
+def _cycle(animation: Animation, frames: range) -> Cycle:
+    return Cycle.of(lambda k: pose_at(animation, frames[k]).body.avatar, len(frames))
 
 
 _excerpt = lru_cache(1)(excerpt)
@@ -206,29 +240,53 @@ _excerpt = lru_cache(1)(excerpt)
 def _cached_frame(triple: Triple, job: Job) -> StagedFrame:
     cached = outfit_loading.loaded_outfit(triple.garment).cached
     assert cached
-    performance = cached.performance
     timeline = reading.sequence_timeline(triple.garment)
+    usable = cached.frames
     if triple.avatar.entry.animated:
-        timeline = paired(timeline, reading.avatar_timeline(triple.avatar))
-        pose = pose_at(_animation(triple), triple.frame + timeline.offset)
+        own = reading.avatar_timeline(triple.avatar)
+        timeline = paired(timeline, own)
+        usable = range(max(usable.start, -timeline.offset), min(usable.stop, own.count - timeline.offset))
+        animation = _animation(triple)
+        offset = timeline.offset
     else:
-        pose = pose_at(_following(reading.avatar(triple.avatar), performance), triple.frame + performance.offset)
-    frame = CachedFrame(np.vstack(cached.vertices(triple.frame)), performance.body(triple.frame))
+        animation = _following(reading.avatar(triple.avatar), cached.performance)
+        offset = cached.performance.offset
+    frames = [k if k in usable else triple.frame for k in (triple.frame - 1, triple.frame, triple.frame + 1)]
+    before, moment, after = (_moment(triple.garment, triple.avatar, animation, k, offset, job.cycle) for k in frames)
     return StagedFrame(
-        target=Target.of(frame.body, pose.body, job.cycle),
-        pose_depth=pose.depth,
+        target=moment.target,
+        pose_depth=pose_depth(moment.target.body),
         fps=timeline.fps,
         note=cached.timing_note(timeline.frames) if triple.frame == timeline.frames.start else None,
         start_target=_start_target(triple.garment, triple.avatar, False),
-        frame=frame,
+        before=before,
+        moment=moment,
+        after=after,
     )
+
+
+@lru_cache(3)  # each serves three rows
+def _moment(
+    garment: Input[GarmentConfig],
+    avatar: Input[AvatarConfig],
+    animation: Animation,
+    frame: int,
+    offset: int,
+    cycle: bool,
+) -> Moment:
+    """`offset` leads from the cache's frames to the animation's."""
+    cached = outfit_loading.loaded_outfit(garment).cached
+    assert cached
+    on_source = CachedFrame(np.vstack(cached.vertices(frame)), cached.performance.body(frame))
+    target = Target.of(on_source.body, pose_at(animation, frame + offset).body, cycle)
+    return Moment(digest(garment.content, garment.treatment, avatar.content, frame, offset), on_source, target)
 
 
 @lru_cache(1)
 def _following(rest: Body, source: AnimatedSource) -> Animation:
     """An avatar that takes the motion and the place of a cached garment's source."""
     turn = heading(rest.avatar.placement).inverse()  # writing a result turns it as the avatar faces in its file
-    return Animation(rest, source.motion, to_set=replace(turn, shift=turn(source.shift_for(rest.avatar))))
+    return Animation(rest, source.motion, smooth=True, to_set=replace(turn, shift=turn(source.shift_for(rest.avatar))))
 
 
 @lru_cache(TILE)

@@ -11,7 +11,7 @@ PACKAGE = ROOT / "lobofit"
 ORDER = [
     *("moved", "errors", "constants", "backend", "model", "mesh", "rig", "autorig", "collision", "energy", "optim"),
     *("prepare", "weighting", "batch", "untangle", "fit", "priors", "cloth", "paper", "metrics"),
-    *("method", "skin_weights", "io", "preview", "samples", "api"),
+    *("method", "sequences", "skin_weights", "io", "preview", "samples", "api"),
 ]
 
 
