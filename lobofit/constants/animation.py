@@ -38,4 +38,5 @@ class BodyCache:
     SAMPLED_FRAMES = tuned(24, "frames", "In which the body's up axis, or a frame to rig, is looked for")
     UPRIGHT_COSINE = tuned(0.7, "1", "Between an axis and the line from the feet to the neck of a body that stands")
     ON_FLOOR = tuned(0.15, "m", "Distance of the soles from zero within which an axis is confirmed as up")
+    ALIGNMENTS = tuned(4, "1", "Rounds of moving the frames rigidly onto their mean, where there is no rest mesh")
     RIG_TRIES = tuned(6, "frames", "Most that are tried for a rig, where there is no rest mesh")

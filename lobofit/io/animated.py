@@ -13,8 +13,9 @@ from lobofit.constants.animation import BodyCache
 from lobofit.errors import InputError, reading
 from lobofit.io.avatars import load_avatar
 from lobofit.io.axes import heading
-from lobofit.io.body_caches import body_frames, in_cache_space, rigged_frame, size_ratio
+from lobofit.io.body_caches import body_frames, in_cache_space, rest_from_frames, size_ratio
 from lobofit.io.caches import mesh_file, read_frames
+from lobofit.io.formats import format_of
 from lobofit.io.scenes import read_scene, select_clip
 from lobofit.model.avatar import Avatar
 from lobofit.model.motion import Motion, baked
@@ -44,6 +45,8 @@ def load_animated_avatar(
     if fps is not None and not (isfinite(fps) and fps > 0):
         raise InputError(f"fps: {fps} must be above zero", named=True)
     file = mesh_file(Path(path))
+    if format_of(file).read_frames and not format_of(file).read:
+        raise InputError(f"{file}: it has no faces. Give it as `cache`, with the body at rest as `mesh`.", named=True)
     scene = read_scene(file, options.get("allow_outside", False), options.get("betas", ()))
     if cache is None:
         return _with_clip(file, scene, clip, fps, options)
@@ -93,7 +96,7 @@ def _with_cache(
     file: Path, scene: Scene, path: Path, joints: str | Path | None, fps: float | None, options: dict[str, Any]
 ) -> AnimatedAvatar:
     is_own_mesh = mesh_file(path).resolve() == file.resolve()
-    rest = rigged_frame(file, scene, path, options) if is_own_mesh else load_avatar(file, scene=scene, **options)
+    rest = rest_from_frames(file, scene, path, options) if is_own_mesh else load_avatar(file, scene=scene, **options)
     samples = body_frames(rest, scene, path, options.get("allow_outside", False))
     cache = at_whole_frames(samples)
     rest = in_cache_space(in_world(rest), cache, path, infer_up=not options.get("up"))

@@ -14,10 +14,12 @@ from lobofit.io.avatars import load_avatar
 from lobofit.io.axes import AXES, UNITS, axes_rotation, describe, nearest_axis
 from lobofit.io.caches import open_frames, read_frames
 from lobofit.io.scenes import mesh_of
+from lobofit.mesh.topology import vertex_areas
 from lobofit.model.avatar import Avatar
 from lobofit.model.roles import ROLES
 from lobofit.model.scene import Frames, Scene
 from lobofit.model.space import Placement
+from lobofit.rig.mean_pose import mean_shape, unposed
 
 
 def body_frames(rest: Avatar, scene: Scene, path: Path, allow_outside: bool) -> Frames:
@@ -92,8 +94,11 @@ def _sampled(cache: Frames) -> list[int]:
     return np.unique(np.linspace(0, cache.count - 1, BodyCache.SAMPLED_FRAMES).round().astype(int)).tolist()
 
 
-def rigged_frame(file: Path, scene: Scene, path: Path, options: dict[str, Any]) -> Avatar:
-    """The rest pose of a cache that is its own mesh: its first frame if that can be rigged, or else one that can."""
+def rest_from_frames(file: Path, scene: Scene, path: Path, options: dict[str, Any]) -> Avatar:
+    """The rest pose of a cache that is its own mesh: its first frame, its mean pose, or any other that can be rigged.
+
+    No frame of a walk has two sides alike, as estimating a rig needs, but its mean pose does.
+    """
     try:
         return load_avatar(file, scene=scene, **options)
     except InputError as error:
@@ -102,8 +107,15 @@ def rigged_frame(file: Path, scene: Scene, path: Path, options: dict[str, Any]) 
         refusal = error
     mesh = mesh_of(scene)
     cache = read_frames(path, len(mesh.vertices), options.get("allow_outside", False), str(file))
-    frames = {frame: cache.read(frame) for frame in _sampled(cache)[1:]}
-    for frame in sorted(frames, key=lambda frame: -frames[frame].var(0).sum())[: BodyCache.RIG_TRIES]:
+    frames = [cache.read(frame) for frame in _sampled(cache)]
+
+    def rigged(points: Array) -> Avatar:
+        return load_avatar(file, scene=replace(scene, mesh=replace(mesh, vertices=points)), **options)
+
+    with suppress(InputError):
+        mean = rigged(mean_shape(frames, vertex_areas(mesh.vertices, mesh.faces)))
+        return unposed(mean, [mean.placement.inverse()(points[mean.kept]) for points in frames])
+    for points in sorted(frames[1:], key=lambda points: -points.var(0).sum())[: BodyCache.RIG_TRIES]:
         with suppress(InputError):
-            return load_avatar(file, scene=replace(scene, mesh=replace(mesh, vertices=frames[frame])), **options)
+            return rigged(points)
     raise InputError(f"{refusal} Nor can its other frames be rigged. Give a standing pose as `mesh`.", named=True)

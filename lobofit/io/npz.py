@@ -198,9 +198,12 @@ def _weights(archive: Archive, vertex_count: int, joint_count: int) -> sparse.cs
 
 
 def _mesh(archive: Archive, vertices: str, faces: str) -> Mesh:
-    within_limit(prod(archive.header(vertices)[0]) // 3, "vertices")
+    """Of a sequence, its first frame."""
+    shape = archive.header(vertices)[0]
+    frame = 0 if len(shape) == 3 else None
+    within_limit(prod(shape if frame is None else shape[1:]) // 3, "vertices")
     within_limit(prod(archive.header(faces)[0][:-1]), "triangles")
-    return Mesh.of(archive.read(vertices).astype(float).reshape(-1, 3), archive.read(faces)).checked()
+    return Mesh.of(archive.read(vertices, frame).astype(float).reshape(-1, 3), archive.read(faces)).checked()
 
 
 def _smpl(archive: Archive, betas: Sequence[float]) -> Scene:

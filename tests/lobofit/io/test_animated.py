@@ -15,7 +15,7 @@ from lobofit.model.scene import Mesh, Morph
 from lobofit.model.space import Placement
 from lobofit.prepare.path import path_between
 from lobofit.rig.posing import posed, skin
-from lobofit.samples.motions import walk
+from lobofit.samples.motions import pose_of, walk
 from tests.lobofit.io.making import FACES, POINTS, lines, listed, save, usd, usd_mesh
 from tests.support import IN_A_SET, Glb, save_pc2, walking
 
@@ -210,12 +210,27 @@ def test_a_sparse_cache_has_every_frame_and_a_folder_its_own_numbers_and_mesh(as
     assert shot.rest.placement(shot[2].vertices) == pytest.approx(IN_A_SET(frames[2]), abs=1e-5)
 
 
+def test_a_walk_with_no_rest_mesh_is_rigged_in_its_mean_pose(model, tmp_path):
+    poses = [pose_of(model.skeleton, {"LeftUpLeg": (-a, 0, 0), "RightUpLeg": (a, 0, 0)}) for a in (35, 10, -10, -35)]
+    frames = [IN_A_SET(posed(model, replace(model.skeleton, transforms=own)).vertices) for own in poses]
+    np.savez(tmp_path / "a.npz", vertices=frames, faces=model.faces, fps=8)
+    shot = load_animated_avatar(tmp_path / "a.npz", cache=tmp_path / "a.npz")
+    feet = shot.rest.skeleton.moved(shot.rest.skeleton.standard())
+    assert feet.at("LeftFoot")[2] == pytest.approx(feet.at("RightFoot")[2], abs=0.03)
+    knee = IN_A_SET(poses[0][model.skeleton.roles["LeftLeg"], :3, 3])
+    assert shot[0].vertices == pytest.approx(frames[0]) and shot[0].skeleton.at("LeftLeg") == pytest.approx(
+        knee, abs=0.06
+    )
+
+
 def test_a_cache_of_another_mesh_names_both_files(assets, model, tmp_path):
     frames = walking(model)[:2]
     with pytest.raises(InputError, match=r"a\.pc2: frame 0 has [\d,]+ vertices, and .*model\.glb has"):
         cached(tmp_path, assets, frames[:, 1:])
     with pytest.raises(InputError, match=r"a\.pc2: it has as many vertices as .*model\.glb, but .* another order"):
         cached(tmp_path, assets, np.random.default_rng(0).permutation(frames, axis=1))
+    with pytest.raises(InputError, match=r"a\.pc2: it has no faces"):
+        load_animated_avatar(tmp_path / "a.pc2", cache=tmp_path / "a.pc2")
     with pytest.raises(InputError, match=r"tall\.glb: it has no clip .* `cache`"):
         load_animated_avatar(assets / "tall.glb", "walk")
     with pytest.raises(InputError, match=r"model\.glb: no one clip is named 'run'. Set `clip` to one of: walk"):
