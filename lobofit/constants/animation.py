@@ -14,6 +14,13 @@ class Tracking:
     PARENT_RADIUS = tuned(0.002, "m", "Size of a bone's skin below which it turns with its parent instead")
 
 
+class BindPose:
+    """Taking a shot's character back from the pose that it was saved in."""
+
+    SAME_TURN = tuned(0.05, "rad", "Turn of every joint below which it is saved in its bind pose")
+    SAME_LENGTH = tuned(0.05, "1", "Relative change in a bone past which the saved pose has other proportions")
+
+
 class ShotFloor:
     """The ground under an animated body."""
 

@@ -42,9 +42,11 @@ def read_fbx(path: Path, allow_outside: bool = False) -> Scene:
     folder = Folder(path.parent, allow_outside)
     notes: list[str] = []
     parts = []
+    bind_pose = np.full(skeleton.transforms.shape, np.nan)
     for index, entry in enumerate(metadata["meshes"]):
         mesh_arrays = _of_mesh(arrays, index)
         mesh = _build_mesh(entry, mesh_arrays, folder, notes)
+        bind_pose[entry["joints"]] = mesh_arrays["binds"]
         count = len(mesh.vertices)
         influences = mesh_arrays["influences"]
         joints = np.array(entry["joints"] if len(influences) else [], int)
@@ -62,6 +64,7 @@ def read_fbx(path: Path, allow_outside: bool = False) -> Scene:
         },
         metres=metadata["metres"],
         up=metadata["up"],
+        bind_pose=bind_pose,
         notes=tuple(dict.fromkeys(notes)),
     )
     return with_parts(scene, parts)

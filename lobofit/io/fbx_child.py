@@ -72,6 +72,7 @@ def convert_mesh(node: Any, mesh: Any, from_blender: bool) -> tuple[dict[str, An
         "corners": np.array(get_list(mesh, "vertex_indices"), np.int64)[corner_ids],
         "sizes": faces[:, 1],
         "influences": np.reshape(influences, (-1, 3)),
+        "binds": np.reshape([matrix(cluster.bind_to_world) for cluster in clusters], (-1, 4, 4)),
         "slots": np.array(get_list(mesh, "face_material") or [0] * len(faces), np.int64),
     }
     uv_sets = get_list(mesh, "uv_sets")

@@ -232,6 +232,7 @@ class Scene:
     morph_weights: Mapping[str, float] = field(default_factory=dict)  # their defaults, which `mesh` includes; else 0
     # For a garment whose file holds its whole source: (V,) true for the vertices that no other part of the file has.
     picked: Array | None = None
+    bind_pose: Array | None = None  # (J, 4, 4) where the skeleton's may be another; NaN for joints with no skin
     own_joints: tuple[str, ...] = ()  # for a garment: the joints that move it, and that its source's body lacks
 
     def only(self, polygons: Array) -> tuple["Scene", Array]:

@@ -155,14 +155,15 @@ def _subdivided(garments: list[Garment], entry: GarmentConfig) -> list[Garment]:
 
 
 def _animated_source(entry: GarmentConfig, fps: float | None) -> AnimatedAvatar:
+    """At rest it is as it was saved, since a layer with no cache was made for that pose."""
     rig = entry.source
     assert rig
     if entry.source_cache:
         rig = replace(rig, allow_outside=rig.allow_outside or entry.allow_outside)
         caches: dict[str, Any] = {"cache": entry.source_cache, "joint_cache": entry.source_joints}
-        return load_animated_avatar(str(rig.mesh), fps=fps, **caches, **_avatar_options(rig))
+        return load_animated_avatar(str(rig.mesh), fps=fps, as_saved=True, **caches, **_avatar_options(rig))
     if entry.motion in (None, rig.mesh):
-        return load_animated_avatar(str(rig.mesh), entry.clip, fps=fps, **_avatar_options(rig))
+        return load_animated_avatar(str(rig.mesh), entry.clip, fps=fps, as_saved=True, **_avatar_options(rig))
     avatar = in_world(read_avatar(rig))
     clip = load_motion(str(entry.motion), entry.clip, fps=fps, bones=rig.bones, up=rig.up, units=rig.units)
     if clip.rest.names != avatar.skeleton.names:

@@ -74,7 +74,21 @@ def read_gltf(path: Path, allow_outside: bool = False) -> Scene:
     if "KHR_materials_variants" in document.json.get("extensions", {}):
         document.notes.append("of its material variants, only the default is read")
     notes = tuple(dict.fromkeys(document.notes))
-    return with_parts(Scene(skeleton=skeleton, clips=clips, metres=1.0, up="y", notes=notes), parts)
+    scene = Scene(skeleton=skeleton, clips=clips, metres=1.0, up="y", notes=notes)
+    return with_parts(replace(scene, bind_pose=_bind_pose(document, skeleton)), parts)
+
+
+def _bind_pose(document: Document, skeleton: Skeleton) -> Array | None:
+    """That of the shown skin with the most joints. Another skin's may be in another space."""
+    shown = {instance.node["skin"] for instance in _scene_primitives(document, skeleton) if instance.skinned}
+    skins = [document.item("skins", index) for index in sorted(shown)]
+    if not skins:
+        return None
+    skin = max(skins, key=lambda skin: len(skin["joints"]))
+    bind = np.full(skeleton.transforms.shape, np.nan)
+    inverses = skinning_matrices(document, skin, np.broadcast_to(np.eye(4), bind.shape))
+    bind[skin["joints"]] = np.linalg.pinv(np.nan_to_num(inverses, posinf=0, neginf=0))
+    return bind
 
 
 def read_parts(document: Document, skeleton: Skeleton) -> Iterator[tuple[NodePrimitive, Part]]:

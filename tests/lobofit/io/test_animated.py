@@ -40,7 +40,8 @@ def test_a_gltf_clip_plays_its_morph_weights_from_the_bind_pose(model, tmp_path,
     save(tmp_path / "a.glb", write_glb(mesh, model.skeleton, model.weights.toarray(), "a", {"go": (8, poses)}, morphs))
     glb = Glb(tmp_path / "a.glb")
     nodes, (clip,) = glb.json["nodes"], glb.json["animations"]
-    if joints_move:  # it is saved with a knee bent
+    if joints_move:  # it is saved lying down, with a knee bent
+        nodes[model.skeleton.roles["Hips"]]["rotation"] = Rotation.from_euler("x", 1.5).as_quat().tolist()
         nodes[model.skeleton.roles["LeftLeg"]]["rotation"] = Rotation.from_euler("x", 0.9).as_quat().tolist()
     else:
         clip["channels"] = []
@@ -54,7 +55,7 @@ def test_a_gltf_clip_plays_its_morph_weights_from_the_bind_pose(model, tmp_path,
         if joints_move
         else np.tile(np.eye(4), (len(poses[5]), 1, 1))
     )
-    assert len(shot) == 8 and shot[5].unmended
+    assert len(shot) == 8 and shot[5].unmended and shot.rest.vertices == pytest.approx(model.vertices, abs=1e-5)
     assert shot[5].vertices == pytest.approx(
         skin(model.vertices + 5 / 7 * belly(model), model.weights, moves), abs=1e-5
     )
