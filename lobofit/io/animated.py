@@ -76,7 +76,8 @@ def _rest(file: Path, scene: Scene, options: dict[str, Any]) -> Avatar:
         bound_up(rest.skeleton, scene.bind_pose) == declared != nearest_axis(rest.placement.rotation[:, 1])
     )
     if was_saved_lying and not options.get("up"):
-        rest = load_avatar(file, scene=scene, **options | {"up": declared})
+        upright: dict[str, Any] = options | {"up": declared}
+        rest = load_avatar(file, scene=scene, **upright)
     return in_bind_pose(in_world(rest), scene.bind_pose)
 
 

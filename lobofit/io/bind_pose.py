@@ -26,7 +26,7 @@ def in_bind_pose(avatar: Avatar, bind: Array) -> Avatar:
     It stays as it was saved if that is the same pose, or has other proportions: some rigs shape a body by its bones.
     """
     skeleton = avatar.skeleton
-    is_bound = np.isfinite(bind).all((1, 2))
+    is_bound = np.isfinite(bind.sum((1, 2)))
     up = bound_up(skeleton, bind)
     if up is None:
         return avatar

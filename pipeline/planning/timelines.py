@@ -66,10 +66,8 @@ def paired(cloth: Timeline, body: Timeline) -> Timeline:
 
 def _offsets(cloth: Timeline, body: Timeline) -> list[int]:
     """The ways in which the frames may correspond, likeliest first."""
-    same_number = len(cloth.frames) == len(body.frames) and (
-        len(body.frames) == 1 or cloth.frames.step == body.frames.step
-    )
-    in_order = [body.frames[0] - cloth.frames[0]] * same_number
+    apart = body.frames[0] - cloth.frames[0]
+    in_order = [apart] if _shifted(cloth.frames, apart) == body.frames else []
     by_shot_numbers = cloth.start - body.start
     if cloth.typed and body.typed:
         return in_order

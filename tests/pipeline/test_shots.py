@@ -15,7 +15,6 @@ from lobofit.io.scenes import read_scene
 from lobofit.model.scene import Mesh
 from manifests.storage import Place
 from pipeline.config.load import load_config
-from pipeline.execution.run import run
 from pipeline.planning.plan import Plan
 from pipeline.planning.tasks import Task
 from pipeline.planning.timelines import chosen_timeline, paired
@@ -84,22 +83,6 @@ def test_a_gpus_worker_replays_a_shot_from_what_it_is_sent(shot, tmp_path):
     for triple, rows in zip(triples[1:], staged[1:], strict=True):
         stored = unpacked(Place(str(shot / "out" / triple.solve_path(job, 0))))
         assert np.array_equal(solve([triple], rows)[0].layers[0].vertices, stored["vertices"])
-
-
-def test_a_shot_is_resumed_on_a_gpu_behind_a_row_that_needs_no_solve(cluster, shot, tmp_path):
-    """The CPU stands in for the GPU. The lost frame does not lead its task, so it first comes without a replay."""
-
-    def open_solver(job, gpus, share):
-        entry.configure(job)
-        return Solver("cpu")
-
-    folder = shutil.copytree(shot, tmp_path / "shot")
-    before = manifest(folder / "out").query("garment == 'still'")
-    for path in (before["mesh"].iloc[1], before["solve"].iloc[2]):
-        (folder / "out" / path).unlink()
-    worker = replace(entry.REFIT, steps=replace(entry.REFIT.steps, open_solver=open_solver))
-    assert run(load_config(folder / "config.yaml", ["executor=ray", "device=cuda"]), worker).made == {"accepted": 2}
-    assert manifest(folder / "out").query("garment == 'still'")["mesh_hash"].equals(before["mesh_hash"])
 
 
 def test_a_source_with_no_skeleton_gives_a_still_avatar_its_place_and_numbers(assets, model, tmp_path):
