@@ -90,8 +90,11 @@ class Hashed(NamedTuple):
 class Reader(Hasher):
     def input(self, name: str, entry: Entry) -> Input[Entry]:
         if isinstance(entry, GarmentConfig):
-            return garment_input(name, self.hashed(replace(entry, layers=[])), [*map(self.hashed, entry.layers)])
+            return self._garment(name, entry)
         return _input(name, own := self.hashed(entry), [own])
+
+    def _garment(self, name: str, entry: GarmentConfig) -> Input[Any]:
+        return garment_input(name, self.hashed(replace(entry, layers=[])), [*map(self.hashed, entry.layers)])
 
     def hashed(self, entry: Any) -> Hashed:
         closures = {

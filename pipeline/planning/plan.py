@@ -226,7 +226,8 @@ class Plan:
             columns.append(np.stack([avatars, self._take_starts[takes], np.full(len(takes), place)])[:, wanted])
         joined = np.hstack(columns)
         for avatar, moment, place in zip(*joined[:, np.lexsort(joined[::-1])].tolist(), strict=True):
-            yield self._triple(*tile[place], avatar, moment)
+            outfits, number = tile[int(place)]
+            yield self._triple(outfits, number, avatar, moment)
 
     def _triple(self, outfits: Outfits, number: int, avatar: int, moment: int) -> Triple:
         pose, frame = self.moments[moment]

@@ -126,7 +126,7 @@ def test_overrides_and_a_garments_own_settings(assets, tmp_path, monkeypatch):
     assert (config.out, own.margin, own.shear, config.fast.shear) == (str(assets / "here"), 0.002, 7, 100)
 
 
-@pytest.mark.parametrize("name", ["demo", "ablations", "nightly", "dataset", "poses", "sequence"])
+@pytest.mark.parametrize("name", ["demo", "ablations", "nightly", "dataset", "poses", "sequence", "shot"])
 def test_the_examples_plan(assets, tmp_path, name):
     text = (ROOT / "configs" / f"{name}.yaml").read_text().replace("../runs/demo/assets", str(assets))
     (tmp_path / "c.yaml").write_text(text)
