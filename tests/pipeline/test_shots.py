@@ -7,6 +7,7 @@ from functools import partial
 
 import numpy as np
 import pytest
+import trimesh
 
 from lobofit import InputError
 from lobofit.io.caches import open_frames
@@ -190,3 +191,44 @@ def test_keys_of_animation_are_refused_where_they_do_nothing(assets, tmp_path):
         load_config(write_config(tmp_path, assets, own_garments={"skirt": skirt}, own_avatars=avatars))
     for key in ("garments.skirt.source.clip", "avatars.a.frames", "avatars.b.population"):
         assert f"{key}: " in str(refusal.value)
+
+
+def solved(plan, triples, device="cpu"):
+    """Each triple's vertices, one at a time on a new worker. As for a GPU, it gets only what can be sent."""
+    job = replace(plan.job, device=device)
+    solver = Solver("cpu")
+    results = []
+    for triple in triples:
+        staged = entry.read(job, [triple])
+        staged = staged if device == "cpu" else pickle.loads(pickle.dumps(staged))
+        results.append(solver.solve(job, [triple], staged, partial(entry.garment, job))[0].layers[0].vertices)
+    return results
+
+
+def test_a_cached_frame_is_the_same_in_any_chunk(assets, tmp_path):
+    sway = {"sway": garments(assets, frames="1:3")["sway"]}
+    plan = planned(tmp_path, assets, own_garments=sway, own_avatars={"round": assets / "round.glb"}, **QUICK)
+    assert (solved(plan, plan)[1] == solved(plan, list(plan)[1:])[0]).all()
+
+
+def test_a_loop_among_colliders_is_replayed_on_any_worker(assets, tmp_path):
+    trimesh.creation.box(bounds=[[-0.4, 0.6, 0.16], [0.4, 0.65, 0.6]]).export(tmp_path / "table.obj")
+    hero = {"mesh": assets / "model.glb", "clip": "walk", "frames": "0:8:4", "loop": True, "colliders": "table.obj"}
+    keys = QUICK | {"own_garments": {"still": garments(assets)["still"]}, "own_avatars": {"hero": hero}}
+    plan = planned(tmp_path, assets, **keys)
+    last = Task((list(plan)[1],)).from_cold().items
+    (vertices,) = solved(plan, last, "cuda")
+    assert (solved(plan, plan)[1] == vertices).all()
+    assert not ((vertices > (-0.4, 0.6, 0.17)) & (vertices < (0.4, 0.65, 0.6))).all(1).any()
+
+    hero["frames"] = "0:7:4"
+    shorter = planned(tmp_path, assets, **keys)
+    assert next(iter(shorter)).solve_fingerprint(shorter.job) != next(iter(plan)).solve_fingerprint(plan.job)
+
+
+def test_a_loop_needs_motion_and_a_collider_its_file(assets, tmp_path):
+    avatars = {"round": {"mesh": assets / "round.glb", "loop": True, "colliders": ["chair.obj"]}}
+    poses = {"walk": {"motion": assets / "model.glb", "loop": True}}
+    faults = r"round\.loop: it needs a clip.*colliders\[0\]\.mesh: .*chair\.obj.*walk\.loop: it needs simulate"
+    with pytest.raises(InputError, match=f"(?s){faults}"):
+        planned(tmp_path, assets, own_avatars=avatars, poses=poses)
