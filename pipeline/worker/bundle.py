@@ -39,19 +39,18 @@ _MOST_PICTURES = 60
 _HEIGHT, _SIMULATED_HEIGHT = 240, 320  # pixels. Simulated cloth is also framed closely, to show its folds.
 
 
-def _windows(frames: Iterable[Array]) -> Iterator[Array | None]:
-    """For each frame, (3, V, 3): the one before, itself and the next. The first and last have None."""
+def _windows(frames: Iterable[Array]) -> Iterator[Array]:
+    """(3, V, 3) for each frame but the first and last: the one before, itself and the next."""
     window: deque[Array] = deque(maxlen=3)
     for vertices in frames:
         window.append(vertices)
-        if len(window) > 1:
-            yield np.stack(window) if len(window) == 3 else None
-    yield from [None] * bool(window)
+        if len(window) == 3:
+            yield np.stack(window)
 
 
-def flicker(frames: Iterable[Array]) -> list[float | None]:
-    """The mean length of the vertices' second difference in time."""
-    return [None if three is None else float(second_differences(three).mean()) for three in _windows(frames)]
+def flicker(frames: Iterable[Array]) -> list[float]:
+    """The mean length of the vertices' second difference in time, in each frame but the first and last."""
+    return [float(second_differences(three).mean()) for three in _windows(frames)]
 
 
 @dataclass(frozen=True, eq=False)
@@ -96,23 +95,29 @@ class Frames:
         return posed(self.avatar, replace(self.avatar.skeleton, transforms=transforms))
 
 
-def _pops(frames: Frames, cached: CachedSequence | None) -> list[float | None]:
-    """A cache's motion is explained by its source, and a simulation's by its body."""
-    frame_time = 1 / frames.fps
-    if cached:
-        scale = frames.avatar.skeleton.size / cached.performance.rest.avatar.skeleton.size
-        sources = _windows(_source_frames(frames, cached))
-        return [
-            None if cloth is None or source is None else pop(cloth, explained_by_source(source, frame_time, scale))
-            for cloth, source in zip(_windows(frames), sources, strict=True)
-        ]
+def _pops(frames: Frames, cached: CachedSequence | None) -> list[float]:
+    """A cache's motion is explained by its source, and a simulation's by its body.
+
+    An animated avatar does not move as a cache's source does, so on one either may explain it.
+    """
+    causes = [_explained_by_source(frames, cached)] if cached else []
+    if not cached or frames.bundle.triple.avatar.entry.animated:
+        causes.append(_explained_by_body(frames))
+    inner = zip(_windows(frames), *causes, strict=True)
+    return [pop(cloth, np.max(explained, axis=0)) for cloth, *explained in inner]
+
+
+def _explained_by_source(frames: Frames, cached: CachedSequence) -> Iterator[Array]:
+    scale = frames.avatar.skeleton.size / cached.performance.rest.avatar.skeleton.size
+    for source in _windows(_source_frames(frames, cached)):
+        yield explained_by_source(source, 1 / frames.fps, scale)
+
+
+def _explained_by_body(frames: Frames) -> Iterator[Array]:
     chosen = skin_vertices(frames.avatar)
-    among_props = bool(frames.avatar.colliders)
-    skins = _windows(frames.body(k).vertices[chosen] for k in range(len(frames)))
-    return [
-        None if cloth is None or skin is None else pop(cloth, explained_by_body(cloth, skin, frame_time, among_props))
-        for cloth, skin in zip(_windows(frames), skins, strict=True)
-    ]
+    skins = (frames.body(k).vertices[chosen] for k in range(len(frames)))
+    for cloth, skin in zip(_windows(frames), _windows(skins), strict=True):
+        yield explained_by_body(cloth, skin, 1 / frames.fps, bool(frames.avatar.colliders))
 
 
 def _source_frames(frames: Frames, cached: CachedSequence) -> Iterator[Array]:
@@ -196,14 +201,13 @@ def _write_layer(bundle: Bundle, job: Job, frames: Frames) -> list[Row]:
     for path in paths:
         _WRITERS[path.rpartition(".")[2]](frames, outputs, path)
     cached = loaded.cached
-    figures = {
-        "flicker": flicker(frames),
-        "source_flicker": flicker(_source_frames(frames, cached)) if cached else [None] * len(rows),
-        "pop": _pops(frames, cached),
-    }
+    figures = {"flicker": flicker(frames), "pop": _pops(frames, cached)}
+    if cached:
+        figures["source_flicker"] = flicker(_source_frames(frames, cached))
+    columns = {name: [None, *inner, None] for name, inner in figures.items()}  # the first and last frames have none
     whole = {"sequence": paths[0], "sequence_preview": paths[-1] if job.previews else None}
     if cached:
         whole["rest_mesh"] = write_cache_rest(outputs, bundle.triple, rows[0], frames.cloth(0))
     whole["sequence_files"] = outputs.listing()
-    measured = [row | whole | {name: own[k] for name, own in figures.items()} for k, row in enumerate(rows)]
+    measured = [row | whole | {name: own[k] for name, own in columns.items()} for k, row in enumerate(rows)]
     return [row | judged(row, job.limits) for row in measured]

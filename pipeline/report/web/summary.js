@@ -31,9 +31,9 @@ function wholes(show) {
     el("td", {}, el("button", { class: "link", click: () => show(name) }, label)), el("td", {}, rows),
     el("td", {}, pop !== null && `worst pop ${formatted("pop", pop)}`));
   return count > 0 && [el("h2", {}, "Sequences"), el("p", {}, `${summary}.`),
-    el("table", { class: "reasons" }, lines.slice(0, FIRST_SEQUENCES).map(line)),
+    el("table", { class: "ruled" }, lines.slice(0, FIRST_SEQUENCES).map(line)),
     lines.length > FIRST_SEQUENCES && el("details", {}, el("summary", {}, `${number(lines.length - FIRST_SEQUENCES)} more`),
-      el("table", { class: "reasons" }, lines.slice(FIRST_SEQUENCES).map(line))),
+      el("table", { class: "ruled" }, lines.slice(FIRST_SEQUENCES).map(line))),
     count > lines.length && el("p", { class: "cut" }, `Only the worst ${number(lines.length)} are listed.`)];
 }
 

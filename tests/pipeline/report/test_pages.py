@@ -143,6 +143,9 @@ def test_a_review_counts_and_shows(page, runs, tmp_path, monkeypatch):
     assert page.get_by_text("View in 3D", exact=True).count() == 5 and not page.locator("#outdated").count()
     assert page.locator("button.tile b").all_text_contents() == ["2", "3", "2"]
     assert page.locator(".reasons tr", has_text="rejected in review").locator("th").text_content() == "2 rejected"
+    page.get_by_role("row").filter(has_text="2 of 3 rows rejected").get_by_text("sway on round, walk").click()
+    assert page.locator("article").count() == 3 and page.get_by_text("Its sequence is rejected.").count() == 1
+    page.get_by_text("Reset", exact=True).click()
     page.get_by_label("review", exact=True).select_option("reviewed")
     first, _, last = page.locator("article").all_text_contents()
     assert "rejected in review: <i>a; b" in first and "By its limits it is accepted" in first
