@@ -16,8 +16,9 @@ WARM := $(BIN)/python -c "import lobofit.preview, pipeline.worker.solving as s; 
 demo: $(VENV)/.base
 	$(BIN)/lobofit demo runs/demo
 
+# The tests start about a hundred Python processes. Without cached bytecode, each would compile the project again.
 test: $(VENV)/.dev
-	LOBOFIT_SHARED="$(abspath $(SHARED))" $(BIN)/python -m pytest -n $(JOBS) --dist loadfile $(TESTS)
+	PYTHONDONTWRITEBYTECODE= LOBOFIT_SHARED="$(abspath $(SHARED))" $(BIN)/python -m pytest -n $(JOBS) --dist worksteal $(TESTS)
 
 # All that needs a card. With none, it rehearses the same steps on the CPU.
 gpu-check: $(VENV)/.dev

@@ -1,3 +1,4 @@
+import gc
 import os
 from pathlib import Path
 
@@ -5,6 +6,7 @@ from pipeline.machine import quiet_libraries, use_threads
 
 quiet_libraries()
 use_threads(1)
+gc.set_threshold(50_000)  # as in a worker: each full collection visits all of torch
 
 import pytest  # noqa: E402
 

@@ -1,5 +1,6 @@
 """How an input is understood, in words and as a picture."""
 
+import json
 from collections.abc import Callable, Sequence
 from pathlib import Path
 
@@ -172,7 +173,8 @@ def loaded_motion(given: Input[PoseConfig]) -> Findings:
 def loaded_outfit(given: Input[GarmentConfig]) -> Findings:
     found = outfit_loading.loaded_outfit(given)
     lines, picture = garments(found.garments, found.source, [layer.fit for layer in found.entry.layers])
-    lines += [f"fabric: {layer.material}" for layer in found.entry.layers if layer.material]
+    for number, layer in enumerate(found.entry.layers):
+        lines += [f"layer {number}: {key}: {json.dumps(value)}" for key, value in layer.typed.items()]
     lines += [f"pinned: {len(pins):,} vertices" for pins in found.pins() if pins is not None]
     if found.cached:
         timeline = cached.sequence_timeline(given)

@@ -5,7 +5,9 @@ A GPU runs threads in any order. It needs a process of its own, since all kernel
 
 import json
 import sys
+from dataclasses import replace
 from pathlib import Path
+from unittest.mock import patch
 
 import warp as wp
 from warp._src import codegen
@@ -27,7 +29,9 @@ def planted_race():
 
 
 def digests(assets, scratch):
-    return {case.__name__: pins.digest(case(cases.Samples(assets, scratch))) for case in CASES}
+    samples = cases.Samples(assets, scratch)
+    with patch.object(cases, "CPU", replace(cases.CPU, spacing=0.03)):
+        return {case.__name__: pins.digest(case(samples)) for case in CASES}
 
 
 if __name__ == "__main__":

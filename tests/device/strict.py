@@ -13,7 +13,6 @@ import warp as wp
 from ray import cloudpickle
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
-from torch.utils._pytree import tree_leaves
 
 from lobofit.backend import devices, kernels
 from lobofit.constants.numerics import Substructuring
@@ -35,7 +34,16 @@ def on_device(tensor):
 
 
 def _tensors(*values):
-    return [leaf for leaf in tree_leaves(values) if isinstance(leaf, Tensor)]
+    """Those in any nesting of tuples, lists and dicts. Torch's `tree_leaves` is too slow to call for each operation."""
+    found = []
+    for value in values:
+        if isinstance(value, Tensor):
+            found.append(value)
+        elif isinstance(value, tuple | list):
+            found += _tensors(*value)
+        elif isinstance(value, dict):
+            found += _tensors(*value.values())
+    return found
 
 
 class StrictDevice(TorchFunctionMode):

@@ -25,10 +25,15 @@ def cases(tmp_path_factory):
     return {name: cache(read) for name, read in selftest.write_cases(tmp_path_factory.mktemp("cases")).items()}
 
 
+@cache
+def singly_on_cpu(case):
+    return case.solve("cpu", batch=1)
+
+
 @pytest.mark.parametrize("name", selftest.CASES)
 def test_a_case_gives_the_cpus_result_and_touches_no_storage(cases, name, monkeypatch):
     case = cases[name]()
-    on_cpu, sent = case.solve("cpu", batch=1), through_ray(case)
+    on_cpu, sent = singly_on_cpu(case), through_ray(case)
     readers = [(Place, "__init__"), (reading, "motion"), (reading, "avatar"), (outfit_loading, "loaded_outfit")]
     for owner, attribute in readers:
         monkeypatch.setattr(owner, attribute, lambda *_: pytest.fail("the solve reads"))
@@ -49,7 +54,7 @@ def test_the_cases_have_every_mode(cases):
 def test_a_worker_that_joins_a_simulation_late_replays_it_from_what_it_is_sent(cases):
     case = cases["simulation"]()
     late = through_ray(replace(case, triples=case.triples[2:], staged=case.staged[2:]))
-    assert late.solve("cpu", batch=2).tobytes() == case.solve("cpu", batch=1)[2:].tobytes()
+    assert late.solve("cpu", batch=2).tobytes() == singly_on_cpu(case)[2:].tobytes()
 
 
 def test_a_drapes_launches_do_not_grow_with_the_batch(cases, monkeypatch):

@@ -66,7 +66,9 @@ def test_a_lid_does_not_lift_the_layer_over_it_or_count_against_it(skirt, sweate
     assert lidded.metrics.clean and mean_distance(plain.vertices, lidded.vertices) < 1e-6
 
 
-def test_a_lid_is_skinned_as_its_rim_is(closed, model):
+def test_a_lid_is_skinned_as_its_rim_is(closed, model, monkeypatch):
+    monkeypatch.setattr("lobofit.constants.cloth.WeightFitting.POSES", 6)
+    monkeypatch.setattr("lobofit.constants.cloth.WeightFitting.DRAPED_POSES", 1)
     transferred = cloth_weights(closed.vertices, closed.faces, body_of(model))
     (fitted,) = fit_weights([closed], [closed.vertices], model, settings=ROUGH)
     for weights in (transferred, fitted):

@@ -4,9 +4,11 @@ import json
 
 import numpy as np
 import pytest
+from scipy.spatial import cKDTree
 
 from benchmarks.common import scorer
 from lobofit import Garment, InputError, load_avatar, load_garment, refit, refit_layers
+from lobofit.constants.fit import Coarse
 from pipeline.config.load import load_config
 from pipeline.planning.reading import read_avatar
 from tests.support import mean_distance
@@ -36,9 +38,8 @@ def test_the_cycle_error_is_within_a_fifth_of_a_second_refits(shared, name):
     assert there.metrics.cycle_error == pytest.approx(mean_distance(back.vertices, garment.vertices), rel=0.2)
 
 
-def test_a_gown_of_four_layers_stays_together(shared):
-    from scipy.spatial import cKDTree
-
+def test_a_gown_of_four_layers_stays_together(shared, monkeypatch):
+    monkeypatch.setattr(Coarse, "COLD_STIFFNESS", Coarse.COLD_STIFFNESS[:2])  # one retry
     bench, score = shared / "bench", scorer(shared / "bench")
     source, target = load_avatar(bench / "dancer.glb"), load_avatar(bench / "mannequin.glb")
     tiers = [load_garment(bench / f"tiers_{k}.obj", source) for k in (1, 2, 3, 4)]

@@ -16,6 +16,8 @@ from lobofit.untangle import resolve
 from tests.support import frill, grid, mean_distance, problem_for, with_tangles
 
 BRIEF = Settings(solver="paper", spacing=0.04, paper=PaperSettings(coarse_steps=240, fine_steps=120, refresh=60))
+FEW_STEPS = PaperSettings(coarse_steps=15, fine_steps=5)
+ROUGH = Settings(device="cpu", spacing=0.03)
 
 
 def test_a_refit_is_clean_and_keeps_wrinkles_and_fit(sweater, model, stout):
@@ -138,6 +140,11 @@ def test_the_paper_solver_fits_and_its_connection_loss_holds_a_seam(skirt, model
     assert gaps[0] < 0.8 * gaps[1]
 
 
+@pytest.fixture(scope="module")
+def unablated(skirt, model, stout):
+    return refit(skirt, model, stout, settings=replace(BRIEF, paper=FEW_STEPS))
+
+
 @pytest.mark.parametrize(
     "change",
     [
@@ -148,12 +155,9 @@ def test_the_paper_solver_fits_and_its_connection_loss_holds_a_seam(skirt, model
         {"squared_separation": True},
     ],
 )
-def test_each_ablation_changes_the_result(skirt, model, stout, change):
-    paper = PaperSettings(coarse_steps=15, fine_steps=5)
-    plain, changed = (
-        refit(skirt, model, stout, settings=replace(BRIEF, paper=p)) for p in (paper, replace(paper, **change))
-    )
-    assert 1e-6 < mean_distance(plain.vertices, changed.vertices) < 0.2
+def test_each_ablation_changes_the_result(skirt, model, stout, unablated, change):
+    changed = refit(skirt, model, stout, settings=replace(BRIEF, paper=replace(FEW_STEPS, **change)))
+    assert 1e-6 < mean_distance(unablated.vertices, changed.vertices) < 0.2
 
 
 def test_bad_arrays_and_settings_are_named(skirt, model):
@@ -173,11 +177,11 @@ def test_a_tangled_fit_is_tried_again_until_it_is_clean(skirt, model, stout, mon
         return with_tangles(solved._replace(positions=0.9 * solved.positions), 5) if len(attempts) < 3 else solved
 
     monkeypatch.setattr(method, "fit_layer", tangled_twice)
-    assert refit(skirt, model, stout).metrics.clean and attempts == [0, 1, 2]
+    assert refit(skirt, model, stout, settings=ROUGH).metrics.clean and attempts == [0, 1, 2]
 
 
 def test_a_retry_that_raises_leaves_the_first_result_and_the_other_rows_retries(skirt, model, stout, tall, monkeypatch):
-    wanted, real = [refit(skirt, model, body).vertices for body in (stout, tall)], method.fit_layer
+    wanted, real = [refit(skirt, model, body, settings=ROUGH).vertices for body in (stout, tall)], method.fit_layer
 
     def tangled_then_broken_on_stout(problem, start=None):
         on_stout = [body.avatar is stout for body in problem.bodies.hosts]
@@ -191,7 +195,7 @@ def test_a_retry_that_raises_leaves_the_first_result_and_the_other_rows_retries(
 
     monkeypatch.setattr(method, "fit_layer", tangled_then_broken_on_stout)
     with pytest.warns(RuntimeWarning, match="a retry failed.*ZeroDivisionError"):
-        results = lobofit.refit_many(skirt, model, [stout, tall], settings=Settings(device="cpu"), batch=2)
+        results = lobofit.refit_many(skirt, model, [stout, tall], settings=ROUGH, batch=2)
     assert all((result.vertices == vertices).all() for result, vertices in zip(results, wanted, strict=True))
 
 
@@ -230,11 +234,13 @@ def test_the_tangles_that_retries_compare_are_those_of_the_mesh_returned(sweater
 def test_an_avatar_that_is_changed_in_place_is_prepared_again(skirt, model, stout):
     target = replace(stout, vertices=stout.vertices.copy())
     assert body_of(target) is body_of(target)
-    before = refit(skirt, model, target).vertices
+    before = refit(skirt, model, target, settings=ROUGH).vertices
     target.vertices[:, 2] *= 1.2
-    after = refit(skirt, model, target).vertices
+    after = refit(skirt, model, target, settings=ROUGH).vertices
     assert mean_distance(before, after) > 0.005
-    assert (after == refit(skirt, model, replace(target, vertices=target.vertices.copy())).vertices).all()
+    assert (
+        after == refit(skirt, model, replace(target, vertices=target.vertices.copy()), settings=ROUGH).vertices
+    ).all()
 
 
 def test_vertices_and_masks_that_are_not_the_garments_are_refused(skirt, model, tmp_path):

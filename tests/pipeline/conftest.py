@@ -60,7 +60,9 @@ def doomed_node(cluster, tmp_path):
 
     def until_busy():
         for _ in range(6000):
-            time.sleep(0.1 * (not busy.exists()))
+            if busy.exists():
+                return
+            time.sleep(0.1)
 
     def add(**resources):
         node = cluster.add_node(num_cpus=1, object_store_memory=80 << 20, **resources)
@@ -94,16 +96,11 @@ def finished(assets, tmp_path_factory):
     folder = tmp_path_factory.mktemp("run")
     (folder / "broken.glb").write_bytes((assets / "tall.glb").read_bytes()[:999])
     source, skirt = assets / "model.glb", assets / "skirt.obj"
+    rough = {"source": source, "avatars": ["round"], "settings": {"spacing": QUICK["spacing"]}}
     garments = {
         "<b>skirt</b>": {"mesh": skirt, "source": source, "licence": "CC0-1.0", "credit": "The | samples"},
-        "outfit": {"layers": [skirt, assets / "sweater.obj"], "source": source, "avatars": ["round"]},
-        "sway": {
-            "mesh": skirt,
-            "cache": assets / "skirt_walk.pc2",
-            "source": source,
-            "clip": "walk",
-            "avatars": ["round"],
-        },
+        "outfit": {"layers": [skirt, assets / "sweater.obj"], **rough},
+        "sway": {"mesh": skirt, "cache": assets / "skirt_walk.pc2", "clip": "walk", **rough},
     }
     avatars = {"round": assets / "round.glb", "child": assets / "child.glb", "broken": "broken.glb"}
     config = write_config(

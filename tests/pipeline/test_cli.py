@@ -14,6 +14,7 @@ from PIL import Image
 import lobofit
 from lobofit.io.scenes import read_scene
 from lobofit.samples.accessories import offset_surface
+from lobofit.samples.assets import write_assets
 from manifests.schema import SCHEMA
 from pipeline.cli import main
 from pipeline.config import schema
@@ -199,6 +200,15 @@ def test_check_takes_overrides_after_a_config(assets, tmp_path, capsys):
     assert "Did you mean workers" in capsys.readouterr().err
 
 
+def test_check_gives_fabrics_and_draws_as_they_were_typed(assets, tmp_path, capsys):
+    keys = "garments.skirt.material={one_of: [silk, denim]}", "garments.skirt.ease={between: [0, 0.01]}"
+    assert command("check", write_config(tmp_path, assets), *keys) == 0
+    assert dict(re.findall(r"layer 0: (material|ease): (.*)", capsys.readouterr().out)) == {
+        "material": '{"one_of": ["silk", "denim"]}',
+        "ease": '{"between": [0.0, 0.01]}',
+    }
+
+
 def test_check_makes_one_body_of_a_population(assets, model, tmp_path, capsys, monkeypatch):
     monkeypatch.setattr("pipeline.planning.reading.avatar", lambda _: SimpleNamespace(avatar=model))
     assert command("check", write_config(tmp_path, assets, own_avatars={"people": {"population": 50}})) == 0
@@ -251,10 +261,9 @@ def test_the_manuals_links_lead_somewhere():
             assert anchor in [re.sub(r"[^\w -]", "", text).replace(" ", "-") for text in headings], (page, anchor)
 
 
-def test_the_manuals_examples_run(assets, finished, tmp_path, monkeypatch):
-    (tmp_path / "runs/demo").mkdir(parents=True)
-    (tmp_path / "runs/demo/assets").symlink_to(assets)
-    (tmp_path / "runs/demo/out").symlink_to(finished / "out")
+def test_the_manuals_examples_run(finished, tmp_path, monkeypatch):
+    write_assets(tmp_path / "runs/demo/assets", coarseness=4)
+    assert command("export", finished / "out", tmp_path / "datasets/spring", "--splits", 1, 0, 0, "--canonical") == 0
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr("lobofit.constants.cloth.WeightFitting.POSES", 1)
     monkeypatch.setattr("lobofit.constants.cloth.WeightFitting.DRAPED_POSES", 1)

@@ -11,9 +11,7 @@ from lobofit.io.results import skin_weights
 from lobofit.io.scenes import read_scene
 from lobofit.weighting.influences import limit_influences
 from pipeline.cli import main
-from tests.support import manifest, write_config
-
-QUICK = {"cycle": False, "previews": False, "report": False}
+from tests.support import QUICK, manifest, write_config
 
 
 @pytest.fixture(autouse=True)

@@ -17,7 +17,7 @@ from tests.lobofit.io import making
 from tests.support import command
 
 BUG_SITES = [
-    "lobofit.prepare.welding.working_copy",
+    "lobofit.prepare.on_source.working_copy",
     "lobofit.io.seating.score_shift",
     "lobofit.io.garments.find_placement",
     "lobofit.io.avatars.recognise",

@@ -20,7 +20,7 @@ from pipeline.cli import main
 from pipeline.config.load import load_config
 from pipeline.execution.run import run
 from pipeline.planning.tasks import Worker
-from tests.support import COMMAND, manifest, write_config
+from tests.support import COMMAND, QUICK, manifest, write_config
 
 
 def misbehaving(folder, faults):
@@ -132,19 +132,18 @@ def meshes(out):
 @pytest.fixture(scope="module")
 def undisturbed(assets, tmp_path_factory):
     poses = {"walk": {"motion": assets / "model.glb"}}
-    config = write_config(
-        tmp_path_factory.mktemp("calm"), assets, poses=poses, cycle=False, previews=False, report=False
-    )
+    config = write_config(tmp_path_factory.mktemp("calm"), assets, poses=poses, **QUICK)
     run(load_config(config))
     return config, meshes(Place(str(config.parent / "out")))
 
 
 def test_a_driver_killed_at_random_moments_resumes_to_the_same_bytes(cluster, undisturbed, tmp_path):
     (config, wanted), out, rng, rows = undisturbed, Place(str(tmp_path)), random.Random(0), 0
+    row_seconds = manifest(config.parent / "out")["runtime_s"].median()
     for where in (f"cluster.address={cluster.address}", "executor=in-process"):
         process = started(config, f"out={out}", where, "workers=1")
         wait_for_rows(process, out, rows)
-        time.sleep(rng.uniform(0, 0.6))
+        time.sleep(rng.uniform(0, row_seconds))
         process.kill()
         process.wait()
         rows = len(so_far := meshes(out))

@@ -2,6 +2,7 @@
 
 import ctypes
 import os
+import re
 import time
 from dataclasses import replace
 from types import SimpleNamespace
@@ -97,7 +98,8 @@ def logged(folder):
 
 def test_one_worker_owns_the_gpu_and_reading_stays_a_bounded_way_ahead(cluster, assets, tmp_path):
     def until_reading_is_ahead(tries):
-        while sum(count for step, count, _ in logged(tmp_path) if step == "read") <= 2 * 16:
+        """It calls none of this module's functions, or each worker would import it, and torch."""
+        while sum(map(int, re.findall(r"read (\d+) ", (tmp_path / "log").read_text()))) <= 2 * 16:
             time.sleep(0.05)
         time.sleep(1)  # in which unbounded reading would go further
 

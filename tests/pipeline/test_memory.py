@@ -10,7 +10,7 @@ def test_a_worker_lets_go_of_all_but_its_last_garments(assets, tmp_path, monkeyp
     """With no help from the collector of cycles, which does not see how large their arrays are."""
     count = TILE + 3
     for k in range(count):
-        (tmp_path / f"skirt{k}.obj").write_text(f"# {k}\n" + (assets / "skirt.obj").read_text())
+        (tmp_path / f"skirt{k}.obj").write_text(f"# {k}\n" + (assets / "bottoms/short.obj").read_text())
     garments = {"all": {"mesh": "skirt*.obj", "source": assets / "model.glb"}}
     on_device = []
     on_host = []

@@ -19,7 +19,7 @@ from pipeline.planning.plan import Plan
 from pipeline.worker.entry import work
 from pipeline.worker.targets import stage
 from pipeline.worker.verdict import judged
-from tests.support import manifest, mean_distance, write_config
+from tests.support import QUICK, manifest, mean_distance, write_config
 
 
 def test_each_triple_has_a_row_and_a_bad_avatar_fails_only_its_own(finished, fitted_skirt):
@@ -63,7 +63,7 @@ def test_a_frame_does_not_depend_on_which_others_a_worker_did(finished, tmp_path
 
 def test_only_what_changed_or_went_missing_is_redone(assets, tmp_path, capsys):
     shutil.copytree(assets, own := tmp_path / "assets")
-    path, out = write_config(tmp_path, own, avatars=("round", "child"), cycle=False, previews=False), tmp_path / "out"
+    path, out = write_config(tmp_path, own, avatars=("round", "child"), **QUICK | {"report": True}), tmp_path / "out"
 
     def redone(*overrides):
         return run(load_config(path, overrides)).made.total()
@@ -154,9 +154,7 @@ def sequence(assets, folder, frames=None, **more):
     if frames is not None:
         with (entry.update(cache=folder / "c.pc2") or entry["cache"]).open("wb") as file:
             write_pc2(file, len(frames), len(frames[0]), frames)
-    return Plan(
-        load_config(write_config(folder, assets, own_garments={"g": entry | more}, cycle=False, previews=False))
-    )
+    return Plan(load_config(write_config(folder, assets, own_garments={"g": entry | more}, **QUICK)))
 
 
 def test_a_cache_of_the_wrong_length_or_timing_says_so(assets, model, sweater, tmp_path):

@@ -14,8 +14,8 @@ from lobofit.prepare.body import Body
 from lobofit.prepare.clip import correct_clip_frame
 from lobofit.prepare.coverage import covered
 from lobofit.prepare.garment import prepare
-from lobofit.prepare.hidden_skin import with_hidden_skin
 from lobofit.prepare.path import path_into
+from lobofit.prepare.sewing import GarmentOnSource
 from lobofit.rig.bone_map import map_bones
 from lobofit.rig.fingers import find_hand
 from lobofit.rig.posing import match_pose
@@ -72,4 +72,4 @@ def test_hidden_skin_is_found_and_replaced(model, sweater):
     hidden = covered(avatar.vertices, avatar.faces, head, cloth, np.zeros(len(avatar.faces), bool))
     assert hidden.any()
     hollow = read_only(replace(model, faces=model.faces[~hidden]))
-    assert len(with_hidden_skin(Body(hollow), [sweater]).avatar.faces) > len(hollow.faces)
+    assert len(GarmentOnSource.of(sweater, Body(hollow)).source.avatar.faces) > len(hollow.faces)
