@@ -82,7 +82,8 @@ def shoulder_top(voxels: Voxels, arm: Arm, chest: float) -> Array:
 
     A hanging arm can merge with the trunk well below that. Under a head that touches it, the arm's own top stands.
     """
-    width = np.clip(Arms.SHOULDER_WIDTH * (arm.top - voxels.floor), *np.multiply(Arms.SHOULDER_WIDTHS, chest))
+    by_height = Arms.SHOULDER_WIDTH * (arm.top - voxels.floor)
+    width = np.clip((by_height + chest) / 2, *np.multiply(Arms.SHOULDER_WIDTHS, chest))
     x = voxels.middle + np.sign(arm.centres[0, 0] - voxels.middle) * width
     heights = np.linspace(*(arm.top + np.multiply(Arms.TOP_RANGE, voxels.height)), voxels.height)
     outline = voxels.depth.any(2).astype(float)

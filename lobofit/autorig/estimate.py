@@ -15,8 +15,10 @@ from lobofit.autorig.symmetry import body_axes
 from lobofit.autorig.voxels import Voxels, voxelise
 from lobofit.autorig.weights import joint_radii, skin_weights
 from lobofit.backend.arrays import Array
+from lobofit.constants.autorig import Grid
 from lobofit.errors import InputError
-from lobofit.mesh.repair import outward_faces
+from lobofit.mesh.repair import outward_faces, weld
+from lobofit.mesh.topology import half_edge_corners, submesh
 from lobofit.model.avatar import Skeleton
 from lobofit.model.roles import CHAINS, ROLES, SPINE
 from lobofit.model.space import affine
@@ -58,7 +60,10 @@ def _joint_balls(vertices: Array, faces: Array, up: Array | None, facing: Array 
         is_forward = bool(voxels.to_mesh.rotation[:, 2] @ facing > 0)
     if is_forward is False:
         voxels, legs = _on_its_feet(voxels.turned(1), is_upright=True)
-    joints = place_joints(voxels, legs, find_spine(voxels, legs))
+    in_grid = voxels.to_mesh.inverse()(vertices)
+    distinct, welded_faces = submesh(weld(in_grid, Grid.WELD)[faces])
+    edges = half_edge_corners(welded_faces)[:, :2]
+    joints = place_joints(voxels, legs, find_spine(voxels, legs), in_grid[distinct], edges)
     require_biped(voxels, joints)
     if is_forward is None:
         raise InputError("neither its feet nor its head show which side is its front, so it needs `facing`")

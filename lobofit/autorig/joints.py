@@ -4,6 +4,7 @@ import numpy as np
 
 from lobofit.autorig.arms import Arm, arm_joints, find_arm, shoulder_joint, shoulder_top
 from lobofit.autorig.core import find_core, half_width
+from lobofit.autorig.hands import with_sunk_hand
 from lobofit.autorig.legs import LegPair, leg_joints
 from lobofit.autorig.ridges import Line
 from lobofit.autorig.voxels import Voxels
@@ -13,8 +14,8 @@ from lobofit.model.roles import SIDES, SPINE
 from lobofit.rig.bones import Joints
 
 
-def place_joints(voxels: Voxels, legs: LegPair, spine: Line) -> Joints:
-    """Each role's position in the grid, for a body that stands along +Y and faces +Z."""
+def place_joints(voxels: Voxels, legs: LegPair, spine: Line, vertices: Array, edges: Array) -> Joints:
+    """Each role's position in the grid, for a body that stands along +Y and faces +Z. Its mesh is in the grid too."""
     core = find_core(voxels, legs, spine)
     arms = [find_arm(voxels, core, legs, spine, side) for side in range(len(SIDES))]
     chest = _chest_half_width(voxels, core, legs, arms)
@@ -32,7 +33,8 @@ def place_joints(voxels: Voxels, legs: LegPair, spine: Line) -> Joints:
         hip = spine.at(hip_height) + np.array([(1 - 2 * side) * Trunk.HIP_WIDTH * pelvis, 0, 0])
         between = spine.at(shoulder_height)
         limbs = {"Shoulder": between + Trunk.COLLAR * (shoulders[side] - between)}
-        limbs |= arm_joints(arms[side], shoulders[side]) | leg_joints(voxels, legs, side, hip)
+        arm = with_sunk_hand(arms[side], vertices, edges, voxels.middle)
+        limbs |= arm_joints(arm, shoulders[side]) | leg_joints(voxels, legs, side, hip)
         joints |= {name + role: point for role, point in limbs.items()}
     return joints
 

@@ -28,6 +28,7 @@ class Grid:
     STRAY_SHARE = tuned(5e-4, "1", "Share of the surface that may lie beyond each side of the grid, as debris does")
     WINDING_ACCURACY = tuned(1.5, "radii", "Distance beyond which a cluster of faces counts by its expansion alone")
     UNCERTAIN = tuned(0.1, "1", "Distance of a winding number from ½ within which a block is near a hole's surface")
+    WELD = derived(1e-3, "cells", "Distance within which vertices are one")
     GAP = tuned(2, "cells", "Half of the widest gap between two shells of one body")
     MIN_VOXELS = tuned(8000, "1", "Fewest voxels in a body. A slim human has 40,000.")
     MIN_SHARE = tuned(0.7, "1", "Least share of the volume that is in one piece")
@@ -79,7 +80,7 @@ class Arms:
     FREE = tuned(0.8, "1", "Share of an arm's sections, from its tip, whose centres the trunk does not disturb")
     CHEST_DROP = tuned((0.25, 0.45), "trunks", "Levels below the arms' top at which the chest's width is measured")
     SHOULDER_WIDTH = measured(
-        0.121, "1", "A human shoulder joint's distance from the middle, over the arm's top's height"
+        0.121, "1", "A human shoulder joint's distance from the middle, over its top's height. The chest has half the say."
     )
     SHOULDER_WIDTHS = measured((0.98, 1.22), "1", "Range of that distance on any body, over half the chest's width")
     TOP_RANGE = tuned((-0.04, 0.12), "heights", "Where the shoulder's top may be, from the top of the arm's free part")
@@ -92,6 +93,13 @@ class Arms:
     WRIST_SOFTNESS = tuned(0.05, "1", "Relative difference in width within which sections share the wrist")
     ELBOW = measured(0.53, "1", "Place of the elbow, from the shoulder joint (0) to the wrist (1)")
     KNUCKLE = measured(0.5, "1", "Place of the knuckles, from the wrist (0) to the fingertips (1)")
+
+
+class SunkHand:
+    """Following an arm's skin into a thigh."""
+
+    EXIT_COSINE = tuned(0.7, "1", "Least cosine, seen from an arm's tip, between its elbow and where its skin leads on")
+    MIN_LENGTH = tuned(4, "cells", "Least length of skin beyond the tip. Fingers too thin to voxelise are less.")
 
 
 class Trunk:

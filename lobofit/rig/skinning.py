@@ -7,6 +7,7 @@ from scipy import sparse
 
 from lobofit.backend.arrays import Array, apply, dot, unit
 from lobofit.constants.body import BoneHeat
+from lobofit.mesh import topology
 from lobofit.mesh.repair import working_copy
 from lobofit.mesh.sheet import Sheet
 from lobofit.model.avatar import Skeleton
@@ -37,9 +38,12 @@ def heat_weights(vertices: Array, faces: Array, skeleton: Skeleton, radii: Array
     # A bone in front of the skin belongs to another limb.
     behind_skin = dot(from_bones, skin.normals[:, None]) > 0
     distances = np.where(behind_skin, distances, BoneHeat.FRONT_PENALTY * distances) + BoneHeat.SOFTENING
+    heat = np.full(len(distances), BoneHeat.HEAT)
     if radii is not None:
-        distances[~_on_own_limb(joints, skeleton, radii / skeleton.size, fractions, distances)] = np.inf
-    diffuse = skin.diffusion(1.0, BoneHeat.HEAT / distances.min(1) ** 2)
+        on_own_limb = _on_own_limb(joints, skeleton, radii / skeleton.size, fractions, distances)
+        distances[~on_own_limb] = np.inf
+        heat[_islands(welded.vertices, welded.faces, on_own_limb.argmax(1))] = 0
+    diffuse = skin.diffusion(1.0, heat / distances.min(1) ** 2)
     weights = diffuse(np.eye(len(joints))[distances.argmin(1)])[welded.index]
     weights[weights < BoneHeat.MIN_WEIGHT] = 0
     to_all_joints = sparse.eye_array(len(skeleton.names)).tocsr()[joints]
@@ -62,6 +66,20 @@ def _on_own_limb(joints: list[int], skeleton: Skeleton, radii: Array, fractions:
     roots = (parts != TRUNK_PART) & (parts != np.roll(parts, 1))
     ratios[:, roots] *= 1 + BoneHeat.ROOT_PENALTY * (-fractions[:, roots]).clip(0)
     return parts == parts[ratios.argmin(1)][:, None]
+
+
+def _islands(vertices: Array, faces: Array, labels: Array) -> Array:
+    """(V,) true where a patch of one label is not the largest of that label in its shell.
+
+    A hand on a thigh claims such a patch of it, and the thigh claims some fingers. Diffusion fills them in.
+    """
+    edges = topology.half_edge_corners(faces)[:, :2]
+    patches = topology.components(edges[labels[edges[:, 0]] == labels[edges[:, 1]]], len(vertices))
+    areas = np.bincount(patches, topology.vertex_areas(vertices, faces))[patches]
+    groups = topology.components(edges, len(vertices)) * (labels.max() + 1) + labels
+    largest = np.zeros(groups.max() + 1)
+    np.maximum.at(largest, groups, areas)
+    return areas < largest[groups]
 
 
 def unskin(points: Array, weights: Array, moves: Array) -> Array:
