@@ -11,7 +11,7 @@ BIN := $(VENV)/bin
 # The kernels compile once, and are cached.
 WARM := $(BIN)/python -c "import lobofit.preview, pipeline.worker.solving as s; s.on_cpu()"
 
-.PHONY: demo test gpu-check repin fuzz lint bench bench-scaling bench-pipeline bench-poses bench-throughput bench-drape bench-rest bench-skinning bench-scheduling bench-shots bench-wardrobe bench-wrinkles ablations nightly assets
+.PHONY: demo test gpu-check repin fuzz lint bench bench-scaling bench-pipeline bench-poses bench-throughput bench-drape bench-rest bench-rigging bench-skinning bench-scheduling bench-shots bench-wardrobe bench-wrinkles ablations nightly assets
 
 demo: $(VENV)/.base
 	$(BIN)/lobofit demo runs/demo
@@ -43,8 +43,8 @@ bench: $(VENV)/.base
 bench-scaling bench-pipeline bench-poses: bench-%: $(VENV)/.base
 	$(BIN)/python -m benchmarks.$* "$(BENCH)"
 
-bench-rest: $(VENV)/.base
-	$(BIN)/python -m benchmarks.rest "$(SHARED)"
+bench-rest bench-rigging: bench-%: $(VENV)/.base
+	$(BIN)/python -m benchmarks.$* "$(SHARED)"
 
 # RELEASE names a checkout of another version, to run beside this one.
 bench-throughput bench-drape bench-wardrobe: bench-%: $(VENV)/.base

@@ -2,10 +2,11 @@
 
 from itertools import pairwise
 
+import igl
 import numpy as np
 
 from lobofit.autorig.voxels import Voxels
-from lobofit.backend.arrays import norm
+from lobofit.backend.arrays import Array, norm
 from lobofit.constants.autorig import Biped
 from lobofit.errors import InputError
 from lobofit.model.roles import ARMS, CHAINS, LEGS
@@ -18,8 +19,8 @@ def trunk_length(joints: Joints) -> float:
     return float((joints["LeftArm"] + joints["RightArm"] - joints["LeftUpLeg"] - joints["RightUpLeg"])[1] / 2)
 
 
-def require_biped(voxels: Voxels, joints: Joints) -> None:
-    """Raise an `InputError` with the first thing that no standing biped has."""
+def require_biped(voxels: Voxels, joints: Joints, vertices: Array, faces: Array) -> None:
+    """Raise an `InputError` with the first thing that no standing biped has. The mesh is in the grid."""
     trunk = trunk_length(joints)
     spine = joints["Neck"] - joints["Hips"]
     if trunk < Biped.MIN_TRUNK * voxels.height:
@@ -28,6 +29,9 @@ def require_biped(voxels: Voxels, joints: Joints) -> None:
         raise InputError("its trunk is not upright over its legs")
     if joints["HeadTop"][1] - joints["Neck"][1] < Biped.MIN_HEAD * trunk:
         raise InputError("it has no head above its shoulders")
+    skull = (joints["Head"] + joints["HeadTop"]) / 2
+    if igl.winding_number(vertices, faces.astype(np.int64), skull[None]).min() < Biped.MIN_ENCLOSED:
+        raise InputError("it is open where its head would be, as a garment is")
     if abs(joints["LeftArm"][1] - joints["RightArm"][1]) > Biped.SHOULDER_TILT * trunk:
         raise InputError("what would be its shoulders are at different heights")
     for leg in LEGS:

@@ -15,18 +15,18 @@ from lobofit.autorig.symmetry import body_axes
 from lobofit.autorig.voxels import Voxels, voxelise
 from lobofit.autorig.weights import joint_radii, skin_weights
 from lobofit.backend.arrays import Array
-from lobofit.constants.autorig import Grid
 from lobofit.errors import InputError
-from lobofit.mesh.repair import outward_faces, weld
 from lobofit.mesh.topology import half_edge_corners, submesh
 from lobofit.model.avatar import Skeleton
-from lobofit.model.roles import CHAINS, ROLES, SPINE
+from lobofit.model.roles import CHAINS, ROLES, SIDES, SPINE
 from lobofit.model.space import affine
 
 ESTIMATED = "its rig was estimated from its shape (`lobofit check --picture` draws it, and `lobofit rig` saves it)"
 
 _ROOTS = ("", SPINE[-1], SPINE[-1], "Hips", "Hips")  # what each of CHAINS hangs from
 _PARENTS = [role for root, chain in zip(_ROOTS, CHAINS, strict=True) for role in (root, *chain[:-1])]
+# Mixamo's names, by which a saved rig's roles are recognised again, here and by other tools.
+_NAMES = {"HeadTop": "HeadTop_End"} | {side + "Finger": side + "HandMiddle1" for side in SIDES}
 
 
 def estimate_rig(
@@ -34,9 +34,9 @@ def estimate_rig(
 ) -> tuple[Skeleton, sparse.csr_array]:
     """A skeleton with every role, in the mesh's own units and axes, and its (V, J) skin weights.
 
-    `up` and `facing` are (3,) directions, if they are known. An `InputError` says why a mesh cannot be rigged.
+    The faces are `outward_faces`. `up` and `facing` are (3,) directions, if they are known. An `InputError` says why
+    a mesh cannot be rigged.
     """
-    faces = outward_faces(vertices, faces)
     inputs = [vertices, faces, *(np.zeros(3) if axis is None else axis for axis in (up, facing))]
     try:
         balls = remembered(inputs, partial(_joint_balls, vertices, faces, up, facing))
@@ -47,7 +47,8 @@ def estimate_rig(
             "Export it with its skeleton and weights, give a file of `joints`, or `exclude` what is not the body."
         ) from None
     parents = np.array([ROLES.index(role) if role else -1 for role in _PARENTS])
-    skeleton = Skeleton(ROLES, parents, affine(np.eye(3), balls[:, :3]), {role: k for k, role in enumerate(ROLES)})
+    names = tuple(_NAMES.get(role, role) for role in ROLES)
+    skeleton = Skeleton(names, parents, affine(np.eye(3), balls[:, :3]), {role: k for k, role in enumerate(ROLES)})
     return skeleton, skin_weights(vertices, faces, skeleton, balls[:, 3])
 
 
@@ -60,11 +61,10 @@ def _joint_balls(vertices: Array, faces: Array, up: Array | None, facing: Array 
         is_forward = bool(voxels.to_mesh.rotation[:, 2] @ facing > 0)
     if is_forward is False:
         voxels, legs = _on_its_feet(voxels.turned(1), is_upright=True)
-    in_grid = voxels.to_mesh.inverse()(vertices)
-    distinct, welded_faces = submesh(weld(in_grid, Grid.WELD)[faces])
-    edges = half_edge_corners(welded_faces)[:, :2]
-    joints = place_joints(voxels, legs, find_spine(voxels, legs), in_grid[distinct], edges)
-    require_biped(voxels, joints)
+    used, used_faces = submesh(faces)
+    in_grid = voxels.to_mesh.inverse()(vertices[used])
+    joints = place_joints(voxels, legs, find_spine(voxels, legs), in_grid, half_edge_corners(used_faces)[:, :2])
+    require_biped(voxels, joints, in_grid, used_faces)
     if is_forward is None:
         raise InputError("neither its feet nor its head show which side is its front, so it needs `facing`")
     positions = voxels.to_mesh(np.array([joints[role] for role in ROLES]))

@@ -15,7 +15,7 @@ def with_sunk_hand(arm: Arm, vertices: Array, edges: Array, middle: int) -> Arm:
     if not is_near.any():
         return arm
     pieces = components(edges[is_near[edges].all(1)], len(vertices))
-    outer_skin = forearm + [np.sign(forearm[0] - middle) * arm.widths[len(arm.centres) // 4], 0, 0]
+    outer_skin = forearm + np.sign(forearm[0] - middle) * arm.widths[len(arm.centres) // 4] * np.eye(3)[0]
     on_hand = pieces == pieces[np.where(is_near, norm(vertices - outer_skin), np.inf).argmin()]
     leaving = edges[on_hand[edges].sum(1) == 1]
     exits = unit(vertices[leaving[~on_hand[leaving]]] - tip)

@@ -28,7 +28,6 @@ class Grid:
     STRAY_SHARE = tuned(5e-4, "1", "Share of the surface that may lie beyond each side of the grid, as debris does")
     WINDING_ACCURACY = tuned(1.5, "radii", "Distance beyond which a cluster of faces counts by its expansion alone")
     UNCERTAIN = tuned(0.1, "1", "Distance of a winding number from ½ within which a block is near a hole's surface")
-    WELD = derived(1e-3, "cells", "Distance within which vertices are one")
     GAP = tuned(2, "cells", "Half of the widest gap between two shells of one body")
     MIN_VOXELS = tuned(8000, "1", "Fewest voxels in a body. A slim human has 40,000.")
     MIN_SHARE = tuned(0.7, "1", "Least share of the volume that is in one piece")
@@ -80,7 +79,9 @@ class Arms:
     FREE = tuned(0.8, "1", "Share of an arm's sections, from its tip, whose centres the trunk does not disturb")
     CHEST_DROP = tuned((0.25, 0.45), "trunks", "Levels below the arms' top at which the chest's width is measured")
     SHOULDER_WIDTH = measured(
-        0.121, "1", "A human shoulder joint's distance from the middle, over its top's height. The chest has half the say."
+        0.121,
+        "1",
+        "A human shoulder joint's distance from the middle, over its top's height. The chest has half the say.",
     )
     SHOULDER_WIDTHS = measured((0.98, 1.22), "1", "Range of that distance on any body, over half the chest's width")
     TOP_RANGE = tuned((-0.04, 0.12), "heights", "Where the shoulder's top may be, from the top of the arm's free part")
@@ -123,6 +124,7 @@ class Biped:
     """What an estimated skeleton must meet, or the mesh is refused. The figures leave room for cartoons."""
 
     MIN_HEAD = tuned(0.2, "trunks", "Least height of the crown above the neck's joint")
+    MIN_ENCLOSED = measured(0.8, "1", "Least winding number in the head. It is 1 in a body, and 0.6 in a high collar.")
     ARM_LENGTHS = tuned((0.5, 2.4), "trunks", "Range of an arm's length, to the knuckles")
     ARM_RATIO = tuned(1.25, "1", "Greatest length of one arm over the other's")
     SHOULDER_TILT = tuned(0.2, "trunks", "Greatest height of one shoulder joint over the other")

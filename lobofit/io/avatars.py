@@ -16,7 +16,7 @@ from lobofit.errors import InputError, reading
 from lobofit.io.axes import axes_rotation, axis, place_rig
 from lobofit.io.heads import separate_head
 from lobofit.io.joints import find_rig_files, read_joints, read_weights
-from lobofit.io.rig_donors import holds_rigged_body, with_rig_of
+from lobofit.io.rig_donors import holds_body, with_rig_of
 from lobofit.io.scenes import mesh_of, read_scene, select_clip, select_polygons
 from lobofit.io.standing import standing_rest
 from lobofit.mesh.repair import outward_faces
@@ -56,8 +56,8 @@ def load_avatar(
         if not joints and not is_skinned:
             joints, weights_beside = find_rig_files(path)
             weights = weights or (joints and weights_beside)
-        is_rigged_body = bool(joints) and holds_rigged_body(Path(str(joints)))
-        if joints and not is_rigged_body:
+        has_donor = bool(joints) and holds_body(Path(str(joints)))
+        if joints and not has_donor:
             skeleton = read_joints(Path(joints))
             skin = read_weights(Path(weights), len(mesh.vertices), len(skeleton.names)) if weights else None
             scene = replace(scene, skeleton=skeleton, weights=skin, props=None)
@@ -76,7 +76,7 @@ def load_avatar(
         def assembled(polygons: Array, skin: sparse.csr_array | None) -> Avatar:
             part, file_indices = mesh.only(polygons)
             body = replace(scene, mesh=part.checked(), weights=None if skin is None else skin[file_indices])
-            if is_rigged_body:
+            if has_donor:
                 body = with_rig_of(body, Path(str(joints)), allow_outside)
             return replace(_assemble(body, str(path), bones, units, up, facing), kept=file_indices)
 
@@ -141,12 +141,14 @@ def _assemble(
     skeleton = scene.skeleton
     weights = scene.weights
     facing_axis = axis(facing, "facing") if facing else None
-    notes: tuple[str, ...] = ()
+    notes = (ESTIMATED,) if ESTIMATED in scene.notes else ()
+    faces = None
     if skeleton is None:
         up_axis = axis(up, "up") if up else None
         if up_axis is not None:
             axes_rotation(up_axis, facing_axis)  # refuses two on one axis
-        skeleton, weights = estimate_rig(mesh.vertices, mesh.faces, up_axis, facing_axis)
+        faces = outward_faces(mesh.vertices, mesh.faces)
+        skeleton, weights = estimate_rig(mesh.vertices, faces, up_axis, facing_axis)
         notes = (ESTIMATED,)
     _check_rig(skeleton, weights, len(mesh.vertices))
     moves_skin = None if weights is None or not weights.nnz else weights.sum(0) > 0
@@ -158,7 +160,8 @@ def _assemble(
     _, trunk_distances = along_segments(probes, skeleton.at("Hips")[None], skeleton.at("Neck")[None])
     if trunk_distances.min() > skeleton.size:
         raise InputError("its joints are far from its mesh. Give both in the same units and axes.")
-    faces = outward_faces(vertices, mesh.faces)
+    if faces is None:
+        faces = outward_faces(vertices, mesh.faces)
     if weights is None or not np.isfinite(weights.data).all():
         weights = heat_weights(vertices, faces, skeleton)
     elif (unweighted := weights.sum(1) <= 0).any():

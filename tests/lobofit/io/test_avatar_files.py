@@ -119,10 +119,15 @@ def test_props_are_left_out_unless_taken_in(glb, model, tmp_path):
     assert [len(load_avatar(path, include=names).vertices) / len(model.vertices) for names in ([], ["hat"])] == [1, 2]
 
 
+def test_a_mesh_that_has_lost_its_skin_gets_an_estimated_rig(glb, model, tmp_path):
+    glb.json["nodes"][-1].pop("skin")
+    bare = load_avatar(glb.save(tmp_path / "a.glb"))
+    assert "estimated" in bare.notes[0] and bare.vertices == pytest.approx(model.vertices, abs=1e-6)
+
+
 @pytest.mark.parametrize(
     ("cause", "edit"),
     [
-        ("no skin", lambda glb: glb.json["nodes"][-1].pop("skin")),
         (
             "limit is 10,000,000",
             lambda glb: glb.json["accessors"][glb.primitive["attributes"]["POSITION"]].update(count=10**10),

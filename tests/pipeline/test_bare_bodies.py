@@ -1,0 +1,55 @@
+"""A body that is only a mesh, on the command line and in a run."""
+
+import numpy as np
+import pytest
+from PIL import Image
+
+from lobofit import load_avatar
+from lobofit.autorig import estimate, memory
+from lobofit.preview.pictures import MARK
+from manifests.storage import Place
+from pipeline.rigs import EstimatedJoints
+from tests.support import QUICK, command, manifest, write_config
+
+
+@pytest.fixture(scope="module")
+def scan(tmp_path_factory, tall):
+    """In centimetres, with Z up."""
+    path = tmp_path_factory.mktemp("bare") / "scan.npz"
+    np.savez(path, vertices=100 * tall.vertices[:, [0, 2, 1]] * [1, -1, 1], faces=tall.faces)
+    return path
+
+
+def test_check_draws_the_skeleton_and_says_why_a_mesh_is_no_body(assets, scan, tmp_path, capsys):
+    assert command("check", scan, "--picture", tmp_path / "a.png") == 0
+    said = capsys.readouterr().out
+    assert "estimated" in said and "units cm, up +z, facing -y" in said
+    colours = np.array(Image.open(tmp_path / "a.png").convert("RGB"), float).reshape(-1, 3)
+    assert (colours @ MARK > 0.995 * np.linalg.norm(colours, axis=1) * np.linalg.norm(MARK)).mean() > 0.005
+    assert command("check", assets / "skirt.obj") == 0
+    assert "cannot be rigged as a standing biped: it" in capsys.readouterr().out
+
+
+def test_rig_saves_the_estimate_as_an_avatar(assets, scan, tmp_path):
+    assert command("rig", scan, "--out", tmp_path / "a.glb") == 0
+    estimated = load_avatar(scan)
+    kept = load_avatar(tmp_path / "a.glb")
+    assert kept.skeleton.roles == estimated.skeleton.roles and not kept.notes
+    count = len(estimated.skeleton.names)
+    assert kept.skeleton.joints[:count] == pytest.approx(estimated.skeleton.joints, abs=1e-5)
+    corrected = load_avatar(scan, joints=tmp_path / "a.glb")
+    assert corrected.placement.scale == pytest.approx(100)
+    assert abs(corrected.weights[:, :count] - estimated.weights).max() < 1e-3
+    assert command("rig", assets / "skirt.obj", "--out", tmp_path / "b.glb") == 2
+    assert not (tmp_path / "b.glb").exists()
+
+
+def test_a_run_notes_the_estimate_and_keeps_it_for_other_workers(assets, scan, tmp_path, monkeypatch):
+    memory._by_key.cache_clear()
+    assert command("run", write_config(tmp_path, assets, own_avatars={"scan": scan}, **QUICK)) == 0
+    (row,) = manifest(tmp_path / "out").itertuples()
+    assert row.status == "accepted" and "estimated" in row.notes
+    memory._by_key.cache_clear()
+    monkeypatch.delattr(estimate, "body_axes")
+    with memory.shared_through(EstimatedJoints(Place(str(tmp_path / "out")))):
+        assert load_avatar(scan).notes == (estimate.ESTIMATED,)
