@@ -20,19 +20,14 @@ from pipeline.machine import use_threads
 
 _GOAL_MM = 15
 _PATTERNS = ("bench/*.glb", "wardrobe/bodies/*.glb", "data/*/*.gl*", "data/*/*.vrm")
-_COPIES = {
-    "woman_walk",
-    "jumpsuit_cage",
-    "pleats_cage",
-    "human-male",
-    "human-bunny",
-    "human-zombie",
-}  # of others' shapes
+# These have the shapes of others.
+_COPIES = {"woman_walk", "jumpsuit_cage", "pleats_cage", "makehuman_base", "human-male", "human-bunny", "human-zombie"}
 _NOT_HUMAN = {"bunny", "fox", "goblin", "trex", "zombie", "Barbarian", "CesiumMan", "Crimsom", "fox-horse"}
 _NOT_STANDING = {"mannequiny"}
-# The constants were chosen without looking at these.
-_UNSEEN = {"child", "dancer", "fox", "makehuman_woman", "uma_female", "decentraland_female", "human-female", "Crimsom"}
-_UNSEEN |= {"AnimationLibrary_Godot_Standard"}
+_WORN = {
+    "suit, mm": ("bench/suit.obj", "bench/makehuman.glb"),
+    "T-shirt, mm": ("wardrobe/uma/MaleTshirt.obj", "wardrobe/bodies/uma_male.glb"),
+}
 
 
 def stripped(body: Avatar, seed: int) -> tuple[Avatar, float]:
@@ -54,23 +49,25 @@ def apart_mm(garment: lobofit.Garment, rigged: tuple[Avatar, Avatar], bare: tupl
 
 
 def measured(shared: Path, names: list[str]) -> Iterator[dict[str, Any]]:
-    """As a target, each body gets the suit. As a source, one that has a top in the wardrobe gives it to the athlete."""
-    tailor, athlete = (lobofit.load_avatar(shared / f"bench/{name}.glb") for name in ("makehuman", "athlete"))
-    suit = lobofit.load_garment(shared / "bench/suit.obj", tailor)
+    """Each body is the target of two garments. One with a top in the wardrobe is also its source, for the athlete."""
+    athlete = lobofit.load_avatar(shared / "bench/athlete.glb")
+    sources = {column: lobofit.load_avatar(shared / source) for column, (_, source) in _WORN.items()}
+    garments = {column: lobofit.load_garment(shared / mesh, sources[column]) for column, (mesh, _) in _WORN.items()}
     tops = pd.read_csv(shared / "wardrobe/catalogue.csv").query("kind == 'top'").groupby("source")["name"].first()
     for seed, path in enumerate(path for pattern in _PATTERNS for path in sorted(shared.glob(pattern))):
         if path.stem in _COPIES or (names and path.stem not in names):
             continue
         kind = "other" if path.stem in _NOT_HUMAN | _NOT_STANDING else "human"
-        row: dict[str, Any] = {"body": path.stem, "kind": kind, "set": "unseen" if path.stem in _UNSEEN else "tuning"}
-        row |= {"as target, mm": "", "as source, mm": "", "seconds": "", "refused": ""}
+        row: dict[str, Any] = {"body": path.stem, "kind": kind}
+        row |= dict.fromkeys([*_WORN, "as source, mm", "seconds", "refused"], "")
         try:
             body = lobofit.load_avatar(path)
             bare, row["seconds"] = stripped(body, seed)
         except lobofit.InputError as error:
             yield row | {"refused": str(error).split(": ")[-1].split(". ")[0]}
             continue
-        row["as target, mm"] = apart_mm(suit, (tailor, body), (tailor, bare))
+        for column, source in sources.items():
+            row[column] = apart_mm(garments[column], (source, body), (source, bare))
         if path.stem in tops:
             top = lobofit.load_garment(shared / f"wardrobe/{tops[path.stem]}.obj", body)
             row["as source, mm"] = apart_mm(top, (body, athlete), (bare, athlete))
@@ -87,7 +84,8 @@ if __name__ == "__main__":
     use_threads(1)
     rows = list(measured(arguments.shared, arguments.bodies))
     print(table(rows), end="\n\n")
-    for name, humans in pd.DataFrame(rows).query("kind == 'human'").groupby("set"):
-        distances = pd.to_numeric(humans["as target, mm"], errors="coerce")
-        within = f"{(distances <= _GOAL_MM).sum()} of {len(humans)} within {_GOAL_MM} mm as targets"
-        print(f"Humans, {name}: {within}; the median is {distances.median():.1f} mm.")
+    humans = pd.DataFrame(rows).query("kind == 'human'")
+    for column in _WORN:
+        distances = pd.to_numeric(humans[column], errors="coerce")
+        within = f"{(distances <= _GOAL_MM).sum()} of {len(humans)} humans are within {_GOAL_MM}"
+        print(f"{column}: {within}; the median is {distances.median():.1f}.")
