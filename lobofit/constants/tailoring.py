@@ -39,6 +39,8 @@ class FitRegions:
     """Where a garment keeps its gap to the body."""
 
     WAISTBAND = tuned(0.07, "m", "Depth of a skirt's waistband")
+    SNUG = tuned(0.01, "m", "Gap to the skin that a hem stays within if it grips the body")
+    HEM = tuned(0.03, "m", "Depth of such a hem")
     CHEST_HEIGHT = tuned(0.65, "trunks", "Height above the hips that a top reaches, and a skirt does not")
     SPINE_HEIGHT = tuned(0.2, "trunks", "Height of the first spine joint, for a rig that has none")
     HEAD_HEIGHT = tuned(1.2, "trunks", "Height of the head joint, for a rig that has none")

@@ -109,7 +109,7 @@ def prepare_garment(
             outfit_index = copy.index[vertex_starts[k] :]
             fit = outfit_index[fits[k]] if isinstance(fits[k], np.ndarray) else fits[k]
             rigid = np.zeros(0, int) if garments[k].rigid is None else outfit_index[garments[k].rigid]
-            options = LayerOptions(fit, rigid, garments[k].ease, spacing)
+            options = LayerOptions(fit, rigid, garments[k].ease, spacing, in_outfit)
             inner_faces = copy.faces[face_layers < k]
             return prepare_layer(copy.vertices, copy.faces[face_layers == k], inner_faces, sewn[k], source, options)
 

@@ -17,7 +17,7 @@ from lobofit.prepare.body import Body
 from lobofit.prepare.fingers import finger_scales, finger_weights, within_fingers
 from lobofit.prepare.level import Level
 from lobofit.prepare.pieces import Pieces, find_enclosed, find_hanging, find_pieces
-from lobofit.prepare.regions import choose_region, region
+from lobofit.prepare.regions import choose_region, region, snug_hems
 from lobofit.prepare.rigid_parts import find_rigid_parts
 from lobofit.prepare.ties import Ties, tied, vertex_ties
 from lobofit.prepare.weights import skin_correspondence
@@ -61,6 +61,7 @@ class LayerOptions(NamedTuple):
     rigid: Array
     ease: float
     spacing: float
+    in_outfit: bool = False  # whether other garments are worn with it
 
 
 def prepare_layer(
@@ -100,6 +101,8 @@ def prepare_layer(
     else:
         region_name = options.fit or choose_region(sheet, fine_parts)
         fit = region(region_name, sheet, fine_parts, source.skeleton)
+        if options.in_outfit and not options.fit:  # a hem that flared would lift every garment over it too
+            fit |= snug_hems(sheet, on_body.signed_distances)
     pieces = find_pieces(fine, proxy.samples, proxy.coarse.areas, weights)
     named_rigid = np.isin(vertex_ids, options.rigid)
     connections, connection_lengths = _connections(sheet, outfit, inner_faces)

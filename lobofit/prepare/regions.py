@@ -6,6 +6,7 @@ from scipy.sparse.csgraph import dijkstra
 from lobofit.backend.arrays import Array, dot, unit
 from lobofit.constants.body import BodyParts
 from lobofit.constants.tailoring import FitRegions
+from lobofit.mesh import topology
 from lobofit.mesh.sheet import Sheet
 from lobofit.model.avatar import Skeleton
 from lobofit.model.roles import HUMAN_TRUNK, SIDES
@@ -48,6 +49,17 @@ def region(name: str, sheet: Sheet, parts: Array, skeleton: Skeleton) -> Array:
         if choose_region(sheet, parts) == "waist":
             inside |= _waistband(sheet)
     return inside
+
+
+def snug_hems(sheet: Sheet, gaps: Array) -> Array:
+    """(V,) true near each boundary loop that goes round the trunk and stays close to the skin, as ribbing does."""
+    border = sheet.border
+    loops = topology.components(sheet.border_edges, len(sheet))[border]
+    is_loose = np.bincount(loops, gaps[border] > FitRegions.SNUG) > 0
+    x, _, z = sheet.vertices[border].T
+    goes_round = np.all([np.bincount(loops, side) > 0 for side in (x < 0, x > 0, z < 0, z > 0)], 0)
+    hems = border[(goes_round & ~is_loose)[loops]]
+    return dijkstra(sheet.distances, indices=hems, min_only=True, limit=FitRegions.HEM) < FitRegions.HEM
 
 
 def _waistband(sheet: Sheet) -> Array:
