@@ -116,16 +116,21 @@ class Fine:
 class Stacking:
     """Putting each of an outfit's garments over those under it."""
 
-    ROUNDS = tuned(12, "1", "Most rounds of lifting")
-    CLEARANCE = tuned(0.005, "m", "Gap that is opened between two garments")
-    TOLERANCE = tuned(0.002, "m", "Shortfall of that gap that needs no lift")
+    ROUNDS = tuned(8, "1", "Most rounds of pressing and lifting")
+    CLEARANCE = tuned(0.005, "m", "Gap that the first round opens between two garments")
+    FADE = tuned(0.8, "1", "Factor on that gap in each round, since a crease may have no room for it")
+    TOLERANCE = tuned(0.4, "clearances", "Shortfall of that gap that needs no lift")
     MAX_DEPTH = tuned(0.08, "m", "Deepest that cloth is lifted from under another garment")
-    SAME_LIMB_COSINE = tuned(0.3, "1", "Cosine between two garments' outward directions above which they share a limb")
+    MAX_OVERLAP = tuned(0.015, "m", "Most that one round moves two faces apart for crossing")
+    SLANT = tuned(1.5, "1", "Most that it moves two garments apart, for each metre between their gaps to the skin")
+    SAME_SIDE_COSINE = tuned(0.3, "1", "Cosine between two outward directions above which they agree")
     RADIUS = tuned(0.04, "m", "Radius for smoothing those directions")
-    REACH = tuned(0.08, "m", "Distance at which cloth no longer follows a small lift")
+    REACH = tuned(0.06, "m", "Distance at which cloth no longer follows a small lift")
     REACH_GROWTH = tuned(2.5, "1", "What that distance gains for each metre of the lift")
-    PRESSED_SHARE = tuned(0.5, "1", "Most of its gap to the skin, beyond the clearance, that pressed cloth gives up")
-    ROOM_SHARE = tuned(0.4, "1", "Share of the way to another limb that one round may lift cloth")
+    BLUR = tuned(0.06, "m", "Radius in space over which a round's displacements are averaged")
+    SKIN_GAP = tuned(0.002, "m", "Gap to the skin that pressed cloth keeps")
+    PRESSED_SHARE = tuned(0.5, "1", "Share of any further gap that it gives up in one round")
+    THICKNESS = tuned(0.02, "m", "Distance within which cloth stops being pressed when its neighbour does")
 
 
 class Memory:
