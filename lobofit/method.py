@@ -65,7 +65,7 @@ def fit(source: ClothOnBody, targets: TargetBatch, settings: Settings, start: Wa
     in those attempts.
     """
     if source.garments:
-        alone = [fit(own, targets.from_source(own.garment.source), settings) for own in source.garments]
+        alone = [fit(own, targets.from_sources(own.bodies), settings) for own in source.garments]
         return stack(source, alone)
     first = solve_layers(_layer_solver(settings, start), source, targets, settings)
 

@@ -18,6 +18,8 @@ from lobofit.prepare.target import Target
 
 def residuals(frame: Fit) -> Tensor:
     """(B, W, 3) from where the bones alone would carry a cached frame's cloth to where it is, in standard space."""
+    if frame.source.garments:
+        return torch.cat([residuals(own) for own in frame.by_garment()], 1)
     offsets = frame.positions.clone()
     for rest in frame.source.layers:
         coarse = transfer(rest.coarse.positions, Binding(rest.weights, frame.targets.bone_map)).points

@@ -40,6 +40,7 @@ _ON_ANOTHER = {"mesh": "skirt.obj", "source": "hand.glb"}
 _WALK = {"motion": "model.glb", "frames": "2:3"}
 _LOOP = {"frames": "0:8:7", "simulate": True, "loop": True, "clear_limbs": False}
 _AT_A_TABLE = {name: {"mesh": f"{name}.glb", "colliders": ["table.obj"]} for name in ("round", "tall")}
+_ONE_FRAME = {"clip": "walk", "frames": "3:4"}
 CASES: dict[str, tuple[dict[str, Any], dict[str, Any]]] = {  # the garment's entry, and the config's other keys
     "rest and cycle": (_SKIRT, {"cycle": True}),
     "layers": (_OUTFIT, {}),
@@ -54,6 +55,10 @@ CASES: dict[str, tuple[dict[str, Any], dict[str, Any]]] = {  # the garment's ent
     "loop, pinch and collider": (_SKIRT, {"avatars": _AT_A_TABLE, "poses": {"walk": _WALK | _LOOP}}),
     "wrinkles": (_SKIRT | {"mesh": "fine.obj"}, {"poses": {"walk": _WALK | {"frames": "2:4", "simulate": True}}}),
     "cached frame": (_SKIRT | {"cache": "skirt_walk.pc2", "clip": "walk", "frames": "7:8"}, {"cycle": True}),
+    "cached frame under a layer from another source": (
+        {"layers": [_SKIRT | {"cache": "skirt_walk.pc2"}, _ON_ANOTHER | {"mesh": "hat.obj"}], **_ONE_FRAME},
+        {},
+    ),
     "the paper's solver": (_SKIRT, {"solver": "paper", "paper": {"coarse_steps": 20, "fine_steps": 10}}),
 }
 

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, reduce
+from itertools import cycle
 
 import numpy as np
 import torch
@@ -145,9 +146,10 @@ class TargetBatch:
     def subset(self, rows: Sequence[int]) -> "TargetBatch":
         return TargetBatch([self.rows[row] for row in rows], self.bodies.subset(rows))
 
-    def from_source(self, source: Body) -> "TargetBatch":
-        """The same bodies, as the targets of a garment that was made for another source."""
-        rows = [Target.of(source, row.body, cycle=row.bone_map_back is not None) for row in self.rows]
+    def from_sources(self, sources: BodyBatch) -> "TargetBatch":
+        """The same bodies, as the targets of a garment on other sources: one for all rows, or one for each."""
+        pairs = zip(cycle(sources.hosts), self.rows)
+        rows = [Target.of(source, row.body, cycle=row.bone_map_back is not None) for source, row in pairs]
         return TargetBatch(rows, self.bodies)
 
     def reversed(self, sources: BodyBatch) -> "TargetBatch":

@@ -148,7 +148,9 @@ class ClothOnBody:
 
     def bodies_under(self, index: int) -> BodyBatch:
         """The source bodies of one layer."""
-        return self.garments[self.garment.garment_numbers[index]].bodies if self.garments else self.bodies
+        if not self.garments:
+            return self.bodies
+        return self.garments[self.garment.garment_numbers[index]].bodies_for(len(self.positions))
 
     @cached_property
     def tree(self) -> FaceTree:
@@ -156,6 +158,8 @@ class ClothOnBody:
 
     def in_frames(self, frames: Sequence[CachedFrame]) -> "ClothOnBody":
         """A row for each frame of its cache. Skin weights, ties, the coarse mesh and the fit regions do not change."""
+        if self.garments:
+            return self._with_garments(self._garments_in_frames(frames), len(frames))
         bodies = BodyBatch([frame.body for frame in frames], self.device)
         points = to_device([self.garment.with_length(frame.points, frame.body) for frame in frames], self.device)
         positions = bodies.to_standard(points)[:, to_device(self.garment.copy.originals, self.device)]
@@ -166,6 +170,34 @@ class ClothOnBody:
             layers.append(replace(rest, fine=fine))
         own = replace(self.own_crossings, positions=positions, innermost=torch.zeros_like(self.own_crossings.innermost))
         return replace(self, bodies=bodies, points=points, positions=positions, layers=tuple(layers), own_crossings=own)
+
+    def _garments_in_frames(self, frames: Sequence[CachedFrame]) -> list["ClothOnBody"]:
+        """One that was made for another source than the cache's stays as it is."""
+        ends = np.cumsum([len(own.garment.points) * own.garment.animated for own in self.garments])
+        by_garment = zip(*(np.split(frame.points, ends[:-1]) for frame in frames), strict=True)
+        bodies = [frame.body for frame in frames]
+        return [
+            own.in_frames(list(map(CachedFrame, points, bodies))) if own.garment.animated else own
+            for own, points in zip(self.garments, by_garment, strict=True)
+        ]
+
+    def _with_garments(self, garments: Sequence["ClothOnBody"], rows: int) -> "ClothOnBody":
+        """The outfit in so many rows, with its garments in other places on other sources."""
+        bodies = garments[0].bodies_for(rows)
+        points = torch.cat([own.bodies.to_standard(own.points).expand(rows, -1, -1) for own in garments], 1)
+        positions = torch.cat([own.positions.expand(rows, -1, -1) for own in garments], 1)
+        levels = [rest.fine for own in garments for rest in own.layers]
+        first_layers = np.cumsum([0, *(len(own.layers) for own in garments)]).tolist()
+        innermost = [own.own_crossings.innermost + first for own, first in zip(garments, first_layers, strict=False)]
+        return replace(
+            self,
+            bodies=bodies,
+            points=bodies.to_world(points),
+            positions=positions,
+            layers=tuple(replace(rest, fine=fine) for rest, fine in zip(self.layers, levels, strict=True)),
+            own_crossings=replace(self.own_crossings, positions=positions, innermost=torch.cat(innermost)),
+            garments=tuple(garments),
+        )
 
     def moved_onto(self, bodies: BodyBatch, positions: Tensor, points: Tensor) -> "ClothOnBody":
         """The garment at other positions, as if it had been made there. It keeps its operators and own crossings."""

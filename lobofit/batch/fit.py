@@ -133,7 +133,7 @@ class Fit:
         positions = self.positions.split([garment.positions.shape[1] for garment in garments], 1)
         seconds = np.split(self.seconds, np.cumsum([len(garment.layers) for garment in garments]), 1)
         return [
-            Fit(garment, self.targets.from_source(garment.garment.source), self.settings, x.contiguous(), times)
+            Fit(garment, self.targets.from_sources(garment.bodies), self.settings, x.contiguous(), times)
             for garment, x, times in zip(garments, positions, seconds, strict=False)
         ]
 

@@ -22,7 +22,13 @@ def bumps(x: Tensor, normals: Tensor, peaks: Tensor, centres: Tensor, axes: Tens
 
 @kernel
 def _blend_bumps(
-    x: Vectors, normals: Vectors, peaks: Reals, centres: Vectors, axes: Vectors, least_reach: real, displacements: Vectors
+    x: Vectors,
+    normals: Vectors,
+    peaks: Reals,
+    centres: Vectors,
+    axes: Vectors,
+    least_reach: real,
+    displacements: Vectors,
 ) -> None:
     """Each peak p makes a bump h = p (1 - d² / R²)². They are averaged with weights h⁸, so the highest nearly decides.
 

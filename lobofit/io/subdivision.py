@@ -14,6 +14,7 @@ from lobofit.mesh.tessellation import distinct_rows
 from lobofit.model.garment import Garment, subdivision_faults
 from lobofit.model.scene import Mesh, Scene
 from lobofit.prepare.body import body_of
+from lobofit.prepare.sewing import group_by_body
 from lobofit.prepare.subdivision import CoarseLayer, FineLayer, refine
 from lobofit.prepare.undress import undressed
 
@@ -21,7 +22,7 @@ from lobofit.prepare.undress import undressed
 def subdivide_layers(garments: Sequence[Garment], lengths: float | Sequence[float | None] | None) -> list[Garment]:
     """An outfit's layers with edges of about `lengths` metres: one for all, or one for each, where None is no change.
 
-    They are refined together, so that sewn layers still meet and close ones do not cross.
+    Those of one source are refined together, so that sewn layers still meet and close ones do not cross.
     """
     each: list[Any] = (
         list(lengths) if isinstance(lengths, Sequence) and not isinstance(lengths, str) else [lengths] * len(garments)
@@ -32,7 +33,17 @@ def subdivide_layers(garments: Sequence[Garment], lengths: float | Sequence[floa
         raise InputError(faults[0], named=True)
     if not any(each):
         return list(garments)
-    layers = list(map(_coarse_layer, garments, each))
+    refined: dict[int, Garment] = {}
+    for numbers in group_by_body([garment.source and body_of(garment.source) for garment in garments]):
+        together = _subdivided([garments[k] for k in numbers], [each[k] for k in numbers])
+        refined.update(zip(numbers, together, strict=True))
+    return [refined[k] for k in range(len(garments))]
+
+
+def _subdivided(garments: Sequence[Garment], lengths: Sequence[float | None]) -> list[Garment]:
+    if not any(lengths):
+        return list(garments)
+    layers = list(map(_coarse_layer, garments, lengths))
     source = garments[0].source
     fine = refine(layers, undressed(body_of(source), garments) if source else None)
     return [_refined(layer, finer) if finer else layer.garment for layer, finer in zip(layers, fine, strict=True)]

@@ -44,6 +44,7 @@ class PreparedGarment:
     seconds: float  # that the preparation took
     slide: Slide | None = None  # what gave `points` their layers' `length`
     garments: tuple["PreparedGarment", ...] = ()  # of an outfit, innermost first: each is fitted alone
+    animated: bool = False  # whether it takes the frames of a cached sequence
 
     @property
     def garment_numbers(self) -> Array:
@@ -134,6 +135,7 @@ def prepare_garment(
         layers=layers,
         seconds=seconds,
         slide=slide,
+        animated=given.animated,
     )
 
 

@@ -26,6 +26,7 @@ class GarmentOnSource:
 
     layers: tuple[LayerOnSource, ...]
     sewn: tuple[bool, ...] = (False,)  # whether each is stitched to those under it
+    animated: bool = False  # whether it takes the frames of a cached sequence
 
     @classmethod
     def of(cls, layer: Garment, source: Body) -> "GarmentOnSource":
@@ -71,6 +72,15 @@ def is_same_body(first: Body, second: Body) -> bool:
     """By their content, since a file may be loaded more than once."""
     arrays = ((body.avatar.vertices, body.avatar.faces, body.avatar.skeleton.transforms) for body in (first, second))
     return first is second or all(map(np.array_equal, *arrays))
+
+
+def group_by_body(bodies: Sequence[Body | None]) -> list[list[int]]:
+    """The indices of each distinct body. One that is not known goes with the first."""
+    groups: dict[int, list[int]] = {}
+    for index, body in enumerate(bodies):
+        alike = (k for k, other in enumerate(bodies) if not body or not other or is_same_body(other, body))
+        groups.setdefault(next(alike), []).append(index)
+    return list(groups.values())
 
 
 def _joined(inner: Sequence[GarmentOnSource], outer: LayerOnSource, sewn: bool) -> GarmentOnSource:

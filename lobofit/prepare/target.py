@@ -34,5 +34,5 @@ class Target:
 class CachedFrame:
     """One frame of a garment's point cache. It takes the place of the garment on its source."""
 
-    points: Array  # (N, 3) all layers' vertices
+    points: Array  # (N, 3) the vertices of all the layers that are on that source
     body: Body  # the source in that frame

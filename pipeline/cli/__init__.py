@@ -49,7 +49,8 @@ def parser() -> argparse.ArgumentParser:
 
     refit = command("refit", "Refit one garment, or the layers of one outfit, without starting Ray.")
     refit.add_argument("garments", nargs="+", metavar="GARMENT", help="innermost first; or an IFGR setup.json")
-    refit.add_argument("--source", metavar="AVATAR", help="the avatar that the garment was made for")
+    sources = "the avatar that the garment was made for; once for all layers, or for each"
+    refit.add_argument("--source", action="append", default=[], metavar="AVATAR", help=sources)
     refit.add_argument("--target", metavar="AVATAR", help="the avatar to dress")
     refit.add_argument("--out", required=True, metavar="PATH", help="a file; for several layers, a folder")
     regions = f"{', '.join(FIT_REGIONS)}, a FILE of vertex indices or except:FILE; once for all layers, or for each"

@@ -121,7 +121,8 @@ def lone_garment(path: Path) -> Findings:
     return lines, lambda: draw([Shape(mesh.vertices, mesh.faces, CLOTH[0])])
 
 
-def garments(layers: list[Garment], source: Body, fits: Sequence[str | None]) -> Findings:
+def garments(layers: list[Garment], source: Body, fits: Sequence[str | None], numbers: Sequence[int] = ()) -> Findings:
+    """Layers on one source. Those of an outfit have their `numbers` in it."""
     regions = [resolve_fit(fit, garment) for fit, garment in zip(fits, layers, strict=True)]
     outfit, size, lines, drawn = (
         prepare(layers, source, regions, Settings().spacing),
@@ -137,7 +138,7 @@ def garments(layers: list[Garment], source: Body, fits: Sequence[str | None]) ->
             layer.region,
             layer.fit,
         )
-        lines += [f"layer {number}: {garment.name}"] * (len(layers) > 1)
+        lines += [f"layer {numbers[number]}: {garment.name}"] if numbers else []
         lines += [
             *_mesh(garment.mesh, source.standard(garment.vertices)),
             describe(garment.placement),
@@ -172,7 +173,13 @@ def loaded_motion(given: Input[PoseConfig]) -> Findings:
 
 def loaded_outfit(given: Input[GarmentConfig]) -> Findings:
     found = outfit_loading.loaded_outfit(given)
-    lines, picture = garments(found.garments, found.source, [layer.fit for layer in found.entry.layers])
+    lines, pictures = [], []
+    for source, own in found.by_source():
+        fits = [found.entry.layers[k].fit for k in own]
+        numbers = own if len(found.garments) > 1 else ()
+        own_lines, picture = garments([found.garments[k] for k in own], source, fits, numbers)
+        lines += own_lines
+        pictures += [picture] if picture else []
     for number, layer in enumerate(found.entry.layers):
         lines += [f"layer {number}: {key}: {json.dumps(value)}" for key, value in layer.typed.items()]
     lines += [f"pinned: {len(pins):,} vertices" for pins in found.pins() if pins is not None]
@@ -180,4 +187,4 @@ def loaded_outfit(given: Input[GarmentConfig]) -> Findings:
         timeline = cached.sequence_timeline(given)
         lines.append(f"a sequence of {_frames(timeline)}")
         lines += [f"warning: {note}"] if (note := found.cached.timing_note(timeline.frames)) else []
-    return lines, picture
+    return lines, lambda: sheet([[picture() for picture in pictures]])

@@ -32,7 +32,7 @@ if TYPE_CHECKING:
 def main(arguments: Namespace) -> int:
     settings, given = load_options([f"solver={arguments.solver}", f"device={arguments.device}", *arguments.set])
     paths, fits = arguments.garments, arguments.fit
-    rigs = replace(given.source, mesh=arguments.source), replace(given.target, mesh=arguments.target)
+    rigs = replace(given.source, mesh=next(iter(arguments.source), None)), replace(given.target, mesh=arguments.target)
     if is_ifgr_scene(Path(paths[0])):
         scene = load_config(paths[0])
         (garment,), (avatar,) = scene.garments.values(), scene.avatars.values()
@@ -40,13 +40,17 @@ def main(arguments: Namespace) -> int:
         rigs = _over(garment.source, rigs[0]), _over(avatar, rigs[1])
     if not all(rig.mesh for rig in rigs):
         raise InputError("refit needs --source and --target.")
-    if len(fits) not in (0, 1, len(paths)):
-        raise InputError(f"--fit is given {len(fits)} times for {len(paths)} garments. Give it once, or once for each.")
+    for flag, count in {"--fit": len(fits), "--source": len(arguments.source)}.items():
+        if count not in (0, 1, len(paths)):
+            raise InputError(
+                f"{flag} is given {count} times for {len(paths)} garments. Give it once, or once for each."
+            )
+    source_files = arguments.source if len(arguments.source) > 1 else [rigs[0].mesh] * len(paths)
     outs = _destinations(paths, Path(arguments.out))
     extras = [Path(path) for path in (arguments.preview, arguments.body, arguments.dressed) if path]
     if len({out.resolve() for out in [*outs, *extras]}) < len([*outs, *extras]):
         raise InputError("Two of --out, --body, --dressed and --preview name the same file. Give each its own.")
-    named = [*paths, *fits, *(rig.mesh for rig in rigs)]
+    named = [*paths, *fits, *source_files, rigs[1].mesh]
     check_outputs([*outs, *extras], files_read(named, replace(given, source=rigs[0], target=rigs[1])))
     for path in [*outs, *filter(None, [arguments.body])]:
         result_format(path)
@@ -57,19 +61,21 @@ def main(arguments: Namespace) -> int:
     elif arguments.hide_covered:
         raise InputError("--hide-covered needs --dressed FILE.")
     use_threads(arguments.threads or min(cores(), 4))
-    source, target = map(read_avatar, rigs)
-    for name, note in dict.fromkeys((body.name, note) for body in (source, target) for note in body.notes):
+    by_file = {file: read_avatar(replace(rigs[0], mesh=file)) for file in dict.fromkeys(source_files)}
+    sources = [by_file[file] for file in source_files]
+    target = read_avatar(rigs[1])
+    for name, note in dict.fromkeys((body.name, note) for body in (*sources, target) for note in body.notes):
         print(f"warning: {name}: {note}", file=sys.stderr)
-    garments = read_garments(paths, source, given.garment)
+    garments = read_garments(paths, sources, given.garment)
     for garment_read in garments:
         for note in garment_read.notes:
             print(f"warning: {garment_read.name}: {note}", file=sys.stderr)
-    target = match_stance(target, source) if arguments.match_pose else target
+    target = match_stance(target, sources[0]) if arguments.match_pose else target
 
     from lobofit.api import refit_layers
 
     each = (fits * len(paths) if len(fits) == 1 else fits) or None
-    results = refit_layers(garments, source, target, fits=each, cycle=arguments.cycle, settings=settings)
+    results = refit_layers(garments, sources, target, fits=each, cycle=arguments.cycle, settings=settings)
     vertices, weights = [result.vertices for result in results], None
     if arguments.dressed:
         from lobofit.api import fit_weights

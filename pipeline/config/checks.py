@@ -205,8 +205,9 @@ def _sources(key: str, garment: GarmentConfig) -> Iterator[str]:
     if not all(sources):
         or_each = ", or give each layer its own" * bool(garment.layers)
         yield f"{key}source: it is missing. Name the avatar that the garment was made for{or_each}"
-    elif garment.moving and any(source != sources[0] for source in sources):
-        yield f"{key}layers: a cache follows one source's motion, so all the layers must have the same source"
+    cached = [layer.source or garment.source for layer in garment.layers if layer.cache]
+    if any(source != cached[0] for source in cached):
+        yield f"{key}layers: caches follow one source's motion, so all layers with a `cache` must have the same source"
 
 
 def alterations(key: str, entry: Altered, solver: str | None) -> Iterator[str]:

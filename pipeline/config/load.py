@@ -120,7 +120,7 @@ def _layered(garment: GarmentConfig) -> GarmentConfig:
 
     overrides = {name: _layered(other) for name, other in garment.overrides.items()}
     layers = list(map(filled, garment.layers or [plain]))
-    sources = [layer.source for layer in layers]
+    sources = [layer.source for layer in layers if layer.cache] or [layer.source for layer in layers]
     source = garment.source if garment.source in sources else sources[0]
     layers = [replace(layer, source=None) if layer.source == source else layer for layer in layers]
     return replace(garment, source=source, layers=layers, overrides=overrides)

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from itertools import groupby
 
 from lobofit.backend.arrays import Array
 from lobofit.io.indices import resolve_pins
@@ -10,7 +11,7 @@ from lobofit.model.garment import Garment
 from lobofit.prepare.body import Body, body_of
 from lobofit.prepare.on_source import LayerOnSource
 from lobofit.prepare.sequence import CachedSequence
-from lobofit.prepare.sewing import GarmentOnSource, find_garments, is_same_body
+from lobofit.prepare.sewing import GarmentOnSource, find_garments, group_by_body
 from manifests.schema import digest
 from pipeline.config.schema import AvatarConfig, GarmentConfig, LayerConfig
 from pipeline.planning.inputs import Input, Reader, local
@@ -28,24 +29,33 @@ class LoadedOutfit:
     on_sources: list[GarmentOnSource]  # each is fitted alone
     staged: object  # keeps downloaded files for as long as they may be read
     keys: tuple[str, ...] = ()  # if there are several of those: equal for two that have the same fit on any avatar
-    cached: CachedSequence | None = None
+    cached: CachedSequence | None = None  # of its `moving_layers`
 
     @property
     def garments(self) -> list[Garment]:
         """The layers."""
         return [layer.garment for own in self.on_sources for layer in own.layers]
 
+    @property
+    def moving_layers(self) -> list[int]:
+        """Those of a sequence that are on its animated source."""
+        owners = (own for own in self.on_sources for _ in own.layers)
+        return [layer for layer, own in enumerate(owners) if own.animated]
+
+    def cached_layer(self, layer: int) -> CachedSequence | None:
+        """The sequence of one layer alone, if it is among those."""
+        if not self.cached or layer not in self.moving_layers:
+            return None
+        k = self.moving_layers.index(layer)
+        return replace(self.cached, garments=[self.cached.garments[k]], caches=[self.cached.caches[k]])
+
     def by_source(self) -> list[tuple[Body, list[int]]]:
         """Each source, and the layers that were made for it."""
         if len(self.on_sources) == 1:
             return [(self.source, list(range(len(self.garments))))]
         owners = [own for own in self.on_sources for _ in own.layers]
-        bodies = [own.layers[0].body for own in owners]
-        groups: dict[int, list[int]] = {}
-        for layer, body in enumerate(bodies):
-            first = next(k for k, other in enumerate(bodies) if is_same_body(other, body))
-            groups.setdefault(first, []).append(layer)
-        return [(owners[first].source, layers) for first, layers in groups.items()]
+        groups = group_by_body([own.layers[0].body for own in owners])
+        return [(owners[layers[0]].source, layers) for layers in groups]
 
     def pins(self) -> list[Array | None]:
         layers = zip(self.entry.layers, self.garments, strict=True)
@@ -56,7 +66,7 @@ class LoadedOutfit:
 def loaded_outfit(given: Input[GarmentConfig]) -> LoadedOutfit:
     entry, staged = local(given)
     if entry.moving:
-        return _loaded_sequence(entry, staged)
+        return _loaded_sequence(given, entry, staged)
     if len(entry.layers) > 1:
         return _loaded_layers(entry, staged)
     garment = _refined(_on_source(entry.layers[0], _source(given)), entry.layers)
@@ -127,8 +137,19 @@ def _refined(garment: GarmentOnSource, entries: Sequence[LayerConfig]) -> Garmen
     return replace(garment, layers=tuple(LayerOnSource(mesh, garment.layers[0].body) for mesh in meshes))
 
 
-def _loaded_sequence(entry: GarmentConfig, staged: object) -> LoadedOutfit:
-    """Its layers were simulated together, so they are fitted together."""
-    cached, garments, worn = read_sequence(entry)
-    whole = find_garments([GarmentOnSource.of(garment, worn) for garment in garments], together=True)
-    return LoadedOutfit(entry, worn, whole, staged, cached=cached)
+def _loaded_sequence(given: Input[GarmentConfig], entry: GarmentConfig, staged: object) -> LoadedOutfit:
+    """Layers on the animated source were simulated together, so neighbours among them are fitted together.
+
+    No other outfit shares its garments' fits, which start from the sequence's first frame.
+    """
+    cached, moving, worn = read_sequence(replace(entry, layers=[layer for layer in entry.layers if not layer.source]))
+    on_worn = (GarmentOnSource.of(garment, worn) for garment in moving)
+    garments: list[GarmentOnSource] = []
+    for animated, layers in groupby(entry.layers, lambda layer: not layer.source):
+        alone = [
+            next(on_worn) if animated else _refined_alone(Reader().input("layer", _alone(entry, layer)))
+            for layer in layers
+        ]
+        garments += [replace(own, animated=animated) for own in find_garments(alone, together=True)]
+    keys = tuple(digest(given.content, given.treatment, k) for k in range(len(garments)))
+    return LoadedOutfit(entry, worn, garments, staged, keys if len(keys) > 1 else (), cached)

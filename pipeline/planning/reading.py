@@ -80,9 +80,11 @@ def _avatar_options(entry: AvatarConfig) -> dict[str, Any]:
     return options(entry, Reading) | {name: getattr(entry, name) for name in ("bones", "joints", "weights", "betas")}
 
 
-def read_garments(paths: Sequence[str], source: Avatar, entry: Altered) -> list[Garment]:
-    """The layers of one outfit, all read and altered alike."""
-    return subdivide_layers([read_coarse_layer(path, source, entry) for path in paths], entry.subdivide)
+def read_garments(paths: Sequence[str], source: Avatar | Sequence[Avatar], entry: Altered) -> list[Garment]:
+    """The layers of one outfit, all read and altered alike. `source` is that of all, or a list with each one's."""
+    sources = source if isinstance(source, Sequence) else [source] * len(paths)
+    layers = [read_coarse_layer(path, own, entry) for path, own in zip(paths, sources, strict=True)]
+    return subdivide_layers(layers, entry.subdivide)
 
 
 def read_coarse_layer(path: str, source: Avatar, entry: Altered) -> Garment:

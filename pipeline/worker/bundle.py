@@ -121,7 +121,7 @@ def _explained_by_body(frames: Frames) -> Iterator[Array]:
 
 
 def _source_frames(frames: Frames, cached: CachedSequence) -> Iterator[Array]:
-    return (cached.vertices(row["frame"])[row["layer"]] for row in frames.rows)
+    return (cached.vertices(row["frame"])[0] for row in frames.rows)
 
 
 def _write_pc2(frames: Frames, outputs: Outputs, path: str) -> None:
@@ -200,13 +200,13 @@ def _write_layer(bundle: Bundle, job: Job, frames: Frames) -> list[Row]:
     rows, paths = frames.rows, bundle.files(job, layer)
     for path in paths:
         _WRITERS[path.rpartition(".")[2]](frames, outputs, path)
-    cached = loaded.cached
+    cached = loaded.cached_layer(layer)
     figures = {"flicker": flicker(frames), "pop": _pops(frames, cached)}
     if cached:
         figures["source_flicker"] = flicker(_source_frames(frames, cached))
     columns = {name: [None, *inner, None] for name, inner in figures.items()}  # the first and last frames have none
     whole = {"sequence": paths[0], "sequence_preview": paths[-1] if job.previews else None}
-    if cached:
+    if loaded.cached:
         whole["rest_mesh"] = write_cache_rest(outputs, bundle.triple, rows[0], frames.cloth(0))
     whole["sequence_files"] = outputs.listing()
     measured = [row | whole | {name: own[k] for name, own in columns.items()} for k, row in enumerate(rows)]

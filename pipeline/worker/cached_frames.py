@@ -55,7 +55,7 @@ def _solve_alone(
 ) -> dict[str, _Alone]:
     source = rest_fits.source.in_frames([moment.frame for moment in moments])
     targets = TargetBatch.of([moment.target for moment in moments], source.device)
-    fit = method.fit(source, targets, rest_fits.settings, rest_fits.warm_start(keys, rows))
+    fit = rest_fits.solve_posed(source, keys, rows, targets)
     assert fit.tangled is not None
     solved = zip(moments, fit.positions, sequences.residuals(fit), fit.tangled, strict=True)
     return {moment.key: _Alone(*(values.clone() for values in own)) for moment, *own in solved}

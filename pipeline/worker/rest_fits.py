@@ -63,19 +63,22 @@ class RestFits:
     def solve(self, keys: Sequence[str], rows: Sequence[Staged], targets: TargetBatch) -> Fit:
         """As `method.fit` on avatars at rest, but an outfit's garments are fitted alone only if they never were."""
         if not self._garments:
-            return method.fit(self.source, self._own(targets), self.settings)
+            return method.fit(self.source, self._own(targets, self.source), self.settings)
         stored = zip(*([own.fit for own in row.alone] for row in rows), strict=True)
         alone = [own._completed(keys, rows, targets, fits) for own, fits in zip(self._garments, stored, strict=True)]
         return method.stack(self.source, alone)
 
-    def solve_posed(self, keys: Sequence[str], rows: Sequence[StagedPose], targets: TargetBatch) -> Fit:
-        """With no drape, from each garment's warm start."""
+    def solve_posed(
+        self, source: ClothOnBody, keys: Sequence[str], rows: Sequence[StagedPose], targets: TargetBatch
+    ) -> Fit:
+        """With no drape, from each garment's warm start. `source` is this one's own, or that in a cache's frames."""
         if self._garments:
-            return method.stack(self.source, [own.solve_posed(keys, rows, targets) for own in self._garments])
-        return method.fit(self.source, self._own(targets), self.settings, self.warm_start(keys, rows))
+            pairs = zip(self._garments, source.garments, strict=True)
+            return method.stack(source, [fits.solve_posed(own, keys, rows, targets) for fits, own in pairs])
+        return method.fit(source, self._own(targets, source), self.settings, self.warm_start(keys, rows))
 
-    def _own(self, targets: TargetBatch) -> TargetBatch:
-        return targets.from_source(self.source.garment.source) if self._in_outfit else targets
+    def _own(self, targets: TargetBatch, source: ClothOnBody) -> TargetBatch:
+        return targets.from_sources(source.bodies) if self._in_outfit else targets
 
     def _completed(
         self, keys: Sequence[str], rows: Sequence[Staged], targets: TargetBatch, stored: Sequence[RestFit | None]
@@ -107,7 +110,7 @@ class RestFits:
         known = {key: self._warm_starts[key] for key in keys if key in self._warm_starts}
         if missing := {key: row.start_target for key, row in zip(keys, rows, strict=True) if key not in known}:
             targets = TargetBatch.of(list(missing.values()), self.source.device)
-            solved = method.warm_start(self.source, self._own(targets), self.settings)
+            solved = method.warm_start(self.source, self._own(targets, self.source), self.settings)
             if solved is None:
                 return None
             known |= {key: solved.row(row) for row, key in enumerate(missing)}

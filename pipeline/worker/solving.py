@@ -113,7 +113,7 @@ class Solver:
                     rest_fits.remember(keys, fit)
             case Mode.POSED:
                 rest_fit = rest_fits.get_or_solve(keys, rows)
-                fit = rest_fits.solve_posed(keys, rows, self._targets(rows))
+                fit = rest_fits.solve_posed(rest_fits.source, keys, rows, self._targets(rows))
             case Mode.DRAPED:
                 rest_fit = rest_fits.get_or_solve(keys, rows)
                 fit = method.drape(rest_fit, self._targets(rows), [row.path for row in rows])

@@ -155,9 +155,9 @@ def stage(triple: Triple, job: Job) -> Staged:
     else:
         with unchanged(_animation_files(triple)):
             staged = _pose(triple, job, to_solve=stored is None)
-    is_fitted = stored or (isinstance(staged, StagedPose) and staged.rest_fit)
+    no_need = stored or triple.mode is Mode.CACHED or (isinstance(staged, StagedPose) and staged.rest_fit)
     keys = outfit_loading.loaded_outfit(triple.garment).keys if len(triple.garment.entry.layers) > 1 else ()
-    alone = tuple(FitAlone(key, None if is_fitted else stored_rest_fit(triple, job, key)) for key in keys)
+    alone = tuple(FitAlone(key, None if no_need else stored_rest_fit(triple, job, key)) for key in keys)
     return replace(staged, stored=stored, alone=alone)
 
 

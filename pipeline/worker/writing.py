@@ -137,7 +137,10 @@ def _source_preview(loaded: LoadedOutfit, staged: Staged) -> bytes:
     """Each source wearing its own layers, side by side."""
     points, wearers = [garment.vertices for garment in loaded.garments], loaded.by_source()
     if isinstance(staged, StagedFrame):
-        points = np.split(staged.moment.frame.points, np.cumsum([*map(len, points)])[:-1])
-        wearers = [(staged.moment.frame.body, own) for _, own in wearers]
+        frame = staged.moment.frame
+        moving = loaded.moving_layers
+        in_frame = iter(np.split(frame.points, np.cumsum([len(points[k]) for k in moving])))
+        points = [next(in_frame) if k in moving else own for k, own in enumerate(points)]
+        wearers = [(frame.body if own[0] in moving else body, own) for body, own in wearers]
     layers = [(vertices, garment.faces, None) for vertices, garment in zip(points, loaded.garments, strict=True)]
     return png(sheet([[dressed(body.avatar, [layers[k] for k in own]) for body, own in wearers]]))

@@ -38,6 +38,7 @@ def test_a_layers_source_is_known_by_its_bytes(tmp_path, assets):
 def test_faults_in_layers_sources_are_named(tmp_path, assets):
     with pytest.raises(InputError, match=r"(?s)layers\[1\].source.mesh: no such file.*give each layer its own"):
         outfit(tmp_path, assets, [None, "absent.glb"])
-    cached = {"mesh": assets / "skirt.obj", "cache": assets / "skirt_walk.pc2", "source": assets / "tall.glb"}
-    with pytest.raises(InputError, match="all the layers must have the same source"):
-        outfit(tmp_path, assets, [None, None], layers=[cached, assets / "sweater.obj"], source=assets / "model.glb")
+    cached = {"mesh": assets / "skirt.obj", "cache": assets / "skirt_walk.pc2"}
+    layers = [cached, cached | {"source": assets / "tall.glb"}]
+    with pytest.raises(InputError, match="all layers with a `cache` must have the same source"):
+        outfit(tmp_path, assets, [None, None], layers=layers, source=assets / "model.glb")
