@@ -8,10 +8,12 @@ import lobofit
 from lobofit import FastSettings, Garment, InputError, PaperSettings, Settings, method, refit, refit_layers
 from lobofit.collision.exact import self_crossings
 from lobofit.io.indices import resolve_fit
+from lobofit.mesh.sheet import Sheet
 from lobofit.mesh.topology import vertex_normals
 from lobofit.model.space import Placement
 from lobofit.prepare.body import body_of
 from lobofit.prepare.garment import prepare
+from lobofit.prepare.regions import snug_hems
 from lobofit.untangle import resolve
 from tests.support import frill, grid, mean_distance, problem_for, with_tangles
 
@@ -45,6 +47,16 @@ def test_metrics_see_a_result_that_is_not_clean(skirt, model, stout):
     result = refit(skirt, model, stout, fit="none", settings=loose)
     assert not result.metrics.clean and result.metrics.penetration_ratio > 0.05 and result.metrics.fit_error is None
     assert len(result.crossed) == round(result.metrics.crossing_ratio * len(skirt.faces)) > 0
+
+
+def test_a_hem_is_snug_only_if_it_grips_the_trunk_all_round(skirt, model):
+    sheet = Sheet.of(body_of(model).standard(skirt.vertices), skirt.faces)
+    x, heights, _ = sheet.vertices.T
+    hem = sheet.border[heights[sheet.border] < 0]
+    snug = snug_hems(sheet, np.where(heights < 0, 0.005, 0.03))
+    assert snug[hem].all() and heights[snug].max() < heights[hem].max() + 0.03
+    assert not snug_hems(sheet, np.where(x < 0, 0.005, 0.03)).any()
+    assert not snug_hems(Sheet.of(sheet.vertices + np.array([1, 0, 0]), skirt.faces), 0 * x).any()
 
 
 def test_fit_regions(sweater, skirt, model, tmp_path):
