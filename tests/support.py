@@ -1,6 +1,7 @@
 import json
 import struct
 import sys
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -19,8 +20,8 @@ from lobofit.io.pc2 import write_pc2
 from lobofit.model.space import Placement
 from lobofit.prepare.body import body_of
 from lobofit.prepare.target import Target
-from lobofit.rig.posing import skin
-from lobofit.samples.motions import walk
+from lobofit.rig.posing import posed, skin
+from lobofit.samples.motions import pose_of, walk
 
 ROOT = Path(__file__).parents[1]
 COMMAND = [sys.executable, "-m", "pipeline"]
@@ -165,3 +166,16 @@ def made_row(garment="g", avatar="a", **more):
     key = {"garment": garment, "layer": 0, "avatar": avatar, "pose": "rest", "frame": 0}
     known = {"status": "accepted", "reason": None, "runtime_s": 2.0, "machine": "m", "input_hash": "0" * 16}
     return key | {"id": row_id(**key)} | dict.fromkeys(METRICS, 0.0) | {"wrinkle_error": 1.0} | known | more
+
+
+def in_pose(avatar, transforms):
+    return replace(posed(avatar, replace(avatar.skeleton, transforms=transforms)), unmended=True)
+
+
+def pressing(avatar, share):
+    """With the left hand so far on its way into the thigh."""
+    rig = avatar.skeleton
+    arm = rig.at("LeftHand") - rig.at("LeftArm")
+    to_thigh = rig.at("LeftUpLeg") + np.array([0.05, -0.1, 0]) - rig.at("LeftArm")
+    turn = np.degrees(np.arctan2(to_thigh[1], to_thigh[0]) - np.arctan2(arm[1], arm[0]))
+    return in_pose(avatar, pose_of(rig, {"LeftArm": (0, 0, share * turn)}))

@@ -85,7 +85,8 @@ def shoulder_top(voxels: Voxels, arm: Arm, chest: float) -> Array:
     by_height = Arms.SHOULDER_WIDTH * (arm.top - voxels.floor)
     width = np.clip((by_height + chest) / 2, *np.multiply(Arms.SHOULDER_WIDTHS, chest))
     x = voxels.middle + np.sign(arm.centres[0, 0] - voxels.middle) * width
-    heights = np.linspace(*(arm.top + np.multiply(Arms.TOP_RANGE, voxels.height)), voxels.height)
+    lowest, highest = arm.top + np.multiply(Arms.TOP_RANGE, voxels.height)
+    heights = np.linspace(lowest, highest, voxels.height)
     outline = voxels.depth.any(2).astype(float)
     inside = ndimage.map_coordinates(outline, [np.full(len(heights), x), heights], order=1) > 0.5
     exits = np.flatnonzero(inside[:-1] & ~inside[1:])

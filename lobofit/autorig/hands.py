@@ -25,6 +25,7 @@ def with_sunk_hand(arm: Arm, vertices: Array, edges: Array, middle: int) -> Arm:
     if reaches.max() < norm(tip - elbow) + SunkHand.MIN_LENGTH:
         return arm
     fingertips = vertices[on_hand][reaches > reaches.max() - Arms.STEP].mean(0)
-    hand = np.linspace(fingertips, forearm, round(norm(fingertips - forearm) / Arms.STEP), endpoint=False)
+    steps = round(float(norm(fingertips - forearm)) / Arms.STEP)
+    hand = np.linspace(fingertips, forearm, steps, endpoint=False)
     centres = np.vstack([hand, arm.centres[len(arm.centres) // 4 :]])
     return arm._replace(centres=centres, widths=np.ones(len(centres)))  # so the wrist is at its usual place

@@ -49,7 +49,7 @@ class Voxels:
         signs = np.where(np.arange(3) == axis, 1, -1)
         corner = self.to_mesh((signs < 0) * np.subtract(self.depth.shape, 1))
         to_mesh = Placement(self.to_mesh.scale, self.to_mesh.rotation * signs, corner)
-        return Voxels(np.flip(self.depth, np.flatnonzero(signs < 0).tolist()), to_mesh)
+        return Voxels(np.flip(self.depth, tuple(np.flatnonzero(signs < 0))), to_mesh)
 
 
 def voxelise(vertices: Array, faces: Array, axes: Placement) -> Voxels:
@@ -79,7 +79,7 @@ def _winds_round(vertices: Array, faces: Array, samples: Array, blocks: Array) -
     def winding(points: ArrayLike) -> Array:
         return tree.winding_number(np.ascontiguousarray(points, float), Grid.WINDING_ACCURACY)
 
-    coarse = winding(Grid.BLOCK * np.indices(blocks).reshape(3, -1).T + Grid.BLOCK // 2).reshape(blocks)
+    coarse = winding(Grid.BLOCK * np.indices(tuple(blocks)).reshape(3, -1).T + Grid.BLOCK // 2).reshape(blocks)
     is_mixed = np.abs(coarse - 0.5) < Grid.UNCERTAIN
     is_mixed[tuple((np.rint(samples).astype(int) // Grid.BLOCK).clip(0, blocks - 1).T)] = True
     block = np.ones((Grid.BLOCK,) * 3, bool)

@@ -161,13 +161,14 @@ def _rig(archive: Archive, vertex_count: int) -> tuple[Skeleton, sparse.csr_arra
         raise InputError(f"{key} has the shape {joints.shape}. Give (joints, 3) positions.")
     transforms = joints if joints.ndim == 3 else affine(np.eye(3), joints)
     parents = np.full(count, -1)
-    if key := archive.found(*_PARENT_KEYS):
+    if parents_key := archive.found(*_PARENT_KEYS):
         # SMPL's table has the parents in its first row, and the root's as an unsigned -1.
-        parents = np.atleast_2d(archive.read(key))[0].astype(np.int64).astype(np.int32).clip(-1).astype(int)
+        parents = np.atleast_2d(archive.read(parents_key))[0].astype(np.int64).astype(np.int32).clip(-1).astype(int)
     names = tuple(f"joint {k}" for k in range(count))
     body_parents = [parent for parent, *_ in _BODY.values()]
-    if key := archive.found(*_NAME_KEYS):
-        names = tuple(decode(name) if isinstance(name, bytes) else str(name) for name in archive.read(key).ravel())
+    if names_key := archive.found(*_NAME_KEYS):
+        stored = archive.read(names_key).ravel()
+        names = tuple(decode(name) if isinstance(name, bytes) else str(name) for name in stored)
     elif parents[: len(_BODY)].tolist() == body_parents:
         names = (*_BODY, *names[len(_BODY) :])
     elif count in _SMPL_JOINT_COUNTS and (parents < 0).all():

@@ -34,7 +34,7 @@ def subdivide_layers(garments: Sequence[Garment], lengths: float | Sequence[floa
     if not any(each):
         return list(garments)
     refined: dict[int, Garment] = {}
-    for numbers in group_by_body([garment.source and body_of(garment.source) for garment in garments]):
+    for numbers in group_by_body([body_of(garment.source) if garment.source else None for garment in garments]):
         together = _subdivided([garments[k] for k in numbers], [each[k] for k in numbers])
         refined.update(zip(numbers, together, strict=True))
     return [refined[k] for k in range(len(garments))]

@@ -12,7 +12,7 @@ from typing import Any
 
 from lobofit.constants import published, tuned
 
-SOLVER_VERSION = 8  # raise it whenever the same input and settings would give another result
+SOLVER_VERSION = 9  # raise it whenever the same input and settings would give another result
 SOLVERS = ("fast", "paper")
 FIT_REGIONS = ("waist", "upper-trunk", "upper-trunk+waist", "all", "none")
 FIT_EXCEPT = "except:"  # before a file that lists the vertices outside the region

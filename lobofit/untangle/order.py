@@ -17,7 +17,7 @@ def contacts_in_order(
         return pairs, []
     outfit = stack.source.garment
     numbers = outfit.garment_numbers
-    other_faces = np.count_nonzero(numbers[outfit.face_layers] < numbers[stack.index])
+    other_faces = int(np.count_nonzero(numbers[outfit.face_layers] < numbers[stack.index]))
     inner_faces = pairs.second - len(stack.layer.fine.faces)
     with_others = (inner_faces >= 0) & (inner_faces < other_faces)
     if not with_others.any():

@@ -23,7 +23,7 @@ from lobofit.constants.cloth import WeightFitting
 from lobofit.samples import accessories
 from lobofit.samples.accessories import miniskirt, top_hat, with_fingers, with_lid, with_pocket
 from lobofit.samples.bodies import Build, body
-from tests.support import command, frill, vertices_of, write_config
+from tests.support import command, frill, pressing, vertices_of, write_config
 
 CPU = Settings(device="cpu")
 
@@ -106,6 +106,11 @@ def simulated(s):
     return stacked(simulate(s.skirt, s.model, s.round, poses, s.walk.fps, settings=CPU))
 
 
+def pinched(s):
+    poses = [pressing(s.model, share) for share in (0.8, 1)]
+    return stacked(simulate(s.skirt, s.model, s.model, poses, 10, settings=CPU))
+
+
 def wrinkled(s):
     poses = [pose_in_clip(s.tall, s.walk, frame) for frame in range(2)]
     return stacked(simulate(miniskirt(), s.model, s.tall, poses, s.walk.fps, material="denim", settings=CPU))
@@ -140,4 +145,4 @@ def skinned(s):
 
 
 FITS = [rest, layers, stitched, altered, posed, paper, hat, closed, glove, cycle, warm_started, cached_frames]
-DRAPES = [draped, draped_layers, simulated, wrinkled, skinned]
+DRAPES = [draped, draped_layers, simulated, pinched, wrinkled, skinned]

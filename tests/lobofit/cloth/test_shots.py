@@ -12,23 +12,10 @@ from lobofit import api, method, sequences
 from lobofit.backend.arrays import norm
 from lobofit.model.space import Placement
 from lobofit.prepare.cycle import Cycle, fade
-from lobofit.rig.posing import posed
 from lobofit.samples.motions import POSES, pose_of, walk
+from tests.support import in_pose, pressing
 
 SMOOTH = lobofit.Settings(device="cpu", wrinkles=False, spacing=0.03)
-
-
-def in_pose(avatar, transforms):
-    return replace(posed(avatar, replace(avatar.skeleton, transforms=transforms)), unmended=True)
-
-
-def pressing(avatar, share):
-    """With the left hand so far on its way into the thigh."""
-    rig = avatar.skeleton
-    arm = rig.at("LeftHand") - rig.at("LeftArm")
-    to_thigh = rig.at("LeftUpLeg") + np.array([0.05, -0.1, 0]) - rig.at("LeftArm")
-    turn = np.degrees(np.arctan2(to_thigh[1], to_thigh[0]) - np.arctan2(arm[1], arm[0]))
-    return in_pose(avatar, pose_of(rig, {"LeftArm": (0, 0, share * turn)}))
 
 
 @pytest.fixture(scope="module")
