@@ -145,21 +145,25 @@ def closest_face(skin: SkinQuery, point: vec3, reach: float, ignored: int) -> Cl
     """Within `reach`, among the faces whose role is not in the bit mask `ignored`."""
     closest = ClosestFace(-1, ZERO, ZERO, real(reach) * real(reach))
     first = skin.face_starts[skin.row]
-    low = wp.vec3(point) - wp.vec3(reach)
-    high = wp.vec3(point) + wp.vec3(reach)
-    f = wp.int32(0)
-    if skin.grouped:
-        in_group = wp.bvh_query_aabb(skin.tree, low, high, wp.bvh_get_group_root(skin.tree, skin.row))
-        while wp.bvh_query_next(in_group, f):
-            if f >= first and f < skin.face_starts[skin.row + 1] and (skin.roles[f] & ignored) == 0:
-                closest = _closer(closest, skin, f, point)
-    elif ignored != 0:
-        in_mesh = wp.mesh_query_aabb(skin.tree, low, high)
-        while wp.mesh_query_aabb_next(in_mesh, f):
-            if (skin.roles[first + f] & ignored) == 0:
-                closest = _closer(closest, skin, first + f, point)
-    else:
+    if not skin.grouped and ignored == 0:
         hit = wp.mesh_query_point_no_sign(skin.tree, wp.vec3(point), reach)
         if hit.result:
             closest = ClosestFace(first + hit.face, real(hit.u), real(hit.v), ZERO)
+        return closest
+
+    # One kind of query serves both kinds of tree. On a GPU, the stacks of two would not fit in shared memory.
+    tree = skin.tree
+    root = -1
+    first_leaf = 0
+    if skin.grouped:
+        root = wp.bvh_get_group_root(tree, skin.row)
+    else:
+        tree = wp.mesh_get_bvh(skin.tree)
+        first_leaf = first
+    query = wp.bvh_query_aabb(tree, wp.vec3(point) - wp.vec3(reach), wp.vec3(point) + wp.vec3(reach), root)
+    leaf = wp.int32(0)
+    while wp.bvh_query_next(query, leaf):
+        face = first_leaf + leaf
+        if face >= first and face < skin.face_starts[skin.row + 1] and (skin.roles[face] & ignored) == 0:
+            closest = _closer(closest, skin, face, point)
     return closest

@@ -51,7 +51,7 @@ class _Cloth:
     outward: Tensor  # (B, W, 3) smooth directions away from the limb that wears it
     parts: Tensor  # (B, W, 6) the body parts that may wear it
     samples: Tensor  # (W,) the coarse vertex that stands for it
-    soft: Tensor  # (W,) false for hats, shoes and the like, which are not pressed
+    soft: Tensor  # (W,) false for stiff pieces and footwear, which are not pressed
 
     @classmethod
     def of(cls, outfit: ClothOnBody, bodies: BodyBatch, x: Tensor) -> "_Cloth":

@@ -17,7 +17,7 @@ from lobofit.constants.pose import Planting
 from lobofit.model.avatar import Avatar, Skeleton
 from lobofit.model.footing import UP, leg_length
 from lobofit.model.motion import Motion
-from lobofit.model.roles import LEGS, ROLES
+from lobofit.model.roles import LEGS, ROLES, TRUNK
 from lobofit.model.space import affine
 from lobofit.rig.keys import key_frame, keys_around
 from lobofit.rig.posing import retarget, skin, with_role_moves
@@ -52,7 +52,10 @@ def planted(avatar: Avatar, motion: Motion, frame: float, smoothly: bool = False
     rise = correction[0]
     rotations = _matrices(correction)
 
-    moves = np.tile(affine(np.eye(3), rise * UP), (len(ROLES), 1, 1))
+    # The trunk does not tilt with the pelvis, but it stays jointed to it.
+    spine = next(role for role in TRUNK[1:] if role in legs.pose.roles)
+    to_spine = (legs.pose.at(spine) - legs.pose.at("Hips")) / leg_length(avatar.skeleton)
+    moves = np.tile(affine(np.eye(3), rise * UP + rotations[0] @ to_spine - to_spine), (len(ROLES), 1, 1))
     for leg, turns, joints in zip(LEGS, rotations[_BONES], legs.joints, strict=True):
         moved = np.cumsum([joints[0] + rise * UP, *apply(turns, np.diff(joints, axis=0))], axis=0)
         moves[[ROLES.index(role) for role in ("Hips", *leg[:2])]] = affine(turns, moved[:3] - apply(turns, joints[:3]))

@@ -84,6 +84,7 @@ def test_a_piece_is_prepared_once_and_fitted_once_to_the_same_bytes(assets, piec
 
     monkeypatch.setattr(preparing, "prepare_garment", counted_prepare)
     monkeypatch.setattr(method, "fit", counted_fit)
+    preparing._alone.clear()
 
     def hashes(folder, *names):
         solving.on_cpu.cache_clear()
