@@ -72,6 +72,7 @@ class Pinch:
     RADIUS = tuned(0.05, "m", "Distance from pinched skin within which cloth's faults count as pinched")
     DEEP = tuned(0.004, "m", "Depth in the body from which a coarse vertex there is not worth untangling")
     SPREAD = tuned(0.05, "m", "Geodesic distance from a buried coarse vertex within which the fine mesh is caught")
+    REACH = tuned(0.012, "m", "Furthest that a contact of untangling may move cloth that is in a pinch")
     PATIENCE = tuned(3, "rounds", "Stall at which untangling gives up, if only pinched cloth is left")
     SAMPLES = tuned(8000, "1", "Points of the skin that are tested: one every 15 mm on a human")
     RAY_OFFSET = derived(1e-5, "m", "Height over its own face from which a ray starts")

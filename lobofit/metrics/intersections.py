@@ -35,7 +35,8 @@ def intersections(fit: Fit, index: int) -> Intersections:
         near = fit.in_pinch[:, source.faces].any(2)
         pinched = near & (with_body | new)
         pinched[:, in_layer] |= near[:, in_layer] & inside[:, source.layers[index].fine.mesh.faces].any(2)
-        inside = inside & ~fit.in_pinch[:, source.layers[index].layer.vertex_ids]
+        layer = source.layers[index].layer
+        inside = inside & ~layer.graph.dilate(fit.in_pinch[:, layer.vertex_ids])
         with_body = with_body & ~near
         new = own.crossed_faces(new_pairs.where(~at(near, new_pairs.rows, new_pairs.faces).any(1)), rows, index)
     ratios = {

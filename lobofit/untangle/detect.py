@@ -142,8 +142,11 @@ class LayerStack:
 
     def _at_corners(self, mask: Tensor, rows: Tensor, faces: Tensor) -> Tensor:
         """(K,) whether a (B, V) mask is true at any corner of (K, N) faces of the stack."""
-        corners = self.faces[faces].flatten(1)
-        return (at(mask, rows, corners.clamp(max=self.layer_size - 1)) & (corners < self.layer_size)).any(1)
+        return self.at_vertices(mask, rows, self.faces[faces].flatten(1))
+
+    def at_vertices(self, mask: Tensor, rows: Tensor, vertices: Tensor) -> Tensor:
+        """(K,) whether a (B, V) mask is true at any of (K, N) vertices of the stack."""
+        return (at(mask, rows, vertices.clamp(max=self.layer_size - 1)) & (vertices < self.layer_size)).any(1)
 
     def corners_of(self, pairs: Pairs, shape: tuple[int, ...]) -> Tensor:
         """A mask of the vertices of some pairs of the stack's faces."""

@@ -141,7 +141,7 @@ def _round(state: _State, radius: float, stalled: Array, by_contour: bool) -> _S
     pooling = radius / 3 * layer.host.fine.sheet.scale
     with_cloth = _contour_contacts(state, stalled) if by_contour else _self_contacts(state, outward, pooling)
     new = [*_body_contacts(state, outward, pooling, layer.tensor(stalled)), *with_cloth]
-    new = concatenate_contacts([limit_travel(some, state.start, Untangle.REACH) for some in new])
+    new = concatenate_contacts([limit_travel(some, state.start, _reaches(state, some)) for some in new])
     contacts = [*state.contacts, new][-Untangle.CONTACT_ROUNDS :]
 
     if not by_contour and (stalled == Untangle.FLATTEN_AT).any():
@@ -157,6 +157,16 @@ def _round(state: _State, radius: float, stalled: Array, by_contour: bool) -> _S
     sewn = project_stitches(layer, solved, stack.outfit)
     stacked = stack.stacked(sewn)
     return state._replace(x=stacked, tangles=stack.find(stacked, near | (sewn != solved).any(2)), contacts=contacts)
+
+
+def _reaches(state: _State, contacts: Contacts) -> Tensor | float:
+    """How far contacts may move the cloth. Far out of a pinch it would jump back whenever that catches it again."""
+    stack = state.stack
+    if not stack.bodies.pinching:
+        return Untangle.REACH
+    in_pinch = stack.bodies.in_pinch(state.start[:, : stack.layer_size], stack.parts)
+    pinched = stack.at_vertices(in_pinch, contacts.rows, contacts.corners)
+    return torch.where(pinched, Pinch.REACH, torch.full_like(contacts.offsets, Untangle.REACH))
 
 
 def _body_contacts(state: _State, outward: Tensor, radius: float, stalled: Tensor) -> list[Contacts]:

@@ -167,7 +167,7 @@ class SelfCrossings:
         return valid, barycentrics, norm(blend(self._rest[:, None], barycentrics))
 
 
-def limit_travel(contacts: Contacts, start: Tensor, reach: float) -> Contacts:
+def limit_travel(contacts: Contacts, start: Tensor, reach: Tensor | float) -> Contacts:
     """The contacts, asking for no more than `reach` from `start`. A limb right through the cloth cannot be freed."""
     return contacts._replace(offsets=contacts.offsets - (contacts.penetration_depth(start) - reach).clamp(min=0))
 
