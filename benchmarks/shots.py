@@ -18,11 +18,15 @@ from lobofit.io.caches import write_pc2
 from pipeline.config.schema import EXECUTORS
 
 _ACTOR = "data/quaternius/AnimationLibrary_Godot_Standard.gltf"
-_GARMENTS = {  # each one's mesh and source in the wardrobe
-    "shirt": ("uma/MaleTshirt", "uma_male"),
-    "dress": ("makehuman/F_Dress_01", "makehuman_woman"),
-    "trousers": ("uma/MaleJeans01", "uma_male"),
-    "skirt": ("uma/FemaleSkirtTurquoise", "uma_female"),
+_GARMENTS = {  # each one's mesh and source
+    "shirt": ("wardrobe/uma/MaleTshirt.obj", "wardrobe/bodies/uma_male.glb"),
+    "dress": ("wardrobe/makehuman/F_Dress_01.obj", "wardrobe/bodies/makehuman_woman.glb"),
+    "trousers": ("wardrobe/uma/MaleJeans01.obj", "wardrobe/bodies/uma_male.glb"),
+    "skirt": ("wardrobe/uma/FemaleSkirtTurquoise.obj", "wardrobe/bodies/uma_female.glb"),
+}
+_FINE_GARMENTS = {  # those are a game's meshes, so speed is also measured on a garment designer's
+    "fine skirt": ("bench/skirt.obj", "bench/woman.glb"),
+    "fine sweatshirt": ("bench/sweatshirt.obj", "bench/woman.glb"),
 }
 _CLIPS = ("Walk_Loop", "Jog_Fwd_Loop", "Jump_Land", "Sitting_Enter", "Crouch_Fwd_Loop", "Roll")
 _PLAIN = {"cycle": False, "previews": False, "report": False, "body_format": "npz", "allow_failed_rows": True}
@@ -42,10 +46,9 @@ class Choice:
 
     def config(self, garments: list[str], clips: list[str], frames: str | None) -> dict[str, Any]:
         """Each clip is an animated avatar, so it is played unmended."""
-        wardrobe = self.shared / "wardrobe"
         worn = {
-            name: {"mesh": wardrobe / f"{mesh}.obj", "source": wardrobe / f"bodies/{source}.glb"}
-            for name, (mesh, source) in _GARMENTS.items()
+            name: {"mesh": self.shared / mesh, "source": self.shared / source}
+            for name, (mesh, source) in (_GARMENTS | _FINE_GARMENTS).items()
             if name in garments
         }
         avatars = {clip: {"mesh": self.shared / _ACTOR, "clip": clip, "frames": frames} for clip in clips}
@@ -109,7 +112,7 @@ def pop(choice: Choice, folder: Path) -> None:
 def speed(choice: Choice, folder: Path) -> None:
     """In the first of the clips, on one thread. A frame's cost is what it adds to a run of just the first frame."""
     found = []
-    for garment in choice.garments:
+    for garment in [*choice.garments, *_FINE_GARMENTS]:
         rows, whole = _timed(choice, garment, choice.frames, out := Path(tempfile.mkdtemp(dir=folder)))
         first = rows["frame"].iloc[0]
         _, start_up = _timed(choice, garment, f"{first}:{first + 1}", Path(tempfile.mkdtemp(dir=folder)))
@@ -129,7 +132,7 @@ def speed(choice: Choice, folder: Path) -> None:
 
 def _timed(choice: Choice, garment: str, frames: str | None, folder: Path) -> tuple[pd.DataFrame, Finished]:
     config = choice.config([garment], choice.clips[:1], frames)
-    rows, finished = run(folder, config | {"wrinkles": False, "executor": "in-process", "allow_failed_rows": False})
+    rows, finished = run(folder, config | {"wrinkles": False, "executor": "in-process"})
     return rows.sort_values("frame"), finished
 
 
