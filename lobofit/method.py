@@ -31,7 +31,7 @@ from lobofit.batch.layers import solve_layers
 from lobofit.batch.problem import Problem
 from lobofit.batch.skin import DistanceCache
 from lobofit.batch.splitting import bisecting
-from lobofit.cloth.detail import blend_near, restore_detail
+from lobofit.cloth.detail import blend_near, for_frames, restore_detail
 from lobofit.cloth.scene import ClothScene
 from lobofit.cloth.sequence import SequenceSimulator
 from lobofit.cloth.settle import settle
@@ -179,8 +179,9 @@ def simulate(
     Only the frames whose number is `wanted` are yielded. The others move just the coarse cloth, unless it has
     `wrinkles`: each frame's start from the last one's, so that they form and relax without shimmer.
     """
-    wrinkles = wrinkles and any(rest_fit.source.garment.can_wrinkle)
-    carried = CarriedWrinkles(rest_fit.as_source)
+    rest_fit = replace(rest_fit, settings=for_frames(rest_fit.settings))
+    can_wrinkle = wrinkles and any(rest_fit.source.garment.can_wrinkle)
+    carried = CarriedWrinkles(rest_fit.as_source) if can_wrinkle else None
     simulator = None
     result = rest_fit
     started = time.perf_counter()
@@ -190,11 +191,11 @@ def simulate(
             simulator = SequenceSimulator(rest_fit.as_source, bodies, dt, rest_fit.settings.spacing)
         else:
             simulator.advance(bodies)
-        if not (wrinkles or wanted(number)):
+        if not (carried or wanted(number)):
             continue
         posed = TargetBatch.of(targets, rest_fit.source.device)
         coarse = simulator.positions()
-        if not wrinkles:
+        if carried is None:
             result = _detail_and_untangle(rest_fit, posed, coarse)
         else:
             smooth, start = carried.advance(_by_layer(rest_fit, coarse), result.positions)

@@ -1,5 +1,8 @@
 """After a drape: the rest fit's wrinkles go back on the coarse cloth, without smoothing its new folds away."""
 
+from dataclasses import replace
+from math import ceil
+
 from torch import Tensor
 
 from lobofit.batch.cloth_on_body import RestLayer
@@ -11,6 +14,7 @@ from lobofit.energy.objective import Cost
 from lobofit.energy.shape import edge_shapes, strain
 from lobofit.fit.costs import shape_costs
 from lobofit.fit.fine import relax
+from lobofit.model.settings import Settings
 
 
 def prolonged(rest: RestLayer, coarse: Tensor) -> tuple[Tensor, Tensor]:
@@ -38,6 +42,12 @@ def restore_detail(problem: Problem, coarse: Tensor, smooth: bool = False) -> tu
         return [*shape_costs(level, x, gradients, settings), *fixed_costs]
 
     return relax(problem, start, costs, anchor, rounds)
+
+
+def for_frames(settings: Settings) -> Settings:
+    """With fewer steps on the fine mesh, on which a simulation would otherwise spend a third of its time."""
+    steps = ceil(Detail.FRAME_STEPS * settings.fast.fine_steps)
+    return replace(settings, fast=replace(settings.fast, fine_steps=steps))
 
 
 def blend_near(problem: Problem, x: Tensor, other: Tensor, mask: Tensor) -> Tensor:

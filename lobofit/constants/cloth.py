@@ -122,6 +122,7 @@ class Detail:
     STRAIN_LIMITS = tuned((0.75, 1.08), "rest lengths", "Range within which an edge's strain is free")
     BENDING = tuned(0.4, "1", "Weight of bending")
     SHEAR = tuned(100.0, "1/m²", "Weight of shear")
+    FRAME_STEPS = tuned(0.25, "1", "Share of the user's fine steps that a simulated frame takes")
     UNFOLD_ANCHOR = tuned(1e4, "1/m⁴", "The spring where the new folds are smoothed out round a tangle")
     UNFOLD_ROUNDS = tuned(2, "1", "Factor on the user's fine rounds there")
     UNFOLD_RADIUS = tuned(0.07, "m", "Geodesic radius of that region")

@@ -105,40 +105,48 @@ class LayerStack:
         tree = FaceTree(x, self.faces, searched)
         own = self.source.own_crossings
         in_pinch = self.bodies.in_pinch(x[:, :size], self.parts)
+        caught = None if self.caught is None else self.caught & in_pinch
         with_cloth = tree.self_crossings()
-        if self.caught is not None:
-            with_cloth = with_cloth.where(~self._at_corners(self.caught, with_cloth.rows, with_cloth.faces))
+        if caught is not None:
+            with_cloth = with_cloth.where(~self._at_corners(caught, with_cloth.rows, with_cloth.faces))
         new = with_cloth
         if len(with_cloth.rows) and len(own.pairs.rows):
             with_cloth = with_cloth.where(~own.same_faces(self._in_outfit(with_cloth)))
             new = with_cloth.where(~own.same_place(self._in_outfit(with_cloth)))
         with_body = Pairs(*(values[:0] for values in with_cloth))
-        in_body = torch.zeros_like(moved)
+        inside = torch.zeros_like(moved)
         if self.settings.separation:
             with_body = tree.body_crossings(self.bodies)
-            unsure = self.uncaught(moved if outside is None else moved & ~outside)
-            distances, _, skin = self.bodies.nearest(x[:, :size], unsure)
-            in_body = distances < 0
-            if self.caught is not None:
-                with_body = with_body.where(~self._is_pressed(with_body, in_pinch))
-                in_body &= ~in_pinch | self.bodies.wears(skin, self.parts)
-            in_body |= scatter_mask(near.shape, with_body.rows, self.faces[with_body.first])[:, :size]
-        vertices, faults = (in_body | self.corners_of(pairs, near.shape)[:, :size] for pairs in (with_cloth, new))
-        pinched = faults & self.layer.graph.dilate(in_pinch) if self.bodies.pinching else in_pinch
-        return Tangles(with_body, with_cloth, vertices, faults & ~pinched, pinched)
+            unsure = moved if outside is None else moved & ~outside
+            distances, _, skin = self.bodies.nearest(x[:, :size], unsure if caught is None else unsure & ~caught)
+            inside = distances < 0
+            if caught is not None:
+                with_body = with_body.where(~self._is_pressed(with_body, caught, in_pinch))
+                inside &= ~in_pinch | self.bodies.wears(skin, self.parts)
+
+        def involved(inside: Tensor, with_body: Pairs, with_cloth: Pairs) -> Tensor:
+            crossing = scatter_mask(near.shape, with_body.rows, self.faces[with_body.first])
+            return inside | (crossing | self.corners_of(with_cloth, near.shape))[:, :size]
+
+        faults = unexcused = involved(inside, with_body, new)
+        if self.bodies.pinching:  # it excuses just what the metrics do
+            unexcused = involved(
+                inside & ~self.layer.graph.dilate(in_pinch),
+                with_body.where(~self._at_corners(in_pinch, with_body.rows, with_body.first[:, None])),
+                new.where(~self._at_corners(in_pinch, new.rows, new.faces)),
+            )
+        vertices = involved(inside, with_body, with_cloth)
+        return Tangles(with_body, with_cloth, vertices, unexcused, faults & ~unexcused)
 
     def uncaught(self, mask: Tensor) -> Tensor:
         """A (B, V) mask, less the caught vertices."""
         return mask if self.caught is None else mask & ~self.caught
 
-    def _is_pressed(self, pairs: Pairs, in_pinch: Tensor) -> Tensor:
+    def _is_pressed(self, pairs: Pairs, caught: Tensor, in_pinch: Tensor) -> Tensor:
         """(K,) true for crossings with the body that are caught, or where another limb presses into a pinch."""
-        assert self.caught is not None
         faces = pairs.first[:, None]
         worn = self.bodies.wears(pairs.second, centres(at(self.parts, pairs.rows, self.faces[pairs.first])))
-        return self._at_corners(self.caught, pairs.rows, faces) | (
-            self._at_corners(in_pinch, pairs.rows, faces) & ~worn
-        )
+        return self._at_corners(caught, pairs.rows, faces) | (self._at_corners(in_pinch, pairs.rows, faces) & ~worn)
 
     def _at_corners(self, mask: Tensor, rows: Tensor, faces: Tensor) -> Tensor:
         """(K,) whether a (B, V) mask is true at any corner of (K, N) faces of the stack."""
