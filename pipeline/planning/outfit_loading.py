@@ -69,7 +69,7 @@ def loaded_outfit(given: Input[GarmentConfig]) -> LoadedOutfit:
         return _loaded_sequence(given, entry, staged)
     if len(entry.layers) > 1:
         return _loaded_layers(entry, staged)
-    garment = _refined(_on_source(entry.layers[0], _source(given)), entry.layers)
+    garment = _refined(_on_source(entry.layers[0], _source(entry)), entry.layers)
     return LoadedOutfit(entry, garment.source, [garment], staged)
 
 
@@ -82,11 +82,10 @@ def source(given: Input[GarmentConfig]) -> Body:
     return loaded_outfit(given).source
 
 
-@remembered(4)
-def _source(given: Input[GarmentConfig]) -> Body:
-    entry, _staged = local(given)
+def _source(entry: GarmentConfig) -> Body:
+    """It is known by its own files and keys, so that the garments that were made for it share it."""
     assert entry.source
-    return body_of(read_avatar(entry.source))
+    return _shared_source(Reader().input("source", entry.source))
 
 
 @remembered(8)
@@ -117,8 +116,7 @@ def _alone(entry: GarmentConfig, layer: LayerConfig) -> GarmentConfig:
 
 @remembered(_KEPT_LAYERS)
 def _coarse_alone(given: Input[GarmentConfig]) -> GarmentOnSource:
-    assert given.entry.source
-    return _on_source(given.entry.layers[0], _shared_source(Reader().input("source", given.entry.source)))
+    return _on_source(given.entry.layers[0], _source(given.entry))
 
 
 @remembered(_KEPT_LAYERS)

@@ -96,7 +96,7 @@ def _altered(garment: Garment, entry: Altered) -> Garment:
     return alter(garment, ease=entry.ease, length=entry.length, rigid=rigid, sewn=entry.sewn)
 
 
-@remembered(4)
+@remembered(8)
 def avatar(given: Input[AvatarConfig]) -> Body:
     """At rest."""
     if given.entry.animated:
@@ -125,7 +125,7 @@ def avatar_timeline(given: Input[AvatarConfig]) -> Timeline:
     return chosen_timeline(file, len(own), given.entry.frames, own.start, own.fps, own.timed)
 
 
-@remembered(4)
+@remembered(16)
 def motion(given: Input[PoseConfig]) -> Motion:
     entry, _staged = local(given)
     return load_motion(str(entry.motion), entry.clip, fps=entry.fps, bones=entry.bones, up=entry.up)
