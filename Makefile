@@ -52,7 +52,7 @@ bench-throughput bench-drape bench-wardrobe: bench-%: $(VENV)/.base
 
 bench-wrinkles: $(VENV)/.base
 	$(BIN)/python -m benchmarks.laboratory
-	$(BIN)/python -m benchmarks.wrinkles "$(SHARED)"
+	$(BIN)/python -m benchmarks.wrinkles "$(SHARED)" $(if $(RELEASE),--release "$(RELEASE)")
 
 # BLENDER names a Python that has Blender's `bpy` wheel. ONLY chooses a part, as in ONLY="--parts sequences --clips Roll".
 bench-shots: $(VENV)/.base
