@@ -2,6 +2,7 @@
 
 import os
 import posixpath
+from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import fields, is_dataclass
 from difflib import get_close_matches
@@ -40,21 +41,41 @@ def validate(kind: type[T], tree: dict[str, Any], folder: str) -> tuple[T, list[
     try:
         return TypeAdapter(_rules(kind, False)).validate_python(tree, context=folder), []
     except ValidationError as failure:
-        faults = [_message(error) for error in failure.errors()]
+        faults = [_message(error, kind) for error in failure.errors()]
     return TypeAdapter(_rules(kind, True)).validate_python(tree, context=folder), faults
 
 
-def _message(error: Any) -> str:
+def _message(error: Any, root: type) -> str:
     key = "".join(f"[{step}]" if isinstance(step, int) else f".{step}" for step in error["loc"] if step != "[key]")[1:]
     value = error["input"]
     if isinstance(cause := error.get("ctx", {}).get("error"), InputError):  # ours, which continues the key
         return f"{key}{cause}"
     if error["type"] == "extra_forbidden":
-        nearest = get_close_matches(error["loc"][-1], value, 1)
-        hint = f"Did you mean {nearest[0]}?" if nearest else f"Known here: {', '.join(value)}"
-        return f"{key}: unknown key. {hint}"
+        return f"{key}: unknown key. {_hint(error['loc'][-1], value, root)}"
     shown = "nothing" if value is None else repr(value)[:60]
     return f"{key}: {shown} {error['msg'].replace('Input should be', 'is not')}"
+
+
+def _hint(name: str, known: list[str], root: type) -> str:
+    """An unknown key is a real one in the wrong place, or else a misspelling."""
+    if places := [place + name for place, kind in _places(root) if name in _known(kind)]:
+        return f"Did you mean {' or '.join(places)}?"
+    nearest = get_close_matches(name, known, 1)
+    return f"Did you mean {nearest[0]}?" if nearest else f"Known here: {', '.join(known)}"
+
+
+def _places(root: type) -> Iterator[tuple[str, type]]:
+    """The top level and the entries right under it, each with the prefix of its keys."""
+    yield "the top-level ", root
+    for name, hint in get_type_hints(root).items():
+        place, kind = (f"{name}.NAME.", get_args(hint)[1]) if get_origin(hint) is dict else (f"{name}.", hint)
+        if isinstance(kind, type) and is_dataclass(kind):
+            yield place, kind
+
+
+def _known(kind: Any) -> dict[str, Any]:
+    """A dataclass's keys, each with its metadata."""
+    return {field.name: field.metadata for field in fields(kind) if field.name != "typed"}
 
 
 def _rules(hint: Any, lenient: bool) -> Any:
@@ -117,7 +138,7 @@ def _keys(kind: Any, lenient: bool) -> TypeAdapter[Any]:
 
 def _entry(kind: Any, lenient: bool, value: Any, info: ValidationInfo) -> Any:
     """A dataclass from a mapping, from null, or from the name of its main file alone."""
-    known = {field.name: field.metadata for field in fields(kind) if field.name != "typed"}
+    known = _known(kind)
     if isinstance(value, str) and known.keys() & {"mesh", "motion"}:
         value = {"mesh" if "mesh" in known else "motion": value}
     if isinstance(value, dict):

@@ -253,6 +253,8 @@ def test_a_misspelt_heading_is_an_error_and_an_unknown_one_a_warning(crowd, tmp_
         ("ease=5", "garments.skirt.ease: 5.0 is not a number between"),
         ("length=0", "garments.skirt.length: 0.0 is not a number between"),
         ("overrides.round.length=9", "garments.skirt.overrides.round.length: 9.0 is not"),
+        ("colliders=chair.obj", "skirt.colliders: unknown key. Did you mean avatars.NAME.colliders"),
+        ("cycle=false", "skirt.cycle: unknown key. Did you mean the top-level cycle"),
         ("overrides.round.eaze=0", "overrides.round.eaze: unknown key. Did you mean ease"),
         ("overrides.round.settings.spacing=1", "overrides.round.settings.spacing: 1.0 is not"),
         ("overrides.nobody.ease=0", "no avatar named 'nobody'. There are: round"),
