@@ -79,7 +79,8 @@ def parser() -> argparse.ArgumentParser:
 
     check = command("check", "Say how each input is understood, and what is wrong with it.")
     check.add_argument("files", nargs="+", metavar="FILE_OR_CONFIG", help="key=value may follow a config")
-    check.add_argument("--source", metavar="AVATAR", help="the garments' avatar; by default the first one given")
+    sources = "the garments' avatar, once for all or for each; by default the first one given"
+    check.add_argument("--source", action="append", default=[], metavar="AVATAR", help=sources)
     check.add_argument("--picture", metavar="PNG", help="draw the bones and the fit regions")
     check.add_argument(
         "--set", action="append", default=[], metavar="KEY=VALUE", help="as for refit, or a config's key"

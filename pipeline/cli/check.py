@@ -6,6 +6,7 @@ from argparse import Namespace
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
+from itertools import cycle
 from pathlib import Path
 
 from PIL.Image import Image
@@ -16,7 +17,7 @@ from lobofit.prepare.body import body_of
 from lobofit.preview.pictures import png, sheet
 from pipeline.cli import inspection
 from pipeline.cli.guard import check_outputs, files_read
-from pipeline.cli.kinds import has_frames, is_config, kinds_of, roles, why_no_body
+from pipeline.cli.kinds import has_frames, is_config, kinds_of, read_body, roles, why_no_body
 from pipeline.config.load import load_config, load_options
 from pipeline.planning import reading as cached
 from pipeline.planning.files import unstaged
@@ -80,7 +81,12 @@ def main(arguments: Namespace) -> int:
         (overrides if is_key else paths).append(word)
     given = load_options([] if any(map(is_config, paths)) else overrides)[1]
     kinds = kinds_of(paths, arguments.source, given)
-    source, source_keys, target_keys = roles(kinds, arguments.source, given)
+    sources, source_keys, target_keys = roles(kinds, arguments.source, given)
+    garments = [path for path in kinds if kinds[path] == "garment"]
+    if len(sources) not in (0, 1, len(garments)):
+        times = f"{len(sources)} times for {counted(len(garments), 'garment')}"
+        raise InputError(f"--source is given {times}. Give it once, or once for each.")
+    source_of = dict(zip(garments, cycle(sources)))
 
     def look(path: str, kind: str) -> inspection.Findings:
         if kind == "config":
@@ -90,10 +96,10 @@ def main(arguments: Namespace) -> int:
         if kind == "motion":
             return inspection.motion_file(Path(path))
         if kind == "avatar":
-            rig = source_keys if path == source else target_keys
-            return inspection.avatar(cached.read_avatar(replace(rig, mesh=path)), Path(path))
-        if source:
-            avatar = cached.read_avatar(replace(source_keys, mesh=source))
+            rig = source_keys if path in sources else target_keys
+            lines, picture = inspection.avatar(read_body(replace(rig, mesh=path)), Path(path))
+        elif source := source_of.get(path):
+            avatar = read_body(replace(source_keys, mesh=source))
             lines, picture = inspection.garments(
                 cached.read_garments([path], avatar, given.garment), body_of(avatar), [None]
             )
@@ -106,7 +112,7 @@ def main(arguments: Namespace) -> int:
     for path, kind in kinds.items():
         checker.show(path, partial(look, path, kind))
     if arguments.picture and checker.pictures:
-        inputs = [*files_read([*kinds, source], given), *map(Path, checker.reader.uris)]
+        inputs = [*files_read([*kinds, *sources], given), *map(Path, checker.reader.uris)]
         check_outputs([Path(arguments.picture)], inputs)
         write_atomically(Path(arguments.picture), png(sheet([[picture()] for picture in checker.pictures])))
     elif arguments.picture:

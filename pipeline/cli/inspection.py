@@ -11,7 +11,7 @@ from lobofit.collision.exact import self_crossings
 from lobofit.errors import InputError, reading
 from lobofit.io.avatars import load_motion
 from lobofit.io.axes import describe
-from lobofit.io.caches import open_frames
+from lobofit.io.caches import mesh_file, open_frames
 from lobofit.io.indices import resolve_fit
 from lobofit.io.scenes import clip_lengths, mesh_of, read_scene
 from lobofit.io.seating import find_embedded_body
@@ -45,7 +45,7 @@ def avatar(body: Avatar, path: Path | None = None) -> Findings:
         *(f"warning: {doubt}" for doubt in rig_doubts(body)),
     ]
     if path:
-        scene = read_scene(path, allow_outside=True)
+        scene = read_scene(mesh_file(path), allow_outside=True)
         lines += _listed("parts", [*mesh_of(scene).groups]) + clips(scene)
 
     return lines, lambda: sheet([[_skeleton_view(body, front_of(rig) + turn) for turn in (0, 90)]])
@@ -156,7 +156,10 @@ def garments(layers: list[Garment], source: Body, fits: Sequence[str | None], nu
 
 
 def loaded_avatar(given: Input[AvatarConfig]) -> Findings:
-    lines, picture = avatar(cached.avatar(given).avatar)
+    lines, picture = avatar(body := cached.avatar(given).avatar)
+    for entry, collider in zip(given.entry.colliders, body.colliders, strict=True):
+        size = "{:.2f} x {:.2f} x {:.2f} m".format(*np.ptp(collider.vertices, axis=0))
+        lines.append(f"collider {entry.mesh}: {len(collider.faces):,} triangles, {size} with Y up")
     if given.entry.animated:
         lines.append(f"animated: {_frames(cached.avatar_timeline(given))}")
     return lines, picture

@@ -7,16 +7,19 @@ from pathlib import Path
 import numpy as np
 
 from lobofit.errors import InputError, reading
-from lobofit.io.caches import open_frames
+from lobofit.io.animated import load_animated_avatar
+from lobofit.io.caches import mesh_file, open_frames
 from lobofit.io.joints import find_rig_files
 from lobofit.io.scenes import read_scene
+from lobofit.model.avatar import Avatar
 from lobofit.rig.names import by_name
 from pipeline.config.load import is_ifgr_scene
-from pipeline.config.schema import AvatarConfig, Options
+from pipeline.config.schema import AvatarConfig, Options, Reading, options
 from pipeline.planning.reading import read_avatar, read_garments
 
 _SAME_JOINT = 0.002  # metres
 _BARE = "bare"  # a mesh with no skin, which its shape makes an avatar or a garment
+_OTHER_FRAMES = "its first frame cannot be rigged, so its rest pose is from the others. Give it as a config's `cache`"
 
 
 def is_config(path: str) -> bool:
@@ -31,20 +34,34 @@ def has_frames(path: Path) -> bool:
         return False
 
 
-def kinds_of(paths: Sequence[str], source: str | None, given: Options) -> dict[str, str]:
-    """`source` is the avatar that was named as such."""
-    kinds = {path: "avatar" if path == source else _kind(path, given.allow_outside) for path in paths}
+def read_body(entry: AvatarConfig) -> Avatar:
+    """An avatar. A cache whose first frame cannot be rigged has the rest pose that a run would find for it."""
+    path = Path(str(entry.mesh))
+    try:
+        return read_avatar(replace(entry, mesh=str(mesh_file(path))))
+    except InputError:
+        if not has_frames(path):
+            raise
+    keys = options(entry, Reading) | {"bones": entry.bones, "joints": entry.joints, "weights": entry.weights}
+    rest = load_animated_avatar(path, cache=path, **keys).rest
+    return replace(rest, notes=(*rest.notes, _OTHER_FRAMES))
+
+
+def kinds_of(paths: Sequence[str], sources: Sequence[str], given: Options) -> dict[str, str]:
+    """`sources` are the avatars that were named as such."""
+    kinds = {path: "avatar" if path in sources else _kind(path, given) for path in paths}
     is_described = (given.source, given.target) != (AvatarConfig(), AvatarConfig())
-    if source:
-        skinned = (path for path in paths if path != source and kinds[path] == "avatar")
+    for source in dict.fromkeys(sources):
+        skinned = (path for path in paths if path not in sources and kinds[path] == "avatar")
         kinds |= {path: "garment" for path in skinned if _on_its_rig(path, replace(given.source, mesh=source))}
     bare = [path for path in paths if kinds[path] == _BARE]
     kinds |= dict.fromkeys(bare, "garment")
     for path in bare:
-        worn_on = source or next((other for other in paths if kinds[other] == "avatar"), None)
-        if not why_no_body(path, given) and not (worn_on and _holds(path, replace(given.source, mesh=worn_on), given)):
+        worn_on = sources or [other for other in paths if kinds[other] == "avatar"][:1]
+        rigs = (replace(given.source, mesh=source) for source in worn_on)
+        if not why_no_body(path, given) and not any(_holds(path, rig, given) for rig in rigs):
             kinds[path] = "avatar"
-    if is_described and not source and "avatar" not in kinds.values():
+    if is_described and not sources and "avatar" not in kinds.values():
         kinds |= dict.fromkeys([path for path in paths if kinds[path] == "garment"][:1], "avatar")
     return kinds
 
@@ -52,7 +69,7 @@ def kinds_of(paths: Sequence[str], source: str | None, given: Options) -> dict[s
 def why_no_body(path: str, given: Options) -> str | None:
     """Why a mesh with no skin cannot be an avatar, if it cannot."""
     try:
-        read_avatar(AvatarConfig(mesh=path, allow_outside=given.allow_outside))
+        read_body(AvatarConfig(mesh=path, allow_outside=given.allow_outside))
     except InputError as error:
         return str(error).removeprefix(f"{Path(path)}: ")
     return None
@@ -66,12 +83,12 @@ def _holds(path: str, source: AvatarConfig, given: Options) -> bool:
         return False
 
 
-def roles(kinds: dict[str, str], source: str | None, given: Options) -> tuple[str | None, AvatarConfig, AvatarConfig]:
-    """The source, its keys, and those of the other avatars. Where no role can be mistaken, one set serves for both."""
+def roles(kinds: dict[str, str], sources: list[str], given: Options) -> tuple[list[str], AvatarConfig, AvatarConfig]:
+    """The sources, their keys, and the other avatars' keys. Where no role can be mistaken, one set serves for both."""
     avatars, own, others = [path for path in kinds if kinds[path] == "avatar"], given.source, given.target
-    if not source and (len(avatars) == 1 or "garment" not in kinds.values()):
+    if not sources and (len(avatars) == 1 or "garment" not in kinds.values()):
         own, others = (others if own == AvatarConfig() else own), (own if others == AvatarConfig() else others)
-    return source or next(iter(avatars), None), own, others
+    return sources or avatars[:1], own, others
 
 
 def _on_its_rig(path: str, source: AvatarConfig) -> bool:
@@ -84,21 +101,21 @@ def _on_its_rig(path: str, source: AvatarConfig) -> bool:
     return all(np.linalg.norm(own.at(role) - other.at(role)) < _SAME_JOINT for role in shared)
 
 
-def _kind(path: str, allow_outside: bool) -> str:
+def _kind(path: str, given: Options) -> str:
     if is_config(path):
         return "config"
     suffix = Path(path).suffix.lower()
     if suffix in (".pc2", ".mdd") or Path(path).is_dir() or (suffix == ".npz" and has_frames(Path(path))):
-        return "cache"
+        return "cache" if why_no_body(path, given) else "avatar"
     try:
         with reading(path):
-            scene = read_scene(Path(path), allow_outside)
+            scene = read_scene(Path(path), given.allow_outside)
     except InputError:
         return "garment"  # reading it again says why
     if scene.mesh is None:
         return "motion" if scene.clips else "garment"
     skinned = scene.weights is not None and (scene.props is None or not scene.props.all())
-    kind = "garment" if skinned or has_frames(Path(path)) else _BARE
+    kind = "garment" if skinned else _BARE
     if skinned and scene.skeleton and scene.weights is not None:  # a skinned garment covers only part of its rig
         is_moved = (scene.weights.sum(0) > 0) | (not scene.weights.nnz)
         moved = scene.skeleton.joints[is_moved]

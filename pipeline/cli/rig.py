@@ -12,9 +12,9 @@ from lobofit.io.dressed import encode_dressed
 from lobofit.io.files import write_atomically
 from lobofit.prepare.doubts import rig_doubts
 from pipeline.cli.guard import check_outputs, files_read
+from pipeline.cli.kinds import read_body
 from pipeline.config.load import load_options
 from pipeline.config.schema import AvatarConfig
-from pipeline.planning.reading import read_avatar
 
 
 def main(arguments: Namespace) -> int:
@@ -24,7 +24,7 @@ def main(arguments: Namespace) -> int:
     given = load_options(arguments.set)[1]
     entry = replace(given.source if given.target == AvatarConfig() else given.target, mesh=arguments.body)
     check_outputs([out], files_read([arguments.body], given))
-    body = read_avatar(entry)
+    body = read_body(entry)
     content, losses = encode_dressed([], [], body, allow_outside=entry.allow_outside)
     with reading(out):
         write_atomically(out, content)

@@ -1,12 +1,16 @@
 """A body that is only a mesh, on the command line and in a run."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from PIL import Image
 
-from lobofit import load_avatar
+from lobofit import load_animated_avatar, load_avatar
 from lobofit.autorig import estimate, memory
 from lobofit.preview.pictures import MARK
+from lobofit.rig.posing import posed
+from lobofit.samples.motions import pose_of
 from manifests.storage import Place
 from pipeline.rigs import EstimatedJoints
 from tests.support import QUICK, command, manifest, write_config
@@ -42,6 +46,19 @@ def test_rig_saves_the_estimate_as_an_avatar(assets, scan, tmp_path):
     assert abs(corrected.weights[:, :count] - estimated.weights).max() < 1e-3
     assert command("rig", assets / "skirt.obj", "--out", tmp_path / "b.glb") == 2
     assert not (tmp_path / "b.glb").exists()
+
+
+@pytest.mark.parametrize("strides", [(0, 10), (35, 10, -10, -35)])
+def test_check_and_rig_take_a_body_that_is_only_a_cache(model, strides, tmp_path, capsys):
+    poses = [pose_of(model.skeleton, {"LeftUpLeg": (-a, 0, 0), "RightUpLeg": (a, 0, 0)}) for a in strides]
+    frames = [posed(model, replace(model.skeleton, transforms=own)).vertices for own in poses]
+    np.savez(cache := tmp_path / "walk.npz", vertices=frames, faces=model.faces, fps=8)
+    assert command("check", cache) == 0
+    said = capsys.readouterr().out
+    assert "an avatar of" in said and f"a point cache of {len(frames)} frames" in said
+    assert ("its first frame cannot be rigged" in said) == bool(strides[0])
+    assert command("rig", cache, "--out", tmp_path / "a.glb") == 0
+    assert load_animated_avatar(tmp_path / "a.glb", cache=cache)[1].vertices == pytest.approx(frames[1], abs=1e-5)
 
 
 def test_a_run_notes_the_estimate_and_keeps_it_for_other_workers(assets, scan, tmp_path, monkeypatch):

@@ -88,6 +88,7 @@ def test_layers_keep_their_names(assets, tmp_path, capsys):
         ("skirt.obj", ["--fit", "wiast"], "neither a file nor"),
         ("skirt.obj", ["--device", "cuda:99"], "no such GPU"),
         ("skirt.obj", ["--set", "fast.margn=1"], "Did you mean margin"),
+        ("skirt.obj", ["--set", "facing=z"], "Did you mean garment.facing or source.facing or target.facing"),
         ("skirt.obj", ["--set", "garment.units=mm"], "does not sit"),
         ("skirt.obj", ["--set", "garment.units=mm"], "with the `units` given"),
         ("skirt.obj", ["--set", "target.exclude=[*Hat*]"], "Quote a pattern"),
@@ -156,6 +157,22 @@ def test_check_tells_another_avatar_from_a_garment_skinned_to_the_source(assets,
     lobofit.save_garment(tmp_path / "suit.glb", suit, suit.vertices, model)
     assert command("check", assets / "tall.glb", tmp_path / "suit.glb", "--source", assets / "model.glb") == 0
     assert re.findall(r"an? (avatar|garment) of", capsys.readouterr().out) == ["avatar", "garment"]
+
+
+def test_check_takes_a_source_for_each_garment(assets, tall, tmp_path, capsys):
+    suit = offset_surface(tall, tall.vertices[:, 1] < 1, 0.005)
+    lobofit.save_garment(tmp_path / "suit.obj", suit, suit.vertices, tall)
+    sources = ["--source", assets / "model.glb", "--source", assets / "tall.glb"]
+    assert command("check", assets / "skirt.obj", tmp_path / "suit.obj", *sources) == 0
+    assert re.findall(r"it sits on .*?(\w+\.glb)", capsys.readouterr().out) == ["model.glb", "tall.glb"]
+    assert command("check", assets / "skirt.obj", *sources) == 2
+    assert "--source is given 2 times for 1 garment" in capsys.readouterr().err
+
+
+def test_check_gives_the_size_of_each_collider(assets, tmp_path, capsys):
+    avatars = {"a": {"mesh": assets / "round.glb", "colliders": str(assets / "model.glb")}}
+    assert command("check", write_config(tmp_path, assets, own_avatars=avatars)) == 0
+    assert re.search(r"collider .*model.glb: [\d,]+ triangles, [\d.]+ x 1\.\d\d x [\d.]+ m", capsys.readouterr().out)
 
 
 def test_check_counts_the_frames_of_a_runs_own_sequences(finished, capsys):
