@@ -61,6 +61,15 @@ def test_check_and_rig_take_a_body_that_is_only_a_cache(model, strides, tmp_path
     assert load_animated_avatar(tmp_path / "a.glb", cache=cache)[1].vertices == pytest.approx(frames[1], abs=1e-5)
 
 
+def test_including_only_the_body_says_that_the_rest_is_kept(model, skirt, tmp_path):
+    lines = [f"v {x} {y} {z}" for x, y, z in np.vstack([model.vertices, skirt.vertices])]
+    for name, faces in {"Body": model.faces, "Skirt": skirt.faces + len(model.vertices)}.items():
+        lines += [f"o {name}", *(f"f {a} {b} {c}" for a, b, c in faces + 1)]
+    (path := tmp_path / "dressed.obj").write_text("\n".join(lines))
+    assert "still has Skirt (see `exclude`)" in load_avatar(path, include=["Body"]).notes[-1]
+    assert "still has" not in load_avatar(path, include=["Body"], exclude=["Skirt"]).notes[-1]
+
+
 def test_a_run_notes_the_estimate_and_keeps_it_for_other_workers(assets, scan, tmp_path, monkeypatch):
     memory._by_key.cache_clear()
     assert command("run", write_config(tmp_path, assets, own_avatars={"scan": scan}, **QUICK)) == 0
