@@ -15,7 +15,7 @@ from lobofit.io.avatars import load_avatar
 from lobofit.io.axes import heading, nearest_axis
 from lobofit.io.bind_pose import bound_up, in_bind_pose
 from lobofit.io.body_caches import body_frames, in_cache_space, rest_from_frames, size_ratio
-from lobofit.io.caches import mesh_file, read_frames
+from lobofit.io.caches import has_frames, mesh_file, read_frames
 from lobofit.io.formats import format_of
 from lobofit.io.scenes import read_scene, select_clip
 from lobofit.model.avatar import Avatar
@@ -40,8 +40,8 @@ def load_animated_avatar(
 ) -> AnimatedAvatar:
     """Read a body with a `clip` of its own file, or with a point `cache`. `options` are those of `load_avatar`.
 
-    With neither, the file must have just one clip. A cache that has faces may be its own `path`. Its bones' motion is
-    found from its vertices, unless a `joint_cache` has its joints' positions.
+    With neither, the file must have just one clip, or be a cache that has faces. A cache's bones' motion is found
+    from its vertices, unless a `joint_cache` has its joints' positions.
     `fps` is the rate at which a clip is sampled, or that of a cache's frames. It defaults to what the file says.
     Its rest pose is the one that its skin was bound in, or with `as_saved` the one that `load_avatar` gives.
     """
@@ -50,8 +50,11 @@ def load_animated_avatar(
     file = mesh_file(Path(path))
     if format_of(file).read_frames and not format_of(file).read:
         raise InputError(f"{file}: it has no faces. Give it as `cache`, with the body at rest as `mesh`.", named=True)
-    scene = read_scene(file, options.get("allow_outside", False), options.get("betas", ()))
+    allow_outside = options.get("allow_outside", False)
+    scene = read_scene(file, allow_outside, options.get("betas", ()))
     scene = replace(scene, bind_pose=None) if as_saved else scene
+    if cache is None and clip is None and not scene.clips and has_frames(Path(path), allow_outside):
+        cache = path
     if cache is None:
         return _with_clip(file, scene, clip, fps, options)
     if clip is not None and fps is None:

@@ -16,7 +16,7 @@ from lobofit.io.pc2 import write_pc2
 from lobofit.model.limits import within_limit
 from lobofit.model.scene import Frames
 
-__all__ = ["mesh_file", "open_frames", "read_frames", "write_pc2"]
+__all__ = ["has_frames", "mesh_file", "open_frames", "read_frames", "write_pc2"]
 
 
 def read_frames(path: Path, points: int, allow_outside: bool = False, mesh: str = "the mesh") -> Frames:
@@ -52,6 +52,15 @@ def open_frames(path: Path, allow_outside: bool = False, points: int = 0) -> Fra
             raise InputError(f"it is not a point cache. Give {formats} or a folder of numbered OBJ files.")
         frames = read(path, allow_outside, points)
     return replace(frames, read=parsing(path)(frames.read))
+
+
+def has_frames(path: Path, allow_outside: bool = False) -> bool:
+    """Whether it is a cache of more than one frame."""
+    try:
+        with reading(path):
+            return open_frames(path, allow_outside).count > 1
+    except InputError:
+        return False
 
 
 def mesh_file(path: Path) -> Path:

@@ -12,12 +12,13 @@ from pathlib import Path
 from PIL.Image import Image
 
 from lobofit.errors import InputError
+from lobofit.io.caches import has_frames
 from lobofit.io.files import write_atomically
 from lobofit.prepare.body import body_of
 from lobofit.preview.pictures import png, sheet
 from pipeline.cli import inspection
 from pipeline.cli.guard import check_outputs, files_read
-from pipeline.cli.kinds import has_frames, is_config, kinds_of, read_body, roles, why_no_body
+from pipeline.cli.kinds import is_config, kinds_of, read_body, roles, why_no_body
 from pipeline.config.load import load_config, load_options
 from pipeline.planning import reading as cached
 from pipeline.planning.files import unstaged

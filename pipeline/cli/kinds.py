@@ -8,7 +8,7 @@ import numpy as np
 
 from lobofit.errors import InputError, reading
 from lobofit.io.animated import load_animated_avatar
-from lobofit.io.caches import mesh_file, open_frames
+from lobofit.io.caches import has_frames, mesh_file
 from lobofit.io.joints import find_rig_files
 from lobofit.io.scenes import read_scene
 from lobofit.model.avatar import Avatar
@@ -26,23 +26,15 @@ def is_config(path: str) -> bool:
     return Path(path).suffix.lower() in (".yaml", ".yml") or is_ifgr_scene(Path(path))
 
 
-def has_frames(path: Path) -> bool:
-    try:
-        with reading(path):
-            return open_frames(path).count > 1
-    except InputError:
-        return False
-
-
 def read_body(entry: AvatarConfig) -> Avatar:
     """An avatar. A cache whose first frame cannot be rigged has the rest pose that a run would find for it."""
     path = Path(str(entry.mesh))
     try:
         return read_avatar(replace(entry, mesh=str(mesh_file(path))))
     except InputError:
-        if not has_frames(path):
+        if not has_frames(path, entry.allow_outside):
             raise
-    keys = options(entry, Reading) | {"bones": entry.bones, "joints": entry.joints, "weights": entry.weights}
+    keys = options(entry, Reading) | {name: getattr(entry, name) for name in ("bones", "joints", "weights")}
     rest = load_animated_avatar(path, cache=path, **keys).rest
     return replace(rest, notes=(*rest.notes, _OTHER_FRAMES))
 

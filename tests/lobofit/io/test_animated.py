@@ -206,6 +206,7 @@ def test_a_sparse_cache_has_every_frame_and_a_folder_its_own_numbers_and_mesh(as
     assert sparse[1].vertices == pytest.approx(frames[:2].mean(0), abs=1e-6)
     for number, points in enumerate(IN_A_SET(frames), 101):
         save(tmp_path / f"take/body_{number}.obj", write_obj(Mesh.of(points, model.faces)))
+    assert len(load_animated_avatar(tmp_path / "take")) == 3
     shot = load_animated_avatar(tmp_path / "take", cache=tmp_path / "take", fps=8)
     assert (len(shot), shot.start) == (3, 101)
     assert shot.rest.placement(shot[2].vertices) == pytest.approx(IN_A_SET(frames[2]), abs=1e-5)
