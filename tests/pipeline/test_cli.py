@@ -281,6 +281,7 @@ def test_the_manuals_links_lead_somewhere():
 def test_the_manuals_examples_run(finished, tmp_path, monkeypatch):
     write_assets(tmp_path / "runs/demo/assets", coarseness=4)
     assert command("export", finished / "out", tmp_path / "datasets/spring", "--splits", 1, 0, 0, "--canonical") == 0
+    (tmp_path / "runs/demo/out").symlink_to(finished / "out")
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr("lobofit.constants.cloth.WeightFitting.POSES", 1)
     monkeypatch.setattr("lobofit.constants.cloth.WeightFitting.DRAPED_POSES", 1)
