@@ -71,3 +71,8 @@ def without_outputs(paths: Iterable[str], pattern: Sequence[str]) -> Iterator[st
         generated = parts[-1] in (*_BOOKKEEPING, PROVENANCE) or _HASHED_NAME.search(parts[-1])
         if not (generated and any(is_owned(parts[:k], name) for k, name in enumerate(parts))):
             yield "/".join(parts)
+
+
+def pops_path(sequence: str) -> str:
+    """Beside a sequence's file: JSON that gives, for each frame's number, the vertex whose `pop` the row has."""
+    return f"{sequence.rpartition('.')[0]}.pops.json"

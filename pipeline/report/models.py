@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from lobofit.backend.arrays import Array
+from lobofit.backend.arrays import Array, norm
 from lobofit.collision.exact import crossings, self_crossings
 from lobofit.constants.mesh import Repair
 from lobofit.errors import InputError
@@ -18,16 +18,22 @@ from lobofit.preview.marks import CROSSING, KINDS, Marks, worst_cluster
 from lobofit.preview.pictures import Shape, best_view, front_of
 from manifests.schema import Row
 from manifests.storage import Place
+from pipeline.report.pops import POP
 from pipeline.report.viewer import deflated
 from pipeline.rigs import posed_skeleton, stored_rig, unpacked
 from pipeline.stored import stored_mesh
 
 _MOST_ROWS, _MOST_VERTICES = 100, 500_000  # the second is about 6 MB of page
 _HUMAN_HEIGHT = 1.7  # metres
+_POP_RADIUS = 0.04  # of its mark, over the size of the cloth
 
 
 def views(
-    run: Place, rows: Sequence[Row], outfits: Mapping[str, Sequence[Row]], earlier: Mapping[str, Any] | None = None
+    run: Place,
+    rows: Sequence[Row],
+    outfits: Mapping[str, Sequence[Row]],
+    earlier: Mapping[str, Any] | None = None,
+    pop_vertices: Mapping[str, int] | None = None,
 ) -> tuple[dict[str, Any], ...]:
     """By id, the view of as many rows as fit; and by path, their meshes. `outfits` has all of each row's layers.
 
@@ -41,14 +47,15 @@ def views(
         layers = [layer for layer in outfits[row["id"]] if layer["mesh"]]
         paths = [row["body"], *(layer["mesh"] for layer in layers)]
         own = paths.index(row["mesh"])
-        made_from = {"meshes": paths, "own": own, "marksFile": row["marks"]}
+        pop_vertex = (pop_vertices or {}).get(row["id"])
+        made_from = {"meshes": paths, "own": own, "marksFile": row["marks"], "popVertex": pop_vertex}
         view = earlier.get("views", {}).get(row["id"], {})
         if all(key in view and view[key] == value for key, value in made_from.items()):
             meshes |= {path: earlier["meshes"][path] for path in paths}
         else:
             try:
                 shapes = _upright(run, layers, read)
-                view = made_from | _view(run, row, shapes[: own + 1])
+                view = made_from | _view(run, row, shapes[: own + 1], pop_vertex)
             except InputError:
                 continue  # its files are gone
             meshes |= {path: _packed(shape) for path, shape in zip(paths, shapes, strict=True) if path not in meshes}
@@ -87,19 +94,29 @@ def _steps(indices: Array) -> str:
     return deflated(np.diff(indices, prepend=0).astype("<i4").tobytes())  # differences compress well
 
 
-def _view(run: Place, row: Row, shapes: Sequence[Shape]) -> dict[str, Any]:
+def _view(run: Place, row: Row, shapes: Sequence[Shape], pop_vertex: int | None) -> dict[str, Any]:
     """`shapes` are the body, the layers under the row's, and its own."""
     (body, *layers), place = shapes, None
     front = front_of(posed_skeleton(run, row)) if row["rig"] else 0.0
-    if marks := unpacked(run / row["marks"]) if row["marks"] else _crossings(row, body, layers):
+    marks = unpacked(run / row["marks"]) if row["marks"] else _crossings(row, body, layers)
+    if pop_vertex is not None and len(faces := _faces_round(layers[-1], pop_vertex)):
+        marks = {POP: faces, **marks}  # first, and so the worst place: the picture rings the others
+    if marks:
         spot = worst_cluster(layers[-1].vertices, layers[-1].faces, marks, float(np.ptp(body.vertices, axis=0).max()))
-        towards = best_view(shapes, layers[-1], marks, spot, front)[:, 2]
+        marked = {CROSSING: np.concatenate(list(marks.values()))}  # their kinds do not bear on the direction
+        towards = best_view(shapes, layers[-1], marked, spot, front)[:, 2]
         place = {"centre": spot.centre.tolist(), "radius": spot.radius, "from": towards.tolist()}
     return {
-        "marks": [[kind, _steps(faces)] for kind, faces in marks.items() if kind in KINDS],
+        "marks": [[kind, _steps(faces)] for kind, faces in marks.items() if kind in (POP, *KINDS)],
         "spot": place,
         "front": [np.sin(np.radians(front)), 0, np.cos(np.radians(front))],
     }
+
+
+def _faces_round(shape: Shape, vertex: int) -> Array:
+    """Those with a corner near it. Its own may be one sliver, at a seam or a hem."""
+    near = norm(shape.vertices - shape.vertices[vertex]) <= _POP_RADIUS * np.ptp(shape.vertices, axis=0).max()
+    return np.flatnonzero(near[shape.faces].any(1))
 
 
 def _crossings(row: Row, body: Shape, layers: Sequence[Shape]) -> Marks:

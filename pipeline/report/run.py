@@ -21,7 +21,7 @@ from manifests.schema import ACCEPTED, FAILED, KEY, MEASURES, REJECTED, SCHEMA, 
 from manifests.snapshot import Snapshot
 from manifests.storage import Place
 from manifests.transfers import concurrently
-from pipeline.report import reasons
+from pipeline.report import pops, reasons
 from pipeline.report.figures import in_units
 from pipeline.report.models import views
 from pipeline.report.page import data_of, embedded, page
@@ -57,7 +57,7 @@ _CARD = (
     *_PICTURES,
 )
 _SHOWN = tuple(dict.fromkeys([*_CARD, *_MENUS, *_DETAILS]))
-_READ = (*_SHOWN, "sequence_files", "body", "marks", "rig", "skeleton", "source")
+_READ = (*_SHOWN, "sequence_files", "past_limits", "body", "marks", "rig", "skeleton", "source")
 
 
 class _Selection:
@@ -128,7 +128,9 @@ def write_report(manifest: Snapshot, conditions: Sequence[str] = (), earlier: Ma
     records = _records(manifest, held)
     first = [records[k] for k in in_turn(rows[rows.index.isin(pictured)])]
     first = sorted((row for row in first if row["mesh"] and row["body"]), key=lambda row: row["status"] == ACCEPTED)
-    turnable, meshes = views(run, first, _outfits(manifest, first), earlier)
+    pop_vertices = pops.pop_vertices(run, records.values())
+    turnable, meshes = views(run, first, _outfits(manifest, first), earlier, pop_vertices)
+    kinds = {name: kind._asdict() for name, kind in (KINDS | {pops.POP: pops.KIND}).items()}
     folder = run if run.remote else Place(run.path)
     listed = [records[k] for k in held]
     layered = set(rows["garment"][rows["layer"] > 0].unique())
@@ -151,10 +153,11 @@ def write_report(manifest: Snapshot, conditions: Sequence[str] = (), earlier: Ma
         "columns": [*_SHOWN, "causes"],
         "rows": [*map(_listed, listed)],
         "sequences": _sequences(manifest, listed),
+        "popVertices": pop_vertices,
         "pictures": _pictures(run, [records[k] for k in held[held.isin(pictured)]], earlier.get("pictures", {})),
         "views": turnable,
         "meshes": meshes,
-        "colours": {"body": SKIN, "layers": CLOTH, "marks": {name: kind._asdict() for name, kind in KINDS.items()}},
+        "colours": {"body": SKIN, "layers": CLOTH, "marks": kinds},
         "library": library() if turnable else None,
     }
     place = run / (PARTIAL_REPORT if conditions else REPORT)

@@ -1,5 +1,6 @@
 """A finished sequence, written whole, with its flicker and pops. Only GLB, USD and Alembic hold it all in memory."""
 
+import json
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
@@ -25,6 +26,7 @@ from lobofit.model.garment import Garment
 from lobofit.prepare.sequence import CachedSequence
 from lobofit.preview.pictures import CLOTH, Shape, around, draw, gif
 from lobofit.rig.posing import posed
+from manifests.layout import pops_path
 from manifests.schema import Row
 from manifests.storage import Place
 from pipeline.planning import outfit_loading, reading
@@ -95,16 +97,18 @@ class Frames:
         return posed(self.avatar, replace(self.avatar.skeleton, transforms=transforms))
 
 
-def _pops(frames: Frames, cached: CachedSequence | None) -> list[float]:
-    """A cache's motion is explained by its source, and a simulation's by its body.
+def _pops(frames: Frames, cached: CachedSequence | None) -> Iterator[tuple[float, int]]:
+    """The pop of each frame but the first and last, and the vertex that has it.
 
+    A cache's motion is explained by its source, and a simulation's by its body.
     An animated avatar does not move as a cache's source does, so on one either may explain it.
     """
     causes = [_explained_by_source(frames, cached)] if cached else []
     if not cached or frames.bundle.triple.avatar.entry.animated:
         causes.append(_explained_by_body(frames))
-    inner = zip(_windows(frames), *causes, strict=True)
-    return [pop(cloth, np.max(explained, axis=0)) for cloth, *explained in inner]
+    for cloth, *by_cause in zip(_windows(frames), *causes, strict=True):
+        explained = np.max(by_cause, axis=0)
+        yield pop(cloth, explained), int((second_differences(cloth) - explained).argmax())
 
 
 def _explained_by_source(frames: Frames, cached: CachedSequence) -> Iterator[Array]:
@@ -201,7 +205,10 @@ def _write_layer(bundle: Bundle, job: Job, frames: Frames) -> list[Row]:
     for path in paths:
         _WRITERS[path.rpartition(".")[2]](frames, outputs, path)
     cached = loaded.cached_layer(layer)
-    figures = {"flicker": flicker(frames), "pop": _pops(frames, cached)}
+    pops = list(_pops(frames, cached))
+    vertices = {row["frame"]: vertex for row, (size, vertex) in zip(rows[1:-1], pops, strict=True) if size}
+    outputs.write(pops_path(paths[0]), json.dumps(vertices).encode())
+    figures = {"flicker": flicker(frames), "pop": [size for size, _ in pops]}
     if cached:
         figures["source_flicker"] = flicker(_source_frames(frames, cached))
     columns = {name: [None, *inner, None] for name, inner in figures.items()}  # the first and last frames have none

@@ -44,7 +44,7 @@ def test_a_reference_to_a_usd_sequence_brings_its_cloth_and_its_body(finished):
 def test_a_jolt_rejects_its_sequence_until_the_limit_or_the_frames_change(finished, again, tmp_path):
     out, row = tmp_path / "run/out", manifest(finished / "out").query("frame == 7").iloc[0]
     solve = unpacked(Place(str(out / row["solve"])))
-    solve["vertices"][0, 1] += 0.5
+    solve["vertices"][40, 1] += 0.5
     (out / row["solve"]).write_bytes(packed(solve))
     (out / row["sequence"]).unlink()
     (out / manifest(out).query("frame == 6")["mesh"].item()).unlink()
@@ -52,7 +52,10 @@ def test_a_jolt_rejects_its_sequence_until_the_limit_or_the_frames_change(finish
     assert rows.query("status == 'rejected'")[["frame", "past_limits"]].to_numpy().tolist() == [[6, "pop"]]
     assert set(rows["sequence_status"]) == {"rejected"} and "\n0 accepted, 1 rejected, 0 failed" in "\n".join(lines)
     assert lines[-2:] == ["  sway on round, walk: 1 of 8 rows rejected", "Sequences: 0 of 1 accepted whole, 1 rejected"]
-    assert data_of(Place(str(out / "report.html")))["wholes"]["lines"][0]["pop"] == rows["pop"].max()
+    page, jolted = data_of(Place(str(out / "report.html"))), rows.query("frame == 6")["id"].item()
+    assert page["wholes"]["lines"][0]["pop"] == rows["pop"].max()
+    assert page["popVertices"] == {jolted: 40} and page["views"][jolted]["marks"][0][0] == "pop"
+    assert page["views"][jolted]["spot"]
 
     lenient, lines = again("limits.pop=0.9", "report=false")
     assert lines[-1] == "Sequences: 1 of 1 accepted whole" and not any("written whole" in line for line in lines)

@@ -21,6 +21,13 @@ function verdict(row) {
     row.sequence_status && row.sequence_status !== row.status && el("p", {}, `Its sequence is ${row.sequence_status}.`)];
 }
 
+function popPlace(row) {
+  const vertex = data.popVertices[row.id];
+  if (vertex === undefined) return null;
+  return el("p", {}, `The cloth jolts most at vertex ${vertex}, counting from 0. The picture does not mark it. `,
+    data.views[row.id] ? "The 3D view does: choose “Worst place”." : ["For a 3D view that does: ", narrowing({ id: row.id })]);
+}
+
 function files(row) {
   const named = [["Mesh", row.mesh], ...(data.sequences[row.sequence]?.files ?? []).map(file => ["Sequence", file])];
   return named.filter(([, file]) => file).map(([kind, file]) => el("small", { class: "line" }, `${kind}: `, path(file)));
@@ -39,7 +46,7 @@ function card(row) {
   const pictures = el("div", { class: row.cloth ? "pictures draped" : "pictures" }, 
     figures([picture(row.source_preview, "source"), picture(row.preview, result)].filter(Boolean), label(row)));
   const play = event => { event.target.disabled = true; event.target.parentNode.after(player(row)); };
-  return el("article", { class: row.status }, el("h3", {}, label(row), " ", el("code", { title: "The id, for lobofit review" }, row.id)), verdict(row),
+  return el("article", { class: row.status }, el("h3", {}, label(row), " ", el("code", { title: "The id, for lobofit review" }, row.id)), verdict(row), popPlace(row),
     notes.map(note => el("p", {}, `Note: ${note}`)),
     data.details.map(name => row[name] && el("small", { class: "line" }, `${name.replaceAll("_", " ")}: ${row[name]}`)),
     el("p", { class: "measures" }, Object.keys(data.histograms).filter(name => row[name] !== null).map(measure)), pictures,

@@ -15,8 +15,8 @@ async function decoded(source) {
   return { interval, pictures: stored.flatMap(({ bitmap, duration }) => Array(Math.round(duration / interval)).fill(bitmap)) };
 }
 
-// `frames` are the sequence's numbers. The GIF of a long one has every nth.
-function transport({ pictures, interval }, frames) {
+// `frames` are the sequence's numbers. The GIF of a long one has every nth. `own` is the number of the row's frame.
+function transport({ pictures, interval }, frames, own) {
   const stride = Math.ceil(frames.length / pictures.length);
   const canvas = el("canvas", { width: pictures[0].width, height: pictures[0].height }), caption = el("span", { class: "frame" });
   let timer = null;
@@ -33,9 +33,11 @@ function transport({ pictures, interval }, frames) {
   const step = by => () => { play(false); draw(slider.valueAsNumber + by); };
   const slider = el("input", { type: "range", min: 0, max: pictures.length - 1, "aria-label": "Frame", input: step(0) });
   const toggle = el("button", { click: () => play(timer === null) });
+  const nearest = Math.min(Math.round(frames.indexOf(own) / stride), pictures.length - 1);
+  const back = frames.includes(own) && el("button", { click: () => { play(false); draw(nearest); } }, "Go to this row");
   draw(0);
   play(true);
-  return [canvas, el("p", { class: "controls" }, toggle, el("button", { click: step(-1) }, "Step back"), el("button", { click: step(1) }, "Step forward"), slider, caption)];
+  return [canvas, el("p", { class: "controls" }, toggle, el("button", { click: step(-1) }, "Step back"), el("button", { click: step(1) }, "Step forward"), back, slider, caption)];
 }
 
 function player(row) {
@@ -44,7 +46,7 @@ function player(row) {
   if (!held) say("Only a page that holds a sequence can pause it: ", narrowing({ garment: row.garment, avatar: row.avatar, pose: row.pose }));
   else decoded(held).then(sequence => {
     node.firstChild.hidden = true;
-    node.append(...transport(sequence, data.sequences[row.sequence]?.frames ?? []));
+    node.append(...transport(sequence, data.sequences[row.sequence]?.frames ?? [], row.frame));
   }, () => say("This browser cannot pause it. That takes ImageDecoder, and a page from a file or from HTTPS."));
   return node;
 }

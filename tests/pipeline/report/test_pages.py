@@ -64,6 +64,8 @@ def test_cells_lead_to_their_rows_and_no_filter_sticks(page, runs):
         seen.append((page.locator(".frame").text_content(), page.locator("canvas").evaluate("c => c.toDataURL()")))
     assert [frame for frame, _ in seen] == [f"frame {k}" for k in (1, 2, 0, 2)] and len(set(seen)) == 3
     assert len({picture for _, picture in seen}) == 3
+    page.get_by_role("button", name="Go to this row").click()
+    assert titles(page)[0].endswith(page.locator(".frame").text_content())
     sequence = manifest(runs / "out").sequence.dropna().iloc[0]
     assert f"Sequence: {sequence}" in page.locator("article").first.text_content()
     page.locator(".reasons button", has_text="new_intersection_ratio").click()
