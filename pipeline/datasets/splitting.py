@@ -53,8 +53,11 @@ class Splitter:
         self._splitting = splitting
         named = _named(every, splitting.hold_out)
         self._held = {kind: {name for own in named.values() for name in own[kind]} for kind in _KINDS}
-        avatars = _distinct(every, ["avatar", "avatar_hash"]) if self._held["avatar"] else []
-        self._held_bodies = {content for name, content in avatars if content and name in self._held["avatar"]}
+        avatars = _distinct(every, ["avatar", "pose", "avatar_hash"]) if self._held["avatar"] else []
+        # An animated avatar that is named for its clip stands for that motion: its body may have other clips.
+        self._held_bodies = {
+            body for name, pose, body in avatars if body and name in self._held["avatar"] and name != pose
+        }
         needs_pieces = splitting.by == "garment" or self._held["garment"]
         pieces = _pieces(current, every, earlier) if needs_pieces else {}
         held_pieces: set[str] = set()

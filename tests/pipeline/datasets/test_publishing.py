@@ -13,15 +13,17 @@ import torch
 from examples.train_pose_to_cloth import skin
 from lobofit.errors import InputError
 from lobofit.model.roles import ROLES
+from manifests.schema import to_table
 from manifests.splits import SPLITS
 from manifests.storage import Place
 from manifests.store import Store
 from pipeline.config.load import load_config
 from pipeline.datasets import samples
+from pipeline.datasets.splitting import Splitter, Splitting
 from pipeline.datasets.torch import RefitDataset, collate_fn
 from pipeline.execution.record import write_record
 from pipeline.planning.plan import Plan
-from tests.support import QUICK, command, manifest, write_config
+from tests.support import QUICK, command, made_row, manifest, write_config
 
 
 @pytest.fixture
@@ -119,6 +121,18 @@ def test_what_is_held_out_is_the_test_split(library, tmp_path, capsys):
     assert command("export", out, folder, "--hold-out", "*+x", "--split-by", "garment") == 0
     assert [*names_by_split(folder)] == ["test"] and "train is empty" in capsys.readouterr().err
     assert command("export", out, folder, "--hold-out", "chlid") == 2 and "'chlid'" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("name, splits", [("roll", ["test", "train", "train"]), ("hero", ["", "", "test"])])
+def test_an_avatar_that_is_named_for_its_clip_holds_out_the_clip_and_not_its_body(name, splits):
+    shots = [("roll", "roll"), ("walk", "walk"), ("hero", "jump")]
+    table = to_table([made_row(avatar=avatar, pose=clip, avatar_hash="one") for avatar, clip in shots])
+
+    def scan(columns):
+        return [table.select(columns)]
+
+    splitter = Splitter(Splitting(shares=(1, 0, 0), hold_out=(name,)), scan, scan, lambda _: {})
+    assert splitter.splits(table).tolist() == splits
 
 
 def test_the_canonical_form_is_the_same_whatever_the_files_units_axes_and_joints(assets, model, tmp_path):
