@@ -73,7 +73,7 @@ def test_cells_lead_to_their_rows_and_no_filter_sticks(page, runs):
 
     small = page.locator("img[alt^=result]")
     small.dblclick()
-    assert not page.locator(".magnified").count()
+    assert not page.locator(".magnified").count() and page.evaluate("getSelection().isCollapsed")
     assert page.locator("dialog img").bounding_box()["width"] > small.bounding_box()["width"]
     page.locator("dialog img").click()
     assert page.locator("dialog img").bounding_box()["width"] > 2 * 700
