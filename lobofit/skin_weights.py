@@ -1,5 +1,7 @@
 """Skin weights for a result, so that a game engine can animate it: fitted to drapes and contact in many poses."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from lobofit.backend.arrays import Array
@@ -22,10 +24,11 @@ def fit_skin_weights(garment: PreparedGarment, for_drapes: ClothOnBody) -> list[
     """(V, J) for each layer. Both arguments are the result on its wearer: at the weights' spacing, and the drapes'."""
     wearer = for_drapes.garment.source
     motion = spread_of_poses(WeightFitting.POSES)
-    poses = [posed(wearer.avatar, retarget(wearer.avatar.skeleton, motion, k)) for k in range(WeightFitting.POSES)]
+    alone = replace(wearer.avatar, colliders=())
+    poses = [posed(alone, retarget(alone.skeleton, motion, k)) for k in range(WeightFitting.POSES)]
     # Cloth cannot hang on limbs that overlap. An engine corrects no pose, so the undraped ones stay as they are.
     count = WeightFitting.DRAPED_POSES
-    poses[:count] = [clear_limbs(wearer, pose).avatar for pose in poses[:count]]
+    poses[:count] = [replace(clear_limbs(wearer, pose).avatar, colliders=()) for pose in poses[:count]]
     bodies = [Body(pose, wearer) for pose in poses]
 
     paths = [path_into(body) for body in bodies[:count]]

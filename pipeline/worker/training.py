@@ -1,7 +1,7 @@
 """What a training sample needs beside a row's meshes. Each file is written by the first row that shares it."""
 
 from collections.abc import Callable
-from dataclasses import astuple
+from dataclasses import astuple, replace
 
 import numpy as np
 from scipy.spatial.transform import Rotation
@@ -63,7 +63,7 @@ def write_cache_rest(out: Outputs, triple: Triple, row: Row, vertices: Array) ->
     """A cache has no rest fit. Its first frame, whose row and vertices these are, is skinned back to rest."""
     rest = reading.avatar(triple.avatar)
     faces = outfit_loading.loaded_outfit(triple.garment).garments[row["layer"]].faces
-    worn = posed(rest.avatar, posed_skeleton(out.out, row))
+    worn = posed(replace(rest.avatar, colliders=()), posed_skeleton(out.out, row))
     moves = worn.skeleton.transforms @ np.linalg.pinv(rest.avatar.skeleton.transforms)
     at_rest = unskin(vertices, cloth_weights(vertices, faces, Body(worn, rest)), moves)
     return write_rest(out, triple, row["layer"], at_rest, row["frame"])

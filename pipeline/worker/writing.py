@@ -71,7 +71,8 @@ def _write(triple: Triple, job: Job, staged: Staged, solved: Solved) -> list[Row
             triple.mode.dynamic,
         )
         row |= write_training(outputs, triple, layer, avatar, results[layer])
-        notes = [*garment.notes, *avatar.notes, staged.note, *results[layer].notes, lost_in(mesh, garment)]
+        of_avatar = (f"its avatar: {note}" for note in avatar.notes)
+        notes = [*garment.notes, *of_avatar, staged.note, *results[layer].notes, lost_in(mesh, garment)]
         if garment.source and ESTIMATED in garment.source.notes:
             notes.append(f"its source: {ESTIMATED}")
         if triple.dressed(job):

@@ -74,7 +74,7 @@ def test_a_run_notes_the_estimate_and_keeps_it_for_other_workers(assets, scan, t
     memory._by_key.cache_clear()
     assert command("run", write_config(tmp_path, assets, own_avatars={"scan": scan}, **QUICK)) == 0
     (row,) = manifest(tmp_path / "out").itertuples()
-    assert row.status == "accepted" and "estimated" in row.notes
+    assert row.status == "accepted" and "its avatar: its rig was estimated" in row.notes
     memory._by_key.cache_clear()
     monkeypatch.delattr(estimate, "body_axes")
     with memory.shared_through(EstimatedJoints(Place(str(tmp_path / "out")))):

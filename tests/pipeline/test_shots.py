@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 import trimesh
 
-from lobofit import InputError
+from lobofit import InputError, fit_weights, with_collider
 from lobofit.io.caches import open_frames
 from lobofit.io.obj import write_obj
 from lobofit.io.scenes import read_scene
@@ -224,6 +224,21 @@ def test_a_loop_among_colliders_is_replayed_on_any_worker(assets, tmp_path):
     hero["frames"] = "0:7:4"
     shorter = planned(tmp_path, assets, **keys)
     assert next(iter(shorter)).solve_fingerprint(shorter.job) != next(iter(plan)).solve_fingerprint(plan.job)
+
+
+def test_colliders_have_no_part_in_skin_weights(assets, model, skirt, tmp_path, monkeypatch):
+    monkeypatch.setattr("lobofit.constants.cloth.WeightFitting.POSES", 4)
+    monkeypatch.setattr("lobofit.constants.cloth.WeightFitting.DRAPED_POSES", 1)
+    trimesh.creation.box(bounds=[[-0.4, 0, -0.7], [0.4, 0.7, -0.2]]).export(tmp_path / "block.obj")
+    cached = {"mesh": assets / "skirt.obj", "cache": assets / "skirt_walk.pc2", "source": assets / "model.glb"}
+    hero = {"mesh": assets / "model.glb", "colliders": "block.obj"}
+    keys = QUICK | {"own_garments": {"cached": cached | {"frames": "0:2"}}, "own_avatars": {"hero": hero}}
+    assert command("run", write_config(tmp_path, assets, **keys)) == 0
+    assert manifest(tmp_path / "out").rest_mesh.notna().all()
+
+    wearers = model, with_collider(model, tmp_path / "block.obj")
+    alone, furnished = (fit_weights([skirt], [skirt.vertices], wearer)[0] for wearer in wearers)
+    assert (alone == furnished).all()
 
 
 def test_a_loop_needs_motion_and_a_collider_its_file(assets, tmp_path):
