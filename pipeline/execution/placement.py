@@ -35,7 +35,7 @@ class Cost:
 _AT_REST = Cost(cpu_row=2.0, gpu_call=0.58, gpu_row=0.0023, feeding=0.1)
 # No posed row has been timed on a GPU, so the GPU's costs here are estimates. Preparing a posed body took 0.24 s.
 _POSED = Cost(cpu_row=2.0, gpu_call=0.58, gpu_row=0.0023, feeding=0.25)
-# Also estimates: a drape took a core 1.65 times as long (docs/figures.md), and is taken to double a GPU's time.
+# Also estimates: a drape took a core 1.65 times as long, and is taken to double a GPU's time.
 _DYNAMIC = Cost(cpu_row=3.3, gpu_call=1.2, gpu_row=0.005, feeding=0.25)
 COSTS = {
     Mode.REST: _AT_REST,
