@@ -132,7 +132,7 @@ def speed(choice: Choice, folder: Path) -> None:
 
 def _timed(choice: Choice, garment: str, frames: str | None, folder: Path) -> tuple[pd.DataFrame, Finished]:
     config = choice.config([garment], choice.clips[:1], frames)
-    rows, finished = run(folder, config | {"wrinkles": False, "executor": "in-process"})
+    rows, finished = run(folder, config | {"wrinkles": False, "executor": "in-process", "allow_failed_rows": False})
     return rows.sort_values("frame"), finished
 
 
