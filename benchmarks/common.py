@@ -44,9 +44,9 @@ def refit(garment: Path, source: Path, target: Path, out: Path, *more: object) -
     return json.loads(done.out), done
 
 
-def run(folder: Path, config: dict[str, Any]) -> tuple[pd.DataFrame, Finished]:
+def run(folder: Path, config: dict[str, Any], within: Path | None = None) -> tuple[pd.DataFrame, Finished]:
     (folder / "config.yaml").write_text(json.dumps(config | {"out": "out"}, default=str))
-    done = lobofit("run", folder / "config.yaml")
+    done = python("-m", "pipeline", "run", folder / "config.yaml", within=within)
     return pd.read_parquet(folder / "out" / "manifest.parquet"), done
 
 

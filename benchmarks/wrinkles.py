@@ -1,7 +1,6 @@
 """Four garments in three fabrics and two poses: whether the cloth keeps its area, and how much each fabric wrinkles."""
 
 import argparse
-import json
 import tempfile
 from concurrent.futures import ThreadPoolExecutor
 from importlib import import_module
@@ -10,7 +9,7 @@ from typing import Any
 
 import pandas as pd
 
-from benchmarks.common import lobofit, python, scorer, table
+from benchmarks.common import lobofit, run, scorer, table
 
 _FINE_GARMENTS = ("skirt", "sweatshirt")
 _TIMED: dict[str, dict[str, Any]] = {
@@ -44,9 +43,7 @@ def costs(shared: Path, folder: Path, release: Path) -> str:
     def cpu_seconds(checkout: Path | None, pose: dict[str, Any]) -> float:
         config = {"garments": garments, "avatars": {"petite": bench / "petite.glb"}, "poses": {"walk": motion | pose}}
         config |= {"cycle": False, "previews": False, "report": False, "allow_failed_rows": True}
-        path = Path(tempfile.mkdtemp(dir=folder), "config.yaml")
-        path.write_text(json.dumps(config | {"out": "out", "executor": "in-process"}, default=str))
-        return python("-m", "pipeline", "run", path, within=checkout).cpu_s
+        return run(Path(tempfile.mkdtemp(dir=folder)), config | {"executor": "in-process"}, checkout)[1].cpu_s
 
     def added(checkout: Path | None, pose: dict[str, Any]) -> float:
         return cpu_seconds(checkout, pose) - cpu_seconds(checkout, pose | {"frames": "0:1"})

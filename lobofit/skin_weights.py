@@ -24,12 +24,11 @@ def fit_skin_weights(garment: PreparedGarment, for_drapes: ClothOnBody) -> list[
     """(V, J) for each layer. Both arguments are the result on its wearer: at the weights' spacing, and the drapes'."""
     wearer = for_drapes.garment.source
     motion = spread_of_poses(WeightFitting.POSES)
-    alone = replace(wearer.avatar, colliders=())
-    poses = [posed(alone, retarget(alone.skeleton, motion, k)) for k in range(WeightFitting.POSES)]
+    poses = [posed(wearer.avatar, retarget(wearer.avatar.skeleton, motion, k)) for k in range(WeightFitting.POSES)]
     # Cloth cannot hang on limbs that overlap. An engine corrects no pose, so the undraped ones stay as they are.
     count = WeightFitting.DRAPED_POSES
-    poses[:count] = [replace(clear_limbs(wearer, pose).avatar, colliders=()) for pose in poses[:count]]
-    bodies = [Body(pose, wearer) for pose in poses]
+    poses[:count] = [clear_limbs(wearer, pose).avatar for pose in poses[:count]]
+    bodies = [Body(replace(pose, colliders=()), wearer) for pose in poses]
 
     paths = [path_into(body) for body in bodies[:count]]
     positions = for_drapes.positions.expand(count, -1, -1)

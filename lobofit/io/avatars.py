@@ -88,9 +88,11 @@ def load_avatar(
         if left_out:
             avatar = replace(avatar, notes=(*avatar.notes, f"left out: {', '.join(left_out)} (see `include`)"))
         body = without_hair(avatar, np.isin(mesh.only(polygons)[1], mesh.corners[included.repeat(mesh.sizes)]))
-        others = [name for name, members in mesh.groups.items() if (polygons & ~included)[members].any()]
-        is_idle = include and others and not is_prop[included].any()
-        if is_idle and len(without_hair(avatar).faces) == len(body.faces):
+        if not include or is_prop[included].any():
+            return body
+        not_included = polygons & ~included
+        others = [name for name, members in mesh.groups.items() if not_included[members].any()]
+        if others and len(without_hair(avatar).faces) == len(body.faces):
             note = f"`include` only adds to an avatar, so it still has {', '.join(others)} (see `exclude`)"
             return replace(body, notes=(*body.notes, note))
         return body

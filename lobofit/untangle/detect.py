@@ -24,10 +24,11 @@ class Tangles(NamedTuple):
     vertices: Tensor  # (B, V) true for the layer's vertices that are in either, or inside the body
     faults: Tensor  # (B, V) the same, less those where one of the source's own crossings has only slid, or in a pinch
     pinched: Tensor  # (B, V) those that would be faults, but for a pinch
+    in_pinch: Tensor  # (B, V) true for all that are in one, tangled or not
 
     def of_rows(self, mask: Tensor) -> "Tangles":
         pairs = of_rows(self.with_body, mask), of_rows(self.with_cloth, mask)
-        return Tangles(*pairs, self.vertices[mask], self.faults[mask], self.pinched[mask])
+        return Tangles(*pairs, self.vertices[mask], self.faults[mask], self.pinched[mask], self.in_pinch[mask])
 
 
 def of_rows(entries: RowList, mask: Tensor) -> RowList:
@@ -136,7 +137,7 @@ class LayerStack:
                 new.where(~self._at_corners(in_pinch, new.rows, new.faces)),
             )
         vertices = involved(inside, with_body, with_cloth)
-        return Tangles(with_body, with_cloth, vertices, unexcused, faults & ~unexcused)
+        return Tangles(with_body, with_cloth, vertices, unexcused, faults & ~unexcused, in_pinch)
 
     def uncaught(self, mask: Tensor) -> Tensor:
         """A (B, V) mask, less the caught vertices."""

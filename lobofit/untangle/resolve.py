@@ -164,8 +164,7 @@ def _reaches(state: _State, contacts: Contacts) -> Tensor | float:
     stack = state.stack
     if not stack.bodies.pinching:
         return Untangle.REACH
-    in_pinch = stack.bodies.in_pinch(state.x[:, : stack.layer_size], stack.parts)
-    pinched = stack.at_vertices(in_pinch, contacts.rows, contacts.corners)
+    pinched = stack.at_vertices(state.tangles.in_pinch, contacts.rows, contacts.corners)
     return torch.where(pinched, Pinch.REACH, torch.full_like(contacts.offsets, Untangle.REACH))
 
 

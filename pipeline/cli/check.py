@@ -6,7 +6,6 @@ from argparse import Namespace
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
-from itertools import cycle
 from pathlib import Path
 
 from PIL.Image import Image
@@ -17,6 +16,7 @@ from lobofit.io.files import write_atomically
 from lobofit.prepare.body import body_of
 from lobofit.preview.pictures import png, sheet
 from pipeline.cli import inspection
+from pipeline.cli.flags import for_each_garment
 from pipeline.cli.guard import check_outputs, files_read
 from pipeline.cli.kinds import is_config, kinds_of, read_body, roles, why_no_body
 from pipeline.config.load import load_config, load_options
@@ -84,10 +84,7 @@ def main(arguments: Namespace) -> int:
     kinds = kinds_of(paths, arguments.source, given)
     sources, source_keys, target_keys = roles(kinds, arguments.source, given)
     garments = [path for path in kinds if kinds[path] == "garment"]
-    if len(sources) not in (0, 1, len(garments)):
-        times = f"{len(sources)} times for {counted(len(garments), 'garment')}"
-        raise InputError(f"--source is given {times}. Give it once, or once for each.")
-    source_of = dict(zip(garments, cycle(sources)))
+    source_of = dict(zip(garments, for_each_garment("--source", sources, len(garments)), strict=False))
 
     def look(path: str, kind: str) -> inspection.Findings:
         if kind == "config":

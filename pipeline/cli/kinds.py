@@ -14,8 +14,8 @@ from lobofit.io.scenes import read_scene
 from lobofit.model.avatar import Avatar
 from lobofit.rig.names import by_name
 from pipeline.config.load import is_ifgr_scene
-from pipeline.config.schema import AvatarConfig, Options, Reading, options
-from pipeline.planning.reading import read_avatar, read_garments
+from pipeline.config.schema import AvatarConfig, Options
+from pipeline.planning.reading import avatar_options, read_avatar, read_garments
 
 _SAME_JOINT = 0.002  # metres
 _BARE = "bare"  # a mesh with no skin, which its shape makes an avatar or a garment
@@ -34,8 +34,7 @@ def read_body(entry: AvatarConfig) -> Avatar:
     except InputError:
         if not has_frames(path, entry.allow_outside):
             raise
-    keys = options(entry, Reading) | {name: getattr(entry, name) for name in ("bones", "joints", "weights")}
-    rest = load_animated_avatar(path, cache=path, **keys).rest
+    rest = load_animated_avatar(path, cache=path, **avatar_options(entry)).rest
     return replace(rest, notes=(*rest.notes, _OTHER_FRAMES))
 
 

@@ -18,6 +18,7 @@ from lobofit.prepare.stance import match_stance
 from lobofit.preview.marks import marks_of
 from lobofit.preview.pictures import dressed, png
 from manifests.schema import REJECTED
+from pipeline.cli.flags import for_each_garment
 from pipeline.cli.guard import check_outputs, files_read
 from pipeline.config.load import is_ifgr_scene, load_config, load_options
 from pipeline.config.schema import AvatarConfig, Limits
@@ -40,12 +41,8 @@ def main(arguments: Namespace) -> int:
         rigs = _over(garment.source, rigs[0]), _over(avatar, rigs[1])
     if not all(rig.mesh for rig in rigs):
         raise InputError("refit needs --source and --target.")
-    for flag, count in {"--fit": len(fits), "--source": len(arguments.source)}.items():
-        if count not in (0, 1, len(paths)):
-            raise InputError(
-                f"{flag} is given {count} times for {len(paths)} garments. Give it once, or once for each."
-            )
-    source_files = arguments.source if len(arguments.source) > 1 else [rigs[0].mesh] * len(paths)
+    fits = for_each_garment("--fit", fits, len(paths))
+    source_files = for_each_garment("--source", arguments.source or [str(rigs[0].mesh)], len(paths))
     outs = _destinations(paths, Path(arguments.out))
     extras = [Path(path) for path in (arguments.preview, arguments.body, arguments.dressed) if path]
     if len({out.resolve() for out in [*outs, *extras]}) < len([*outs, *extras]):
@@ -74,8 +71,7 @@ def main(arguments: Namespace) -> int:
 
     from lobofit.api import refit_layers
 
-    each = (fits * len(paths) if len(fits) == 1 else fits) or None
-    results = refit_layers(garments, sources, target, fits=each, cycle=arguments.cycle, settings=settings)
+    results = refit_layers(garments, sources, target, fits=fits or None, cycle=arguments.cycle, settings=settings)
     vertices, weights = [result.vertices for result in results], None
     if arguments.dressed:
         from lobofit.api import fit_weights

@@ -67,7 +67,7 @@ def read_avatar(entry: AvatarConfig) -> Avatar:
         from lobofit.io.population import sample_body
 
         return sample_body(entry.phenotype)
-    return load_avatar(entry.mesh, **_avatar_options(entry))
+    return load_avatar(entry.mesh, **avatar_options(entry))
 
 
 def _with_colliders(avatar: Avatar, entry: AvatarConfig) -> Avatar:
@@ -76,7 +76,7 @@ def _with_colliders(avatar: Avatar, entry: AvatarConfig) -> Avatar:
     return avatar
 
 
-def _avatar_options(entry: AvatarConfig) -> dict[str, Any]:
+def avatar_options(entry: AvatarConfig) -> dict[str, Any]:
     return options(entry, Reading) | {name: getattr(entry, name) for name in ("bones", "joints", "weights", "betas")}
 
 
@@ -114,7 +114,7 @@ def animated(given: Input[AvatarConfig]) -> AnimatedAvatar:
 def _animated(given: Input[AvatarConfig]) -> tuple[AnimatedAvatar, object]:
     """With what keeps its downloaded files."""
     entry, staged = local(given)
-    own = load_animated_avatar(str(entry.mesh), entry.clip, cache=entry.cache, fps=entry.fps, **_avatar_options(entry))
+    own = load_animated_avatar(str(entry.mesh), entry.clip, cache=entry.cache, fps=entry.fps, **avatar_options(entry))
     return replace(own, rest=_with_colliders(own.rest, entry)), staged
 
 
@@ -163,9 +163,9 @@ def _animated_source(entry: GarmentConfig, fps: float | None) -> AnimatedAvatar:
     if entry.source_cache:
         rig = replace(rig, allow_outside=rig.allow_outside or entry.allow_outside)
         caches: dict[str, Any] = {"cache": entry.source_cache, "joint_cache": entry.source_joints}
-        return load_animated_avatar(str(rig.mesh), fps=fps, as_saved=True, **caches, **_avatar_options(rig))
+        return load_animated_avatar(str(rig.mesh), fps=fps, as_saved=True, **caches, **avatar_options(rig))
     if entry.motion in (None, rig.mesh):
-        return load_animated_avatar(str(rig.mesh), entry.clip, fps=fps, as_saved=True, **_avatar_options(rig))
+        return load_animated_avatar(str(rig.mesh), entry.clip, fps=fps, as_saved=True, **avatar_options(rig))
     avatar = in_world(read_avatar(rig))
     clip = load_motion(str(entry.motion), entry.clip, fps=fps, bones=rig.bones, up=rig.up, units=rig.units)
     if clip.rest.names != avatar.skeleton.names:
